@@ -1,0 +1,165 @@
+//! Names of nodes, votes, spends and networks, with their text forms.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+/// A network-wide round number. The first round is 1.
+pub type Round = u64;
+
+/// What precedes an ed25519 key in a libp2p peer id: an identity multihash of a protobuf key.
+const PEER_ID_PREFIX: [u8; 6] = [0x00, 0x24, 0x08, 0x01, 0x12, 0x20];
+const PEER_ID_CHARS: usize = 52;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum IdError {
+    #[error("expected 64 hex digits, with or without 0x")]
+    Hex,
+    #[error("expected an ed25519 peer id: 52 characters that start with 12D3Koo")]
+    PeerId,
+}
+
+/// 32 bytes that are raw on the wire and text in JSON and TOML.
+macro_rules! id_type {
+    ($(#[$doc:meta])* $name:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        pub struct $name(pub [u8; 32]);
+
+        impl fmt::Debug for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, f)
+            }
+        }
+
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                if serializer.is_human_readable() {
+                    serializer.collect_str(self)
+                } else {
+                    self.0.serialize(serializer)
+                }
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                if deserializer.is_human_readable() {
+                    String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+                } else {
+                    Deserialize::deserialize(deserializer).map(Self)
+                }
+            }
+        }
+    };
+}
+
+macro_rules! hex_id_type {
+    ($(#[$doc:meta])* $name:ident) => {
+        id_type!($(#[$doc])* $name);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(&hex::encode(self.0))
+            }
+        }
+
+        impl FromStr for $name {
+            type Err = IdError;
+
+            fn from_str(text: &str) -> Result<Self, IdError> {
+                parse_hex(text).map(Self)
+            }
+        }
+    };
+}
+
+id_type!(
+    /// A node's ed25519 public key, written as its libp2p peer id.
+    NodeId
+);
+hex_id_type!(
+    /// What is voted on, usually the hash of a transaction.
+    VoteId
+);
+hex_id_type!(
+    /// The hash of a resource that only one vote may win.
+    SpendId
+);
+hex_id_type!(
+    /// The hash of the genesis file. Every signature covers it.
+    NetworkId
+);
+hex_id_type!(
+    /// A blake3 digest, or a beacon's randomness.
+    Digest
+);
+
+fn parse_hex(text: &str) -> Result<[u8; 32], IdError> {
+    let digits = ["0x", "0X"].iter().find_map(|prefix| text.strip_prefix(prefix)).unwrap_or(text);
+    let mut bytes = [0; 32];
+    hex::decode_to_slice(digits, &mut bytes).map_err(|_| IdError::Hex)?;
+    Ok(bytes)
+}
+
+impl NodeId {
+    pub fn of(key: &ed25519_dalek::SigningKey) -> Self {
+        Self(key.verifying_key().to_bytes())
+    }
+
+    pub fn to_peer_id_bytes(self) -> Vec<u8> {
+        [&PEER_ID_PREFIX[..], &self.0].concat()
+    }
+
+    pub fn from_peer_id_bytes(bytes: &[u8]) -> Option<Self> {
+        bytes.strip_prefix(&PEER_ID_PREFIX)?.try_into().ok().map(Self)
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&bs58::encode(self.to_peer_id_bytes()).into_string())
+    }
+}
+
+impl FromStr for NodeId {
+    type Err = IdError;
+
+    fn from_str(text: &str) -> Result<Self, IdError> {
+        // Base58 decodes in quadratic time, so the length is checked first.
+        if text.len() != PEER_ID_CHARS {
+            return Err(IdError::PeerId);
+        }
+        let bytes = bs58::decode(text).into_vec().map_err(|_| IdError::PeerId)?;
+        Self::from_peer_id_bytes(&bytes).ok_or(IdError::PeerId)
+    }
+}
+
+impl SpendId {
+    pub fn of(text: &str) -> Self {
+        Self(blake3::derive_key("fpcd v1 spend", text.as_bytes()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_vote_id_reads_in_either_case_with_or_without_0x() {
+        let id = VoteId([0xab; 32]);
+        for text in ["ab".repeat(32), "AB".repeat(32), format!("0x{id}"), format!("0X{id}")] {
+            assert_eq!(text.parse(), Ok(id));
+        }
+        assert_eq!("ab".parse::<VoteId>(), Err(IdError::Hex));
+    }
+
+    #[test]
+    fn a_node_id_is_written_as_a_peer_id() {
+        for id in [NodeId([0; 32]), NodeId([255; 32])] {
+            assert!(id.to_string().starts_with("12D3Koo"));
+            assert_eq!(id.to_string().parse(), Ok(id));
+        }
+        assert_eq!("1".repeat(52).parse::<NodeId>(), Err(IdError::PeerId));
+    }
+}

@@ -1,0 +1,124 @@
+//! The voting rules: whom to ask, how to count, and when to stop.
+//!
+//! The node and the simulator both run this code. A round of one vote is
+//! [`draw`] → [`Tally`] → [`Progress::step`].
+
+mod attendance;
+mod draw;
+mod progress;
+mod ratio;
+mod tally;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::{
+    draw::{Draw, draw},
+    progress::{Progress, Step},
+    ratio::{Ratio, RatioError},
+    tally::Tally,
+};
+use crate::Digest;
+
+/// The most peers that a round may ask.
+pub const MAX_K: u32 = 1024;
+/// The longest streak that finality may require.
+pub const MAX_L: u16 = 32;
+
+/// The parameters of a network's votes, named as in the paper.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Rules {
+    /// Draws a round, or distinct peers with `distinct_peers`.
+    pub k: u32,
+    /// The threshold of a vote's first counted round.
+    pub tau: Ratio,
+    /// Later thresholds are uniform in `[beta, 1 - beta]`.
+    pub beta: Ratio,
+    /// Counted rounds without a change of opinion that make it final.
+    pub l: u16,
+    /// The last `l2` of those use the threshold 0.5. Zero switches this improvement off.
+    pub l2: u16,
+    /// Counted rounds after which a vote is undecided.
+    pub max_rounds: u16,
+    /// Count the own opinion by exact mana, and draw only among the others.
+    pub own_bias: bool,
+    /// Draw until `k` distinct other peers have come up.
+    pub distinct_peers: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hardening: Option<Hardening>,
+}
+
+/// What `hardened` adds to the paper's rules.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Hardening {
+    /// A contested vote asks this many times `k` peers.
+    pub contested_factor: u32,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct RulesError(String);
+
+impl Rules {
+    pub const VANILLA: Self = Self {
+        k: 20,
+        tau: Ratio::from_millionths(660_000),
+        beta: Ratio::from_millionths(300_000),
+        l: 10,
+        l2: 0,
+        max_rounds: 100,
+        own_bias: false,
+        distinct_peers: false,
+        hardening: None,
+    };
+    pub const IMPROVED: Self =
+        Self { l2: 3, own_bias: true, distinct_peers: true, ..Self::VANILLA };
+    pub const HARDENED: Self =
+        Self { hardening: Some(Hardening { contested_factor: 5 }), ..Self::IMPROVED };
+
+    /// The rules of a new network, unless its founders choose others.
+    pub const DEFAULT_NAME: &str = "improved";
+    pub const NAMES: [&str; 3] = ["vanilla", "improved", "hardened"];
+
+    pub fn named(name: &str) -> Option<Self> {
+        let index = Self::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name))?;
+        Some([Self::VANILLA, Self::IMPROVED, Self::HARDENED][index])
+    }
+
+    pub fn validate(&self) -> Result<(), RulesError> {
+        let Self { k, l, l2, max_rounds, .. } = *self;
+        let problem = if !(1..=MAX_K).contains(&k) {
+            format!("k is {k}, but must be from 1 to {MAX_K}")
+        } else if !(1..=MAX_K).contains(&self.peers_to_ask(true)) {
+            format!("k times contested_factor must be from 1 to {MAX_K}")
+        } else if !(1..=MAX_L).contains(&l) {
+            format!("l is {l}, but must be from 1 to {MAX_L}")
+        } else if l2 > l {
+            format!("l2 is {l2}, but cannot exceed l ({l})")
+        } else if max_rounds < l {
+            format!("no vote could finish: max_rounds ({max_rounds}) is below l ({l})")
+        } else if self.beta > Ratio::HALF {
+            format!("beta is {}, but cannot exceed 0.5", f64::from(self.beta))
+        } else {
+            return Ok(());
+        };
+        Err(RulesError(problem))
+    }
+
+    /// The size of a round's draw.
+    pub fn peers_to_ask(&self, contested: bool) -> u32 {
+        match self.hardening {
+            Some(hardening) if contested => self.k.saturating_mul(hardening.contested_factor),
+            _ => self.k,
+        }
+    }
+
+    /// The threshold that a beacon value stands for: uniform in `[beta, 1 - beta]`.
+    pub fn random_threshold(&self, randomness: &Digest) -> Ratio {
+        let hash = blake3::derive_key("fpcd v1 threshold", &randomness.0);
+        let number = u64::from_le_bytes(std::array::from_fn(|index| hash[index]));
+        let choices = u64::from(Ratio::SCALE - 2 * self.beta.millionths()) + 1;
+        Ratio::from_millionths(self.beta.millionths() + (number % choices) as u32)
+    }
+}

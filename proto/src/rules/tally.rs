@@ -1,0 +1,34 @@
+use crate::Opinion;
+
+/// The weights that one round gave one vote. Eta is `like / answered`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub like: u128,
+    /// Silence, bad replies and `unknown` are not in here.
+    pub answered: u128,
+    pub drawn: u128,
+}
+
+impl Tally {
+    #[inline]
+    pub fn add(&mut self, weight: u128, answer: Option<Opinion>) {
+        self.drawn += weight;
+        if let Some(opinion) = answer {
+            self.answered += weight;
+            if opinion.is_like() {
+                self.like += weight;
+            }
+        }
+    }
+
+    /// Whether more than half of the drawn weight answered.
+    #[inline]
+    pub fn has_quorum(&self) -> bool {
+        self.answered * 2 > self.drawn
+    }
+
+    /// For display only: decisions compare integers.
+    pub fn eta(&self) -> Option<f64> {
+        (self.answered > 0).then(|| self.like as f64 / self.answered as f64)
+    }
+}

@@ -1,9 +1,21 @@
 //! Fast Probabilistic Consensus with weighted votes, as a pure state machine.
+//!
+//! Events, time and randomness go into the [`engine`]; actions come out. Nothing here opens a
+//! socket, reads a clock or touches a disk. `docs/protocol.md` is the specification.
+//!
+//! This crate is internal to fpcd: the stable interfaces are the wire format, the files, the
+//! command line, the HTTP API and `fpc-client`.
 
+pub mod engine;
 mod ids;
 pub mod mana;
 mod opinion;
 pub mod rules;
+mod schedule;
+pub mod statement;
+pub mod votes;
+pub mod wire;
 
 pub use ids::{Digest, IdError, NetworkId, NodeId, Round, SpendId, VoteId};
 pub use opinion::Opinion;
+pub use schedule::Schedule;

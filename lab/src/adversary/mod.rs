@@ -1,0 +1,182 @@
+//! A scripted adversary: an honest engine whose outputs are delayed, dropped or rewritten.
+//!
+//! It learns of votes from the queries that it gets, and hands them to the wrapped engine. That
+//! engine's own queries then tell it the honest opinions.
+
+mod lies;
+mod noise;
+mod script;
+mod tamper;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use ed25519_dalek::SigningKey;
+use fpc_proto::{
+    NodeId, Opinion,
+    engine::{Action, Actor, Config, Engine, Handle, Input, Note, Saved},
+    rules::{MAX_L, Rules},
+    statement::Statement,
+    votes::{Archive, Submission},
+    wire::{Bytes, Topic},
+};
+use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
+
+pub use self::script::{Rule, Script, Strategy};
+
+const MAX_OLD_GOSSIP: usize = 16;
+const MAX_LEARNED_VOTES: usize = 10_000;
+
+enum Outgoing {
+    Reply(Handle, NodeId, Vec<u8>),
+    Gossip(Topic, Vec<u8>),
+}
+
+pub struct Adversary {
+    inner: Engine,
+    key: SigningKey,
+    script: Script,
+    rng: ChaCha12Rng,
+    knowledge: lies::Knowledge,
+    askers: BTreeMap<Handle, NodeId>,
+    /// The wrapped engine's recent statements, by signature.
+    signed: BTreeMap<Bytes, Arc<Statement>>,
+    held: Vec<(u64, Outgoing)>,
+    round_began_ms: u64,
+    last_handle: Handle,
+    old_replies: BTreeMap<NodeId, Vec<u8>>,
+    old_gossip: Vec<(Topic, Vec<u8>)>,
+    old_share: Option<Bytes>,
+}
+
+impl Adversary {
+    pub fn new(
+        script: Script,
+        config: Config,
+        key: SigningKey,
+        saved: Saved,
+        seed: [u8; 32],
+        now_ms: u64,
+    ) -> Self {
+        let mut rng = ChaCha12Rng::from_seed(seed);
+        // It asks widely, and for longer than the honest nodes vote.
+        let rules = Rules { k: config.rules.k.max(64), l: MAX_L, ..Rules::IMPROVED };
+        let config = Config { rules, max_open_votes: MAX_LEARNED_VOTES, ..config };
+        Self {
+            inner: Engine::new(config, key.clone(), saved, rng.random(), now_ms),
+            key,
+            script,
+            rng,
+            knowledge: lies::Knowledge::default(),
+            askers: BTreeMap::new(),
+            signed: BTreeMap::new(),
+            held: Vec::new(),
+            round_began_ms: now_ms,
+            last_handle: noise::FIRST_OWN_HANDLE,
+            old_replies: BTreeMap::new(),
+            old_gossip: Vec::new(),
+            old_share: None,
+        }
+    }
+
+    fn does(&self, strategy: Strategy, toward: Option<NodeId>) -> bool {
+        self.script.toward(self.inner.round(), toward).any(|rule| rule.strategy == strategy)
+    }
+
+    /// Opinions wait a quarter of a round, by when this round's honest answers have come in.
+    fn hold(&mut self, outgoing: Outgoing, now_ms: u64) {
+        let period_ms = self.inner.config().schedule.period_ms;
+        let lies =
+            self.script.in_round(self.inner.round()).any(|rule| rule.strategy.sets_opinions());
+        let release_ms = match outgoing {
+            Outgoing::Reply(_, to, _) if self.does(Strategy::Late, Some(to)) => now_ms + period_ms,
+            Outgoing::Reply(..) | Outgoing::Gossip(Topic::Statements, _) if lies => {
+                self.round_began_ms + period_ms / 4
+            }
+            _ => now_ms,
+        };
+        self.held.push((release_ms, outgoing));
+    }
+
+    /// Sorts one of the engine's actions. Returns the votes that it shows to be new.
+    fn intercept(&mut self, action: Action, now_ms: u64, out: &mut Vec<Action>) -> Vec<Submission> {
+        match action {
+            Action::Reply { handle, bytes } => {
+                if let Some(to) = self.askers.remove(&handle) {
+                    self.hold(Outgoing::Reply(handle, to, bytes), now_ms);
+                }
+            }
+            Action::Publish { topic, bytes } => self.hold(Outgoing::Gossip(topic, bytes), now_ms),
+            Action::Request { to, ref bytes, .. } if self.does(Strategy::Replay, Some(to)) => {
+                let copy = self.request(to, bytes.clone());
+                out.extend([action, copy]);
+            }
+            Action::Note(Note::Heard(statement))
+                if !self.script.allies.contains(&statement.signer) =>
+            {
+                self.knowledge.learn(statement);
+            }
+            Action::Note(Note::Signed(statement)) => {
+                self.signed.insert(statement.signature.clone(), statement.clone());
+                let entries = statement.list.ids().iter().zip(statement.opinions.iter());
+                let unknown = entries.filter(|(_, said)| said.is_none()).take(MAX_LEARNED_VOTES);
+                return unknown.map(|(id, _)| Submission::plain(*id, Opinion::Dislike)).collect();
+            }
+            Action::Acknowledge { handle: noise::FIRST_OWN_HANDLE, .. } => {}
+            action => out.push(action),
+        }
+        Vec::new()
+    }
+}
+
+impl Actor for Adversary {
+    fn handle(&mut self, now_ms: u64, input: Input, archive: &dyn Archive) -> Vec<Action> {
+        match &input {
+            Input::Request { handle, from, .. } => _ = self.askers.insert(*handle, *from),
+            Input::Gossip { topic, bytes, .. } if self.old_gossip.len() < MAX_OLD_GOSSIP => {
+                self.old_gossip.push((*topic, bytes.clone()));
+            }
+            _ => {}
+        }
+        let mut out = Vec::new();
+        let round = self.inner.round();
+        let actions = self.inner.handle(now_ms, input, archive);
+        if self.inner.round() != round {
+            self.round_began_ms = now_ms;
+            self.signed.retain(|_, statement| statement.round + 2 > round);
+            self.make_noise(&mut out);
+        }
+        let votes: Vec<_> = actions
+            .into_iter()
+            .flat_map(|action| self.intercept(action, now_ms, &mut out))
+            .collect();
+        if !votes.is_empty() {
+            let submit = Input::Submit { handle: noise::FIRST_OWN_HANDLE, votes };
+            for action in self.inner.handle(now_ms, submit, archive) {
+                self.intercept(action, now_ms, &mut out);
+            }
+        }
+
+        let due: Vec<_> =
+            self.held.extract_if(.., |(release_ms, _)| *release_ms <= now_ms).collect();
+        for (_, outgoing) in due {
+            match outgoing {
+                Outgoing::Reply(handle, to, bytes) => {
+                    out.extend(self.tamper_with_reply(handle, to, bytes))
+                }
+                Outgoing::Gossip(topic, bytes) => {
+                    let versions = self.tamper_with_gossip(topic, bytes).into_iter();
+                    out.extend(versions.map(|bytes| Action::Publish { topic, bytes }));
+                }
+            }
+        }
+        out
+    }
+
+    fn wake_ms(&self) -> u64 {
+        self.held.iter().map(|(release_ms, _)| *release_ms).fold(self.inner.wake_ms(), u64::min)
+    }
+
+    fn engine(&self) -> &Engine {
+        &self.inner
+    }
+}

@@ -1,0 +1,242 @@
+//! The event loop: it carries out the nodes' actions and checks them.
+
+use fpc_proto::{
+    Digest, Round,
+    engine::{Action, Handle, Input, Note},
+    statement::Statement,
+    wire::Topic,
+};
+use rand::RngExt;
+
+use super::{PERIOD_MS, SCHEDULE, VirtualNet};
+
+const REQUEST_TIMEOUT_MS: u64 = 3 * PERIOD_MS;
+
+pub(super) enum Event {
+    Beacon(Round),
+    Deliver { node: usize, run: u64, input: Input },
+    Wake { node: usize },
+    Write { node: usize, run: u64 },
+    Gossip { node: usize, from: usize, relay: Relay },
+    Timeout(Handle),
+}
+
+/// A request that is under way.
+pub(super) struct Call {
+    asker: usize,
+    run: u64,
+    handle: Handle,
+}
+
+#[derive(Clone)]
+pub(super) struct Relay {
+    topic: Topic,
+    bytes: Vec<u8>,
+}
+
+impl VirtualNet {
+    pub fn run_ms(&mut self, duration_ms: u64) {
+        let until_ms = self.now_ms + duration_ms;
+        while let Some(next) = self.queue.first_entry().filter(|next| next.key().0 <= until_ms) {
+            self.now_ms = next.key().0;
+            let event = next.remove();
+            self.dispatch(event);
+        }
+        self.now_ms = until_ms;
+    }
+
+    /// Gives a node that is up an input now, and carries out its actions.
+    pub fn feed(&mut self, node: usize, input: Input) {
+        for action in self.probe(node, input) {
+            self.carry_out(node, action);
+        }
+    }
+
+    /// Like [`Self::feed`], but hands the actions to the caller.
+    pub fn probe(&mut self, node: usize, input: Input) -> Vec<Action> {
+        let clock_ms = self.clock_ms(node);
+        let state = &mut self.nodes[node];
+        let Some(actor) = &mut state.actor else { return Vec::new() };
+        let actions = actor.handle(clock_ms, input, &state.disk);
+        let wake_ms = self.now_ms + actor.wake_ms().saturating_sub(clock_ms).max(1);
+        if std::mem::replace(&mut state.wake_ms, wake_ms) != wake_ms {
+            self.schedule(wake_ms, Event::Wake { node });
+        }
+        actions
+    }
+
+    pub(super) fn schedule(&mut self, at_ms: u64, event: Event) {
+        let number = self.number();
+        self.queue.insert((at_ms, number), event);
+    }
+
+    fn number(&mut self) -> u64 {
+        self.last_number += 1;
+        self.last_number
+    }
+
+    fn transmit(&mut self, event: Event) {
+        if !self.rng.random_bool(self.weather.loss) {
+            let delay_ms = self.rng.random_range(self.weather.delay_ms.clone());
+            self.schedule(self.now_ms + delay_ms, event);
+        }
+    }
+
+    fn send(&mut self, node: usize, input: Input) {
+        self.transmit(Event::Deliver { node, run: self.nodes[node].run, input });
+    }
+
+    fn dispatch(&mut self, event: Event) {
+        match event {
+            Event::Beacon(round) => {
+                self.schedule(SCHEDULE.end_ms(round + 1), Event::Beacon(round + 1));
+                let randomness = Digest(self.rng.random());
+                for node in 0..self.nodes.len() * usize::from(self.weather.beacon_runs) {
+                    self.send(node, Input::Beacon { round, randomness });
+                }
+            }
+            Event::Deliver { node, run, input } if self.nodes[node].run == run => {
+                // A reply ends its call only on arrival, so a lost one still times out.
+                let input = match input {
+                    Input::Reply { handle, bytes } => match self.calls.remove(&handle) {
+                        Some(call) => Input::Reply { handle: call.handle, bytes },
+                        None => return,
+                    },
+                    input => input,
+                };
+                self.feed(node, input);
+            }
+            Event::Timeout(handle) => {
+                if let Some(&Call { asker: node, run, .. }) = self.calls.get(&handle) {
+                    let input = Input::Reply { handle, bytes: None };
+                    self.dispatch(Event::Deliver { node, run, input });
+                    self.calls.remove(&handle);
+                }
+            }
+            Event::Wake { node } if self.nodes[node].wake_ms == self.now_ms => {
+                self.feed(node, Input::Tick)
+            }
+            Event::Write { node, run } if self.nodes[node].run == run => {
+                if let Some(ticket) = self.write_next(node) {
+                    self.feed(node, Input::Stored(ticket));
+                }
+            }
+            Event::Gossip { node, from, relay } => {
+                if self.linked(node, from) && self.nodes[node].seen_gossip.insert(relay.id()) {
+                    let (handle, Relay { topic, bytes }) = (self.number(), relay.clone());
+                    self.relays.insert(handle, relay);
+                    self.feed(node, Input::Gossip { handle, from: self.id(from), topic, bytes });
+                }
+            }
+            Event::Deliver { .. } | Event::Wake { .. } | Event::Write { .. } => {}
+        }
+    }
+
+    pub(super) fn write_next(&mut self, node: usize) -> Option<u64> {
+        let (ticket, writes) = self.nodes[node].unwritten.pop_front()?;
+        self.history.update(&(ticket + writes.len() as u64).to_le_bytes());
+        for write in writes {
+            if let Err(problem) = self.nodes[node].disk.apply(write) {
+                self.violation(node, &problem);
+            }
+        }
+        Some(ticket)
+    }
+
+    fn spread(&mut self, from: usize, relay: &Relay) {
+        for node in 0..self.nodes.len() {
+            if !self.nodes[node].seen_gossip.contains(&relay.id()) {
+                self.transmit(Event::Gossip { node, from, relay: relay.clone() });
+            }
+        }
+    }
+
+    fn carry_out(&mut self, node: usize, action: Action) {
+        if let Action::Request { bytes, .. }
+        | Action::Reply { bytes, .. }
+        | Action::Publish { bytes, .. } = &action
+        {
+            self.history.update(&self.now_ms.to_le_bytes()).update(bytes);
+            self.nodes[node].counts.bytes_sent += bytes.len() as u64;
+        }
+        let (run, counts) = (self.nodes[node].run, &mut self.nodes[node].counts);
+        match action {
+            Action::Request { handle, to, bytes } => {
+                let number = self.number();
+                self.calls.insert(number, Call { asker: node, run, handle });
+                self.schedule(self.now_ms + REQUEST_TIMEOUT_MS, Event::Timeout(number));
+                let peer = self.nodes.iter().position(|peer| peer.id == to);
+                if let Some(peer) = peer.filter(|&peer| self.linked(node, peer)) {
+                    self.send(peer, Input::Request { handle: number, from: self.id(node), bytes });
+                }
+            }
+            Action::Reply { handle, bytes } => {
+                if let Some(&Call { asker, run, .. }) = self.calls.get(&handle)
+                    && self.linked(node, asker)
+                {
+                    let input = Input::Reply { handle, bytes: Some(bytes) };
+                    self.transmit(Event::Deliver { node: asker, run, input });
+                }
+            }
+            Action::Publish { topic, bytes } => {
+                let relay = Relay { topic, bytes };
+                self.nodes[node].seen_gossip.insert(relay.id());
+                self.spread(node, &relay);
+            }
+            Action::Validate { handle, forward } => {
+                if let Some(relay) = self.relays.remove(&handle).filter(|_| forward) {
+                    self.spread(node, &relay);
+                }
+            }
+            Action::Store { ticket, writes } => {
+                self.nodes[node].unwritten.push_back((ticket, writes));
+                let delay_ms = self.rng.random_range(self.weather.disk_ms.clone());
+                self.schedule(self.now_ms + delay_ms, Event::Write { node, run });
+            }
+            Action::Acknowledge { result, .. } => counts.acknowledged.push(result),
+            Action::Suspend(peer) => _ = counts.suspended.insert(peer),
+            Action::Ban(offender) => {
+                if self.honest().into_iter().any(|honest| self.id(honest) == offender) {
+                    self.violation(node, &format!("it blacklisted the honest node {offender}"));
+                }
+                self.feed(node, Input::Disconnected(offender));
+            }
+            Action::Note(Note::Traffic(kind)) => *counts.traffic.entry(kind).or_default() += 1,
+            Action::Note(Note::Refused { reason, .. }) => {
+                *counts.refusals.entry(reason).or_default() += 1
+            }
+            Action::Note(Note::Signed(statement)) => self.check_signature(node, &statement),
+            Action::Note(_) | Action::Reconnect(_) => {}
+        }
+    }
+
+    fn check_signature(&mut self, node: usize, statement: &Statement) {
+        let round = statement.round;
+        if self.nodes[node].disk.guard < round {
+            self.violation(
+                node,
+                &format!("it signed in round {round} before its guard was stored"),
+            );
+        }
+        for (vote, said) in statement.list.ids().iter().zip(statement.opinions.iter()) {
+            if let Some(said) = said
+                && self.nodes[node].signed.insert((round, *vote), said) == Some(!said)
+            {
+                self.violation(
+                    node,
+                    &format!("it signed both opinions on {vote} in round {round}"),
+                );
+            }
+        }
+    }
+
+    fn violation(&self, node: usize, problem: &str) -> ! {
+        panic!("seed {}, node {node}: {problem}", self.setup.seed)
+    }
+}
+
+impl Relay {
+    fn id(&self) -> [u8; 32] {
+        blake3::hash(&self.bytes).into()
+    }
+}

@@ -1,0 +1,87 @@
+use fpc_proto::engine::{Engine, Input};
+use rand::RngExt;
+
+use super::VirtualNet;
+use crate::adversary::{Adversary, Script};
+
+impl VirtualNet {
+    /// Starts a node from its disk, unless it is up.
+    pub fn start(&mut self, node: usize) {
+        if self.nodes[node].actor.is_some() {
+            return;
+        }
+        let (key, saved) = (self.nodes[node].key.clone(), self.nodes[node].disk.saved());
+        let (config, seed, now_ms) = (self.config(), self.rng.random(), self.clock_ms(node));
+        self.nodes[node].actor = Some(match self.setup.adversaries.get(&node) {
+            None => Box::new(Engine::new(config, key, saved, seed, now_ms)),
+            Some(script) => {
+                let allies = self.setup.adversaries.keys().map(|&ally| self.id(ally)).collect();
+                let script = Script { allies, ..script.clone() };
+                Box::new(Adversary::new(script, config, key, saved, seed, now_ms))
+            }
+        });
+        self.nodes[node].run += 1;
+        self.nodes[node].wake_ms = 0;
+        self.feed(node, Input::Tick);
+        for other in 0..self.nodes.len() {
+            if self.linked(node, other) {
+                self.feed(node, Input::Connected(self.id(other)));
+                self.feed(other, Input::Connected(self.id(node)));
+            }
+        }
+    }
+
+    /// Like `kill -9`: of the batches under way, only the first few reach the disk.
+    pub fn crash(&mut self, node: usize) {
+        for _ in 0..self.rng.random_range(0..=self.nodes[node].unwritten.len()) {
+            self.write_next(node);
+        }
+        self.nodes[node].unwritten.clear();
+        self.nodes[node].seen_gossip.clear();
+        self.nodes[node].actor = None;
+        for other in 0..self.nodes.len() {
+            self.feed(other, Input::Disconnected(self.id(node)));
+        }
+    }
+
+    /// Cuts `side` off from the rest. The beacon reaches both, which is the harder case for safety.
+    pub fn partition(&mut self, side: &[usize]) {
+        let count = self.nodes.len();
+        let pairs = || (0..count).flat_map(|one| (0..count).map(move |other| (one, other)));
+        let before: Vec<_> = pairs().map(|(one, other)| self.linked(one, other)).collect();
+        for (index, node) in self.nodes.iter_mut().enumerate() {
+            node.side = usize::from(side.contains(&index));
+        }
+        for ((one, other), was_linked) in pairs().zip(before) {
+            match (was_linked, self.linked(one, other)) {
+                (true, false) => self.feed(one, Input::Disconnected(self.id(other))),
+                (false, true) => self.feed(one, Input::Connected(self.id(other))),
+                _ => {}
+            }
+        }
+    }
+
+    pub fn heal(&mut self) {
+        self.partition(&[]);
+    }
+
+    /// Steps the node's clock to this far ahead of true time.
+    pub fn skew(&mut self, node: usize, skew_ms: i64) {
+        self.nodes[node].skew_ms = skew_ms;
+        self.feed(node, Input::Tick);
+    }
+
+    pub(super) fn clock_ms(&self, node: usize) -> u64 {
+        self.now_ms.saturating_add_signed(self.nodes[node].skew_ms)
+    }
+
+    pub(super) fn linked(&self, one: usize, other: usize) -> bool {
+        let accepts = |node: usize, peer: usize| {
+            self.engine(node).is_some_and(|engine| !engine.proofs().contains_key(&self.id(peer)))
+        };
+        one != other
+            && self.nodes[one].side == self.nodes[other].side
+            && accepts(one, other)
+            && accepts(other, one)
+    }
+}

@@ -1,0 +1,232 @@
+//! Whole networks of the real engine in virtual time. One seed decides everything.
+//!
+//! While it runs, the network panics with the seed if an honest node signs two opinions for one
+//! vote and round, changes a decision, finalizes two conflicting likes, or is blacklisted.
+
+mod disk;
+mod events;
+mod faults;
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    ops::RangeInclusive,
+    sync::Arc,
+};
+
+use ed25519_dalek::SigningKey;
+use fpc_proto::{
+    NetworkId, NodeId, Opinion, Round, Schedule, VoteId,
+    engine::{Actor, Config, Engine, Handle, Input, Refusal, Ticket, Traffic, Write},
+    mana::{Gossipers, ManaTable},
+    rules::{Ratio, Rules},
+    votes::{Status, Submission, SubmitError, VoteRecord},
+    wire::MAX_LIST_LEN,
+};
+use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
+
+pub use self::disk::Disk;
+use crate::adversary::Script;
+
+pub const PERIOD_MS: u64 = 1000;
+/// Late enough for a skewed clock to stay positive.
+const SCHEDULE: Schedule = Schedule { start_ms: 1_000_000_000, period_ms: PERIOD_MS };
+/// Nodes sign and ask once they have seen the beacon, and the gossipers have been heard.
+const WARM_UP_ROUNDS: u64 = 3;
+
+#[derive(Debug, Clone)]
+pub struct Setup {
+    pub seed: u64,
+    pub rules: Rules,
+    pub gossipers: Gossipers,
+    pub vlist_probability: Ratio,
+    /// One amount for each node.
+    pub mana: Vec<u64>,
+    /// By node. The script's allies are filled in.
+    pub adversaries: BTreeMap<usize, Script>,
+}
+
+impl Setup {
+    pub fn new(seed: u64, mana: Vec<u64>) -> Self {
+        Self {
+            seed,
+            rules: Rules::named(Rules::DEFAULT_NAME).unwrap_or(Rules::IMPROVED),
+            gossipers: Gossipers::Log2,
+            vlist_probability: Ratio::from_millionths(100_000),
+            mana,
+            adversaries: BTreeMap::new(),
+        }
+    }
+}
+
+/// How links and disks behave. Each message draws its own delay, which reorders them.
+#[derive(Debug, Clone)]
+pub struct Weather {
+    pub loss: f64,
+    pub delay_ms: RangeInclusive<u64>,
+    pub disk_ms: RangeInclusive<u64>,
+    pub beacon_runs: bool,
+}
+
+impl Default for Weather {
+    fn default() -> Self {
+        Self { loss: 0.0, delay_ms: 1..=20, disk_ms: 1..=10, beacon_runs: true }
+    }
+}
+
+/// What a node did, over all its runs.
+#[derive(Debug, Clone, Default)]
+pub struct Counts {
+    pub traffic: BTreeMap<Traffic, u64>,
+    pub refusals: BTreeMap<Refusal, u64>,
+    pub acknowledged: Vec<Result<(), SubmitError>>,
+    pub suspended: BTreeSet<NodeId>,
+    pub bytes_sent: u64,
+}
+
+struct Node {
+    key: SigningKey,
+    id: NodeId,
+    actor: Option<Box<dyn Actor>>,
+    /// Counts the starts, so that events of an earlier run are dropped.
+    run: u64,
+    disk: Disk,
+    unwritten: VecDeque<(Ticket, Vec<Write>)>,
+    skew_ms: i64,
+    side: usize,
+    wake_ms: u64,
+    seen_gossip: BTreeSet<[u8; 32]>,
+    signed: BTreeMap<(Round, VoteId), Opinion>,
+    counts: Counts,
+}
+
+pub struct VirtualNet {
+    pub weather: Weather,
+    setup: Setup,
+    rng: ChaCha12Rng,
+    now_ms: u64,
+    nodes: Vec<Node>,
+    queue: BTreeMap<(u64, u64), events::Event>,
+    last_number: u64,
+    calls: BTreeMap<Handle, events::Call>,
+    relays: BTreeMap<Handle, events::Relay>,
+    history: blake3::Hasher,
+}
+
+impl VirtualNet {
+    /// Starts all nodes and runs until they are ready to vote.
+    pub fn new(setup: Setup) -> Self {
+        let mut rng = ChaCha12Rng::seed_from_u64(setup.seed);
+        let keys: Vec<_> =
+            setup.mana.iter().map(|_| SigningKey::from_bytes(&rng.random())).collect();
+        let rows = keys.iter().map(NodeId::of).zip(setup.mana.iter().copied()).collect();
+        let table = Arc::new(ManaTable::new(rows).expect("a setup gives some node mana"));
+        let nodes = keys.into_iter().map(|key| Node {
+            id: NodeId::of(&key),
+            key,
+            actor: None,
+            run: 0,
+            disk: Disk::new(table.clone()),
+            unwritten: VecDeque::new(),
+            skew_ms: 0,
+            side: 0,
+            wake_ms: 0,
+            seen_gossip: BTreeSet::new(),
+            signed: BTreeMap::new(),
+            counts: Counts::default(),
+        });
+        let mut net = Self {
+            weather: Weather::default(),
+            nodes: nodes.collect(),
+            setup,
+            rng,
+            now_ms: SCHEDULE.start_ms + PERIOD_MS / 2,
+            queue: BTreeMap::new(),
+            last_number: 0,
+            calls: BTreeMap::new(),
+            relays: BTreeMap::new(),
+            history: blake3::Hasher::new(),
+        };
+        net.schedule(SCHEDULE.end_ms(1), events::Event::Beacon(1));
+        (0..net.nodes.len()).for_each(|node| net.start(node));
+        net.run_rounds(WARM_UP_ROUNDS);
+        net
+    }
+
+    pub fn config(&self) -> Config {
+        Config {
+            network: NetworkId([7; 32]),
+            schedule: SCHEDULE,
+            rules: self.setup.rules,
+            gossipers: self.setup.gossipers,
+            vlist_probability: self.setup.vlist_probability,
+            max_open_votes: MAX_LIST_LEN,
+        }
+    }
+
+    pub fn id(&self, node: usize) -> NodeId {
+        self.nodes[node].id
+    }
+
+    pub fn key(&self, node: usize) -> &SigningKey {
+        &self.nodes[node].key
+    }
+
+    pub fn honest(&self) -> Vec<usize> {
+        (0..self.nodes.len()).filter(|node| !self.setup.adversaries.contains_key(node)).collect()
+    }
+
+    /// `None` while the node is down.
+    pub fn engine(&self, node: usize) -> Option<&Engine> {
+        self.nodes[node].actor.as_deref().map(Actor::engine)
+    }
+
+    pub fn disk(&self, node: usize) -> &Disk {
+        &self.nodes[node].disk
+    }
+
+    pub fn counts(&self, node: usize) -> &Counts {
+        &self.nodes[node].counts
+    }
+
+    pub fn traffic(&self, node: usize, kind: Traffic) -> u64 {
+        self.counts(node).traffic.get(&kind).copied().unwrap_or(0)
+    }
+
+    /// The vote as stored, which is what the API would report.
+    pub fn vote(&self, node: usize, id: VoteId) -> Option<&VoteRecord> {
+        self.disk(node).votes.get(&id)
+    }
+
+    pub fn decision(&self, node: usize, id: VoteId) -> Option<Opinion> {
+        self.vote(node, id).filter(|vote| vote.status == Status::Final).map(|vote| vote.opinion)
+    }
+
+    /// A hash of everything that any node has sent or stored.
+    pub fn fingerprint(&self) -> [u8; 32] {
+        self.history.finalize().into()
+    }
+
+    pub fn submit(&mut self, node: usize, votes: Vec<Submission>) {
+        self.feed(node, Input::Submit { handle: 0, votes });
+    }
+
+    pub fn run_rounds(&mut self, rounds: u64) {
+        self.run_ms(rounds * PERIOD_MS);
+    }
+
+    /// Checks once a round. Returns whether the condition came true.
+    pub fn run_until(&mut self, max_rounds: u64, done: impl Fn(&Self) -> bool) -> bool {
+        (0..max_rounds).any(|_| {
+            self.run_rounds(1);
+            done(self)
+        })
+    }
+
+    /// Runs until no honest node that is up has an open vote.
+    pub fn settle(&mut self, max_rounds: u64) -> bool {
+        self.run_until(max_rounds, |net| {
+            let mut engines = net.honest().into_iter().filter_map(|node| net.engine(node));
+            engines.all(|engine| engine.open_votes() == 0)
+        })
+    }
+}

@@ -1,0 +1,80 @@
+use std::{collections::VecDeque, sync::Arc};
+
+use crate::{Digest, NodeId, statement::VoteList, wire::ListBody};
+
+/// A peer's last two lists for queries, and two more if it also gossips.
+const LISTS_PER_OWNER: usize = 4;
+const MAX_LISTS: usize = 1024;
+/// 32 MiB of ids.
+const MAX_IDS: usize = 1 << 20;
+
+/// Lists that peers sent lately, so that they can name them by root. A miss costs one round trip.
+#[derive(Debug, Default)]
+pub(super) struct ListCache {
+    /// Least recently used first.
+    entries: VecDeque<(NodeId, Arc<VoteList>)>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum ListError {
+    Unknown,
+    Malformed,
+    OverBudget,
+}
+
+impl ListCache {
+    /// Also hands the list to `user`, so that its first sender cannot push it out alone.
+    fn get(&mut self, root: Digest, user: NodeId) -> Option<Arc<VoteList>> {
+        let index = self.entries.iter().rposition(|(_, list)| list.root() == root)?;
+        let (_, list) = self.entries.remove(index)?;
+        self.insert(user, list.clone());
+        Some(list)
+    }
+
+    pub fn insert(&mut self, owner: NodeId, list: Arc<VoteList>) {
+        self.entries.retain(|(_, known)| known.root() != list.root());
+        let owned = |(other, _): &(NodeId, _)| *other == owner;
+        if self.entries.iter().filter(|entry| owned(entry)).count() >= LISTS_PER_OWNER
+            && let Some(oldest) = self.entries.iter().position(owned)
+        {
+            self.entries.remove(oldest);
+        }
+        self.entries.push_back((owner, list));
+        let mut ids: usize = self.entries.iter().map(|(_, list)| list.len()).sum();
+        while ids > MAX_IDS || self.entries.len() > MAX_LISTS {
+            ids -= self.entries.pop_front().map_or(0, |(_, list)| list.len());
+        }
+    }
+
+    /// The list behind `root`. `own` lists count as known; `afford` is asked before ids are hashed.
+    pub fn resolve(
+        &mut self,
+        (sender, root, body): (NodeId, Digest, ListBody),
+        own: &[&Arc<VoteList>],
+        mut afford: impl FnMut(usize) -> bool,
+    ) -> Result<Arc<VoteList>, ListError> {
+        let mut find = |root: Digest| {
+            let own = own.iter().find(|list| list.root() == root);
+            own.map(|&list| list.clone()).or_else(|| self.get(root, sender))
+        };
+        if let Some(list) = find(root) {
+            return Ok(list);
+        }
+        let mut pay = |ids: usize| afford(ids).then_some(()).ok_or(ListError::OverBudget);
+        let list = match body {
+            ListBody::Known => return Err(ListError::Unknown),
+            ListBody::Delta { base, kept, added } => {
+                let base = find(base).ok_or(ListError::Unknown)?;
+                pay(base.len() + added.len())?;
+                base.apply(&kept.0, &added)
+            }
+            ListBody::Full(ids) => {
+                pay(ids.len())?;
+                VoteList::new(ids)
+            }
+        };
+        let list = Arc::new(list.filter(|list| list.root() == root).ok_or(ListError::Malformed)?);
+        self.insert(sender, list.clone());
+        Ok(list)
+    }
+}

@@ -1,0 +1,73 @@
+use super::merkle::{self, Tree};
+use crate::{Opinion, wire::Bytes};
+
+pub(super) const OPINIONS_PER_LEAF: usize = 1024;
+
+/// One opinion for each vote of a list, in two bits: 0 is unknown, 1 dislike and 2 like.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Opinions {
+    packed: Vec<u8>,
+    len: usize,
+}
+
+impl Opinions {
+    /// `None` unless the bytes are the one encoding of `len` opinions.
+    pub fn from_bytes(Bytes(packed): Bytes, len: usize) -> Option<Self> {
+        let padding = packed.last().map_or(0, |last| u16::from(*last) >> ((len + 3) % 4 * 2 + 2));
+        let valid = packed.len() == len.div_ceil(4)
+            && padding == 0
+            && packed.iter().all(|byte| byte & (byte >> 1) & 0x55 == 0);
+        valid.then_some(Self { packed, len })
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        Bytes(self.packed.clone())
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline]
+    pub fn get(&self, index: usize) -> Option<Opinion> {
+        match self.packed.get(index / 4)? >> (index % 4 * 2) & 3 {
+            0 => None,
+            bits => Some(Opinion::like_if(bits == 2)),
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Option<Opinion>> + '_ {
+        (0..self.len).map(|index| self.get(index))
+    }
+
+    pub fn forget(&mut self, index: usize) {
+        self.packed[index / 4] &= !(3 << (index % 4 * 2));
+    }
+
+    pub(super) fn leaves(&self) -> std::slice::Chunks<'_, u8> {
+        self.packed.chunks(OPINIONS_PER_LEAF / 4)
+    }
+
+    pub(super) fn tree(&self) -> Tree {
+        Tree::new(self.leaves().map(merkle::leaf).collect())
+    }
+}
+
+impl FromIterator<Option<Opinion>> for Opinions {
+    fn from_iter<I: IntoIterator<Item = Option<Opinion>>>(opinions: I) -> Self {
+        let mut all = Self::default();
+        for opinion in opinions {
+            if all.len % 4 == 0 {
+                all.packed.push(0);
+            }
+            let bits = opinion.map_or(0, |opinion| 1 + u8::from(opinion.is_like()));
+            all.packed[all.len / 4] |= bits << (all.len % 4 * 2);
+            all.len += 1;
+        }
+        all
+    }
+}

@@ -1,0 +1,201 @@
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use super::{Archive, Status, VoteRecord, ended::Ended};
+use crate::{
+    Opinion, Round, SpendId, VoteId,
+    engine::{Outbox, Ticket, Write},
+    rules::{Progress, Step},
+    statement::{Opinions, VoteList, positions},
+    wire::MAX_LIST_LEN,
+};
+
+/// A vote that is being voted on.
+#[derive(Debug, Clone)]
+pub(super) struct Open {
+    pub id: VoteId,
+    /// What this node answers. In a conflict set it may differ from `progress.opinion()`, which
+    /// follows the peers' answers only.
+    pub stance: Opinion,
+    pub progress: Progress,
+    pub last_step: Option<Step>,
+    /// Counted rounds in a row in which neither this vote nor a rival was above the threshold.
+    pub refused_rounds: u16,
+    pub invalid: bool,
+    pub spends: Vec<SpendId>,
+    pub submitted_ms: u64,
+}
+
+/// The present state of a vote that has not ended.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct LiveVote {
+    pub opinion: Opinion,
+    pub rounds: u16,
+    pub last_step: Option<Step>,
+}
+
+/// All votes in memory.
+///
+/// What it answers changes only between rounds, in [`Book::count`] and [`Book::admit`]. That is
+/// why an honest node cannot contradict itself within a round.
+#[derive(Debug, Default)]
+pub(crate) struct Book {
+    /// Sorted by id, in step with `list`.
+    pub(super) open: Vec<Open>,
+    /// Submitted in this round; they open in the next.
+    pub(super) pending: BTreeMap<VoteId, Open>,
+    pub(super) ended: Ended,
+    /// Spends of the open and pending votes.
+    pub(super) spends: usize,
+    list: Arc<VoteList>,
+}
+
+impl Open {
+    pub fn new(id: VoteId, record: VoteRecord, now_ms: u64) -> Self {
+        Self {
+            id,
+            stance: record.opinion,
+            progress: Progress::resumed(record.opinion, record.rounds),
+            last_step: None,
+            refused_rounds: 0,
+            invalid: record.invalid,
+            spends: record.spends,
+            submitted_ms: now_ms,
+        }
+    }
+
+    pub fn record(&self, status: Status) -> VoteRecord {
+        VoteRecord {
+            opinion: self.stance,
+            status,
+            rounds: self.progress.rounds(),
+            invalid: self.invalid,
+            spends: self.spends.clone(),
+        }
+    }
+
+    /// Gives way to a rival.
+    pub fn yield_stance(&mut self) {
+        self.stance = Opinion::Dislike;
+        self.progress = Progress::resumed(Opinion::Dislike, self.progress.rounds());
+    }
+}
+
+impl Book {
+    pub fn resume(votes: Vec<(VoteId, VoteRecord)>, now_ms: u64) -> Self {
+        Self {
+            spends: votes.iter().map(|(_, record)| record.spends.len()).sum(),
+            pending: votes
+                .into_iter()
+                .map(|(id, vote)| (id, Open::new(id, vote, now_ms)))
+                .collect(),
+            ..Self::default()
+        }
+    }
+
+    /// The votes of this round.
+    pub fn list(&self) -> &Arc<VoteList> {
+        &self.list
+    }
+
+    /// Open and pending votes.
+    pub fn len(&self) -> usize {
+        self.open.len() + self.pending.len()
+    }
+
+    pub fn is_contested(&self) -> bool {
+        self.open.iter().any(|vote| vote.progress.is_contested())
+    }
+
+    pub(super) fn unfinished(&self, id: &VoteId) -> Option<&Open> {
+        self.list.position(id).map(|index| &self.open[index]).or_else(|| self.pending.get(id))
+    }
+
+    pub fn live(&self, id: &VoteId) -> Option<LiveVote> {
+        let Some(vote) = self.unfinished(id) else {
+            let &VoteRecord { opinion, rounds, .. } = self.ended.get(id)?;
+            return Some(LiveVote { opinion, rounds, last_step: None });
+        };
+        let (opinion, last_step) = (vote.stance, vote.last_step);
+        Some(LiveVote { opinion, rounds: vote.progress.rounds(), last_step })
+    }
+
+    /// This round's opinions on `list`. `stored` supplies those, by index, that are not in memory.
+    pub fn opinions_on(
+        &self,
+        list: &VoteList,
+        mut stored: impl FnMut(usize) -> Option<Opinion>,
+    ) -> Opinions {
+        let places = positions(list.ids(), self.list.ids()).zip(list.ids()).enumerate();
+        let opinions = places.map(|(index, (place, id))| match place {
+            Some(place) => Some(self.open[place].stance),
+            None => match self.ended.get(id) {
+                Some(record) => Some(record.opinion),
+                None if self.pending.contains_key(id) => None,
+                None => stored(index),
+            },
+        });
+        opinions.collect()
+    }
+
+    /// The open votes, and as many of those that ended lately as fit.
+    pub fn gossip_ids(&self) -> Vec<VoteId> {
+        let mut ids = self.list.ids().to_vec();
+        ids.extend(self.ended.iter().map(|(id, _)| id).take(MAX_LIST_LEN - ids.len()));
+        ids.sort();
+        ids
+    }
+
+    pub fn expire(&mut self, now: Round, stay_rounds: Round, stored: Ticket) {
+        self.ended.expire(now, stay_rounds, stored);
+    }
+
+    /// Opens the pending votes for `round`, and fixes its list. Returns the ids that were pending.
+    pub fn admit(&mut self, round: Round, archive: &dyn Archive, out: &mut Outbox) -> Vec<VoteId> {
+        let pending = std::mem::take(&mut self.pending);
+        let admitted: Vec<_> = pending.keys().copied().collect();
+        if admitted.is_empty() && self.open.len() == self.list.len() {
+            return admitted;
+        }
+        let liked = self.open.iter().filter(|vote| vote.stance.is_like());
+        let mut taken: BTreeSet<_> = liked.flat_map(|vote| vote.spends.iter().copied()).collect();
+        for mut vote in pending.into_values() {
+            self.ended.reopen(&vote.id);
+            if vote.spends.iter().any(|spend| self.ended.is_won(spend, archive)) {
+                vote.stance = Opinion::Dislike;
+                self.end(&vote, Status::Final, round, out);
+                continue;
+            }
+            if vote.stance.is_like() && vote.spends.iter().any(|spend| taken.contains(spend)) {
+                vote.yield_stance();
+                out.write(Write::Vote(vote.id, vote.record(Status::Voting)));
+            } else if vote.stance.is_like() {
+                taken.extend(&vote.spends);
+            }
+            self.open.push(vote);
+        }
+        self.open.sort_by_key(|vote| vote.id);
+        self.open.shrink_to(self.open.len() * 2);
+        let list = VoteList::new(self.open.iter().map(|vote| vote.id).collect());
+        self.list = Arc::new(list.expect("open votes are distinct and within the limit"));
+        admitted
+    }
+
+    pub(super) fn end(&mut self, vote: &Open, status: Status, round: Round, out: &mut Outbox) {
+        self.spends -= vote.spends.len();
+        self.conclude(vote.id, vote.record(status), round, out);
+    }
+
+    pub(super) fn conclude(
+        &mut self,
+        id: VoteId,
+        vote: VoteRecord,
+        round: Round,
+        out: &mut Outbox,
+    ) {
+        out.write(Write::Vote(id, vote.clone()));
+        self.ended.insert(id, vote, round, out.ticket());
+    }
+}

@@ -1,0 +1,133 @@
+//! The messages that nodes exchange.
+//!
+//! Variants and fields are encoded by position: add variants at the end, and change nothing else.
+
+mod codec;
+
+use serde::{Deserialize, Serialize};
+
+pub use self::codec::{Bytes, DecodeError, VERSION, decode, encode};
+use crate::{
+    Digest, NodeId, Round, VoteId,
+    statement::{Excerpt, Proof},
+};
+
+/// The most votes in one list, and so the most that a node can hold open.
+pub const MAX_LIST_LEN: usize = 1 << 17;
+/// A full list of the greatest length, and its envelope.
+pub const MAX_MESSAGE_BYTES: usize = MAX_LIST_LEN * 32 + 64 * 1024;
+/// Gossip carries no more new ids than this. Whoever lacks a longer list asks for it.
+pub const MAX_GOSSIP_IDS: usize = 4096;
+pub const MAX_GOSSIP_BYTES: usize = 256 * 1024;
+pub const MAX_VLIST_VOTES: usize = 64;
+pub const MAX_VLIST_ROWS: usize = 128;
+pub const MAX_PROOFS_PER_REPLY: usize = 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Topic {
+    /// [`Published`] statements of the top holders.
+    Statements,
+    /// [`Proof`]s.
+    Proofs,
+    /// [`BeaconShare`]s, among the committee only.
+    Shares,
+    /// [`BeaconValue`]s.
+    Beacon,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request {
+    Query(Query),
+    /// The signed entry behind a line of a v-list.
+    Evidence {
+        signer: NodeId,
+        round: Round,
+        vote: VoteId,
+    },
+    /// Proofs against nodes other than these, which are sorted.
+    Proofs {
+        known: Vec<NodeId>,
+    },
+    /// The ids of a list that the receiver published.
+    List {
+        root: Digest,
+    },
+    Ping,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Query {
+    pub round: Round,
+    pub root: Digest,
+    pub list: ListBody,
+    pub wants_vlist: bool,
+    pub signature: Bytes,
+}
+
+/// The ids behind a root, in as few bytes as the sender expects to be enough.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ListBody {
+    Known,
+    /// The ids of `base` whose bit in `kept` is set, and `added`.
+    Delta {
+        base: Digest,
+        kept: Bytes,
+        added: Vec<VoteId>,
+    },
+    Full(Vec<VoteId>),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reply {
+    /// A statement whose signer, round and list the query already gave.
+    Answer {
+        opinions: Bytes,
+        signature: Bytes,
+        vlist: Option<VList>,
+    },
+    /// The query's list is not known here: send more of it.
+    NeedList,
+    Refused,
+    Evidence(Excerpt),
+    Proofs(Vec<Proof>),
+    List(Vec<VoteId>),
+    Pong {
+        now_ms: u64,
+    },
+}
+
+/// What a node heard in the previous round, without signatures.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct VList {
+    pub votes: Vec<VoteId>,
+    /// Each signer's opinions on `votes`.
+    pub rows: Vec<(NodeId, Bytes)>,
+}
+
+/// A top holder's statement, as gossiped.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Published {
+    pub signer: NodeId,
+    pub round: Round,
+    pub len: u32,
+    pub root: Digest,
+    pub list: ListBody,
+    pub opinions: Bytes,
+    pub signature: Bytes,
+}
+
+/// One committee member's part of a round's beacon signature.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BeaconShare {
+    pub round: Round,
+    pub signature: Bytes,
+}
+
+/// The beacon signature that ends `round`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BeaconValue {
+    pub round: Round,
+    pub signature: Bytes,
+    /// Empty unless the scheme is chained.
+    pub previous_signature: Bytes,
+}

@@ -4,4 +4,5 @@
 //! that runs under hundreds of seeds. This crate is internal to fpcd.
 
 pub mod adversary;
+pub mod fuzz;
 pub mod virtual_net;

@@ -50,8 +50,12 @@ impl Adversary {
             }));
         }
         if self.does(Strategy::Replay, None) {
+            // Again in every round, so that some copy outlives the caches of duplicates.
             out.extend(
-                self.old_gossip.drain(..).map(|(topic, bytes)| Action::Publish { topic, bytes }),
+                self.old_gossip
+                    .iter()
+                    .cloned()
+                    .map(|(topic, bytes)| Action::Publish { topic, bytes }),
             );
         }
     }

@@ -69,11 +69,11 @@ impl Adversary {
             Topic::Beacon if self.does(Strategy::ForgeShares, None) => Vec::new(),
             Topic::Shares if self.does(Strategy::ForgeShares, None) => {
                 // The share of another round is a valid curve point, so only a pairing exposes it.
-                let Ok(BeaconShare { round, signature }) = wire::decode(&honest) else {
+                let Ok(BeaconShare { round, member, signature }) = wire::decode(&honest) else {
                     return Vec::new();
                 };
                 let signature = self.old_share.replace(signature).unwrap_or_default();
-                vec![wire::encode(&BeaconShare { round, signature })]
+                vec![wire::encode(&BeaconShare { round, member, signature })]
             }
             _ => vec![honest],
         }

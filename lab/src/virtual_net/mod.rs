@@ -222,11 +222,14 @@ impl VirtualNet {
         })
     }
 
-    /// Runs until no honest node that is up has an open vote.
+    /// Runs until no honest node that is up has an open vote or an unstored decision.
     pub fn settle(&mut self, max_rounds: u64) -> bool {
         self.run_until(max_rounds, |net| {
-            let mut engines = net.honest().into_iter().filter_map(|node| net.engine(node));
-            engines.all(|engine| engine.open_votes() == 0)
+            net.honest().into_iter().all(|node| {
+                net.engine(node).is_none_or(|engine| {
+                    engine.open_votes() == 0 && net.nodes[node].unwritten.is_empty()
+                })
+            })
         })
     }
 }

@@ -36,6 +36,12 @@ impl Engine {
         if round >= self.round {
             let randomness = (round == self.round).then_some(randomness);
             self.next_round(randomness, round + 1, archive);
+        } else if !self.beacon_is_live() && self.config.schedule.round_at(self.now_ms) <= round + 1
+        {
+            // The clock had run far ahead and was set back: it and the beacon agree again.
+            self.signer.forbid_guarded_rounds();
+            self.heard.clear();
+            self.next_round(None, round + 1, archive);
         }
     }
 

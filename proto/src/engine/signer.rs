@@ -49,6 +49,11 @@ impl Signer {
         self.spent.saturating_add(1)
     }
 
+    /// Like a restart: for when the round number goes back.
+    pub fn forbid_guarded_rounds(&mut self) {
+        self.spent = self.durable;
+    }
+
     pub fn permit(&mut self, round: Round, out: &mut Outbox) -> Result<Permit, Denied> {
         if round <= self.spent {
             return Err(Denied::Never);

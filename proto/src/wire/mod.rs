@@ -120,6 +120,8 @@ pub struct Published {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BeaconShare {
     pub round: Round,
+    /// The member's place in the genesis file.
+    pub member: u32,
     pub signature: Bytes,
 }
 

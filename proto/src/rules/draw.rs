@@ -5,10 +5,6 @@ use rand::Rng;
 use super::Rules;
 use crate::mana::Weights;
 
-/// Drawing for distinct peers stops after this many draws for each peer wanted. The holders that
-/// have not come up by then would carry next to no weight.
-const DRAWS_PER_PEER: u32 = 256;
-
 /// Whom a round asks, and what each answer weighs. Weights compare only within one draw.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Draw {
@@ -29,19 +25,19 @@ pub fn draw(
     rng: &mut impl Rng,
 ) -> Draw {
     let k = rules.peers_to_ask(contested);
-    let exact_ranks = if rules.hardening.is_some() { gossipers.min(weights.len()) } else { 0 };
+    let exact_ranks = rules.exact_ranks(gossipers).min(weights.len());
     let own_in_pool = own.filter(|&rank| rank >= exact_ranks);
     let others = weights.len() - exact_ranks - usize::from(own_in_pool.is_some());
     let exact = |ranks: usize, scale: u128| {
         (0..ranks).map(move |rank| (rank, u128::from(weights.mana(rank)) * scale))
     };
-    if others == 0 || (rules.distinct_peers && others <= k as usize) {
+    if rules.asks_everyone(others, contested) {
         return split_own(exact(weights.len(), 1), own);
     }
 
     let left_out = own_in_pool.filter(|_| rules.own_bias);
     let pool = weights.pool(exact_ranks, left_out);
-    let max_draws = if rules.distinct_peers { k * DRAWS_PER_PEER } else { k };
+    let max_draws = rules.max_draws(contested);
     let mut times_drawn = BTreeMap::<usize, u128>::new();
     let (mut draws, mut distinct) = (0, 0);
     while draws < max_draws && distinct < k {

@@ -5,6 +5,7 @@
 
 mod attendance;
 mod draw;
+mod hardening;
 mod progress;
 mod ratio;
 mod tally;
@@ -13,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::{
     draw::{Draw, draw},
+    hardening::Hardening,
     progress::{Progress, Step},
     ratio::{Ratio, RatioError},
     tally::Tally,
@@ -23,6 +25,9 @@ use crate::Digest;
 pub const MAX_K: u32 = 1024;
 /// The longest streak that finality may require.
 pub const MAX_L: u16 = 32;
+/// The holders that have not come up after this many draws for each peer wanted would carry next
+/// to no weight.
+const DRAWS_PER_PEER: u32 = 256;
 
 /// The parameters of a network's votes, named as in the paper.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,14 +53,6 @@ pub struct Rules {
     pub hardening: Option<Hardening>,
 }
 
-/// What `hardened` adds to the paper's rules.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Hardening {
-    /// A contested vote asks this many times `k` peers.
-    pub contested_factor: u32,
-}
-
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct RulesError(String);
@@ -75,7 +72,7 @@ impl Rules {
     pub const IMPROVED: Self =
         Self { l2: 3, own_bias: true, distinct_peers: true, ..Self::VANILLA };
     pub const HARDENED: Self =
-        Self { hardening: Some(Hardening { contested_factor: 5 }), ..Self::IMPROVED };
+        Self { own_bias: true, hardening: Some(Hardening::DEFAULT), ..Self::VANILLA };
 
     /// The rules of a new network, unless its founders choose others.
     pub const DEFAULT_NAME: &str = "improved";
@@ -100,6 +97,8 @@ impl Rules {
             format!("no vote could finish: max_rounds ({max_rounds}) is below l ({l})")
         } else if self.beta > Ratio::HALF {
             format!("beta is {}, but cannot exceed 0.5", f64::from(self.beta))
+        } else if self.hardening.is_some_and(|hardening| hardening.patience == 0) {
+            "patience is 0, but must be at least 1".to_owned()
         } else {
             return Ok(());
         };
@@ -112,6 +111,22 @@ impl Rules {
             Some(hardening) if contested => self.k.saturating_mul(hardening.contested_factor),
             _ => self.k,
         }
+    }
+
+    /// Drawing for distinct peers stops after this many draws.
+    pub fn max_draws(&self, contested: bool) -> u32 {
+        self.peers_to_ask(contested) * if self.distinct_peers { DRAWS_PER_PEER } else { 1 }
+    }
+
+    /// How many of the top ranks are weighed by their exact mana and never drawn.
+    pub fn exact_ranks(&self, gossipers: usize) -> usize {
+        if self.hardening.is_some() { gossipers } else { 0 }
+    }
+
+    /// Whether a node that could draw among `others` holders asks them all instead.
+    pub fn asks_everyone(&self, others: usize, contested: bool) -> bool {
+        let may = self.distinct_peers || self.hardening.is_some();
+        others == 0 || (may && others <= self.peers_to_ask(contested) as usize)
     }
 
     /// The threshold that a beacon value stands for: uniform in `[beta, 1 - beta]`.

@@ -1,6 +1,4 @@
-use std::cmp::Ordering;
-
-use super::{Ratio, Rules, Tally, attendance::Attendance};
+use super::{Ratio, Rules, Tally, attendance::Attendance, hardening::Evidence};
 use crate::Opinion;
 
 /// One node's progress on one vote: the paper's opinion and counter.
@@ -9,7 +7,7 @@ pub struct Progress {
     opinion: Opinion,
     streak: u16,
     rounds: u16,
-    contested: bool,
+    evidence: Evidence,
     attendance: Attendance,
 }
 
@@ -33,7 +31,8 @@ impl Progress {
 
     /// After a restart. The streak starts again, because the rounds in between are unknown.
     pub fn resumed(opinion: Opinion, rounds: u16) -> Self {
-        Self { opinion, streak: 0, rounds, contested: false, attendance: Attendance::default() }
+        let (evidence, attendance) = Default::default();
+        Self { opinion, streak: 0, rounds, evidence, attendance }
     }
 
     #[inline]
@@ -56,7 +55,7 @@ impl Progress {
     /// Whether the next round should use the larger draw of the hardened rules.
     #[inline]
     pub fn is_contested(&self) -> bool {
-        self.contested
+        self.evidence.contested
     }
 
     /// The threshold of this vote in a round whose beacon gave `random`.
@@ -66,8 +65,12 @@ impl Progress {
             rules.tau
         } else if rules.l2 > 0 && self.streak >= rules.l - rules.l2 {
             Ratio::HALF
-        } else {
+        } else if !self.evidence.firm {
             random
+        } else if self.opinion.is_like() {
+            random.min(Ratio::HALF)
+        } else {
+            random.max(Ratio::HALF)
         }
     }
 
@@ -77,39 +80,72 @@ impl Progress {
         if !tally.has_quorum() {
             return None;
         }
-        Some(match self.threshold(rules, random).rank_of(tally.like, tally.answered) {
-            Ordering::Greater => Opinion::Like,
-            Ordering::Less => Opinion::Dislike,
-            Ordering::Equal if self.rounds == 0 => Opinion::Like,
-            Ordering::Equal => self.opinion,
-        })
+        let order = self.threshold(rules, random).rank_of(tally.like, tally.answered);
+        let tie_is_like = (self.rounds == 0) | self.opinion.is_like();
+        Some(Opinion::like_if(order.is_gt() | (order.is_eq() & tie_is_like)))
     }
 
     /// Applies a verdict: that of [`Self::judge`], or what a conflict set made of it.
+    #[inline(always)]
+    pub fn advance_with(
+        &mut self,
+        rules: &Rules,
+        tally: &Tally,
+        verdict: Option<Opinion>,
+        random: Ratio,
+    ) -> Step {
+        self.apply(rules, tally, verdict, (self.rounds > 0).then_some(random))
+    }
+
+    /// [`Self::advance_with`] for a caller without the round's threshold. The paper's rules do not
+    /// need it. Under the hardened rules no contested round is then clear, so such a vote is as
+    /// safe, but takes `patience` times as long.
     #[inline]
     pub fn advance(&mut self, rules: &Rules, tally: &Tally, verdict: Option<Opinion>) -> Step {
+        self.apply(rules, tally, verdict, None)
+    }
+
+    /// One whole round of a vote without conflicts.
+    #[inline(always)]
+    pub fn step(&mut self, rules: &Rules, tally: &Tally, random: Ratio) -> Step {
+        self.advance_with(rules, tally, self.judge(rules, tally, random), random)
+    }
+
+    #[inline(always)]
+    fn apply(
+        &mut self,
+        rules: &Rules,
+        tally: &Tally,
+        verdict: Option<Opinion>,
+        random: Option<Ratio>,
+    ) -> Step {
         self.attendance.record(tally, rules.l);
         let Some(verdict) = verdict else { return Step::NoQuorum };
-        self.contested = tally.like != 0 && tally.like != tally.answered;
         let attended = self.attendance.exceeds_two_thirds();
+        let held = verdict == self.opinion;
 
-        if verdict != self.opinion {
-            self.opinion = verdict;
-            self.streak = 0;
-        } else if !attended && tally.answered * 3 <= tally.drawn * 2 {
+        if !attended && held && tally.answered * 3 <= tally.drawn * 2 {
             // Streaks that grew on both sides of a partition would finalize both when it heals.
             if self.attendance.spans(rules.l) {
                 self.streak = 0;
+                self.evidence.clear_rounds = 0;
             }
             return Step::LowAttendance;
-        } else if self.streak >= rules.l {
+        }
+        if self.is_ripe(rules) && held {
             return if attended { Step::Final } else { Step::LowAttendance };
-        } else {
-            self.streak += 1;
         }
 
+        // Without a branch, because the simulator's hot loop cannot predict a change of opinion.
+        self.streak = self.streak.saturating_add(1) * u16::from(held);
+        self.opinion = verdict;
         self.rounds = self.rounds.saturating_add(1);
-        if self.streak >= rules.l && attended {
+        if let Some(hardening) = &rules.hardening {
+            self.evidence = hardening.weigh(self.evidence, tally, verdict, random);
+            self.evidence.clear_rounds *= u16::from(held);
+        }
+
+        if self.is_ripe(rules) && attended {
             Step::Final
         } else if self.rounds >= rules.max_rounds {
             Step::Undecided
@@ -118,9 +154,12 @@ impl Progress {
         }
     }
 
-    /// One whole round of a vote without conflicts.
+    /// Whether the streak suffices for finality, attendance aside.
     #[inline]
-    pub fn step(&mut self, rules: &Rules, tally: &Tally, random: Ratio) -> Step {
-        self.advance(rules, tally, self.judge(rules, tally, random))
+    fn is_ripe(&self, rules: &Rules) -> bool {
+        self.streak >= rules.l
+            && rules.hardening.as_ref().is_none_or(|hardening| {
+                hardening.allows_finality(self.evidence, self.streak, rules.l)
+            })
     }
 }

@@ -26,6 +26,12 @@ impl Ratio {
         self.0
     }
 
+    /// One minus this ratio.
+    #[inline]
+    pub const fn complement(self) -> Self {
+        Self(Self::SCALE - self.0)
+    }
+
     /// How `part / whole` compares with this ratio, exactly. Weights stay below 2^104.
     #[inline]
     pub fn rank_of(self, part: u128, whole: u128) -> Ordering {

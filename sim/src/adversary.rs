@@ -1,0 +1,161 @@
+//! The adversary. It sees every opinion, counter and draw, but not the round's threshold.
+
+use std::fmt;
+
+use clap::ValueEnum;
+use fpc_proto::{
+    Opinion,
+    rules::{Progress, Ratio},
+};
+
+use crate::{
+    Population, Setting,
+    board::{Board, Side},
+    sampling::Sample,
+};
+
+/// Past this share on one side, only pushing everyone the other way can revive a split.
+const NEARLY_UNANIMOUS: f64 = 0.9;
+/// With a quarter of the mana behind it, a camp of this size sees just enough support to be firm.
+const LOPSIDED_CAMP: Ratio = Ratio::from_millionths(600_000);
+/// One honest node in this many, from the poorest up, is lured. The poorest cost the least mana.
+const NODES_PER_VICTIM: usize = 10;
+
+/// How the adversary answers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Strategy {
+    /// Never answers.
+    Silent,
+    /// Always answers against the initial majority.
+    Opposite,
+    /// Answers with the opinion that had less honest mana in the last round.
+    ManaIvs,
+    /// As mana-ivs, but stays silent toward the majority while that keeps the split open.
+    Selective,
+    /// Pushes each node further to the side that its honest answers lean to.
+    Berserk,
+    /// Keeps two fixed camps of equal mana apart.
+    Split,
+    /// Keeps a larger camp confident and a smaller one apart, and turns once a node is final.
+    Lopsided,
+    /// Agrees with the poorest tenth until they finalize, then turns the others against them.
+    Lure,
+    /// Agrees with the majority to keep the draws small, and lures just before finality.
+    Sleeper,
+    /// Lures, but opposes a node only in the rounds in which its draw is small.
+    Flicker,
+}
+
+impl Strategy {
+    pub fn all() -> &'static [Self] {
+        Self::value_variants()
+    }
+
+    /// Whether all nodes get the same opinion in a round.
+    pub(crate) fn is_cautious(self) -> bool {
+        matches!(self, Self::Opposite | Self::ManaIvs)
+    }
+}
+
+impl fmt::Display for Strategy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.to_possible_value().map_or(Ok(()), |value| f.pad(value.get_name()))
+    }
+}
+
+/// The adversary's answers in one round.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Tactic {
+    Everyone(Option<Opinion>),
+    OnlyToHolders(Opinion),
+    /// Like where the honest answers hold a larger share of likes than this.
+    Amplify(f64),
+    /// Like to the ranks before this one.
+    Camps(u32),
+    /// The ranks from `victims` on hear their own opinion, as do contested nodes if spared.
+    Lure {
+        victims: u32,
+        others: Opinion,
+        spare_contested: bool,
+    },
+}
+
+impl Tactic {
+    #[inline(always)]
+    pub fn answer(self, rank: u32, node: &Progress, sample: &Sample) -> Option<Opinion> {
+        match self {
+            Self::Everyone(answer) => answer,
+            Self::OnlyToHolders(opinion) => (node.opinion() == opinion).then_some(opinion),
+            Self::Amplify(share) => {
+                let [dislike, like, _] = sample.weights;
+                let mean = Ratio::from_millionths((share * f64::from(Ratio::SCALE)) as u32);
+                Some(Opinion::like_if(mean.rank_of(like, like + dislike).is_gt()))
+            }
+            Self::Camps(boundary) => Some(Opinion::like_if(rank < boundary)),
+            Self::Lure { victims, others, spare_contested } => {
+                let agrees = rank >= victims || (spare_contested && node.is_contested());
+                Some(if agrees { node.opinion() } else { others })
+            }
+        }
+    }
+}
+
+pub(crate) struct Adversary<'a> {
+    setting: &'a Setting,
+    /// The first rank outside the camp that is told like.
+    boundary: u32,
+    victims: u32,
+}
+
+impl<'a> Adversary<'a> {
+    pub fn new(setting: &'a Setting, population: &Population) -> Self {
+        let honest = &population.honest;
+        let camp = if setting.strategy == Strategy::Lopsided { LOPSIDED_CAMP } else { Ratio::HALF };
+        Self {
+            setting,
+            boundary: honest[population.top_holding(camp).min(honest.len() - 1)],
+            victims: honest[honest.len() - honest.len().div_ceil(NODES_PER_VICTIM)],
+        }
+    }
+
+    /// Rounds count from 1. `first_final` is the opinion of the first node that finalized.
+    pub fn tactic(&self, round: u32, board: &Board, first_final: Option<Opinion>) -> Tactic {
+        let Setting { rules, strategy, q, .. } = self.setting;
+        let (likes, minority) = (board.like_share(), board.minority());
+        let to_all = |opinion| Tactic::Everyone(Some(opinion));
+        let lure = |spare_contested| Tactic::Lure {
+            victims: self.victims,
+            others: first_final.map_or(minority, |opinion| !opinion),
+            spare_contested,
+        };
+        // A node's eta lies between `lowest` and `lowest + q`, as the adversary pleases.
+        let lowest = (1.0 - f64::from(*q)) * likes;
+        let center = if round == 1 { f64::from(rules.tau) } else { 0.5 };
+        let straddles = (lowest..=lowest + f64::from(*q)).contains(&center);
+        let divided = (1.0 - NEARLY_UNANIMOUS..=NEARLY_UNANIMOUS).contains(&likes);
+
+        match (strategy, first_final) {
+            (Strategy::Silent, _) => Tactic::Everyone(None),
+            (Strategy::Opposite, _) => to_all(!self.setting.initial_majority()),
+            (Strategy::Selective, _) if straddles => Tactic::OnlyToHolders(minority),
+            (Strategy::ManaIvs | Strategy::Selective, _) => to_all(minority),
+            (Strategy::Berserk, _) if straddles => Tactic::Amplify(likes),
+            (Strategy::Berserk, _) => to_all(Opinion::like_if(lowest < center)),
+            (Strategy::Split, _) | (Strategy::Lopsided, None) if divided => {
+                Tactic::Camps(self.boundary)
+            }
+            (Strategy::Split | Strategy::Lopsided | Strategy::Lure, _) => lure(false),
+            (Strategy::Sleeper, _) if round + 2 < u32::from(rules.l) => to_all(!minority),
+            (Strategy::Sleeper, _) => lure(false),
+            (Strategy::Flicker, _) => lure(first_final.is_none()),
+        }
+    }
+}
+
+/// The side that a cautious adversary joins for the round.
+pub(crate) fn joined_side(tactic: Tactic) -> Option<Side> {
+    match tactic {
+        Tactic::Everyone(Some(opinion)) => Some(opinion.into()),
+        _ => None,
+    }
+}

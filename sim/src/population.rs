@@ -1,0 +1,135 @@
+use std::{cmp::Reverse, sync::Arc};
+
+use anyhow::{Result, ensure};
+use fpc_proto::{
+    mana::{MAX_HOLDERS, Weights},
+    rules::Ratio,
+};
+
+use crate::Setting;
+
+/// One N-th of a Zipf network's mana. A million of these still fit in 64 bits.
+const UNIT: u64 = 1 << 40;
+const MAX_ZIPF: f64 = 10.0;
+/// A view for each node takes memory in the square of their number.
+const MAX_NODES_WITH_VIEWS: usize = 2000;
+
+/// Where the honest nodes' mana comes from.
+#[derive(Debug, Clone)]
+pub enum Mana {
+    /// `floor(nodes * (1 - q))` honest nodes under Zipf's law. Each other node holds `1 / nodes`.
+    Zipf { nodes: usize, s: f64 },
+    /// All these holders are honest. The adversary joins with equal nodes of about average mana.
+    Table(Arc<Weights>),
+}
+
+impl Mana {
+    /// The numbers of honest and of adversary nodes.
+    fn counts(&self, q: Ratio) -> (usize, usize) {
+        let (evil, good) = (u128::from(q.millionths()), u128::from(q.complement().millionths()));
+        match self {
+            Self::Zipf { nodes, .. } => {
+                let honest = (*nodes as u128 * good / (good + evil)) as usize;
+                (honest, nodes - honest)
+            }
+            Self::Table(table) => {
+                (table.len(), (table.len() as u128 * evil).div_ceil(good) as usize)
+            }
+        }
+    }
+
+    pub(crate) fn validate(&self, q: Ratio, views_differ: bool) -> Result<()> {
+        if let Self::Zipf { nodes, s } = *self {
+            ensure!(
+                (2..=MAX_HOLDERS).contains(&nodes),
+                "nodes is {nodes}, but must be from 2 to {MAX_HOLDERS}"
+            );
+            ensure!((0.0..=MAX_ZIPF).contains(&s), "zipf is {s}, but must be from 0 to {MAX_ZIPF}");
+        }
+        let (honest, adversaries) = self.counts(q);
+        ensure!(honest > 0, "no honest node holds any mana");
+        ensure!(
+            !views_differ || honest + adversaries <= MAX_NODES_WITH_VIEWS,
+            "unknown and mana-error keep a table for each node: use at most {MAX_NODES_WITH_VIEWS} nodes"
+        );
+        Ok(())
+    }
+
+    /// The honest amounts, and the amount of each adversary node.
+    fn amounts(&self, q: Ratio) -> (Vec<u64>, u64) {
+        let (honest, adversaries) = self.counts(q);
+        match self {
+            Self::Zipf { s, .. } => {
+                let law = || (1..=honest).map(|rank| (rank as f64).powf(-s));
+                let top = UNIT as f64 * (honest as f64 / law().sum::<f64>());
+                (law().map(|part| ((top * part).round() as u64).max(1)).collect(), UNIT)
+            }
+            Self::Table(table) => {
+                // Small amounts are scaled up, so that the adversary's share does not round away.
+                let top = (0..honest).map(|rank| table.mana(rank)).max().unwrap_or(1);
+                let scale = (UNIT / top.max(1)).max(1);
+                let all = table.total() * u128::from(scale) * u128::from(q.millionths())
+                    / u128::from(q.complement().millionths());
+                let each = (all / adversaries.max(1) as u128) as u64;
+                ((0..honest).map(|rank| table.mana(rank) * scale).collect(), each.max(1))
+            }
+        }
+    }
+}
+
+/// The nodes of a setting, by falling mana. Honest nodes come first among equals.
+#[derive(Debug, Clone)]
+pub struct Population {
+    pub weights: Weights,
+    /// The ranks of the honest nodes, rising.
+    pub honest: Vec<u32>,
+    /// How many of the first honest nodes start with like.
+    pub likers: usize,
+    pub(crate) honest_mana: u128,
+    pub(crate) gossipers: usize,
+}
+
+impl Population {
+    pub fn new(setting: &Setting) -> Result<Self> {
+        setting.validate()?;
+        let (mut amounts, each) = setting.mana.amounts(setting.q);
+        amounts.sort_unstable_by_key(|&amount| Reverse(amount));
+        let adversaries = setting.mana.counts(setting.q).1;
+        let (above, below) = amounts.split_at(amounts.partition_point(|&amount| amount >= each));
+        let weights = Weights::new(
+            above.iter().chain(std::iter::repeat_n(&each, adversaries)).chain(below).copied(),
+        );
+        let honest = (0..above.len()).chain(above.len() + adversaries..weights.len());
+        let honest_mana = amounts.iter().map(|&amount| u128::from(amount)).sum();
+        let mut population = Self {
+            honest: honest.map(|rank| rank as u32).collect(),
+            likers: 0,
+            honest_mana,
+            gossipers: setting.gossipers.count(&weights),
+            weights,
+        };
+        let p0 = setting.p0.millionths() as usize;
+        let equal = amounts.first() == amounts.last();
+        population.likers = if p0 == 0 || (setting.authors_conventions && equal) {
+            amounts.len() * p0 / Ratio::SCALE as usize
+        } else {
+            population.top_holding(setting.p0)
+        };
+        Ok(population)
+    }
+
+    /// The paper's J: the fewest top honest nodes that hold more than `share` of the honest mana.
+    pub(crate) fn top_holding(&self, share: Ratio) -> usize {
+        let mut sum = 0;
+        let last = self.honest.iter().position(|&rank| {
+            sum += self.mana(rank);
+            share.rank_of(sum, self.honest_mana).is_gt()
+        });
+        last.map_or(self.honest.len(), |index| index + 1)
+    }
+
+    #[inline]
+    pub(crate) fn mana(&self, rank: u32) -> u128 {
+        self.weights.mana(rank as usize).into()
+    }
+}

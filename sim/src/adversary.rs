@@ -10,7 +10,7 @@ use fpc_proto::{
 
 use crate::{
     Population, Setting,
-    board::{Board, Side},
+    board::Board,
     sampling::Sample,
 };
 
@@ -89,7 +89,7 @@ impl Tactic {
             Self::Amplify(share) => {
                 let [dislike, like, _] = sample.weights;
                 let mean = Ratio::from_millionths((share * f64::from(Ratio::SCALE)) as u32);
-                Some(Opinion::like_if(mean.rank_of(like, like + dislike).is_gt()))
+                Some(Opinion::like_if(mean.rank_of(like.into(), (like + dislike).into()).is_gt()))
             }
             Self::Camps(boundary) => Some(Opinion::like_if(rank < boundary)),
             Self::Lure { victims, others, spare_contested } => {
@@ -149,13 +149,5 @@ impl<'a> Adversary<'a> {
             (Strategy::Sleeper, _) => lure(false),
             (Strategy::Flicker, _) => lure(first_final.is_none()),
         }
-    }
-}
-
-/// The side that a cautious adversary joins for the round.
-pub(crate) fn joined_side(tactic: Tactic) -> Option<Side> {
-    match tactic {
-        Tactic::Everyone(Some(opinion)) => Some(opinion.into()),
-        _ => None,
     }
 }

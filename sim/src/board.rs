@@ -24,13 +24,13 @@ impl From<Opinion> for Side {
 pub(crate) struct Board {
     /// By rank.
     pub sides: Vec<Side>,
-    pub mana: BySide<u128>,
+    pub mana: BySide<u64>,
 }
 
 impl Board {
     pub fn initial(population: &Population) -> Self {
         let mut sides = vec![Side::Adversary; population.weights.len()];
-        let mut mana = [0, 0, population.weights.total() - population.honest_mana];
+        let mut mana = [0, 0, population.weights.total() as u64 - population.honest_mana];
         for (index, &rank) in population.honest.iter().enumerate() {
             let side = Side::from(Opinion::like_if(index < population.likers));
             sides[rank as usize] = side;

@@ -8,8 +8,8 @@ use fpc_proto::{
 
 use crate::Setting;
 
-/// One N-th of a Zipf network's mana. A million of these still fit in 64 bits.
-const UNIT: u64 = 1 << 40;
+/// All mana is scaled to about this total, so that a weight times a draw's size fits in 64 bits.
+const TOTAL: u64 = 1 << 44;
 const MAX_ZIPF: f64 = 10.0;
 /// A view for each node takes memory in the square of their number.
 const MAX_NODES_WITH_VIEWS: usize = 2000;
@@ -59,19 +59,21 @@ impl Mana {
     fn amounts(&self, q: Ratio) -> (Vec<u64>, u64) {
         let (honest, adversaries) = self.counts(q);
         match self {
-            Self::Zipf { s, .. } => {
+            Self::Zipf { nodes, s } => {
+                let each = TOTAL / *nodes as u64;
                 let law = || (1..=honest).map(|rank| (rank as f64).powf(-s));
-                let top = UNIT as f64 * (honest as f64 / law().sum::<f64>());
-                (law().map(|part| ((top * part).round() as u64).max(1)).collect(), UNIT)
+                let top = each as f64 * (honest as f64 / law().sum::<f64>());
+                (law().map(|part| ((top * part).round() as u64).max(1)).collect(), each)
             }
             Self::Table(table) => {
-                // Small amounts are scaled up, so that the adversary's share does not round away.
-                let top = (0..honest).map(|rank| table.mana(rank)).max().unwrap_or(1);
-                let scale = (UNIT / top.max(1)).max(1);
-                let all = table.total() * u128::from(scale) * u128::from(q.millionths())
+                // A whole factor keeps the table's ties; only a larger table is rounded.
+                let (wanted, total) = (u128::from(TOTAL / 2), table.total().max(1));
+                let (times, over) = if total <= wanted { (wanted / total, 1) } else { (wanted, total) };
+                let scaled = |mana: u128| ((mana * times / over) as u64).max(1);
+                let all = u128::from(scaled(total)) * u128::from(q.millionths())
                     / u128::from(q.complement().millionths());
-                let each = (all / adversaries.max(1) as u128) as u64;
-                ((0..honest).map(|rank| table.mana(rank) * scale).collect(), each.max(1))
+                let each = (all as u64 / adversaries.max(1) as u64).max(1);
+                ((0..honest).map(|rank| scaled(table.mana(rank).into())).collect(), each)
             }
         }
     }
@@ -85,7 +87,9 @@ pub struct Population {
     pub honest: Vec<u32>,
     /// How many of the first honest nodes start with like.
     pub likers: usize,
-    pub(crate) honest_mana: u128,
+    pub(crate) honest_mana: u64,
+    /// The same as `weights`, for quicker access.
+    pub(crate) amounts: Vec<u64>,
     pub(crate) gossipers: usize,
 }
 
@@ -96,15 +100,15 @@ impl Population {
         amounts.sort_unstable_by_key(|&amount| Reverse(amount));
         let adversaries = setting.mana.counts(setting.q).1;
         let (above, below) = amounts.split_at(amounts.partition_point(|&amount| amount >= each));
-        let weights = Weights::new(
-            above.iter().chain(std::iter::repeat_n(&each, adversaries)).chain(below).copied(),
-        );
+        let all = [above, &vec![each; adversaries], below].concat();
+        let weights = Weights::new(all.iter().copied());
         let honest = (0..above.len()).chain(above.len() + adversaries..weights.len());
-        let honest_mana = amounts.iter().map(|&amount| u128::from(amount)).sum();
+        let honest_mana = amounts.iter().sum();
         let mut population = Self {
             honest: honest.map(|rank| rank as u32).collect(),
             likers: 0,
             honest_mana,
+            amounts: all,
             gossipers: setting.gossipers.count(&weights),
             weights,
         };
@@ -120,16 +124,16 @@ impl Population {
 
     /// The paper's J: the fewest top honest nodes that hold more than `share` of the honest mana.
     pub(crate) fn top_holding(&self, share: Ratio) -> usize {
-        let mut sum = 0;
+        let mut sum = 0u64;
         let last = self.honest.iter().position(|&rank| {
             sum += self.mana(rank);
-            share.rank_of(sum, self.honest_mana).is_gt()
+            share.rank_of(sum.into(), self.honest_mana.into()).is_gt()
         });
         last.map_or(self.honest.len(), |index| index + 1)
     }
 
     #[inline]
-    pub(crate) fn mana(&self, rank: u32) -> u128 {
-        self.weights.mana(rank as usize).into()
+    pub(crate) fn mana(&self, rank: u32) -> u64 {
+        self.amounts[rank as usize]
     }
 }

@@ -12,8 +12,8 @@ use rand::{Rng, SeedableRng};
 use crate::{
     Faults, Population, Random, Report, Setting,
     report::Totals,
-    sampling::{Distinct, Multinomial, OneBinomial, Plain, Sampler, Weighed},
-    vote::Vote,
+    sampling::{Distinct, Multinomial, Plain, Sampler, Weighed},
+    vote::{Cohorts, EqualPeers, Nodes, OneBinomial, Vote, Voters},
 };
 
 const MAX_RUNS: u64 = 1_000_000_000;
@@ -56,14 +56,18 @@ pub fn simulate(setting: &Setting, effort: &Effort) -> Result<Report> {
     let population = &Population::new(setting)?;
     let rules = &setting.rules;
     let study = Study { setting, population, effort };
-    let totals = if setting.plain || setting.faults != Faults::default() {
-        study.run(Plain::new(setting, population))
-    } else if rules.distinct_peers {
-        study.run(Weighed::new(rules, population, Distinct::new(rules, population)))
-    } else if rules.own_bias || rules.hardening.is_some() || !setting.strategy.is_cautious() {
-        study.run(Weighed::new(rules, population, Multinomial::new(rules, population)))
+    let shortcuts = !setting.plain && setting.faults == Faults::default();
+    let cohorts = shortcuts && setting.strategy.is_cautious();
+    let totals = if cohorts && let Some(law) = OneBinomial::covering(rules, population) {
+        study.run(Cohorts::new(setting, population, law))
+    } else if cohorts && let Some(law) = EqualPeers::covering(rules, population) {
+        study.run(Cohorts::new(setting, population, law))
+    } else if shortcuts && rules.distinct_peers {
+        study.run_nodes(Weighed::new(rules, population, Distinct::new(rules, population)))
+    } else if shortcuts {
+        study.run_nodes(Weighed::new(rules, population, Multinomial::new(rules, population)))
     } else {
-        study.run(OneBinomial::new(rules, population))
+        study.run_nodes(Plain::new(setting, population))
     }?;
     Ok(Report::new(totals, population))
 }
@@ -75,25 +79,29 @@ struct Study<'a> {
 }
 
 impl Study<'_> {
-    fn run(&self, sampler: impl Sampler) -> Result<Totals> {
+    fn run_nodes(&self, sampler: impl Sampler) -> Result<Totals> {
+        self.run(Nodes::new(self.setting, self.population, sampler))
+    }
+
+    fn run(&self, voters: impl Voters) -> Result<Totals> {
         let Effort { runs, enough_failures, .. } = *self.effort;
         let mut totals = Totals::default();
         while totals.runs < runs
             && enough_failures.is_none_or(|enough| totals.split_by_nodes < enough)
         {
             let more = enough_failures.map_or(runs, |_| FIRST_BATCH.max(totals.runs / 2));
-            totals = totals + self.batch(&sampler, totals.runs, runs.min(totals.runs + more))?;
+            totals = totals + self.batch(&voters, totals.runs, runs.min(totals.runs + more))?;
         }
         self.effort.progress.inc(runs - totals.runs);
         Ok(totals)
     }
 
-    fn batch(&self, sampler: &impl Sampler, first: u64, end: u64) -> Result<Totals> {
+    fn batch(&self, voters: &impl Voters, first: u64, end: u64) -> Result<Totals> {
         // Hashed, so that neighbouring seeds share no run.
         let base = Random::seed_from_u64(self.effort.seed).next_u64();
         let next = AtomicU64::new(first);
         let work = || {
-            let mut vote = Vote::new(self.setting, self.population, sampler.clone());
+            let mut vote = Vote::new(self.setting, self.population, voters.clone());
             let mut totals = Totals::default();
             loop {
                 let run = next.fetch_add(1, Ordering::Relaxed);

@@ -1,27 +1,27 @@
 use fpc_proto::rules::Rules;
 use rand::Rng;
 
-use super::{QUERY, Sample, Sampler, alias::Alias};
-use crate::{
-    Population, Random,
-    board::{Board, Side},
-    formulas::distinct_peers_drawn,
-};
+use super::{QUERY, alias::Alias};
+use crate::{Population, Random, formulas::distinct_peers_drawn};
 
 /// The chances of 0 to `trials` successes.
 pub(crate) fn binomial_law(trials: u32, chance: f64) -> Vec<f64> {
-    // Built outward from the mode, where nothing underflows.
     let trials = trials as usize;
     let mode = ((chance * (trials + 1) as f64) as usize).min(trials);
     let odds = chance / (1.0 - chance);
-    let rise = |to: usize| odds * (trials + 1 - to) as f64 / to as f64;
-    let mut law = vec![0.0; trials + 1];
+    law_from_ratios(trials, mode, |to| odds * (trials + 1 - to) as f64 / to as f64)
+}
+
+/// The law on 0 to `most` in which each value is `rise(value)` times as likely as the one before.
+/// It is built outward from the mode, where nothing underflows.
+pub(crate) fn law_from_ratios(most: usize, mode: usize, rise: impl Fn(usize) -> f64) -> Vec<f64> {
+    let mut law = vec![0.0; most + 1];
     law[mode] = 1.0;
-    for successes in mode + 1..=trials {
-        law[successes] = law[successes - 1] * rise(successes);
+    for value in mode + 1..=most {
+        law[value] = law[value - 1] * rise(value);
     }
-    for successes in (0..mode).rev() {
-        law[successes] = law[successes + 1] / rise(successes + 1);
+    for value in (0..mode).rev() {
+        law[value] = law[value + 1] / rise(value + 1);
     }
     let sum: f64 = law.iter().sum();
     law.iter_mut().for_each(|chance| *chance /= sum);
@@ -37,7 +37,7 @@ pub(super) struct Binomials {
 
 impl Binomials {
     /// Sets the chance to `part / whole`, or to zero if there is no whole.
-    pub fn set_chance(&mut self, part: u128, whole: u128) {
+    pub fn set_chance(&mut self, part: u64, whole: u64) {
         let chance = part as f64 / whole.max(1) as f64;
         if chance != self.chance {
             self.chance = chance;
@@ -71,43 +71,8 @@ impl Binomials {
     }
 }
 
-/// Against a cautious adversary, the likes among a vanilla node's k draws are one binomial draw.
-#[derive(Clone)]
-pub(crate) struct OneBinomial {
-    k: u32,
-    likes: Alias,
-    /// By rank.
-    queries: Vec<u32>,
-}
-
-impl OneBinomial {
-    pub fn new(rules: &Rules, population: &Population) -> Self {
-        Self {
-            k: rules.k,
-            likes: Alias::default(),
-            queries: expected_queries(rules, population, false),
-        }
-    }
-}
-
-impl Sampler for OneBinomial {
-    fn begin_round(&mut self, board: &Board, joined: Option<Side>) {
-        let [dislike, like, adversary] = board.mana;
-        let liking = like + if joined == Some(Side::Like) { adversary } else { 0 };
-        let chance = liking as f64 / (dislike + like + adversary) as f64;
-        self.likes = Alias::new(binomial_law(self.k, chance));
-    }
-
-    #[inline(always)]
-    fn sample(&mut self, _: &Board, rank: u32, _: bool, random: &mut Random) -> Sample {
-        let likes = self.likes.pick(random.next_u64());
-        let weights = [self.k.wrapping_sub(likes).into(), likes.into(), 0];
-        Sample { weights, lost: 0, queries: self.queries[rank as usize] }
-    }
-}
-
 /// The distinct peers that each rank asks on average, when it draws with replacement.
-pub(super) fn expected_queries(
+pub(crate) fn expected_queries(
     rules: &Rules,
     population: &Population,
     contested: bool,

@@ -3,7 +3,7 @@ use rand::Rng;
 
 use super::{
     QUERY,
-    alias::Alias,
+    cells::Cells,
     weighed::{Counter, Drawer},
 };
 use crate::{
@@ -30,28 +30,24 @@ pub(crate) struct Distinct {
     first_rank: usize,
     /// The pool, from `first_rank` on.
     peers: Vec<Peer>,
-    /// `None` where all hold the same mana.
-    by_mana: Option<Alias>,
+    by_mana: Cells,
     /// For the pool's top holder, which as a whale would hardly draw anyone but itself.
-    without_top: Alias,
+    without_top: Cells,
     number: u64,
 }
 
 impl Distinct {
     pub fn new(rules: &Rules, population: &Population) -> Self {
-        let weights = &population.weights;
         let first_rank = rules.exact_ranks(population.gossipers);
-        let mut mana: Vec<_> =
-            (first_rank..weights.len()).map(|rank| weights.mana(rank) as f64).collect();
-        let peers = vec![Peer::default(); mana.len()];
-        let by_mana = (mana.first() != mana.last()).then(|| Alias::new(mana.clone()));
-        mana.iter_mut().take(1).for_each(|top| *top = 0.0);
-        Self { rules: *rules, first_rank, peers, by_mana, without_top: Alias::new(mana), number: 0 }
+        let mut mana = population.amounts[first_rank..].to_vec();
+        let (peers, by_mana) = (vec![Peer::default(); mana.len()], Cells::new(&mana));
+        mana.iter_mut().take(1).for_each(|top| *top = 0);
+        Self { rules: *rules, first_rank, peers, by_mana, without_top: Cells::new(&mana), number: 0 }
     }
 }
 
 impl Counter for Distinct {
-    fn begin_round(&mut self, board: &Board, _: BySide<u128>) {
+    fn begin_round(&mut self, board: &Board, _: BySide<u64>) {
         for (peer, side) in self.peers.iter_mut().zip(&board.sides[self.first_rank..]) {
             peer.counts = DRAW
                 | u64::from(*side == Side::Like)
@@ -71,58 +67,39 @@ impl Counter for Distinct {
             (own, counts)
         });
 
-        let goal = Goal {
-            number: self.number,
-            peers: self.rules.peers_to_ask(node.contested),
-            max_counts: u64::from(self.rules.max_draws(node.contested)) * DRAW,
+        let cells = if node.left_out && own == Some(0) { &self.without_top } else { &self.by_mana };
+        let (peers, number) = (&mut self.peers[..], self.number);
+        let mut draw = |bits: u64, (counts, distinct): (u64, u32), random: &mut Random| {
+            let peer = cells.pick(bits as u16, peers, random);
+            let is_new = std::mem::replace(&mut peer.seen_in, number) < number;
+            (counts + peer.counts, distinct + u32::from(is_new))
         };
-        let (len, peers) = (self.peers.len() as u128, &mut self.peers[..]);
-        let alias = if node.left_out && own == Some(0) {
-            Some(&self.without_top)
-        } else {
-            self.by_mana.as_ref()
-        };
-        let (counts, distinct) = match alias {
-            Some(alias) => goal.reach(peers, random, |bits| alias.pick(bits) as usize),
-            None => goal.reach(peers, random, |bits| ((u128::from(bits) * len) >> 64) as usize),
-        };
+        let wanted = self.rules.peers_to_ask(node.contested);
+        let max_counts = u64::from(self.rules.max_draws(node.contested)) * DRAW;
+        let mut sums = (0, 0);
+        // The first k draws are always needed, and a counted loop is predicted well.
+        for _ in 0..wanted / 4 {
+            let bits = random.next_u64();
+            for shift in [0, 16, 32, 48] {
+                sums = draw(bits >> shift, sums, random);
+            }
+        }
+        let is_done = |(counts, distinct)| distinct >= wanted || counts >= max_counts;
+        while !is_done(sums) {
+            let bits = random.next_u64();
+            for shift in [0, 16, 32, 48] {
+                sums = draw(bits >> shift, sums, random);
+                if is_done(sums) {
+                    break;
+                }
+            }
+        }
+        let (counts, distinct) = sums;
 
         if let Some((own, counts)) = own_counts {
             self.peers[own].counts = counts;
         }
         let field = |index: u32| (counts >> (index * COUNT_BITS)) as u32 & ((1 << COUNT_BITS) - 1);
         ([field(2) - field(1) - field(0), field(0), field(1)], distinct * QUERY)
-    }
-}
-
-struct Goal {
-    number: u64,
-    peers: u32,
-    max_counts: u64,
-}
-
-impl Goal {
-    /// The packed counts, and the number of distinct peers.
-    #[inline(always)]
-    fn reach(
-        &self,
-        peers: &mut [Peer],
-        random: &mut Random,
-        pick: impl Fn(u64) -> usize,
-    ) -> (u64, u32) {
-        let mut local_random = random.clone();
-        let mut counts = 0;
-        let mut draw = |counts: &mut u64| {
-            let peer = &mut peers[pick(local_random.next_u64())];
-            *counts += peer.counts;
-            u32::from(std::mem::replace(&mut peer.seen_in, self.number) != self.number)
-        };
-        // The first k draws are always needed, and a counted loop is predicted well.
-        let mut distinct = (0..self.peers).map(|_| draw(&mut counts)).sum::<u32>();
-        while distinct < self.peers && counts < self.max_counts {
-            distinct += draw(&mut counts);
-        }
-        *random = local_random;
-        (counts, distinct)
     }
 }

@@ -5,6 +5,7 @@
 
 mod alias;
 mod binomial;
+mod cells;
 mod detection;
 mod distinct;
 mod multinomial;
@@ -14,7 +15,7 @@ mod weighed;
 use fpc_proto::{Opinion, rules::Tally};
 
 pub(crate) use self::{
-    binomial::{OneBinomial, binomial_law},
+    binomial::{binomial_law, expected_queries, law_from_ratios},
     distinct::Distinct,
     multinomial::Multinomial,
     plain::Plain,
@@ -22,7 +23,7 @@ pub(crate) use self::{
 };
 use crate::{
     Random,
-    board::{Board, BySide, Side},
+    board::{Board, BySide},
 };
 
 /// One query. Shortcuts count the expected number of distinct peers, which has a fraction.
@@ -31,8 +32,8 @@ pub(crate) const QUERY: u32 = 1 << 16;
 /// One node's draw in one round, before the adversary answers.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Sample {
-    pub weights: BySide<u128>,
-    pub lost: u128,
+    pub weights: BySide<u64>,
+    pub lost: u64,
     pub queries: u32,
 }
 
@@ -40,12 +41,13 @@ impl Sample {
     #[inline(always)]
     pub fn tally(&self, adversary_answer: Option<Opinion>) -> Tally {
         let [dislike, like, adversary] = self.weights;
-        let mut tally = Tally::default();
-        tally.add(like, Some(Opinion::Like));
-        tally.add(dislike, Some(Opinion::Dislike));
-        tally.add(adversary, adversary_answer);
-        tally.add(self.lost, None);
-        tally
+        // Summed in 64 bits, which spares the rules half of their wide arithmetic.
+        let weight_if = |condition: bool| adversary * u64::from(condition);
+        Tally {
+            like: (like + weight_if(adversary_answer == Some(Opinion::Like))).into(),
+            answered: (like + dislike + weight_if(adversary_answer.is_some())).into(),
+            drawn: (like + dislike + adversary + self.lost).into(),
+        }
     }
 }
 
@@ -53,17 +55,15 @@ impl Sample {
 pub(crate) trait Sampler: Clone + Sync {
     fn begin_run(&mut self, _random: &mut Random) {}
 
-    /// `joined` is the adversary's side if it gives all nodes one opinion.
-    fn begin_round(&mut self, board: &Board, joined: Option<Side>);
+    fn begin_round(&mut self, board: &Board);
 
     fn sample(&mut self, board: &Board, rank: u32, contested: bool, random: &mut Random) -> Sample;
 
     /// What the adversary told the node that was just sampled.
     fn note_answer(&mut self, _rank: u32, _answer: Option<Opinion>) {}
 
-    fn end_round(&mut self) {}
-
-    fn has_detected(&self) -> bool {
+    /// Returns whether an adversary node was caught.
+    fn end_round(&mut self) -> bool {
         false
     }
 }

@@ -68,7 +68,7 @@ impl Multinomial {
 }
 
 impl Counter for Multinomial {
-    fn begin_round(&mut self, _: &Board, pool_mana: BySide<u128>) {
+    fn begin_round(&mut self, _: &Board, pool_mana: BySide<u64>) {
         let [dislike, like, adversary] = pool_mana;
         self.pool_mana = pool_mana.map(|mana| mana as f64);
         self.adversary_draws.set_chance(adversary, dislike + like + adversary);

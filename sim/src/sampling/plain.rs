@@ -15,7 +15,6 @@ pub(crate) struct Plain<'a> {
     /// One for each rank if they differ, or else one for all.
     views: Vec<View>,
     detection: Option<Detection>,
-    has_detected: bool,
 }
 
 /// The mana table as a node sees it.
@@ -37,7 +36,7 @@ impl View {
 
 impl<'a> Plain<'a> {
     pub fn new(setting: &'a Setting, population: &'a Population) -> Self {
-        Self { setting, population, views: Vec::new(), detection: None, has_detected: false }
+        Self { setting, population, views: Vec::new(), detection: None }
     }
 
     fn view_of(&self, viewer: usize, random: &mut Random) -> View {
@@ -65,10 +64,9 @@ impl Sampler for Plain<'_> {
         let viewers = if faults.views_differ() { nodes } else { 1 };
         self.views = (0..viewers).map(|viewer| self.view_of(viewer, random)).collect();
         self.detection = (faults.detection > 0.0).then(|| Detection::new(nodes));
-        self.has_detected = false;
     }
 
-    fn begin_round(&mut self, _: &Board, _: Option<Side>) {}
+    fn begin_round(&mut self, _: &Board) {}
 
     fn sample(&mut self, board: &Board, rank: u32, contested: bool, random: &mut Random) -> Sample {
         let Setting { rules, faults, .. } = self.setting;
@@ -77,7 +75,7 @@ impl Sampler for Plain<'_> {
         let drawn = draw(rules, &view.weights, own, view.gossipers, contested, random);
 
         let mut sample = Sample::default();
-        sample.weights[board.sides[rank as usize] as usize] = drawn.own_weight;
+        sample.weights[board.sides[rank as usize] as usize] = drawn.own_weight as u64;
         let mut list_owners = vec![rank];
         for (entry, weight) in drawn.peers {
             let peer = view.ranks[entry];
@@ -85,10 +83,10 @@ impl Sampler for Plain<'_> {
             let queried = entry >= rules.exact_ranks(view.gossipers);
             sample.queries += u32::from(queried) * QUERY;
             if happens(faults.loss, random) {
-                sample.lost += weight;
+                sample.lost += weight as u64;
                 continue;
             }
-            sample.weights[side as usize] += weight;
+            sample.weights[side as usize] += weight as u64;
             match &mut self.detection {
                 Some(detection) if side == Side::Adversary => detection.heard_from(rank, peer),
                 Some(_) if queried && happens(faults.detection, random) => list_owners.push(peer),
@@ -108,12 +106,11 @@ impl Sampler for Plain<'_> {
     }
 
     /// A proof reaches everyone before the next round, and the signer's mana leaves all tables.
-    fn end_round(&mut self) {
+    fn end_round(&mut self) -> bool {
         let mut caught = self.detection.as_mut().map(Detection::end_round).unwrap_or_default();
         if caught.is_empty() {
-            return;
+            return false;
         }
-        self.has_detected = true;
         caught.sort_unstable();
         for view in &mut self.views {
             let entries = view
@@ -124,9 +121,6 @@ impl Sampler for Plain<'_> {
             let remaining = entries.filter(|(rank, _)| caught.binary_search(rank).is_err());
             *view = View::new(remaining, self.population.gossipers);
         }
-    }
-
-    fn has_detected(&self) -> bool {
-        self.has_detected
+        true
     }
 }

@@ -9,7 +9,7 @@ use crate::{
 /// A way to count how often each side comes up in a draw among the pool: the ranks that are not
 /// weighed exactly.
 pub(crate) trait Counter: Clone + Sync {
-    fn begin_round(&mut self, board: &Board, pool_mana: BySide<u128>);
+    fn begin_round(&mut self, board: &Board, pool_mana: BySide<u64>);
 
     /// The counts, and the queries that they took. With `left_out`, the node never draws itself.
     fn count(&mut self, node: Drawer, random: &mut Random) -> (BySide<u32>, u32);
@@ -31,8 +31,8 @@ pub(crate) struct Weighed<'a, C> {
     population: &'a Population,
     counter: C,
     exact_ranks: usize,
-    exact_mana: BySide<u128>,
-    pool_mana: u128,
+    exact_mana: BySide<u64>,
+    pool_mana: u64,
 }
 
 impl<'a, C: Counter> Weighed<'a, C> {
@@ -43,7 +43,7 @@ impl<'a, C: Counter> Weighed<'a, C> {
 }
 
 impl<C: Counter> Sampler for Weighed<'_, C> {
-    fn begin_round(&mut self, board: &Board, _: Option<Side>) {
+    fn begin_round(&mut self, board: &Board) {
         self.exact_mana = [0; 3];
         for (rank, &side) in board.sides[..self.exact_ranks].iter().enumerate() {
             self.exact_mana[side as usize] += self.population.mana(rank as u32);
@@ -66,11 +66,11 @@ impl<C: Counter> Sampler for Weighed<'_, C> {
         let drawer = Drawer { rank: rank as usize, side, contested, left_out };
         let ([dislikes, likes, lies], queries) = self.counter.count(drawer, random);
 
-        let draws = u128::from(dislikes + likes + lies);
+        let draws = u64::from(dislikes + likes + lies);
         let own = if left_out { self.population.mana(rank) } else { 0 };
         let own_like = std::hint::select_unpredictable(side == Side::Like, own, 0);
         let weigh =
-            |count: u32, exact: u128| u128::from(count) * (self.pool_mana - own) + exact * draws;
+            |count: u32, exact: u64| u64::from(count) * (self.pool_mana - own) + exact * draws;
         let [dislike, like, adversary] = self.exact_mana;
         let weights = [
             weigh(dislikes, dislike + own - own_like),

@@ -78,6 +78,10 @@ impl Adversary {
         }
     }
 
+    pub fn follow(&mut self, script: Script) {
+        self.script = script;
+    }
+
     fn does(&self, strategy: Strategy, toward: Option<NodeId>) -> bool {
         self.script.toward(self.inner.round(), toward).any(|rule| rule.strategy == strategy)
     }

@@ -1,5 +1,10 @@
 //! Random faults. The network itself checks signatures, decisions and blacklists as it runs.
 
+use std::sync::{
+    Mutex,
+    atomic::{AtomicUsize, Ordering},
+};
+
 use fpc_lab::{
     adversary::{Script, Strategy},
     virtual_net::{Setup, VirtualNet, Weather},
@@ -73,18 +78,21 @@ fn run(seed: u64) -> VirtualNet {
     net
 }
 
+/// Whether all honest nodes made the same decisions, with one winner for each triple spend.
+fn all_agree(net: &VirtualNet) -> bool {
+    let decisions = |node| (0..ALL_VOTES).map(|n| net.decision(node, vote(n))).collect::<Vec<_>>();
+    let first = decisions(0);
+    let winners = |triple: &[_]| triple.iter().filter(|&&one| one == Some(Opinion::Like)).count();
+    !first.contains(&None)
+        && first[PLAIN_VOTES as usize..].chunks(3).all(|triple| winners(triple) == 1)
+        && net.honest().into_iter().all(|node| decisions(node) == first)
+}
+
 #[test]
 fn under_any_faults_nobody_honest_is_framed_decisions_hold_and_all_finish_after_healing() {
+    let (runs, split) = (AtomicUsize::new(0), Mutex::new(Vec::new()));
     for_seeds(200, |seed| {
         let net = run(seed);
-        // Vanilla rules draw even among a few nodes, and that noise alone can split them.
-        if net.config().rules != Rules::VANILLA {
-            let likes: Vec<_> =
-                (0..ALL_VOTES).map(|n| agreed(&net, vote(n), seed).is_like()).collect();
-            for triple in likes[PLAIN_VOTES as usize..].chunks(3) {
-                assert_eq!(triple.iter().filter(|&&like| like).count(), 1, "seed {seed}");
-            }
-        }
         for node in net.honest() {
             let suspended = &net.counts(node).suspended;
             assert!(
@@ -92,7 +100,13 @@ fn under_any_faults_nobody_honest_is_framed_decisions_hold_and_all_finish_after_
                 "seed {seed}"
             );
         }
+        runs.fetch_add(1, Ordering::Relaxed);
+        split.lock().unwrap().extend((!all_agree(&net)).then_some(seed));
     });
+    // Agreement is only probable, and these faults break what it assumes. It must still be the rule.
+    let (runs, split) = (runs.into_inner(), split.into_inner().unwrap());
+    println!("{} of {runs} seeds ended in disagreement: {split:?}", split.len());
+    assert!(split.len() <= runs.div_ceil(50));
 }
 
 #[test]

@@ -3,9 +3,9 @@ use std::sync::Arc;
 use fpc_lab::virtual_net::{Setup, VirtualNet};
 use fpc_proto::{
     Opinion::{Dislike, Like},
-    engine::{Input, RoundOutcome},
+    engine::Input,
     mana::ManaTable,
-    rules::Rules,
+    rules::{Rules, Step},
     votes::{Status, Submission},
 };
 
@@ -62,7 +62,10 @@ fn exactly_two_thirds_of_the_mana_cannot_finalize_and_says_why() {
     submit_all(&mut net, 0..1, |_| true);
     net.run_rounds(200);
     assert!(none_ended(&net));
-    assert_eq!(net.engine(0).unwrap().last_outcome(), RoundOutcome::LowAttendance);
+    assert_eq!(
+        net.engine(0).unwrap().live_vote(&vote(0)).unwrap().last_step,
+        Some(Step::LowAttendance)
+    );
 }
 
 #[test]

@@ -136,6 +136,9 @@ pub enum RoundOutcome {
 }
 
 impl RoundOutcome {
+    pub const ALL: [Self; 5] =
+        [Self::Idle, Self::NoBeacon, Self::NoQuorum, Self::LowAttendance, Self::Counted];
+
     pub fn of(step: Step) -> Self {
         match step {
             Step::NoQuorum => Self::NoQuorum,
@@ -188,6 +191,20 @@ pub enum Refusal {
 }
 
 impl Refusal {
+    pub const ALL: [Self; 11] = [
+        Self::Malformed,
+        Self::Oversized,
+        Self::BadSignature,
+        Self::Replayed,
+        Self::Late,
+        Self::Early,
+        Self::NotGossiper,
+        Self::Blacklisted,
+        Self::BadProof,
+        Self::Rate,
+        Self::VListRate,
+    ];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Malformed => "malformed",

@@ -75,7 +75,7 @@ pub struct Engine {
 
     round: Round,
     beacon: Option<(Round, Digest)>,
-    last_outcome: RoundOutcome,
+    rounds_without_beacon: u64,
     book: Book,
     previous_list: Arc<VoteList>,
     traces: Traces,
@@ -119,7 +119,7 @@ impl Engine {
             ),
             round: config.schedule.round_at(now_ms),
             beacon: None,
-            last_outcome: RoundOutcome::NoBeacon,
+            rounds_without_beacon: 0,
             book: Book::resume(saved.open_votes, now_ms),
             previous_list: Arc::default(),
             traces: Traces::default(),

@@ -59,7 +59,7 @@ impl Engine {
             Some(_) if finished_list.is_empty() => RoundOutcome::Idle,
             Some(randomness) => self.count(randomness, archive),
         };
-        self.last_outcome = outcome;
+        self.rounds_without_beacon = randomness.map_or(self.rounds_without_beacon + 1, |_| 0);
         self.out.note(Note::RoundEnded { round: self.round, outcome });
 
         let round = at_least.max(self.config.schedule.round_at(self.now_ms));

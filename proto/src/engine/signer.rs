@@ -45,10 +45,6 @@ impl Signer {
         Self { key, network, lease_rounds, spent: guard, durable: guard, renewal: None }
     }
 
-    pub fn first_free_round(&self) -> Round {
-        self.spent.saturating_add(1)
-    }
-
     /// Like a restart: for when the round number goes back.
     pub fn forbid_guarded_rounds(&mut self) {
         self.spent = self.durable;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{Config, Engine, RoundOutcome, TracePoint};
+use super::{Config, Engine, TracePoint};
 use crate::{Digest, NodeId, Round, VoteId, mana::ManaTable, statement::Proof, votes::LiveVote};
 
 impl Engine {
@@ -23,13 +23,9 @@ impl Engine {
         self.beacon
     }
 
-    pub fn last_outcome(&self) -> RoundOutcome {
-        self.last_outcome
-    }
-
-    /// After a start, the node is silent in the rounds before this one.
-    pub fn first_signing_round(&self) -> Round {
-        self.signer.first_free_round()
+    /// How many rounds in a row have ended without their value.
+    pub fn rounds_without_beacon(&self) -> u64 {
+        self.rounds_without_beacon
     }
 
     pub fn open_votes(&self) -> usize {

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     Digest, Opinion, Round, SpendId,
     engine::{Note, Outbox, RoundOutcome, TracePoint, Traces, Write},
-    rules::{Rules, Step, Tally},
+    rules::{Ratio, Rules, Step, Tally},
     statement::Opinions,
 };
 
@@ -47,21 +47,25 @@ impl Book {
         let mut open = std::mem::take(&mut self.open);
         for (index, vote) in open.iter_mut().enumerate() {
             let (before, threshold) = (vote.stance, vote.progress.threshold(rules, random));
-            let (tally, verdict) = (&tallies[index], verdicts[index]);
+            let (tally, verdict, is_new) =
+                (&tallies[index], verdicts[index], vote.progress.rounds() == 0);
             let step = match choices.get(&index) {
-                Some(choice) => advance_member(vote, rules, tally, verdict, choice),
+                Some(choice) => advance_member(vote, rules, tally, verdict, choice, random),
                 None => {
-                    let step = vote.progress.advance(rules, tally, verdict);
+                    let step = vote.progress.advance_with(rules, tally, verdict, random);
                     vote.stance = vote.progress.opinion();
                     step
                 }
             };
+            let passed_tau = is_new && vote.progress.rounds() > 0 && vote.stance.is_like();
             vote.last_step = Some(step);
             outcome = outcome.max(RoundOutcome::of(step));
             if step == Step::Final && vote.stance.is_like() {
                 won.extend(&vote.spends);
-            } else if vote.stance != before && !matches!(step, Step::Final | Step::Undecided) {
-                // Without this, a restart of all nodes would fall back to their first opinions.
+            } else if (vote.stance != before || passed_tau)
+                && !matches!(step, Step::Final | Step::Undecided)
+            {
+                // A restart must neither fall back to the first opinion nor put a like to tau again.
                 out.write(Write::Vote(vote.id, vote.record(Status::Voting)));
             }
             traces.record(&vote.id, index, || TracePoint {
@@ -150,9 +154,14 @@ fn advance_member(
     tally: &Tally,
     verdict: Option<Opinion>,
     choice: &Choice,
+    random: Ratio,
 ) -> Step {
-    let step =
-        vote.progress.advance(rules, tally, verdict.map(|_| Opinion::like_if(choice.supported)));
+    let step = vote.progress.advance_with(
+        rules,
+        tally,
+        verdict.map(|_| Opinion::like_if(choice.supported)),
+        random,
+    );
     if verdict.is_none() && vote.stance.is_like() && !choice.liked {
         vote.yield_stance();
     }

@@ -1,1 +1,24 @@
+//! A typed client for the HTTP API of fpcd.
+//!
+//! ```no_run
+//! use fpc_client::{Client, NewVote, Opinion};
+//!
+//! # async fn run() -> Result<(), fpc_client::Error> {
+//! let node = Client::new("http://127.0.0.1:7601")?;
+//! let id = "ab".repeat(32);
+//! node.submit(&[NewVote::new(&id, Opinion::Like).spending(["coin-7"])]).await?;
+//! let vote = node.wait(&id, std::time::Duration::from_secs(60)).await?;
+//! println!("{} is {}", vote.opinion, vote.status);
+//! # Ok(())
+//! # }
+//! ```
 
+mod client;
+mod error;
+mod events;
+mod types;
+
+pub use client::Client;
+pub use error::Error;
+pub use events::Events;
+pub use types::*;

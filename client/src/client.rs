@@ -1,0 +1,169 @@
+use std::{fmt, time::Duration};
+
+use reqwest::{Method, RequestBuilder, Response, Url, header};
+use serde::de::DeserializeOwned;
+
+use crate::{Error, Events, types::*};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+/// Longer than the gap between an event stream's keep-alive comments, and than one wait.
+const READ_TIMEOUT: Duration = Duration::from_secs(45);
+const LONGEST_WAIT: Duration = Duration::from_secs(30);
+
+/// A connection to one node. Clones share it.
+#[derive(Clone)]
+pub struct Client {
+    http: reqwest::Client,
+    base: Url,
+    token: Option<String>,
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").field("address", &self.address()).finish_non_exhaustive()
+    }
+}
+
+impl Client {
+    /// `address` is a URL, or just `host:port`.
+    pub fn new(address: &str) -> Result<Self, Error> {
+        let url =
+            if address.contains("://") { address.to_owned() } else { format!("http://{address}") };
+        let base = Url::parse(&url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let base = base.ok_or_else(|| Error::Address(address.to_owned()))?;
+        // A proxy from the environment must not see the token.
+        let mut http = reqwest::Client::builder().no_proxy();
+        if base.scheme() == "http" {
+            // Spares loading the system's certificates, which a minimal image does not have.
+            http = http.tls_certs_only([]);
+        }
+        let http = http.connect_timeout(CONNECT_TIMEOUT).read_timeout(READ_TIMEOUT).build();
+        Ok(Self { http: http.map_err(|e| Error::connection(address, e))?, base, token: None })
+    }
+
+    /// Sends this bearer token with every request.
+    #[must_use]
+    pub fn with_token(self, token: impl Into<String>) -> Self {
+        Self { token: Some(token.into()), ..self }
+    }
+
+    fn address(&self) -> String {
+        self.base.origin().ascii_serialization()
+    }
+
+    fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+        let mut url = self.base.clone();
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.pop_if_empty().extend(path);
+        }
+        let request = self.http.request(method, url);
+        match &self.token {
+            Some(token) => request.bearer_auth(token),
+            None => request,
+        }
+    }
+
+    fn get(&self, path: &[&str]) -> RequestBuilder {
+        self.request(Method::GET, path)
+    }
+
+    async fn send(&self, request: RequestBuilder) -> Result<Response, Error> {
+        let response = request.send().await.map_err(|e| Error::connection(&self.address(), e))?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let retry_after = (response.headers().get(header::RETRY_AFTER))
+            .and_then(|value| value.to_str().ok()?.parse().ok())
+            .map(Duration::from_secs);
+        let message =
+            response.json::<Problem>().await.map_or(status.to_string(), |body| body.error);
+        Err(Error::Refused { status: status.as_u16(), message, retry_after })
+    }
+
+    async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
+        self.send(request).await?.json().await.map_err(|e| Error::connection(&self.address(), e))
+    }
+
+    /// Submits all of the votes or none, and returns once they are stored. A repeat is harmless.
+    pub async fn submit(&self, votes: &[NewVote]) -> Result<(), Error> {
+        self.send(self.request(Method::POST, &["v1", "votes"]).json(votes)).await.map(drop)
+    }
+
+    /// Fails with status 404 if the node does not know the vote.
+    pub async fn vote(&self, id: &str) -> Result<Vote, Error> {
+        self.json(self.get(&["v1", "votes", id])).await
+    }
+
+    /// Returns when voting has ended, or after `limit` with the vote still open.
+    pub async fn wait(&self, id: &str, limit: Duration) -> Result<Vote, Error> {
+        let began = tokio::time::Instant::now();
+        loop {
+            let wait = limit.saturating_sub(began.elapsed()).min(LONGEST_WAIT).as_secs_f64();
+            let vote: Vote =
+                self.json(self.get(&["v1", "votes", id]).query(&[("wait", wait)])).await?;
+            if vote.status != VoteStatus::Voting || began.elapsed() >= limit {
+                return Ok(vote);
+            }
+        }
+    }
+
+    /// One page of votes by id. Pass its `next` as `after` for the following page.
+    pub async fn votes(
+        &self,
+        status: Option<VoteStatus>,
+        after: Option<&str>,
+    ) -> Result<VotePage, Error> {
+        let request =
+            self.get(&["v1", "votes"]).query(&[("status", status)]).query(&[("after", after)]);
+        self.json(request.query(&[("limit", 1000)])).await
+    }
+
+    /// The rounds of a recent vote. Empty for one that is too old.
+    pub async fn rounds(&self, id: &str) -> Result<Vec<VoteRound>, Error> {
+        self.json(self.get(&["v1", "votes", id, "rounds"])).await
+    }
+
+    /// Follows the events after sequence number `after`, or with `None` from now on.
+    pub async fn events(&self, after: Option<u64>) -> Result<Events, Error> {
+        let response = self.send(self.get(&["v1", "events"]).query(&[("after", after)])).await?;
+        Ok(Events { address: self.address(), response, buffer: Default::default() })
+    }
+
+    pub async fn status(&self) -> Result<Status, Error> {
+        self.json(self.get(&["v1", "status"])).await
+    }
+
+    pub async fn peers(&self) -> Result<Vec<Peer>, Error> {
+        self.json(self.get(&["v1", "peers"])).await
+    }
+
+    pub async fn blacklist(&self) -> Result<Vec<Blacklisted>, Error> {
+        self.json(self.get(&["v1", "blacklist"])).await
+    }
+
+    /// Each entry, saved to a file, can be checked with `fpcd proof verify`.
+    pub async fn proofs(&self) -> Result<Vec<serde_json::Value>, Error> {
+        self.json(self.get(&["v1", "proofs"])).await
+    }
+
+    pub async fn mana(&self) -> Result<Vec<ManaRow>, Error> {
+        self.json(self.get(&["v1", "mana"])).await
+    }
+
+    /// Replaces the table from the next round on.
+    pub async fn set_mana(&self, rows: &[ManaRow]) -> Result<(), Error> {
+        self.send(self.request(Method::PUT, &["v1", "mana"]).json(rows)).await.map(drop)
+    }
+
+    /// Succeeds if the process is alive.
+    pub async fn health(&self) -> Result<(), Error> {
+        self.send(self.get(&["healthz"])).await.map(drop)
+    }
+
+    /// The node's metrics in Prometheus's text format.
+    pub async fn metrics(&self) -> Result<String, Error> {
+        let response = self.send(self.get(&["metrics"])).await?;
+        response.text().await.map_err(|e| Error::connection(&self.address(), e))
+    }
+}

@@ -1,0 +1,216 @@
+//! The bodies of the HTTP API. Later releases may add fields, so none can be built or matched whole.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! bodies {
+    ($($item:item)*) => {$(
+        #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+        #[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+        #[cfg_attr(not(feature = "server"), non_exhaustive)]
+        $item
+    )*};
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[cfg_attr(feature = "server", derive(utoipa::ToSchema))]
+#[serde(rename_all = "lowercase")]
+pub enum Opinion {
+    Like,
+    Dislike,
+}
+
+bodies! {
+    #[derive(Copy, Eq)]
+    #[serde(rename_all = "lowercase")]
+    pub enum VoteStatus {
+        Voting,
+        /// The opinion will never change on this node.
+        Final,
+        /// The counted rounds ran out. Submitting the vote again reopens it.
+        Undecided,
+    }
+
+    #[serde(deny_unknown_fields)]
+    pub struct NewVote {
+        /// 64 hex digits, in either case, with or without `0x`.
+        pub id: String,
+        /// This node's first opinion.
+        pub opinion: Opinion,
+        /// Votes that share an entry conflict, and at most one of them ends as a like.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub spends: Vec<String>,
+        /// This node never picks the vote as a conflict's winner of its own accord.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        pub invalid: bool,
+    }
+
+    pub struct Vote {
+        pub id: String,
+        pub opinion: Opinion,
+        pub status: VoteStatus,
+        /// Counted rounds.
+        pub rounds: u32,
+        /// Why the last round of an open vote was not counted.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub waiting: Option<String>,
+    }
+
+    pub struct VotePage {
+        pub votes: Vec<Vote>,
+        /// The `after` of the next page, if there is one.
+        pub next: Option<String>,
+    }
+
+    pub struct VoteRound {
+        pub round: u64,
+        /// The share of the answering weight that liked the vote.
+        pub eta: Option<f64>,
+        pub threshold: f64,
+        pub counted: bool,
+        /// What this node answered in the round.
+        pub opinion: Opinion,
+        pub next_opinion: Opinion,
+        /// Up to 32 of the drawn peers.
+        pub answers: Vec<PeerAnswer>,
+    }
+
+    pub struct PeerAnswer {
+        pub id: String,
+        /// Null for silence and for `unknown`.
+        pub opinion: Option<Opinion>,
+    }
+
+    #[derive(Copy, Eq)]
+    #[serde(rename_all = "snake_case")]
+    pub enum EventKind {
+        Decision,
+        Undecided,
+        Blacklisted,
+        /// Holders ask about a vote that was not submitted to this node.
+        UnknownVote,
+        /// A kind that this client does not know.
+        #[serde(other)]
+        Other,
+    }
+
+    pub struct Event {
+        /// Counts up from 1 without gaps, also across restarts.
+        pub seq: u64,
+        #[serde(rename = "type")]
+        pub kind: EventKind,
+        /// The vote, or for `blacklisted` the node.
+        pub id: String,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub opinion: Option<Opinion>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub rounds: Option<u32>,
+        /// Unix milliseconds.
+        pub time_ms: u64,
+    }
+
+    pub struct Status {
+        pub id: String,
+        pub network: String,
+        pub version: String,
+        pub round: u64,
+        pub period_ms: u64,
+        pub open_votes: u64,
+        /// This node's share of the mana, from 0 to 1.
+        pub mana: f64,
+        /// The share of the mana that answers, own included.
+        pub reachable_mana: f64,
+        /// Whether votes can become final now.
+        pub ready: bool,
+        /// Why not.
+        pub reasons: Vec<String>,
+        pub beacon: BeaconStatus,
+        /// How far this clock is ahead of the peers' median.
+        pub clock_offset_ms: Option<i64>,
+        /// The sequence number of the newest event.
+        pub last_event: u64,
+        /// The votes whose rounds are on record, newest first.
+        pub recent_votes: Vec<String>,
+    }
+
+    pub struct BeaconStatus {
+        pub live: bool,
+        /// The round that the newest value ended.
+        pub round: Option<u64>,
+        pub randomness: Option<String>,
+        pub threshold: Option<f64>,
+        /// How many more committee members may fail. Null with drand.
+        pub margin: Option<i64>,
+    }
+
+    pub struct Peer {
+        pub id: String,
+        /// Its share of the mana, from 0 to 1.
+        pub mana: f64,
+        pub reachable: bool,
+        /// Whether it is a top holder, which publishes its opinions.
+        pub gossiper: bool,
+        /// A gossiper whose statements have stopped coming.
+        pub quiet: bool,
+        pub blacklisted: bool,
+        /// The round of the last statement heard from it.
+        pub last_statement: Option<u64>,
+    }
+
+    pub struct Blacklisted {
+        pub id: String,
+        /// The round in which it both liked and disliked `vote`.
+        pub round: u64,
+        pub vote: String,
+    }
+
+    pub struct ManaRow {
+        /// A peer id.
+        pub node: String,
+        pub mana: u64,
+    }
+
+    /// The body of every error.
+    pub struct Problem {
+        pub error: String,
+    }
+}
+
+impl NewVote {
+    pub fn new(id: impl Into<String>, opinion: Opinion) -> Self {
+        Self { id: id.into(), opinion, spends: Vec::new(), invalid: false }
+    }
+
+    /// A dislike that completion never turns into a like.
+    pub fn invalid(id: impl Into<String>) -> Self {
+        Self { invalid: true, ..Self::new(id, Opinion::Dislike) }
+    }
+
+    #[must_use]
+    pub fn spending(self, spends: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { spends: spends.into_iter().map(Into::into).collect(), ..self }
+    }
+}
+
+impl ManaRow {
+    pub fn new(node: impl Into<String>, mana: u64) -> Self {
+        Self { node: node.into(), mana }
+    }
+}
+
+impl fmt::Display for Opinion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Self::Like { "like" } else { "dislike" })
+    }
+}
+
+impl fmt::Display for VoteStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Voting => "voting",
+            Self::Final => "final",
+            Self::Undecided => "undecided",
+        })
+    }
+}

@@ -8,11 +8,7 @@ use fpc_proto::{
     rules::{Progress, Ratio},
 };
 
-use crate::{
-    Population, Setting,
-    board::Board,
-    sampling::Sample,
-};
+use crate::{Population, Setting, board::Board, sampling::Sample};
 
 /// Past this share on one side, only pushing everyone the other way can revive a split.
 const NEARLY_UNANIMOUS: f64 = 0.9;

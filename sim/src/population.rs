@@ -68,7 +68,8 @@ impl Mana {
             Self::Table(table) => {
                 // A whole factor keeps the table's ties; only a larger table is rounded.
                 let (wanted, total) = (u128::from(TOTAL / 2), table.total().max(1));
-                let (times, over) = if total <= wanted { (wanted / total, 1) } else { (wanted, total) };
+                let (times, over) =
+                    if total <= wanted { (wanted / total, 1) } else { (wanted, total) };
                 let scaled = |mana: u128| ((mana * times / over) as u64).max(1);
                 let all = u128::from(scaled(total)) * u128::from(q.millionths())
                     / u128::from(q.complement().millionths());

@@ -42,7 +42,14 @@ impl Distinct {
         let mut mana = population.amounts[first_rank..].to_vec();
         let (peers, by_mana) = (vec![Peer::default(); mana.len()], Cells::new(&mana));
         mana.iter_mut().take(1).for_each(|top| *top = 0);
-        Self { rules: *rules, first_rank, peers, by_mana, without_top: Cells::new(&mana), number: 0 }
+        Self {
+            rules: *rules,
+            first_rank,
+            peers,
+            by_mana,
+            without_top: Cells::new(&mana),
+            number: 0,
+        }
     }
 }
 

@@ -57,7 +57,8 @@ impl OneBinomial {
 impl Law for OneBinomial {
     fn like_chance(&self, _: Opinion, liking: u64, likes: &dyn Fn(Tally) -> bool) -> f64 {
         let drawn = self.k.into();
-        let fewest = fewest_likes(self.k, |like| likes(Tally { like: like.into(), answered: drawn, drawn }));
+        let fewest =
+            fewest_likes(self.k, |like| likes(Tally { like: like.into(), answered: drawn, drawn }));
         binomial_law(self.k, liking as f64 / self.total_mana)[fewest..].iter().sum()
     }
 
@@ -78,7 +79,14 @@ pub(crate) struct Cohorts<'a, L> {
 
 impl<'a, L: Law> Cohorts<'a, L> {
     pub fn new(setting: &'a Setting, population: &'a Population, law: L) -> Self {
-        Self { setting, population, law, cohorts: Vec::new(), flipped: Vec::new(), queries_per_round: 0 }
+        Self {
+            setting,
+            population,
+            law,
+            cohorts: Vec::new(),
+            flipped: Vec::new(),
+            queries_per_round: 0,
+        }
     }
 }
 
@@ -117,7 +125,8 @@ impl<L: Law> Voters for Cohorts<'_, L> {
     fn play(&mut self, round: Round, record: &mut Record, random: &mut Random) -> &[u32] {
         let (rules, mana) = (&self.setting.rules, round.board.mana);
         let lies_like = matches!(round.tactic, Tactic::Everyone(Some(Opinion::Like)));
-        let liking = mana[Side::Like as usize] + u64::from(lies_like) * mana[Side::Adversary as usize];
+        let liking =
+            mana[Side::Like as usize] + u64::from(lies_like) * mana[Side::Adversary as usize];
         record.totals.queries += u128::from(self.queries_per_round);
         self.flipped.clear();
 
@@ -126,14 +135,17 @@ impl<L: Law> Voters for Cohorts<'_, L> {
         let mut changed: [Option<(Progress, Vec<u32>)>; 2] = [None, None];
         for (node, members) in &mut self.cohorts {
             let key = (node.opinion(), node.threshold(rules, round.threshold));
-            let known = like_chances.iter().find(|(known, _)| *known == key).map(|&(_, chance)| chance);
+            let known =
+                like_chances.iter().find(|(known, _)| *known == key).map(|&(_, chance)| chance);
             let like_chance = known.unwrap_or_else(|| {
-                let likes = |tally| node.judge(rules, &tally, round.threshold) == Some(Opinion::Like);
+                let likes =
+                    |tally| node.judge(rules, &tally, round.threshold) == Some(Opinion::Like);
                 like_chances.push((key, self.law.like_chance(node.opinion(), liking, &likes)));
                 like_chances[like_chances.len() - 1].1
             });
             let chance = if node.opinion().is_like() { 1.0 - like_chance } else { like_chance };
-            let leavers = changed[usize::from(node.opinion().is_like())].get_or_insert((*node, Vec::new()));
+            let leavers =
+                changed[usize::from(node.opinion().is_like())].get_or_insert((*node, Vec::new()));
             thin(members, chance, &mut leavers.1, random);
         }
 

@@ -66,7 +66,9 @@ fn repeats_by_likers(k: usize, others: f64, most: usize) -> Vec<Repeats> {
     for seen in 0..k {
         let mut next = vec![none.clone(); seen + 2];
         for (likers, chances) in by_likers.iter_mut().enumerate() {
-            for (repeats, likes) in (0..=most).flat_map(|repeats| (0..=repeats).map(move |likes| (repeats, likes))) {
+            for (repeats, likes) in
+                (0..=most).flat_map(|repeats| (0..=repeats).map(move |likes| (repeats, likes)))
+            {
                 let per_peer = chances[repeats][likes] / others;
                 if repeats < most {
                     chances[repeats + 1][likes + 1] += per_peer * likers as f64;
@@ -86,7 +88,8 @@ fn repeats_by_likers(k: usize, others: f64, most: usize) -> Vec<Repeats> {
 impl Law for EqualPeers {
     fn like_chance(&self, own: Opinion, liking: u64, likes: &dyn Fn(Tally) -> bool) -> f64 {
         let Self { k, others, .. } = *self;
-        let likers = ((liking / self.mana_each) as usize).saturating_sub(own.is_like().into()).min(others);
+        let likers =
+            ((liking / self.mana_each) as usize).saturating_sub(own.is_like().into()).min(others);
         let (fewest, most) = (k.saturating_sub(others - likers), k.min(likers));
         let mode = ((k + 1) * (likers + 1) / (others + 2)).clamp(fewest, most);
         let hypergeometric = law_from_ratios(most - fewest, mode - fewest, |index| {
@@ -98,7 +101,11 @@ impl Law for EqualPeers {
         for repeats in 0..self.tails[0].len() {
             let draws = (k + repeats) as u128;
             let (drawn, bias) = (draws * (others + 1) as u128, draws * u128::from(own.is_like()));
-            let tally = |count: u32| Tally { like: u128::from(count) * others as u128 + bias, answered: drawn, drawn };
+            let tally = |count: u32| Tally {
+                like: u128::from(count) * others as u128 + bias,
+                answered: drawn,
+                drawn,
+            };
             let needed = fewest_likes(draws as u32, |count| likes(tally(count)));
             for (distinct_likers, weight) in (fewest..).zip(&hypergeometric) {
                 let tail = &self.tails[distinct_likers][repeats];

@@ -80,7 +80,8 @@ pub(crate) struct Vote<'a, V> {
 
 impl<'a, V: Voters> Vote<'a, V> {
     pub fn new(setting: &'a Setting, population: &'a Population, voters: V) -> Self {
-        let (adversary, initial) = (Adversary::new(setting, population), Board::initial(population));
+        let (adversary, initial) =
+            (Adversary::new(setting, population), Board::initial(population));
         Self { setting, population, adversary, voters, initial }
     }
 
@@ -112,8 +113,9 @@ impl<'a, V: Voters> Vote<'a, V> {
         let likers = board.sides.iter().filter(|&&side| side == Side::Like).count();
         let differing = likers.min(honest - likers);
         let [dislike_mana, like_mana, _] = board.mana;
-        let reaches_alpha =
-            |part: u64, whole: u64| self.setting.alpha.rank_of(part.into(), whole.into()).is_ge().into();
+        let reaches_alpha = |part: u64, whole: u64| {
+            self.setting.alpha.rank_of(part.into(), whole.into()).is_ge().into()
+        };
         let majority = self.setting.initial_majority();
         Totals {
             runs: 1,

@@ -71,8 +71,12 @@ impl<S: Sampler> Voters for Nodes<'_, S> {
         self.sampler.begin_round(round.board);
         match round.tactic {
             // The commonest case gets a loop of its own, from which the handling of silence drops out.
-            Tactic::Everyone(Some(opinion)) => self.step_all(round, record, random, |_, _, _| Some(opinion)),
-            tactic => self.step_all(round, record, random, |rank, node, sample| tactic.answer(rank, node, sample)),
+            Tactic::Everyone(Some(opinion)) => {
+                self.step_all(round, record, random, |_, _, _| Some(opinion))
+            }
+            tactic => self.step_all(round, record, random, |rank, node, sample| {
+                tactic.answer(rank, node, sample)
+            }),
         }
         record.totals.detected |= u64::from(self.sampler.end_round());
         &self.flipped

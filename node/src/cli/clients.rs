@@ -1,0 +1,173 @@
+//! The commands that talk to a running node.
+
+use std::{net::Ipv4Addr, path::PathBuf, time::Duration};
+
+use anyhow::{Result, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use fpc_client::{Client, NewVote, Opinion, VoteStatus};
+use fpc_proto::VoteId;
+
+use super::print_json;
+use crate::files::{
+    config::{Config, DEFAULT_API, Settings},
+    home::Home,
+    keys,
+};
+
+#[derive(clap::Args)]
+pub struct Connection {
+    /// The node's API [default: from --home, or http://127.0.0.1:7601]
+    #[arg(long, env = "FPCD_API", value_name = "URL")]
+    api: Option<String>,
+    /// Take the address and the token from this node's config
+    #[arg(long, env = "FPCD_HOME", value_name = "DIR")]
+    home: Option<PathBuf>,
+    /// A file with the bearer token
+    #[arg(long, env = "FPCD_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn connect(address: &str, token_file: Option<&PathBuf>) -> Result<Client> {
+    let client = Client::new(address)?;
+    Ok(match token_file {
+        Some(file) => client.with_token(keys::read_token(file)?),
+        None => client,
+    })
+}
+
+fn percent(share: f64) -> String {
+    format!("{:.1}%", share * 100.0)
+}
+
+impl Connection {
+    fn client(&self) -> Result<Client> {
+        let (mut address, mut token_file) = (DEFAULT_API.to_owned(), self.token_file.clone());
+        if let Some(home) = self.home.as_ref().map(Home::new) {
+            let mut config = Config::load(&home, Settings::default())?;
+            if config.api.ip().is_unspecified() {
+                config.api.set_ip(Ipv4Addr::LOCALHOST.into());
+            }
+            address = config.api.to_string();
+            let given = token_file.or(config.token_file);
+            token_file = given.map(|file| {
+                Some(home.path().join(&file)).filter(|path| path.exists()).unwrap_or(file)
+            });
+        }
+        connect(self.api.as_ref().unwrap_or(&address), token_file.as_ref())
+    }
+
+    pub async fn health(self) -> Result<()> {
+        self.client()?.health().await?;
+        say!("{}", if self.json { r#"{"alive": true}"# } else { "alive" });
+        Ok(())
+    }
+
+    pub async fn status(self) -> Result<()> {
+        let status = self.client()?.status().await?;
+        if self.json {
+            return print_json(&status);
+        }
+        let margin = status.beacon.margin.map(|margin| format!(", {margin} more members may fail"));
+        say!("node        {}", status.id);
+        say!("network     {}", status.network);
+        say!("round       {} ({} ms each)", status.round, status.period_ms);
+        say!("open votes  {}", status.open_votes);
+        say!(
+            "mana        {} own, {} reachable",
+            percent(status.mana),
+            percent(status.reachable_mana)
+        );
+        say!(
+            "beacon      {}{}",
+            if status.beacon.live { "live" } else { "silent" },
+            margin.unwrap_or_default()
+        );
+        say!("ready       {}", if status.ready { "yes" } else { "no" });
+        status.reasons.iter().for_each(|reason| say!("            {reason}"));
+        Ok(())
+    }
+
+    pub async fn peers(self) -> Result<()> {
+        let peers = self.client()?.peers().await?;
+        if self.json {
+            return print_json(&peers);
+        }
+        say!("{:52}  {:>6}  {:14}  state", "peer", "mana", "last statement");
+        for peer in peers {
+            let state = match (peer.blacklisted, peer.reachable) {
+                (true, _) => "blacklisted",
+                (_, true) => "reachable",
+                (_, false) => "unreachable",
+            };
+            let role = if peer.quiet {
+                ", gossiper gone quiet"
+            } else if peer.gossiper {
+                ", gossiper"
+            } else {
+                ""
+            };
+            let last = peer.last_statement.map_or("none".into(), |round| format!("round {round}"));
+            say!("{:52}  {:>6}  {last:14}  {state}{role}", peer.id, percent(peer.mana));
+        }
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Vote {
+    /// 64 hex digits
+    id: VoteId,
+    /// This node's first opinion; without one, the vote is only shown
+    #[arg(ignore_case = true, value_parser = PossibleValuesParser::new(["like", "dislike"])
+        .map(|text| if text.eq_ignore_ascii_case("like") { Opinion::Like } else { Opinion::Dislike }))]
+    opinion: Option<Opinion>,
+    /// Something that it spends; votes that share one conflict
+    #[arg(long, requires = "opinion", value_name = "TEXT")]
+    spends: Vec<String>,
+    /// Never pick it as the winner of a conflict
+    #[arg(long, requires = "opinion")]
+    invalid: bool,
+    /// Wait until voting has ended, and fail unless the opinion is then final
+    #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "600")]
+    wait: Option<u32>,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl Vote {
+    pub async fn run(self) -> Result<()> {
+        let (client, id) = (self.connection.client()?, self.id.to_string());
+        if let Some(opinion) = self.opinion {
+            client
+                .submit(&[NewVote {
+                    id: id.clone(),
+                    opinion,
+                    spends: self.spends,
+                    invalid: self.invalid,
+                }])
+                .await?;
+        }
+        let vote = client.wait(&id, Duration::from_secs(self.wait.unwrap_or(0).into())).await?;
+        if self.connection.json {
+            print_json(&vote)?;
+        } else {
+            let waiting =
+                vote.waiting.as_ref().map(|why| format!("; waiting: {why}")).unwrap_or_default();
+            say!("{id} {} {} after {} rounds{waiting}", vote.opinion, vote.status, vote.rounds);
+        }
+        if self.wait.is_some() {
+            ensure!(
+                vote.status != VoteStatus::Voting,
+                "the vote is still open; `fpcd status` says if the node can finalize"
+            );
+            ensure!(
+                vote.status != VoteStatus::Undecided,
+                "the vote is undecided; submit it again to reopen it"
+            );
+        }
+        Ok(())
+    }
+}

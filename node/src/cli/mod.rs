@@ -1,0 +1,144 @@
+//! The command line. Results go to standard output, logs and progress to standard error.
+
+mod clients;
+mod demo;
+mod load;
+mod mana;
+mod operators;
+mod run;
+mod testnet;
+mod verify;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+
+use fpc_proto::mana::Weights;
+
+use crate::{files::home::Home, scenario};
+
+/// Fast Probabilistic Consensus with weighted votes
+#[derive(Parser)]
+#[command(name = "fpcd", version)]
+enum Command {
+    /// Run a testnet through one contested vote, and show each round
+    Demo(demo::Demo),
+    /// Run a network of real processes on this machine, or write it as a Compose project
+    Testnet(testnet::TestnetArgs),
+    /// Run a fault scenario, and check its expectations
+    Scenario {
+        file: PathBuf,
+        /// Where to write the JSON report [default: NAME.report.json in this folder]
+        #[arg(long, value_name = "FILE")]
+        report: Option<PathBuf>,
+    },
+    /// Create a node
+    Init(operators::Init),
+    /// Run a node
+    Run(run::Run),
+    /// Print a node's peer id
+    Id(HomeArg),
+    /// Submit a vote to a running node, or show one
+    Vote(clients::Vote),
+    /// Show a running node's round and health
+    Status(clients::Connection),
+    /// Show a running node's peers
+    Peers(clients::Connection),
+    /// Exit with 0 if a node is alive
+    Health(clients::Connection),
+    /// Keep submitting double spends to running nodes
+    Load(load::Load),
+    /// Generate the beacon committee's key, together with the other operators
+    #[command(subcommand)]
+    Dkg(operators::Dkg),
+    /// Write the genesis file of a new network
+    Genesis(operators::NewGenesis),
+    /// Simulate votes, and report how often they fail
+    Sim(fpc_sim::cli::SimArgs),
+    /// Recommend k, l and l2 for a mana table and a target failure rate
+    Plan(fpc_sim::cli::PlanArgs),
+    /// Redraw the paper's figures
+    Figures(fpc_sim::cli::FiguresArgs),
+    /// Work with mana files
+    #[command(subcommand)]
+    Mana(ManaCommand),
+    /// Work with proofs against berserk nodes
+    #[command(subcommand)]
+    Proof(ProofCommand),
+    /// Work with beacon values
+    #[command(subcommand)]
+    Beacon(BeaconCommand),
+}
+
+#[derive(Subcommand)]
+enum ManaCommand {
+    /// Print a table as it is read, by rank, with its analysis
+    Show(mana::Show),
+}
+
+#[derive(Subcommand)]
+enum ProofCommand {
+    /// Check an entry of /v1/proofs, or all of them, with no node running
+    Verify(verify::VerifyProof),
+}
+
+#[derive(Subcommand)]
+enum BeaconCommand {
+    /// Check a beacon signature, and print its randomness
+    Verify(verify::VerifyBeacon),
+}
+
+#[derive(Args)]
+struct HomeArg {
+    /// The node's folder
+    #[arg(long, env = "FPCD_HOME", value_name = "DIR")]
+    home: PathBuf,
+}
+
+impl HomeArg {
+    fn home(&self) -> Home {
+        Home::new(&self.home)
+    }
+}
+
+fn print_json(value: &impl serde::Serialize) -> Result<()> {
+    say!("{}", serde_json::to_string_pretty(value)?);
+    Ok(())
+}
+
+fn load_weights(path: &Path) -> Result<Weights> {
+    Ok(crate::files::mana::read(path)?.weights().clone())
+}
+
+/// One thread is the cheapest for a node: its work is one long chain of small steps.
+fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(work);
+    runtime.shutdown_background();
+    result
+}
+
+pub fn run() -> Result<()> {
+    match Command::parse() {
+        Command::Demo(demo) => block_on(demo.run()),
+        Command::Testnet(testnet) => block_on(testnet.run()),
+        Command::Scenario { file, report } => block_on(scenario::run(&file, report)),
+        Command::Init(init) => init.run(),
+        Command::Run(run) => block_on(run.run()),
+        Command::Id(home) => operators::print_id(&home.home()),
+        Command::Vote(vote) => block_on(vote.run()),
+        Command::Status(connection) => block_on(connection.status()),
+        Command::Peers(connection) => block_on(connection.peers()),
+        Command::Health(connection) => block_on(connection.health()),
+        Command::Load(load) => block_on(load.run()),
+        Command::Dkg(dkg) => dkg.run(),
+        Command::Genesis(genesis) => genesis.run(),
+        Command::Sim(sim) => sim.run(&load_weights),
+        Command::Plan(plan) => plan.run(&load_weights),
+        Command::Figures(figures) => figures.run(&load_weights),
+        Command::Mana(ManaCommand::Show(show)) => show.run(),
+        Command::Proof(ProofCommand::Verify(verify)) => verify.run(),
+        Command::Beacon(BeaconCommand::Verify(verify)) => verify.run(),
+    }
+}

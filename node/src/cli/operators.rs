@@ -1,0 +1,235 @@
+//! The commands that set up a node and a network.
+
+use std::{os::unix::fs::DirBuilderExt, path::PathBuf, time::Duration};
+
+use anyhow::{Context, Result, bail, ensure};
+use fpc_proto::{NodeId, mana::ManaTable};
+
+use super::HomeArg;
+use crate::{
+    beacon::{
+        self,
+        dkg::{self, CommitteeFile, Progress},
+        drand::ChainInfo,
+    },
+    clock::unix_ms,
+    files::{
+        config::{Config, Settings},
+        genesis::{BeaconSource, DrandChain, Genesis, Parameters},
+        home::Home,
+        keys, mana,
+        text::{self, Access, MAX_FILE_BYTES},
+    },
+};
+
+const DEFAULT_ROUND_MS: u64 = 1000;
+
+#[derive(clap::Args)]
+pub struct Init {
+    #[command(flatten)]
+    home: HomeArg,
+    /// Make only the key and the config, for a network whose genesis and mana files come later.
+    /// Without this or --genesis, the node is a network of its own
+    #[arg(long, conflicts_with = "genesis")]
+    join: bool,
+    /// Join the network of this genesis file
+    #[arg(long, value_name = "FILE", requires = "mana")]
+    genesis: Option<PathBuf>,
+    /// That network's mana file
+    #[arg(long, value_name = "FILE", requires = "genesis")]
+    mana: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+impl Init {
+    pub fn run(self) -> Result<()> {
+        let home = self.home.home();
+        let shown = home.path().display();
+        for file in [home.node_key(), home.config(), home.beacon_key(), home.database()] {
+            ensure!(
+                !file.exists(),
+                "{} exists already; init never overwrites a node",
+                file.display()
+            );
+        }
+        let mut config = Config::layered(self.settings, Settings::default())?;
+        let mana_file = home.path().join(&config.mana_file);
+        let is_alone = !self.join && self.genesis.is_none();
+        for file in [home.genesis(), mana_file.clone()] {
+            ensure!(
+                !is_alone || !file.exists(),
+                "{} exists already; use --join to keep it",
+                file.display()
+            );
+        }
+        self.genesis.as_deref().map(Genesis::read).transpose()?;
+        let table = self.mana.as_deref().map(mana::read).transpose()?;
+
+        let mut builder = std::fs::DirBuilder::new();
+        builder
+            .recursive(true)
+            .mode(0o700)
+            .create(home.path())
+            .with_context(|| format!("cannot create {shown}"))?;
+        let id = NodeId::of(&keys::create_node_key(&home.node_key())?);
+        if !config.api.ip().is_loopback() {
+            config.token_file.get_or_insert("api.token".into());
+        }
+        if let Some(file) = config
+            .token_file
+            .as_ref()
+            .map(|file| home.path().join(file))
+            .filter(|file| !file.exists())
+        {
+            text::write(&file, &keys::new_token(), Access::OwnerOnly)?;
+            eprintln!("The API's token is in {}.", file.display());
+        }
+        config.write(&home)?;
+
+        if let Some((genesis, table)) = self.genesis.zip(table) {
+            text::write(&home.genesis(), &text::read(&genesis, MAX_FILE_BYTES)?, Access::Public)?;
+            text::write(&mana_file, &mana::to_csv(&table), Access::Public)?;
+        } else if is_alone {
+            let (committee, shares) = beacon::deal(vec![id])?;
+            keys::write_secret(&home.beacon_key(), id, shares[0])?;
+            let beacon = BeaconSource::Committee(committee);
+            Parameters::default()
+                .genesis(unix_ms(), DEFAULT_ROUND_MS, beacon)?
+                .write(&home.genesis())?;
+            text::write(
+                &mana_file,
+                &mana::to_csv(&ManaTable::new(vec![(id, 1)])?),
+                Access::Public,
+            )?;
+        }
+        let first = if self.join {
+            "Add the network's genesis.json and mana.csv, then start"
+        } else {
+            "Start"
+        };
+        eprintln!("Created {shown}. {first} it with `fpcd run --home {shown}`. Its peer id is:");
+        print_id(&home)
+    }
+}
+
+pub fn print_id(home: &Home) -> Result<()> {
+    say!("{}", NodeId::of(&keys::read_node_key(&home.node_key())?));
+    Ok(())
+}
+
+#[derive(clap::Subcommand)]
+pub enum Dkg {
+    /// Begin a ceremony; one operator does this and shares the folder
+    New {
+        /// The folder whose files the operators exchange
+        #[arg(long)]
+        dir: PathBuf,
+        /// The peer ids of all members
+        #[arg(required = true)]
+        members: Vec<NodeId>,
+    },
+    /// Do this member's next stages; run it again after each exchange of files
+    Step {
+        #[command(flatten)]
+        home: HomeArg,
+        /// The folder whose files the operators exchange
+        #[arg(long)]
+        dir: PathBuf,
+        /// Keep going until the key is made, for a folder that all members share
+        #[arg(long)]
+        wait: bool,
+    },
+}
+
+impl Dkg {
+    pub fn run(self) -> Result<()> {
+        let (home, dir, wait) = match self {
+            Self::New { dir, members } => {
+                say!("{}", dkg::begin(&dir, members)?.display());
+                return Ok(());
+            }
+            Self::Step { home, dir, wait } => (home.home(), dir, wait),
+        };
+        let _lock = home.lock()?;
+        loop {
+            match dkg::step(&home, &dir)? {
+                Progress::Done { fingerprint, committee_file } => {
+                    eprintln!(
+                        "Wrote {} and {}.",
+                        home.beacon_key().display(),
+                        committee_file.display()
+                    );
+                    eprintln!("Check with every other member that they see the same fingerprint.");
+                    say!("done {fingerprint}");
+                    return Ok(());
+                }
+                Progress::Waiting(files) => {
+                    files.iter().for_each(|file| say!("waiting for {}", file.display()));
+                    if !wait {
+                        return Ok(());
+                    }
+                    while !files.iter().all(|file| file.exists()) {
+                        std::thread::sleep(Duration::from_millis(200));
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct NewGenesis {
+    /// The committee.json of a finished key generation
+    #[arg(long, value_name = "FILE", required_unless_present = "drand_info")]
+    committee: Option<PathBuf>,
+    /// The saved answer of a drand relay's /info route; the chain sets start and period
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["committee", "round_ms", "start_ms"])]
+    drand_info: Option<PathBuf>,
+    /// The length of a round
+    #[arg(long, default_value_t = DEFAULT_ROUND_MS, value_name = "MS")]
+    round_ms: u64,
+    /// When round 1 begins, in Unix milliseconds [default: now]
+    #[arg(long, value_name = "MS")]
+    start_ms: Option<u64>,
+    #[arg(long, default_value = "genesis.json", value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    parameters: Parameters,
+}
+
+impl NewGenesis {
+    pub fn run(self) -> Result<()> {
+        ensure!(!self.out.exists(), "{} exists already; choose another --out", self.out.display());
+        let genesis = match (&self.committee, &self.drand_info) {
+            (Some(path), _) => {
+                let CommitteeFile { committee, .. } = text::read_json(path, "committee file")?;
+                let start_ms = self.start_ms.unwrap_or_else(unix_ms);
+                self.parameters.genesis(
+                    start_ms,
+                    self.round_ms,
+                    BeaconSource::Committee(committee),
+                )?
+            }
+            (None, Some(path)) => {
+                let info: ChainInfo = serde_json::from_str(&text::read(path, MAX_FILE_BYTES)?)
+                    .with_context(|| {
+                        format!("{} is not the info of a supported drand chain", path.display())
+                    })?;
+                let chain = DrandChain {
+                    scheme: info.scheme,
+                    public_key: info.public_key,
+                    chain_hash: info.hash,
+                };
+                let [start_ms, period_ms] =
+                    [info.genesis_time, info.period].map(|seconds| seconds.saturating_mul(1000));
+                self.parameters.genesis(start_ms, period_ms, BeaconSource::Drand(chain))?
+            }
+            (None, None) => bail!("give --committee or --drand-info"),
+        };
+        let network = genesis.write(&self.out)?;
+        eprintln!("Wrote {}. The network id is:", self.out.display());
+        say!("{network}");
+        Ok(())
+    }
+}

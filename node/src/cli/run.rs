@@ -1,0 +1,50 @@
+use std::path::PathBuf;
+
+use anyhow::Result;
+use fpc_lab::adversary::{Script, Strategy};
+
+use super::HomeArg;
+use crate::{
+    daemon::{self, Launch},
+    files::{config::Settings, home::Home},
+    testnet::compose,
+};
+
+#[derive(clap::Args)]
+pub struct Run {
+    #[command(flatten)]
+    home: HomeArg,
+    /// Attack the network with this strategy, for tests only; docs/scenarios.md lists them
+    #[arg(long, value_name = "STRATEGY")]
+    misbehave: Option<Option<Strategy>>,
+    /// If the home has no key yet, first copy this folder into it
+    #[arg(long, value_name = "DIR")]
+    copy_home_from: Option<PathBuf>,
+    #[arg(long, hide = true)]
+    supervised: bool,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+impl Run {
+    pub async fn run(self) -> Result<()> {
+        let home = self.home.home();
+        if let Some(source) = self.copy_home_from {
+            compose::copy_home(&Home::new(source), &home)?;
+        }
+        // A supervisor sends the script later.
+        anyhow::ensure!(
+            self.supervised || self.misbehave != Some(None),
+            "--misbehave needs a strategy"
+        );
+        let misbehave =
+            self.misbehave.map(|strategy| strategy.map(Script::always).unwrap_or_default());
+        daemon::run(Launch {
+            home,
+            settings: self.settings,
+            misbehave,
+            supervised: self.supervised,
+        })
+        .await
+    }
+}

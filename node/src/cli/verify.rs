@@ -1,0 +1,80 @@
+//! Checks that need no running node.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use fpc_proto::statement::Proof;
+use serde_json::Value;
+
+use crate::{
+    beacon::{Scheme, Verifier},
+    files::{genesis::Genesis, text},
+};
+
+/// Room for a whole blacklist.
+const MAX_PROOF_FILE_BYTES: u64 = 64 << 20;
+
+#[derive(clap::Args)]
+pub struct VerifyProof {
+    file: PathBuf,
+    /// Also check that the proof is about this network
+    #[arg(long, value_name = "FILE")]
+    genesis: Option<PathBuf>,
+}
+
+impl VerifyProof {
+    pub fn run(self) -> Result<()> {
+        let network =
+            self.genesis.as_deref().map(Genesis::read).transpose()?.map(|(_, network)| network);
+        let content = text::read(&self.file, MAX_PROOF_FILE_BYTES)?;
+        let verify_all = || {
+            let entries = match serde_json::from_str(&content)? {
+                Value::Array(entries) => entries,
+                entry => vec![entry],
+            };
+            ensure!(!entries.is_empty(), "the list is empty");
+            for entry in entries {
+                let proof: Proof = text::parse_json(&entry.to_string())?;
+                proof.verify()?;
+                ensure!(
+                    network.is_none_or(|network| network == proof.network),
+                    "it is about another network"
+                );
+                let Proof { id, vote, round, network, .. } = proof;
+                say!(
+                    "valid: {id} both liked and disliked vote {vote} in round {round} of network {network}"
+                );
+            }
+            Ok(())
+        };
+        verify_all().with_context(|| format!("{} is not a valid proof", self.file.display()))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct VerifyBeacon {
+    #[arg(long)]
+    scheme: Scheme,
+    #[arg(long, value_name = "HEX")]
+    public_key: String,
+    #[arg(long)]
+    round: u64,
+    #[arg(long, value_name = "HEX")]
+    signature: String,
+    /// The signature of the round before, for the chained scheme
+    #[arg(long, value_name = "HEX")]
+    previous_signature: Option<String>,
+}
+
+impl VerifyBeacon {
+    pub fn run(self) -> Result<()> {
+        let bytes = |flag: &str, text: &str| {
+            hex::decode(text.trim().trim_start_matches("0x"))
+                .with_context(|| format!("--{flag} is not hex"))
+        };
+        let verifier = Verifier::new(self.scheme, &bytes("public-key", &self.public_key)?)?;
+        let previous = bytes("previous-signature", &self.previous_signature.unwrap_or_default())?;
+        say!("{}", verifier.verify(self.round, &bytes("signature", &self.signature)?, &previous)?);
+        Ok(())
+    }
+}

@@ -1,0 +1,308 @@
+//! The loop that feeds the engine and carries out its actions.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use fpc_proto::{
+    NodeId, Round,
+    engine::{Action, Actor, Handle, Input, Note, Ticket},
+    mana::ManaTable,
+    votes::{Submission, SubmitError},
+    wire::{self, BeaconValue, Topic},
+};
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    time::{Instant, MissedTickBehavior},
+};
+
+use super::{Metrics, Orders};
+use crate::{
+    beacon::{Beacon, Fresh, Invalid},
+    clock::Clock,
+    net::{NetEvent, Network},
+    signals::Stop,
+    store::{Store, StoreArchive, Writer},
+};
+
+const MAINTAIN_EVERY: Duration = Duration::from_millis(200);
+/// Health is logged, and the beacon's rate limit starts again, after this many of those.
+const MAINTENANCES_PER_SECOND: u64 = 5;
+/// From one peer. Real use is a share and a value in each round.
+const BEACON_MESSAGES_PER_SECOND: u32 = 500;
+
+type Acknowledgement = oneshot::Sender<Result<(), SubmitError>>;
+
+pub enum Command {
+    Submit(Vec<Submission>, Acknowledgement),
+    SetMana(Arc<ManaTable>, Acknowledgement),
+    Inspect(Box<dyn FnOnce(&Driver) + Send>),
+}
+
+pub(super) struct Inbox {
+    pub commands: mpsc::Receiver<Command>,
+    pub stored: mpsc::UnboundedReceiver<Result<Ticket>>,
+    /// Unverified values, with the name of their drand relay.
+    pub relayed: mpsc::Receiver<(Arc<str>, BeaconValue)>,
+    pub orders: watch::Receiver<Orders>,
+    pub stop: Stop,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    acknowledgements: HashMap<Handle, Acknowledgement>,
+    last_handle: Handle,
+    beacon_messages: HashMap<NodeId, u32>,
+    maintenances: u64,
+    was_ready: bool,
+    warned_of_relay: bool,
+}
+
+pub struct Driver {
+    pub(super) actor: Box<dyn Actor>,
+    pub(super) network: Network,
+    pub(super) beacon: Beacon,
+    pub(super) store: Store,
+    pub(super) writer: Writer,
+    pub(super) clock: Clock,
+    pub(super) metrics: Metrics,
+    pub(super) last_event: watch::Receiver<u64>,
+    pub(super) latest_beacon: watch::Sender<Round>,
+    pub(super) state: State,
+}
+
+impl Driver {
+    /// Ends on a signal, or on a storage error: a node that cannot store must not sign.
+    pub(super) async fn run(&mut self, mut inbox: Inbox) -> Result<()> {
+        let mut maintenance = tokio::time::interval(MAINTAIN_EVERY);
+        maintenance.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
+        let mut armed_ms = None;
+        loop {
+            let now_ms = self.clock.now_ms();
+            let wake_ms =
+                self.actor.wake_ms().min(self.beacon.next_release_ms(now_ms).unwrap_or(u64::MAX));
+            if armed_ms.replace(wake_ms) != Some(wake_ms) {
+                let pause = Duration::from_millis(wake_ms.saturating_sub(now_ms));
+                timer.as_mut().reset(Instant::now() + pause.min(Duration::from_secs(60)));
+            }
+            tokio::select! {
+                event = self.network.next() => self.on_network(event)?,
+                () = &mut timer => {
+                    armed_ms = None;
+                    self.on_timer()?;
+                }
+                _ = maintenance.tick() => {
+                    // The wall clock may have been stepped since the timer was set.
+                    armed_ms = None;
+                    self.maintain();
+                }
+                Some(command) = inbox.commands.recv() => self.on_command(command)?,
+                stored = inbox.stored.recv() => {
+                    let ticket = stored.context("the store's thread has ended")?;
+                    self.feed(Input::Stored(ticket.context("cannot write to the database")?))?;
+                }
+                Some((relay, value)) = inbox.relayed.recv() => self.on_relayed(&relay, value)?,
+                changed = inbox.orders.changed() => {
+                    let Ok(()) = changed else { return Ok(()) };
+                    let orders = inbox.orders.borrow();
+                    self.clock.skew(orders.skew_ms);
+                    self.network.cut_off(&orders.cut_off);
+                }
+                () = inbox.stop.wait() => return Ok(()),
+            }
+        }
+    }
+
+    fn feed(&mut self, input: Input) -> Result<()> {
+        let archive = StoreArchive::new(&self.store);
+        let actions = self.actor.handle(self.clock.now_ms(), input, &archive);
+        archive.finish().context("cannot read the database")?;
+        actions.into_iter().for_each(|action| self.carry_out(action));
+        Ok(())
+    }
+
+    fn carry_out(&mut self, action: Action) {
+        match action {
+            Action::Request { handle, to, bytes } => {
+                self.metrics.sent("request", bytes.len());
+                self.network.request(handle, to, bytes);
+            }
+            Action::Reply { handle, bytes } => {
+                self.metrics.sent("reply", bytes.len());
+                self.network.reply(handle, bytes);
+            }
+            Action::Publish { topic, bytes } => {
+                self.metrics.sent("gossip", bytes.len());
+                self.network.publish(topic, bytes);
+            }
+            Action::Validate { handle, forward } => self.network.validate(handle, forward),
+            Action::Store { ticket, writes } => {
+                self.metrics.storing(&writes);
+                self.writer.write((ticket, writes));
+            }
+            Action::Acknowledge { handle, result } => {
+                if let Some(waiter) = self.state.acknowledgements.remove(&handle) {
+                    _ = waiter.send(result);
+                }
+            }
+            Action::Reconnect(peer) => self.network.reconnect(peer),
+            Action::Suspend(peer) => {
+                self.suspend(peer, "it exceeds its rate or sends invalid messages")
+            }
+            Action::Ban(peer) => {
+                tracing::warn!(%peer, "blacklisted: it signed both like and dislike for one vote in one round");
+                self.network.ban(peer);
+            }
+            Action::Note(note) => {
+                match &note {
+                    Note::RoundEnded { round, outcome } => {
+                        tracing::debug!(round, outcome = outcome.name(), "round ended")
+                    }
+                    Note::Refused { from, reason } => {
+                        tracing::debug!(%from, reason = reason.name(), "message refused")
+                    }
+                    _ => {}
+                }
+                self.metrics.note(&note);
+            }
+        }
+    }
+
+    fn suspend(&mut self, peer: NodeId, why: &str) {
+        if self.network.suspend(peer) {
+            tracing::warn!(%peer, "refusing a peer for a while: {why}");
+        }
+    }
+
+    fn on_command(&mut self, command: Command) -> Result<()> {
+        self.state.last_handle += 1;
+        let handle = self.state.last_handle;
+        let (input, waiter) = match command {
+            Command::Submit(votes, waiter) => (Input::Submit { handle, votes }, waiter),
+            Command::SetMana(table, waiter) => (Input::SetMana { handle, table }, waiter),
+            Command::Inspect(look) => {
+                look(self);
+                return Ok(());
+            }
+        };
+        self.state.acknowledgements.insert(handle, waiter);
+        self.feed(input)
+    }
+
+    fn on_timer(&mut self) -> Result<()> {
+        if let Some(share) = self.beacon.release(self.clock.now_ms()) {
+            self.feed(Input::Announce { topic: Topic::Shares, bytes: wire::encode(&share) })?;
+            self.combine_shares(share.round)?;
+        }
+        self.feed(Input::Tick)
+    }
+
+    fn maintain(&mut self) {
+        self.network.follow(
+            self.actor.engine().table(),
+            self.beacon.members(),
+            self.beacon.is_member(),
+        );
+        self.network.maintain();
+        self.state.maintenances += 1;
+        if self.state.maintenances.is_multiple_of(MAINTENANCES_PER_SECOND) {
+            self.state.beacon_messages.clear();
+            let status = self.status();
+            match (std::mem::replace(&mut self.state.was_ready, status.ready), status.ready) {
+                (false, true) => tracing::info!(round = status.round, "ready"),
+                (true, false) => tracing::warn!("cannot finalize: {}", status.reasons.join("; ")),
+                _ => {}
+            }
+        }
+    }
+
+    fn on_network(&mut self, event: NetEvent) -> Result<()> {
+        match event {
+            NetEvent::Input(Input::Gossip {
+                handle,
+                from,
+                topic: topic @ (Topic::Shares | Topic::Beacon),
+                bytes,
+            }) => self.on_beacon_gossip(handle, from, topic, &bytes),
+            NetEvent::Input(input) => self.feed(input),
+            NetEvent::OtherNetwork => {
+                self.metrics.refused("other_network");
+                Ok(())
+            }
+        }
+    }
+
+    fn on_beacon_gossip(
+        &mut self,
+        handle: Handle,
+        from: NodeId,
+        topic: Topic,
+        bytes: &[u8],
+    ) -> Result<()> {
+        let count = self.state.beacon_messages.entry(from).or_default();
+        *count += 1;
+        if *count > BEACON_MESSAGES_PER_SECOND {
+            self.network.validate(handle, false);
+            self.metrics.refused("rate");
+            self.suspend(from, "it floods the beacon's topics");
+            return Ok(());
+        }
+        if topic == Topic::Shares {
+            if let Ok((round, forward)) = self.beacon.on_share(from, bytes) {
+                self.network.validate(handle, forward);
+                return self.combine_shares(round);
+            }
+        } else if let Ok(fresh) = self.beacon.on_value(bytes) {
+            self.network.validate(handle, fresh.is_some());
+            return fresh.map_or(Ok(()), |fresh| self.end_round(fresh));
+        }
+        // What it has already sent must not cost a pairing each.
+        self.state.beacon_messages.insert(from, BEACON_MESSAGES_PER_SECOND);
+        self.network.validate(handle, false);
+        self.refuse_forger(from);
+        Ok(())
+    }
+
+    fn refuse_forger(&mut self, peer: NodeId) {
+        self.metrics.refused("bad_beacon");
+        self.suspend(peer, "it sent an invalid beacon share or value");
+    }
+
+    fn combine_shares(&mut self, round: Round) -> Result<()> {
+        let mut forgers = Vec::new();
+        let fresh = self.beacon.combine(round, &mut forgers);
+        forgers.into_iter().for_each(|forger| self.refuse_forger(forger));
+        fresh.map_or(Ok(()), |fresh| self.announce(fresh))
+    }
+
+    fn on_relayed(&mut self, relay: &str, value: BeaconValue) -> Result<()> {
+        match self.beacon.accept(value) {
+            Ok(fresh) => fresh.map_or(Ok(()), |fresh| self.announce(fresh)),
+            Err(Invalid) => {
+                self.metrics.refused("bad_beacon");
+                if !std::mem::replace(&mut self.state.warned_of_relay, true) {
+                    tracing::warn!(
+                        relay,
+                        "a drand relay's value does not verify under the key in the genesis file"
+                    );
+                }
+                Ok(())
+            }
+        }
+    }
+
+    fn announce(&mut self, fresh: Fresh) -> Result<()> {
+        self.feed(Input::Announce { topic: Topic::Beacon, bytes: wire::encode(&fresh.value) })?;
+        self.end_round(fresh)
+    }
+
+    fn end_round(
+        &mut self,
+        Fresh { value: BeaconValue { round, .. }, randomness }: Fresh,
+    ) -> Result<()> {
+        let due_ms = self.actor.engine().config().schedule.end_ms(round);
+        self.metrics.beacon_arrived(self.clock.now_ms().saturating_sub(due_ms));
+        self.latest_beacon.send_replace(round);
+        self.feed(Input::Beacon { round, randomness })
+    }
+}

@@ -1,0 +1,221 @@
+//! Prometheus metrics. Every label value is a constant, so their number is bounded.
+
+use fpc_client::Status;
+use fpc_proto::{
+    engine::{Note, Refusal, RoundOutcome, Traffic, Write},
+    votes,
+};
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::ConstGauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+
+/// The engine's, and the two that only the daemon sees.
+pub fn refusal_reasons() -> Vec<&'static str> {
+    [&Refusal::ALL.map(Refusal::name)[..], &["bad_beacon", "other_network"]].concat()
+}
+
+/// A counter with one label.
+#[derive(Clone)]
+struct Counts {
+    label: &'static str,
+    family: Family<[(&'static str, &'static str); 1], Counter>,
+}
+
+impl Counts {
+    fn add(&self, value: &'static str, amount: u64) {
+        self.family.get_or_create(&[(self.label, value)]).inc_by(amount);
+    }
+}
+
+pub struct Metrics {
+    rounds: Counts,
+    votes_ended: Counts,
+    queries: Counts,
+    statements: Counts,
+    vlists: Counts,
+    proofs: Counts,
+    refusals: Counts,
+    sent_messages: Counts,
+    sent_bytes: Counts,
+    finality: Histogram,
+    beacon_delay: Histogram,
+    /// Name and help of each of the counts.
+    described: Vec<(&'static str, &'static str, Counts)>,
+}
+
+impl Metrics {
+    pub fn new() -> Self {
+        let mut described = Vec::new();
+        // Series exist from the start, or `increase` would miss their first event.
+        let mut counts = |name, help, label, values: &[&'static str]| {
+            let counts = Counts { label, family: Family::default() };
+            values.iter().for_each(|value| counts.add(value, 0));
+            described.push((name, help, counts.clone()));
+            counts
+        };
+        let kinds = ["request", "reply", "gossip"];
+        Self {
+            rounds: counts(
+                "rounds",
+                "Rounds: counted, idle, or why skipped",
+                "outcome",
+                &RoundOutcome::ALL.map(RoundOutcome::name),
+            ),
+            votes_ended: counts(
+                "votes_ended",
+                "Votes that ended",
+                "result",
+                &["like", "dislike", "undecided"],
+            ),
+            queries: counts(
+                "queries",
+                "Queries sent, answered here, and answered by peers",
+                "event",
+                &["sent", "answered", "replied"],
+            ),
+            statements: counts(
+                "statements",
+                "Gossiped statements",
+                "event",
+                &["published", "received", "used"],
+            ),
+            vlists: counts(
+                "vlists",
+                "V-lists, and mismatches found in them",
+                "event",
+                &["served", "received", "mismatch"],
+            ),
+            proofs: counts(
+                "proofs",
+                "Proofs made here, and accepted from any source",
+                "event",
+                &["made", "accepted"],
+            ),
+            refusals: counts(
+                "refusals",
+                "Messages and peers that were refused",
+                "reason",
+                &refusal_reasons(),
+            ),
+            sent_messages: counts(
+                "sent_messages",
+                "Messages sent, without forwarded gossip",
+                "kind",
+                &kinds,
+            ),
+            sent_bytes: counts(
+                "sent_bytes",
+                "Their bytes, without transport framing",
+                "kind",
+                &kinds,
+            ),
+            finality: Histogram::new(exponential_buckets(0.25, 1.5, 20)),
+            beacon_delay: Histogram::new(exponential_buckets(0.005, 2.0, 13)),
+            described,
+        }
+    }
+
+    pub fn note(&self, note: &Note) {
+        let (counts, value) = match note {
+            Note::RoundEnded { outcome, .. } => (&self.rounds, outcome.name()),
+            Note::Refused { reason, .. } => (&self.refusals, reason.name()),
+            Note::Finalized { took_ms } => return self.finality.observe(*took_ms as f64 / 1000.0),
+            Note::Signed(_) | Note::Heard(_) => return,
+            Note::Traffic(Traffic::QuerySent) => (&self.queries, "sent"),
+            Note::Traffic(Traffic::QueryAnswered) => (&self.queries, "answered"),
+            Note::Traffic(Traffic::AnswerReceived) => (&self.queries, "replied"),
+            Note::Traffic(Traffic::StatementPublished) => (&self.statements, "published"),
+            Note::Traffic(Traffic::StatementReceived) => (&self.statements, "received"),
+            Note::Traffic(Traffic::StatementUsed) => (&self.statements, "used"),
+            Note::Traffic(Traffic::VListServed) => (&self.vlists, "served"),
+            Note::Traffic(Traffic::VListReceived) => (&self.vlists, "received"),
+            Note::Traffic(Traffic::VListMismatch) => (&self.vlists, "mismatch"),
+            Note::Traffic(Traffic::ProofMade) => (&self.proofs, "made"),
+            Note::Traffic(Traffic::ProofReceived) => (&self.proofs, "accepted"),
+        };
+        counts.add(value, 1);
+    }
+
+    pub fn storing(&self, writes: &[Write]) {
+        for write in writes {
+            let Write::Vote(_, record) = write else { continue };
+            match record.status {
+                votes::Status::Final => self
+                    .votes_ended
+                    .add(if record.opinion.is_like() { "like" } else { "dislike" }, 1),
+                votes::Status::Undecided => self.votes_ended.add("undecided", 1),
+                votes::Status::Voting => {}
+            }
+        }
+    }
+
+    pub fn refused(&self, reason: &'static str) {
+        self.refusals.add(reason, 1);
+    }
+
+    pub fn sent(&self, kind: &'static str, bytes: usize) {
+        self.sent_messages.add(kind, 1);
+        self.sent_bytes.add(kind, bytes as u64);
+    }
+
+    pub fn beacon_arrived(&self, delay_ms: u64) {
+        self.beacon_delay.observe(delay_ms as f64 / 1000.0);
+    }
+
+    pub fn render(&self, status: &Status, [connected, blacklisted, quiet]: [usize; 3]) -> String {
+        let mut registry = Registry::with_prefix("fpcd");
+        for (name, help, counts) in &self.described {
+            registry.register(*name, *help, counts.family.clone());
+        }
+        registry.register(
+            "finality_seconds",
+            "From submission to a final opinion",
+            self.finality.clone(),
+        );
+        registry.register(
+            "beacon_delay_seconds",
+            "From a round's end to its value",
+            self.beacon_delay.clone(),
+        );
+        let gauges = [
+            ("round", "The current round", Some(status.round as f64)),
+            ("period_seconds", "The length of a round", Some(status.period_ms as f64 / 1000.0)),
+            ("ready", "1 if votes can become final", Some(f64::from(u8::from(status.ready)))),
+            ("open_votes", "Votes that have not ended", Some(status.open_votes as f64)),
+            (
+                "reachable_mana",
+                "The share of the mana that answers, own included",
+                Some(status.reachable_mana),
+            ),
+            (
+                "beacon_margin",
+                "Committee members that may still fail",
+                status.beacon.margin.map(|m| m as f64),
+            ),
+            (
+                "clock_offset_seconds",
+                "This clock ahead of the peers' median",
+                status.clock_offset_ms.map(|ms| ms as f64 / 1000.0),
+            ),
+            ("connected_peers", "Peers with an open connection", Some(connected as f64)),
+            ("blacklisted_peers", "Nodes proven berserk", Some(blacklisted as f64)),
+            ("quiet_gossipers", "Top holders whose statements have stopped", Some(quiet as f64)),
+        ];
+        for (name, help, value) in gauges {
+            value
+                .into_iter()
+                .for_each(|value| registry.register(name, help, ConstGauge::new(value)));
+        }
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        _ = encode(&mut text, &registry);
+        text
+    }
+}

@@ -1,0 +1,59 @@
+use std::{
+    fs::{File, TryLockError},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+
+/// A node's folder.
+#[derive(Debug, Clone)]
+pub struct Home(PathBuf);
+
+impl Home {
+    pub fn new(path: impl Into<PathBuf>) -> Self {
+        Self(path.into())
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn config(&self) -> PathBuf {
+        self.0.join("config.toml")
+    }
+
+    pub fn genesis(&self) -> PathBuf {
+        self.0.join("genesis.json")
+    }
+
+    pub fn node_key(&self) -> PathBuf {
+        self.0.join("node.key")
+    }
+
+    pub fn beacon_key(&self) -> PathBuf {
+        self.0.join("beacon.key")
+    }
+
+    pub fn database(&self) -> PathBuf {
+        self.0.join("fpcd.redb")
+    }
+
+    /// Two processes with one key would contradict each other and get the node blacklisted.
+    /// The lock lasts as long as the returned file.
+    pub fn lock(&self) -> Result<File> {
+        let home = self.0.display();
+        ensure!(
+            self.0.is_dir(),
+            "the home {home} does not exist; create it with `fpcd init --home {home}`"
+        );
+        let file =
+            File::create(self.0.join("lock")).with_context(|| format!("cannot write in {home}"))?;
+        match file.try_lock() {
+            Ok(()) => Ok(file),
+            Err(TryLockError::WouldBlock) => {
+                bail!("the home {home} is in use by another fpcd; stop that one first")
+            }
+            Err(TryLockError::Error(error)) => Err(error).context(format!("cannot lock {home}")),
+        }
+    }
+}

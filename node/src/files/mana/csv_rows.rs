@@ -1,0 +1,73 @@
+use anyhow::{Context, Result, ensure};
+use csv::{Reader, ReaderBuilder, StringRecord, Trim};
+
+use super::Rows;
+
+/// How many lines of titles and notes may stand above the header.
+const MAX_TITLE_LINES: usize = 50;
+
+struct Header {
+    delimiter: u8,
+    node: usize,
+    mana: usize,
+    names: StringRecord,
+}
+
+fn reader(content: &str, delimiter: u8) -> Reader<&[u8]> {
+    let mut builder = ReaderBuilder::new();
+    builder.has_headers(false).flexible(true).trim(Trim::All).delimiter(delimiter);
+    builder.from_reader(content.as_bytes())
+}
+
+impl Header {
+    fn parse(line: &str) -> Option<Self> {
+        b",;\t|".iter().find_map(|&delimiter| {
+            let names = reader(line, delimiter).records().next()?.ok()?;
+            let names: StringRecord =
+                names.iter().map(|name| name.trim_matches('"').to_lowercase()).collect();
+            let column = |wanted: &str| names.iter().position(|name| name == wanted);
+            Some(Self { delimiter, node: column("node")?, mana: column("mana")?, names })
+        })
+    }
+}
+
+pub(super) fn read(content: &str, rows: &mut Rows) -> Result<()> {
+    let mut body = content;
+    let mut lines = content.split_inclusive('\n').zip(1..).take(MAX_TITLE_LINES);
+    let found = lines.find_map(|(line, number)| {
+        body = &body[line.len()..];
+        Some((Header::parse(line)?, number))
+    });
+    let (header, mut line): (Header, usize) =
+        found.context("it has no header row with the columns `node` and `mana`")?;
+    let wanted = header.names.iter().filter(|name| matches!(*name, "node" | "mana"));
+    ensure!(wanted.count() == 2, "line {line}: two columns have the same name");
+
+    let mut records = reader(body, header.delimiter);
+    let (mut record, mut counted) = (StringRecord::new(), 0);
+    while records.read_record(&mut record)? {
+        // The reader's own line numbers are those from before any empty lines that it skipped.
+        let start = record.position().map_or(counted, |position| position.byte() as usize);
+        let start =
+            start + body.as_bytes()[start..].iter().take_while(|&&byte| byte == b'\n').count();
+        line += body.as_bytes()[counted..start].iter().filter(|&&byte| byte == b'\n').count();
+        counted = start;
+        let line = line + 1;
+        if record.iter().all(str::is_empty) || record[0].starts_with('#') && record.len() == 1 {
+            continue;
+        }
+        // Most likely an unquoted 1,000, which must not be read as 1.
+        let is_stray = |(column, value): (usize, &str)| {
+            column > header.mana
+                && !value.is_empty()
+                && header.names.get(column).is_none_or(str::is_empty)
+        };
+        ensure!(
+            !record.iter().enumerate().any(is_stray),
+            "line {line}: it has a value in a column without a name; write the mana with digits only"
+        );
+        let field = |column| record.get(column).unwrap_or_default().trim_matches('"');
+        rows.push(line, field(header.node), field(header.mana))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,8 @@
+//! The files of a node's home, and those that operators exchange.
+
+pub mod config;
+pub mod genesis;
+pub mod home;
+pub mod keys;
+pub mod mana;
+pub mod text;

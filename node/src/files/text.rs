@@ -1,0 +1,100 @@
+//! Reading text as people save it, and writing files so that a crash leaves no half.
+
+use std::{
+    fs::{File, Permissions},
+    io::{Read, Write},
+    os::unix::fs::PermissionsExt,
+    path::Path,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Serialize, de::DeserializeOwned};
+
+/// For every file but the mana table.
+pub const MAX_FILE_BYTES: u64 = 1 << 20;
+
+pub fn read(path: &Path, max_bytes: u64) -> Result<String> {
+    let read = || {
+        let mut bytes = Vec::new();
+        File::open(path)?.take(max_bytes + 1).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() as u64 <= max_bytes, "it is larger than {max_bytes} bytes");
+        decode(&bytes)
+    };
+    read().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// UTF-8 or UTF-16, with any line ends. Bytes of a legacy code page become U+FFFD: every value
+/// that matters is ASCII, so they can only stand in comments or fail where they are parsed.
+pub fn decode(bytes: &[u8]) -> Result<String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    };
+    let text = match bytes {
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            bail!("it is a workbook or an archive, not text; save it as CSV")
+        }
+        [0xff, 0xfe, ..] | [1..=127, 0, ..] => utf16(bytes, u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=127, ..] => utf16(bytes, u16::from_be_bytes),
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    ensure!(!text.contains('\0'), "it is binary or UTF-32; save it as UTF-8");
+    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
+    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+/// The line, from 1, of a byte offset.
+pub fn line_of(text: &str, offset: usize) -> usize {
+    1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
+}
+
+/// A user's text for a message: escaped, and short.
+pub fn quoted(text: &str) -> String {
+    let start: String = text.chars().take(70).collect();
+    format!("{start:?}{}", if start.len() < text.len() { "..." } else { "" })
+}
+
+pub fn check_version(found: u64, supported: u64) -> Result<()> {
+    ensure!(
+        found == supported,
+        "it has format version {found}, and this fpcd reads version {supported}; use a newer fpcd"
+    );
+    Ok(())
+}
+
+/// Parses a JSON file of format version 1. The version is checked first, as it explains the rest.
+pub fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T> {
+    let value: serde_json::Value = serde_json::from_str(text)?;
+    check_version(value["version"].as_u64().context("it has no \"version\"")?, 1)?;
+    Ok(serde_json::from_str(text)?)
+}
+
+pub fn read_json<T: DeserializeOwned>(path: &Path, what: &str) -> Result<T> {
+    parse_json(&read(path, MAX_FILE_BYTES)?)
+        .with_context(|| format!("{} is not a valid {what}", path.display()))
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Public,
+    OwnerOnly,
+}
+
+pub fn write(path: &Path, text: &str, access: Access) -> Result<()> {
+    let folder =
+        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let write = || -> std::io::Result<()> {
+        std::fs::create_dir_all(folder)?;
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        let mode = if access == Access::Public { 0o644 } else { 0o600 };
+        file.as_file().set_permissions(Permissions::from_mode(mode))?;
+        file.write_all(text.as_bytes())?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+        File::open(folder)?.sync_all()
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub fn write_json(path: &Path, value: &impl Serialize, access: Access) -> Result<()> {
+    write(path, &(serde_json::to_string_pretty(value)? + "\n"), access)
+}

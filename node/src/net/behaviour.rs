@@ -1,0 +1,131 @@
+//! The libp2p protocols of a node, and their settings.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use fpc_proto::{
+    NetworkId,
+    wire::{MAX_GOSSIP_BYTES, Topic},
+};
+use libp2p::{
+    StreamProtocol, allow_block_list,
+    connection_limits::{self, ConnectionLimits},
+    gossipsub::{
+        self, IdentTopic, IdentityTransform, MessageAuthenticity, TopicHash,
+        WhitelistSubscriptionFilter,
+    },
+    identify,
+    identity::Keypair,
+    kad,
+    request_response::{self, ProtocolSupport},
+    swarm::NetworkBehaviour,
+};
+
+use super::{Options, codec::RawCodec};
+
+pub const TOPICS: [Topic; 4] = [Topic::Statements, Topic::Proofs, Topic::Shares, Topic::Beacon];
+const MAX_STREAMS_PER_CONNECTION: usize = 64;
+
+#[derive(NetworkBehaviour)]
+pub struct Behaviour {
+    pub blocked: allow_block_list::Behaviour<allow_block_list::BlockedPeers>,
+    limits: connection_limits::Behaviour,
+    pub requests: request_response::Behaviour<RawCodec>,
+    pub gossip: gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>,
+    identify: identify::Behaviour,
+    pub kademlia: kad::Behaviour<kad::store::MemoryStore>,
+}
+
+pub fn topic_name(network: NetworkId, topic: Topic) -> IdentTopic {
+    IdentTopic::new(format!("fpcd/1/{network:.16}/{}", format!("{topic:?}").to_lowercase()))
+}
+
+pub fn protocol_version(network: NetworkId) -> String {
+    format!("fpcd/1/{network}")
+}
+
+pub fn requests(period_ms: u64) -> request_response::Behaviour<RawCodec> {
+    // An early query may wait for a whole period.
+    let config = request_response::Config::default()
+        .with_request_timeout(Duration::from_millis(2 * period_ms + 2000))
+        .with_max_concurrent_streams(MAX_STREAMS_PER_CONNECTION);
+    request_response::Behaviour::new(
+        [(StreamProtocol::new("/fpcd/requests/1"), ProtocolSupport::Full)],
+        config,
+    )
+}
+
+fn gossip(
+    topics: [TopicHash; 4],
+) -> Result<gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>> {
+    let config = gossipsub::ConfigBuilder::default()
+        // Every message carries its own proof. Ids by content make equal ones from several
+        // publishers one message, and spare a second signature.
+        .validation_mode(gossipsub::ValidationMode::Anonymous)
+        .message_id_fn(|message| {
+            let hash = blake3::Hasher::new()
+                .update(message.topic.as_str().as_bytes())
+                .update(&message.data)
+                .finalize();
+            hash.as_bytes()[..20].into()
+        })
+        .validate_messages()
+        .max_transmit_size(MAX_GOSSIP_BYTES + 1024)
+        .heartbeat_initial_delay(Duration::from_millis(100))
+        // A publisher sends to all its peers, so a thin mesh is enough for the rest.
+        .mesh_outbound_min(1)
+        .mesh_n_low(2)
+        .mesh_n(3)
+        .mesh_n_high(6)
+        .gossip_lazy(2)
+        .gossip_factor(0.0)
+        .prune_backoff(Duration::from_secs(10))
+        // The engine refuses whatever is older than a round.
+        .duplicate_cache_time(Duration::from_secs(10))
+        .connection_handler_queue_len(256)
+        .build()?;
+    let filter = WhitelistSubscriptionFilter(topics.into());
+    gossipsub::Behaviour::new_with_subscription_filter(
+        MessageAuthenticity::Anonymous,
+        config,
+        filter,
+    )
+    .map_err(|error| anyhow!(error))
+}
+
+impl Behaviour {
+    pub fn new(keypair: &Keypair, options: &Options) -> Result<Self> {
+        let (peer, network) = (keypair.public().to_peer_id(), options.network);
+        let limits = ConnectionLimits::default()
+            .with_max_pending_incoming(Some(256))
+            .with_max_established_incoming(Some(8 * options.max_peers as u32))
+            .with_max_established_per_peer(Some(4));
+
+        // The random part tells peers that this is a new run; see `Network::on_identified`.
+        let agent = format!("fpcd/{}/{:016x}", env!("CARGO_PKG_VERSION"), rand::random::<u64>());
+        let identify =
+            identify::Config::new_with_signed_peer_record(protocol_version(network), keypair)
+                .with_agent_version(agent)
+                .with_hide_listen_addrs(!options.advertise.is_empty())
+                .with_cache_size(0);
+
+        let mut config =
+            kad::Config::new(StreamProtocol::try_from_owned(format!("/fpcd/{network:.16}/kad/1"))?);
+        config
+            .set_kbucket_inserts(kad::BucketInserts::Manual)
+            .set_record_filtering(kad::StoreInserts::FilterBoth)
+            .set_query_timeout(Duration::from_secs(10));
+        let mut kademlia =
+            kad::Behaviour::with_config(peer, kad::store::MemoryStore::new(peer), config);
+        kademlia.set_mode(Some(kad::Mode::Server));
+
+        Ok(Self {
+            blocked: Default::default(),
+            limits: connection_limits::Behaviour::new(limits),
+            requests: requests(options.period_ms),
+            gossip: gossip(TOPICS.map(|topic| topic_name(network, topic).hash()))?,
+            identify: identify::Behaviour::new(identify),
+            kademlia,
+        })
+    }
+}

@@ -1,0 +1,194 @@
+//! The libp2p side of a node: it moves bytes for the engine, and keeps the connections up.
+
+mod behaviour;
+mod blocks;
+mod codec;
+mod dialer;
+mod events;
+mod transport;
+
+use std::{
+    collections::{HashMap, VecDeque},
+    future::poll_fn,
+    task::Poll,
+};
+
+use anyhow::{Context, Result};
+use ed25519_dalek::SigningKey;
+use fpc_proto::{
+    NetworkId, NodeId,
+    engine::{Handle, Input},
+    wire::Topic,
+};
+use futures::StreamExt;
+use libp2p::{
+    Multiaddr, PeerId, Swarm,
+    gossipsub::{MessageAcceptance, MessageId, TopicHash},
+    identity::Keypair,
+    request_response::{OutboundRequestId, ResponseChannel},
+};
+
+use self::behaviour::{Behaviour, TOPICS};
+pub use self::{
+    behaviour::requests,
+    codec::RawCodec,
+    transport::{swarm_config, transport},
+};
+
+pub struct Options {
+    pub network: NetworkId,
+    pub period_ms: u64,
+    pub listen: Vec<Multiaddr>,
+    pub advertise: Vec<Multiaddr>,
+    pub bootstrap: Vec<Multiaddr>,
+    pub max_peers: usize,
+    pub on_committee: bool,
+}
+
+pub enum NetEvent {
+    Input(Input),
+    OtherNetwork,
+}
+
+pub struct Network {
+    swarm: Swarm<Behaviour>,
+    protocol_version: String,
+    topics: [TopicHash; 4],
+    dialer: dialer::Dialer,
+    blocks: blocks::Blocks,
+    ready: VecDeque<NetEvent>,
+    last_handle: Handle,
+    inbound: HashMap<Handle, ResponseChannel<Vec<u8>>>,
+    outbound: HashMap<OutboundRequestId, Handle>,
+    unvalidated: HashMap<Handle, (MessageId, PeerId)>,
+}
+
+fn peer_id(node: NodeId) -> PeerId {
+    PeerId::from_bytes(&node.to_peer_id_bytes()).expect("a short identity multihash is a peer id")
+}
+
+/// `None` for a key that is not ed25519.
+fn node_id(peer: &PeerId) -> Option<NodeId> {
+    NodeId::from_peer_id_bytes(&peer.to_bytes())
+}
+
+impl Network {
+    pub fn start(key: &SigningKey, options: &Options) -> Result<Self> {
+        let keypair = Keypair::ed25519_from_bytes(key.to_bytes())?;
+        let own = keypair.public().to_peer_id();
+        let mut swarm = Swarm::new(
+            transport(&keypair)?,
+            Behaviour::new(&keypair, options)?,
+            own,
+            swarm_config(),
+        );
+        options.listen.iter().try_for_each(transport::check_port)?;
+        for address in &options.listen {
+            swarm
+                .listen_on(address.clone())
+                .with_context(|| format!("cannot listen on {address}"))?;
+        }
+        options.advertise.iter().for_each(|address| swarm.add_external_address(address.clone()));
+        for topic in
+            TOPICS.into_iter().filter(|&topic| topic != Topic::Shares || options.on_committee)
+        {
+            swarm
+                .behaviour_mut()
+                .gossip
+                .subscribe(&behaviour::topic_name(options.network, topic))?;
+        }
+        Ok(Self {
+            swarm,
+            protocol_version: behaviour::protocol_version(options.network),
+            topics: TOPICS.map(|topic| behaviour::topic_name(options.network, topic).hash()),
+            dialer: dialer::Dialer::new(own, options),
+            blocks: Default::default(),
+            ready: VecDeque::new(),
+            last_handle: 0,
+            inbound: HashMap::new(),
+            outbound: HashMap::new(),
+            unvalidated: HashMap::new(),
+        })
+    }
+
+    /// Safe to cancel.
+    pub async fn next(&mut self) -> NetEvent {
+        poll_fn(|context| {
+            loop {
+                if let Some(event) = self.ready.pop_front() {
+                    return Poll::Ready(event);
+                }
+                match self.swarm.poll_next_unpin(context) {
+                    Poll::Ready(Some(event)) => self.on_swarm_event(event),
+                    _ => return Poll::Pending,
+                }
+            }
+        })
+        .await
+    }
+
+    fn emit(&mut self, input: Input) {
+        self.ready.push_back(NetEvent::Input(input));
+    }
+
+    pub fn request(&mut self, handle: Handle, to: NodeId, bytes: Vec<u8>) {
+        let peer = peer_id(to);
+        if self.prepare_request(peer) {
+            let addresses = if self.swarm.is_connected(&peer) {
+                Vec::new()
+            } else {
+                self.dialer.addresses(&peer)
+            };
+            let id = self
+                .swarm
+                .behaviour_mut()
+                .requests
+                .send_request_with_addresses(&peer, bytes, addresses);
+            self.outbound.insert(id, handle);
+        } else {
+            self.emit(Input::Reply { handle, bytes: None });
+        }
+    }
+
+    pub fn reply(&mut self, handle: Handle, bytes: Vec<u8>) {
+        if let Some(channel) = self.inbound.remove(&handle) {
+            // The asker may have gone, which is its loss.
+            _ = self.swarm.behaviour_mut().requests.send_response(channel, bytes);
+        }
+    }
+
+    /// Failure is no error: statements and shares are soon stale, and proofs are also asked for.
+    pub fn publish(&mut self, topic: Topic, bytes: Vec<u8>) {
+        if let Err(error) =
+            self.swarm.behaviour_mut().gossip.publish(self.topics[topic as usize].clone(), bytes)
+        {
+            tracing::trace!(?topic, "not published: {error}");
+        }
+    }
+
+    pub fn validate(&mut self, handle: Handle, forward: bool) {
+        if let Some((id, source)) = self.unvalidated.remove(&handle) {
+            let acceptance =
+                if forward { MessageAcceptance::Accept } else { MessageAcceptance::Ignore };
+            self.swarm
+                .behaviour_mut()
+                .gossip
+                .report_message_validation_result(&id, &source, acceptance);
+        }
+    }
+
+    pub fn reconnect(&mut self, node: NodeId) {
+        _ = self.swarm.disconnect_peer_id(peer_id(node));
+    }
+
+    pub fn connected_peers(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.swarm.connected_peers().filter_map(node_id)
+    }
+
+    /// Call several times a second.
+    pub fn maintain(&mut self) {
+        self.inbound.retain(|_, channel| channel.is_open());
+        self.lift_suspensions();
+        self.dial_and_trim();
+    }
+}

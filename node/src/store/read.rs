@@ -1,0 +1,164 @@
+use std::{
+    cell::{OnceCell, RefCell},
+    ops::Bound,
+    sync::Arc,
+};
+
+use anyhow::Result;
+use fpc_proto::{
+    NodeId, SpendId, VoteId,
+    engine::Saved,
+    mana::ManaTable,
+    votes::{Archive, Status, VoteRecord},
+};
+use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable};
+
+use super::*;
+
+pub enum EventPage {
+    Events(Vec<(u64, StoredEvent)>),
+    /// Events after the cursor have expired; this is the last of those.
+    Expired(u64),
+    /// The cursor lies past this, the newest event.
+    Ahead(u64),
+}
+
+/// The votes as of one moment.
+struct Snapshot {
+    votes: Vec<ReadOnlyTable<Id, Blob>>,
+    winners: ReadOnlyTable<Id, Id>,
+    undecided_spends: ReadOnlyTable<(Id, Id), ()>,
+}
+
+impl Snapshot {
+    fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
+        for table in &self.votes {
+            if let Some(value) = table.get(&id.0)? {
+                return Ok(Some(decode::<StoredVote>(value.value())?.record));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Store {
+    fn snapshot(&self) -> Result<Snapshot> {
+        let transaction = self.0.begin_read()?;
+        Ok(Snapshot {
+            votes: VOTES
+                .iter()
+                .map(|table| transaction.open_table(*table))
+                .collect::<Result<_, _>>()?,
+            winners: transaction.open_table(WINNERS)?,
+            undecided_spends: transaction.open_table(UNDECIDED_SPENDS)?,
+        })
+    }
+
+    /// What the engine starts from. The mana table is the one that was put through the API, unless
+    /// the file has changed since.
+    pub fn saved(&self, mana_file: ManaTable) -> Result<Saved> {
+        self.forget_mana_unless_put_over(&mana_file)?;
+        let transaction = self.0.begin_read()?;
+        let (proofs, mana) = (transaction.open_table(PROOFS)?, transaction.open_table(MANA)?);
+        let proofs = proofs.iter()?.map(|entry| decode(entry?.1.value()).map(Arc::new));
+        let rows =
+            mana.iter()?.map(|entry| entry.map(|(id, mana)| (NodeId(*id.value()), mana.value())));
+        let rows = rows.collect::<Result<Vec<_>, _>>()?;
+        Ok(Saved {
+            guard: get_meta(&transaction.open_table(META)?, meta::GUARD)?.unwrap_or(0),
+            open_votes: self.votes(Some(Status::Voting), None, usize::MAX)?,
+            proofs: proofs.collect::<Result<_>>()?,
+            mana: Arc::new(if rows.is_empty() { mana_file } else { ManaTable::new(rows)? }),
+        })
+    }
+
+    pub fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
+        self.snapshot()?.vote(id)
+    }
+
+    /// By id.
+    pub fn votes(
+        &self,
+        status: Option<Status>,
+        after: Option<VoteId>,
+        limit: usize,
+    ) -> Result<Vec<(VoteId, VoteRecord)>> {
+        let mut votes = Vec::new();
+        let start = after.as_ref().map_or(Bound::Unbounded, |id| Bound::Excluded(&id.0));
+        for (index, table) in self.snapshot()?.votes.iter().enumerate() {
+            let wanted = status.is_none_or(|status| status as usize == index);
+            for entry in
+                table.range((start, Bound::Unbounded))?.take(if wanted { limit } else { 0 })
+            {
+                let (id, value) = entry?;
+                votes.push((VoteId(*id.value()), decode::<StoredVote>(value.value())?.record));
+            }
+        }
+        votes.sort_by_key(|(id, _)| *id);
+        votes.truncate(limit);
+        Ok(votes)
+    }
+
+    pub fn last_event(&self) -> Result<u64> {
+        Ok(get_meta(&self.0.begin_read()?.open_table(META)?, meta::LAST_EVENT)?.unwrap_or(0))
+    }
+
+    pub fn events(&self, after: u64, limit: usize) -> Result<EventPage> {
+        let transaction = self.0.begin_read()?;
+        let last = get_meta(&transaction.open_table(META)?, meta::LAST_EVENT)?.unwrap_or(0);
+        let table = transaction.open_table(EVENTS)?;
+        let expired = table.first()?.map_or(last, |(first, _)| first.value() - 1);
+        if after > last {
+            return Ok(EventPage::Ahead(last));
+        } else if after < expired {
+            return Ok(EventPage::Expired(expired));
+        }
+        let events = table.range(after + 1..)?.take(limit).map(|entry| {
+            let (seq, event) = entry?;
+            Ok((seq.value(), decode(event.value())?))
+        });
+        Ok(EventPage::Events(events.collect::<Result<_>>()?))
+    }
+}
+
+/// The store as the engine reads it during one input. Most inputs read nothing, and cost nothing.
+pub struct StoreArchive<'a> {
+    store: &'a Store,
+    snapshot: OnceCell<Option<Snapshot>>,
+    failure: RefCell<Option<anyhow::Error>>,
+}
+
+impl<'a> StoreArchive<'a> {
+    pub fn new(store: &'a Store) -> Self {
+        Self { store, snapshot: OnceCell::new(), failure: RefCell::new(None) }
+    }
+
+    /// Fails if any read did. The engine's actions must then be dropped.
+    pub fn finish(self) -> Result<()> {
+        self.failure.into_inner().map_or(Ok(()), Err)
+    }
+
+    fn read<T: Default>(&self, read: impl FnOnce(&Snapshot) -> Result<T>) -> T {
+        let fail = |error| _ = self.failure.replace(Some(error));
+        let snapshot = self.snapshot.get_or_init(|| self.store.snapshot().map_err(fail).ok());
+        snapshot.as_ref().and_then(|snapshot| read(snapshot).map_err(fail).ok()).unwrap_or_default()
+    }
+}
+
+impl Archive for StoreArchive<'_> {
+    fn vote(&self, id: &VoteId) -> Option<VoteRecord> {
+        self.read(|snapshot| snapshot.vote(id))
+    }
+
+    fn is_won(&self, spend: &SpendId) -> bool {
+        self.read(|snapshot| Ok(snapshot.winners.get(&spend.0)?.is_some()))
+    }
+
+    fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {
+        self.read(|snapshot| {
+            let entries =
+                snapshot.undecided_spends.range((&spend.0, &[0; 32])..=(&spend.0, &[255; 32]))?;
+            entries.map(|entry| Ok(VoteId(*entry?.0.value().1))).collect()
+        })
+    }
+}

@@ -1,0 +1,31 @@
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+
+use anyhow::{Context, Result};
+
+/// Below the range from which the kernel picks ports for outgoing connections, which could
+/// otherwise take the port of a node that is down.
+const PAIRS: std::ops::Range<u16> = 10_000..16_000;
+
+/// Two free loopback ports for one node.
+#[derive(Debug)]
+pub struct Ports {
+    pub peers: u16,
+    pub api: u16,
+    /// The API's port number in UDP, which no node uses. Holding it keeps other testnets away.
+    _claim: UdpSocket,
+}
+
+impl Ports {
+    pub fn claim() -> Result<Self> {
+        let try_pair = |_| {
+            let peers = 2 * rand::random_range(PAIRS);
+            let (host, api) = (Ipv4Addr::LOCALHOST, peers + 1);
+            let claim = UdpSocket::bind((host, api)).ok()?;
+            UdpSocket::bind((host, peers)).ok()?;
+            TcpListener::bind((host, peers)).ok()?;
+            TcpListener::bind((host, api)).ok()?;
+            Some(Self { peers, api, _claim: claim })
+        };
+        (0..1000).find_map(try_pair).context("cannot find free ports on loopback")
+    }
+}

@@ -13,7 +13,10 @@ use fpc_proto::{
     rules::{Ratio, Rules},
     statement::{Opinions, Proof, Signable, Statement, VoteList},
     votes::Submission,
-    wire::{self, Bytes, ListBody, Published, Query, Reply, Request, Topic, VList},
+    wire::{
+        self, BeaconShare, BeaconValue, Bytes, ListBody, Published, Query, Reply, Request, Topic,
+        VList,
+    },
 };
 
 use crate::virtual_net::Disk;
@@ -48,6 +51,10 @@ fn root_of(body: &ListBody) -> Option<Digest> {
     }
 }
 
+fn beacon(round: Round) -> Input {
+    Input::Beacon { round, randomness: Digest::default(), encoded: Vec::new() }
+}
+
 struct Victim {
     engine: Engine,
     disk: Disk,
@@ -72,7 +79,7 @@ impl Victim {
         let votes = list().ids().iter().map(|id| Submission::plain(*id, Opinion::Like)).collect();
         victim.feed(Input::Submit { handle: 0, votes });
         victim.feed(Input::Connected(sender()));
-        victim.feed(Input::Beacon { round: ROUND - 1, randomness: Digest::default() });
+        victim.feed(beacon(ROUND - 1));
         victim.feed(Input::Stored(2));
         victim
     }
@@ -96,7 +103,7 @@ impl Victim {
     fn expect_one(mut self, input: Input, is_response: fn(&Action) -> bool) {
         let mut actions = self.feed(input);
         for round in ROUND..ROUND + 2 {
-            actions.extend(self.feed(Input::Beacon { round, randomness: Digest::default() }));
+            actions.extend(self.feed(beacon(round)));
         }
         assert_eq!(actions.iter().filter(|action| is_response(action)).count(), 1);
     }
@@ -126,7 +133,7 @@ pub fn reply(data: &[u8]) {
     while let Some(handle) = victim.requests.pop() {
         victim.feed(Input::Reply { handle, bytes: Some(bytes.clone()) });
     }
-    victim.feed(Input::Beacon { round: ROUND, randomness: Digest::default() });
+    victim.feed(beacon(ROUND));
 }
 
 pub fn gossip(data: &[u8]) {
@@ -162,6 +169,13 @@ pub fn samples() -> Vec<Vec<u8>> {
     let bodies = [ListBody::Known, longer.delta_from(&list()).0, ListBody::Full(ids.clone())];
     let vlist = VList { votes: ids.clone(), rows: vec![(sender(), dislike.opinions.to_bytes())] };
 
+    let share = BeaconShare { round: ROUND, member: 1, signature: Bytes(vec![2; 48]) };
+    let value = BeaconValue {
+        round: ROUND,
+        signature: Bytes(vec![3; 48]),
+        previous_signature: Bytes::default(),
+    };
+
     let queries = bodies.clone().map(|list| {
         Request::Query(Query {
             round: ROUND,
@@ -176,6 +190,7 @@ pub fn samples() -> Vec<Vec<u8>> {
         Request::Proofs { known: vec![sender()] },
         Request::List { root },
         Request::Ping,
+        Request::Beacon { round: ROUND },
     ]);
     let replies = [
         Reply::Answer {
@@ -189,10 +204,11 @@ pub fn samples() -> Vec<Vec<u8>> {
         Reply::Proofs(vec![proof.clone()]),
         Reply::List(ids),
         Reply::Pong { now_ms: 2000 },
+        Reply::Beacon(Bytes(wire::encode(&value))),
     ];
     (requests.map(|request| wire::encode(&request)))
         .chain(replies.iter().map(wire::encode))
         .chain(bodies.map(|body| wire::encode(&like.to_published(body))))
-        .chain([wire::encode(&proof)])
+        .chain([wire::encode(&proof), wire::encode(&share)])
         .collect()
 }

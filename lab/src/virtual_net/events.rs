@@ -4,7 +4,7 @@ use fpc_proto::{
     Digest, Round,
     engine::{Action, Handle, Input, Note},
     statement::Statement,
-    wire::Topic,
+    wire::{self, Topic},
 };
 use rand::RngExt;
 
@@ -92,7 +92,14 @@ impl VirtualNet {
                 self.schedule(SCHEDULE.end_ms(round + 1), Event::Beacon(round + 1));
                 let randomness = Digest(self.rng.random());
                 for node in 0..self.nodes.len() * usize::from(self.weather.beacon_runs) {
-                    self.send(node, Input::Beacon { round, randomness });
+                    self.send(
+                        node,
+                        Input::Beacon {
+                            round,
+                            randomness,
+                            encoded: wire::encode(&(round, randomness)),
+                        },
+                    );
                 }
             }
             Event::Deliver { node, run, input } if self.nodes[node].run == run => {
@@ -192,6 +199,12 @@ impl VirtualNet {
                 self.nodes[node].unwritten.push_back((ticket, writes));
                 let delay_ms = self.rng.random_range(self.weather.disk_ms.clone());
                 self.schedule(self.now_ms + delay_ms, Event::Write { node, run });
+            }
+            Action::CheckBeacon { bytes, .. } => {
+                if let Ok((round, randomness)) = wire::decode(&bytes) {
+                    let input = Input::Beacon { round, randomness, encoded: bytes };
+                    self.schedule(self.now_ms, Event::Deliver { node, run, input });
+                }
             }
             Action::Acknowledge { result, .. } => counts.acknowledged.push(result),
             Action::Suspend(peer) => _ = counts.suspended.insert(peer),

@@ -2,11 +2,13 @@ use std::sync::Arc;
 
 use fpc_lab::virtual_net::{Setup, VirtualNet};
 use fpc_proto::{
+    Digest,
     Opinion::{Dislike, Like},
     engine::Input,
     mana::ManaTable,
     rules::{Rules, Step},
     votes::{Status, Submission},
+    wire,
 };
 
 use crate::*;
@@ -140,4 +142,21 @@ fn nodes_agree_when_their_tables_differ_or_hold_only_half_of_the_holders() {
         assert!(net.settle(80), "seed {seed}");
         agreed(&net, vote(0), seed);
     });
+}
+
+#[test]
+fn a_node_that_gossip_does_not_reach_gets_the_beacon_value_from_its_peers() {
+    let mut net = equal_net(1, 3);
+    net.weather.beacon_runs = false;
+    submit_all(&mut net, 0..1, |_| true);
+    for _ in 0..12 {
+        net.run_ms(500);
+        let (round, randomness) = (net.engine(0).unwrap().round(), Digest::default());
+        net.feed(
+            0,
+            Input::Beacon { round, randomness, encoded: wire::encode(&(round, randomness)) },
+        );
+        net.run_ms(500);
+    }
+    assert_eq!(agreed(&net, vote(0), 1), Like);
 }

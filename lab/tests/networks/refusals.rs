@@ -12,6 +12,7 @@ use fpc_proto::{
     Round,
     engine::{Action, Input, Note, Refusal},
     statement::{Proof, Signable, Statement, VoteList},
+    votes::Submission,
     wire::{self, ListBody, Query, Reply, Request, Topic},
 };
 
@@ -161,4 +162,32 @@ fn a_proof_that_a_node_got_while_it_had_no_peers_spreads_later() {
     assert!(
         net.run_until(2, |net| (0..2).all(|node| net.engine(node).unwrap().proofs().len() == 1))
     );
+}
+
+#[test]
+fn further_gossip_cannot_displace_the_answer_that_would_convict_its_signer() {
+    let (mut net, round) = net();
+    net.submit(1, vec![Submission::plain(vote(1), Like)]);
+    net.submit(2, vec![Submission::plain(vote(1), Like), Submission::plain(vote(2), Like)]);
+    net.run_rounds(1);
+    // Node 1's gossip lacks vote 2, so node 2 has both its gossip and its answer.
+    let round = round + 1;
+    let other = Statement::sign(
+        net.key(1),
+        net.config().network,
+        round,
+        Arc::default(),
+        Default::default(),
+    );
+    net.feed(
+        2,
+        gossip(
+            &net,
+            Topic::Statements,
+            wire::encode(&other.to_published(ListBody::Full(Vec::new()))),
+        ),
+    );
+    let bytes = wire::encode(&Request::Evidence { signer: net.id(1), round, vote: vote(1) });
+    let actions = net.probe(2, Input::Request { handle: 0, from: net.id(3), bytes });
+    assert!(matches!(reply(&actions), Some(Reply::Evidence(excerpt)) if excerpt.len == 2));
 }

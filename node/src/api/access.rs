@@ -1,6 +1,6 @@
 //! Who may use the API.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::atomic::Ordering};
 
 use axum::{
     extract::{Request, State},
@@ -9,7 +9,7 @@ use axum::{
     response::Response,
 };
 
-use super::{Api, ApiError, ApiResult};
+use super::{Api, ApiError, ApiResult, server::Trusted};
 
 const RESPONSE_HEADERS: [(&str, &str); 5] = [
     (
@@ -76,6 +76,9 @@ pub async fn require_token(
     if api.token.is_some() && given != api.token {
         let message = "a valid token is needed: send `Authorization: Bearer TOKEN`";
         return Err(ApiError::new(StatusCode::UNAUTHORIZED, message));
+    }
+    if let Some(Trusted(connection)) = request.extensions().get() {
+        connection.store(true, Ordering::Relaxed);
     }
     Ok(next.run(request).await)
 }

@@ -1,19 +1,26 @@
 use std::{
+    collections::VecDeque,
     net::{SocketAddr, TcpListener},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
     time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
+use hyper::{
+    body::Incoming,
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 
 use super::Api;
 
-/// Further connections wait in the kernel's backlog.
 pub const MAX_CONNECTIONS: usize = 2048;
 /// Also closes an idle connection.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
@@ -41,23 +48,47 @@ pub fn serve(listener: TcpListener, api: Api) -> Result<()> {
         let _entered = runtime.enter();
         tokio::net::TcpListener::from_std(listener)?
     };
-    let accept = async move {
-        let (router, slots) = (api.router(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-        while let Ok(slot) = slots.clone().acquire_owned().await {
-            let Ok((stream, _)) = listener.accept().await else {
-                // Out of file descriptors, most likely.
-                tokio::time::sleep(Duration::from_millis(100)).await;
+    std::thread::Builder::new()
+        .name("api".into())
+        .spawn(move || runtime.block_on(accept(listener, api)))?;
+    Ok(())
+}
+
+/// Set on a connection once one of its requests has passed the token check.
+#[derive(Clone, Default)]
+pub struct Trusted(pub Arc<AtomicBool>);
+
+async fn accept(listener: tokio::net::TcpListener, api: Api) {
+    let router = TowerToHyperService::new(api.router());
+    let mut connections = VecDeque::<(JoinHandle<_>, Trusted)>::new();
+    loop {
+        let Ok((stream, _)) = listener.accept().await else {
+            // Out of file descriptors, most likely.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        connections.retain(|(task, _)| !task.is_finished());
+        if connections.len() >= MAX_CONNECTIONS {
+            // Idle sockets of someone without the token must not lock the ledger out.
+            let stranger =
+                connections.iter().position(|(_, trusted)| !trusted.0.load(Ordering::Relaxed));
+            let Some((task, _)) = stranger.and_then(|oldest| connections.remove(oldest)) else {
                 continue;
             };
-            _ = stream.set_nodelay(true);
-            let connection = hyper::server::conn::http1::Builder::new()
-                .timer(TokioTimer::new())
-                .header_read_timeout(HEADER_TIMEOUT)
-                .max_buf_size(MAX_HEADER_BYTES)
-                .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router.clone()));
-            tokio::spawn(async move { drop((connection.await, slot)) });
+            task.abort();
         }
-    };
-    std::thread::Builder::new().name("api".into()).spawn(move || runtime.block_on(accept))?;
-    Ok(())
+        _ = stream.set_nodelay(true);
+        let (router, trusted) = (router.clone(), Trusted::default());
+        let mark = trusted.clone();
+        let service = service_fn(move |mut request: hyper::Request<Incoming>| {
+            request.extensions_mut().insert(mark.clone());
+            router.call(request)
+        });
+        let connection = hyper::server::conn::http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEADER_TIMEOUT)
+            .max_buf_size(MAX_HEADER_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        connections.push_back((tokio::spawn(connection), trusted));
+    }
 }

@@ -17,7 +17,7 @@ use tokio::{
 
 use super::{Metrics, Orders};
 use crate::{
-    beacon::{Beacon, Fresh, Invalid},
+    beacon::{Beacon, Invalid},
     clock::Clock,
     net::{NetEvent, Network},
     signals::Stop,
@@ -27,8 +27,6 @@ use crate::{
 const MAINTAIN_EVERY: Duration = Duration::from_millis(200);
 /// Health is logged, and the beacon's rate limit starts again, after this many of those.
 const MAINTENANCES_PER_SECOND: u64 = 5;
-/// From one peer. Real use is a share and a value in each round.
-const BEACON_MESSAGES_PER_SECOND: u32 = 500;
 
 type Acknowledgement = oneshot::Sender<Result<(), SubmitError>>;
 
@@ -51,10 +49,10 @@ pub(super) struct Inbox {
 pub(super) struct State {
     acknowledgements: HashMap<Handle, Acknowledgement>,
     last_handle: Handle,
-    beacon_messages: HashMap<NodeId, u32>,
+    pub beacon_messages: HashMap<NodeId, u32>,
     maintenances: u64,
     was_ready: bool,
-    warned_of_relay: bool,
+    pub warned_of_relay: bool,
 }
 
 pub struct Driver {
@@ -113,15 +111,14 @@ impl Driver {
         }
     }
 
-    fn feed(&mut self, input: Input) -> Result<()> {
+    pub(super) fn feed(&mut self, input: Input) -> Result<()> {
         let archive = StoreArchive::new(&self.store);
         let actions = self.actor.handle(self.clock.now_ms(), input, &archive);
         archive.finish().context("cannot read the database")?;
-        actions.into_iter().for_each(|action| self.carry_out(action));
-        Ok(())
+        actions.into_iter().try_for_each(|action| self.carry_out(action))
     }
 
-    fn carry_out(&mut self, action: Action) {
+    fn carry_out(&mut self, action: Action) -> Result<()> {
         match action {
             Action::Request { handle, to, bytes } => {
                 self.metrics.sent("request", bytes.len());
@@ -136,6 +133,10 @@ impl Driver {
                 self.network.publish(topic, bytes);
             }
             Action::Validate { handle, forward } => self.network.validate(handle, forward),
+            Action::CheckBeacon { from, bytes } => match self.beacon.on_value(&bytes) {
+                Ok(fresh) => fresh.map_or(Ok(()), |fresh| self.end_round(fresh))?,
+                Err(Invalid) => self.refuse_forger(from),
+            },
             Action::Store { ticket, writes } => {
                 self.metrics.storing(&writes);
                 self.writer.write((ticket, writes));
@@ -166,9 +167,10 @@ impl Driver {
                 self.metrics.note(&note);
             }
         }
+        Ok(())
     }
 
-    fn suspend(&mut self, peer: NodeId, why: &str) {
+    pub(super) fn suspend(&mut self, peer: NodeId, why: &str) {
         if self.network.suspend(peer) {
             tracing::warn!(%peer, "refusing a peer for a while: {why}");
         }
@@ -230,79 +232,5 @@ impl Driver {
                 Ok(())
             }
         }
-    }
-
-    fn on_beacon_gossip(
-        &mut self,
-        handle: Handle,
-        from: NodeId,
-        topic: Topic,
-        bytes: &[u8],
-    ) -> Result<()> {
-        let count = self.state.beacon_messages.entry(from).or_default();
-        *count += 1;
-        if *count > BEACON_MESSAGES_PER_SECOND {
-            self.network.validate(handle, false);
-            self.metrics.refused("rate");
-            self.suspend(from, "it floods the beacon's topics");
-            return Ok(());
-        }
-        if topic == Topic::Shares {
-            if let Ok((round, forward)) = self.beacon.on_share(from, bytes) {
-                self.network.validate(handle, forward);
-                return self.combine_shares(round);
-            }
-        } else if let Ok(fresh) = self.beacon.on_value(bytes) {
-            self.network.validate(handle, fresh.is_some());
-            return fresh.map_or(Ok(()), |fresh| self.end_round(fresh));
-        }
-        // What it has already sent must not cost a pairing each.
-        self.state.beacon_messages.insert(from, BEACON_MESSAGES_PER_SECOND);
-        self.network.validate(handle, false);
-        self.refuse_forger(from);
-        Ok(())
-    }
-
-    fn refuse_forger(&mut self, peer: NodeId) {
-        self.metrics.refused("bad_beacon");
-        self.suspend(peer, "it sent an invalid beacon share or value");
-    }
-
-    fn combine_shares(&mut self, round: Round) -> Result<()> {
-        let mut forgers = Vec::new();
-        let fresh = self.beacon.combine(round, &mut forgers);
-        forgers.into_iter().for_each(|forger| self.refuse_forger(forger));
-        fresh.map_or(Ok(()), |fresh| self.announce(fresh))
-    }
-
-    fn on_relayed(&mut self, relay: &str, value: BeaconValue) -> Result<()> {
-        match self.beacon.accept(value) {
-            Ok(fresh) => fresh.map_or(Ok(()), |fresh| self.announce(fresh)),
-            Err(Invalid) => {
-                self.metrics.refused("bad_beacon");
-                if !std::mem::replace(&mut self.state.warned_of_relay, true) {
-                    tracing::warn!(
-                        relay,
-                        "a drand relay's value does not verify under the key in the genesis file"
-                    );
-                }
-                Ok(())
-            }
-        }
-    }
-
-    fn announce(&mut self, fresh: Fresh) -> Result<()> {
-        self.feed(Input::Announce { topic: Topic::Beacon, bytes: wire::encode(&fresh.value) })?;
-        self.end_round(fresh)
-    }
-
-    fn end_round(
-        &mut self,
-        Fresh { value: BeaconValue { round, .. }, randomness }: Fresh,
-    ) -> Result<()> {
-        let due_ms = self.actor.engine().config().schedule.end_ms(round);
-        self.metrics.beacon_arrived(self.clock.now_ms().saturating_sub(due_ms));
-        self.latest_beacon.send_replace(round);
-        self.feed(Input::Beacon { round, randomness })
     }
 }

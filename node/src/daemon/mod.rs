@@ -1,5 +1,6 @@
 //! A running node: three threads, for the engine with its network, for the API and for the store.
 
+mod beacon_input;
 mod driver;
 mod metrics;
 mod orders;
@@ -150,15 +151,22 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     tracing::info!(%id, network = %network_id, mana, open_votes, "starting; the API is at http://{}", listener.local_addr()?);
     let (last_event_sender, last_event) = watch::channel(store.last_event()?);
     let (stored_sender, stored) = mpsc::unbounded_channel();
-    let writer =
-        Writer::spawn(store.clone(), config.keep_decisions.0, stored_sender, last_event_sender)?;
+    let schedule = genesis.schedule();
+    let beacon_ms = move || schedule.end_ms(*latest.borrow());
+    let writer = Writer::spawn(
+        store.clone(),
+        config.keep_decisions.0,
+        beacon_ms,
+        stored_sender,
+        last_event_sender,
+    )?;
 
     let (command_sender, commands) = mpsc::channel(COMMAND_QUEUE);
     api::serve(listener, Api::new(command_sender, store.clone(), last_event.clone(), token))?;
 
     let engine_config = engine::Config {
         network: network_id,
-        schedule: genesis.schedule(),
+        schedule,
         rules: genesis.rules,
         gossipers: genesis.gossipers,
         vlist_probability: genesis.vlist_probability,

@@ -44,12 +44,13 @@ pub fn protocol_version(network: NetworkId) -> String {
     format!("fpcd/1/{network}")
 }
 
-pub fn requests(period_ms: u64) -> request_response::Behaviour<RawCodec> {
+pub fn requests(codec: RawCodec, period_ms: u64) -> request_response::Behaviour<RawCodec> {
     // An early query may wait for a whole period.
     let config = request_response::Config::default()
         .with_request_timeout(Duration::from_millis(2 * period_ms + 2000))
         .with_max_concurrent_streams(MAX_STREAMS_PER_CONNECTION);
-    request_response::Behaviour::new(
+    request_response::Behaviour::with_codec(
+        codec,
         [(StreamProtocol::new("/fpcd/requests/1"), ProtocolSupport::Full)],
         config,
     )
@@ -94,11 +95,12 @@ fn gossip(
 }
 
 impl Behaviour {
-    pub fn new(keypair: &Keypair, options: &Options) -> Result<Self> {
+    pub fn new(keypair: &Keypair, options: &Options, codec: RawCodec) -> Result<Self> {
         let (peer, network) = (keypair.public().to_peer_id(), options.network);
         let limits = ConnectionLimits::default()
             .with_max_pending_incoming(Some(256))
-            .with_max_established_incoming(Some(8 * options.max_peers as u32))
+            // Above what the dialler lets stay, so that it is the one to choose who must go.
+            .with_max_established_incoming(Some(20 * options.max_peers as u32))
             .with_max_established_per_peer(Some(4));
 
         // The random part tells peers that this is a new run; see `Network::on_identified`.
@@ -122,7 +124,7 @@ impl Behaviour {
         Ok(Self {
             blocked: Default::default(),
             limits: connection_limits::Behaviour::new(limits),
-            requests: requests(options.period_ms),
+            requests: requests(codec, options.period_ms),
             gossip: gossip(TOPICS.map(|topic| topic_name(network, topic).hash()))?,
             identify: identify::Behaviour::new(identify),
             kademlia,

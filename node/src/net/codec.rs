@@ -4,7 +4,7 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering},
+        atomic::{AtomicBool, AtomicUsize, Ordering},
     },
 };
 
@@ -18,7 +18,15 @@ const MAX_BUFFERED_BYTES: usize = 64 << 20;
 
 #[derive(Debug, Clone, Default)]
 pub struct RawCodec {
-    buffered: Arc<AtomicUsize>,
+    /// Replies have a pool of their own, which nobody can fill unasked.
+    requests: Arc<Pool>,
+    replies: Arc<Pool>,
+}
+
+#[derive(Debug, Default)]
+struct Pool {
+    buffered: AtomicUsize,
+    overflowed: AtomicBool,
 }
 
 /// Gives its bytes back when the read ends, however it ends.
@@ -34,6 +42,13 @@ impl Drop for Reservation<'_> {
 }
 
 impl RawCodec {
+    /// Whether large requests have filled their pool since the last call.
+    pub(super) fn take_overflow(&self) -> bool {
+        self.requests.overflowed.swap(false, Ordering::Relaxed)
+    }
+}
+
+impl Pool {
     /// Stops just past the size limit, so that the engine sees and counts an oversized message.
     async fn read(&self, stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
         let mut message = Vec::with_capacity(256);
@@ -47,6 +62,7 @@ impl RawCodec {
             }
             reservation.bytes += read;
             if self.buffered.fetch_add(read, Ordering::Relaxed) > MAX_BUFFERED_BYTES {
+                self.overflowed.store(true, Ordering::Relaxed);
                 return Err(io::Error::other("too many large messages at once"));
             }
         }
@@ -62,14 +78,14 @@ impl Codec for RawCodec {
     where
         T: AsyncRead + Unpin + Send,
     {
-        self.read(io).await
+        self.requests.read(io).await
     }
 
     async fn read_response<T>(&mut self, _: &StreamProtocol, io: &mut T) -> io::Result<Vec<u8>>
     where
         T: AsyncRead + Unpin + Send,
     {
-        self.read(io).await
+        self.replies.read(io).await
     }
 
     async fn write_request<T>(

@@ -239,7 +239,7 @@ impl Network {
         is_placed && contact.dials.is_due()
     }
 
-    pub(super) fn dial_and_trim(&mut self) {
+    pub(super) fn dial_absent(&mut self) {
         let absent =
             self.dialer.kept.iter().filter(|peer| !self.dialer.sessions.contains_key(peer));
         let absent: Vec<_> = absent.filter(|peer| !self.blocks.contains(peer)).copied().collect();
@@ -270,13 +270,24 @@ impl Network {
                 entry.backoff.fail(MAX_BACKOFF);
             }
         }
+    }
 
+    pub(super) fn trim(&mut self) {
         let (dialer, now) = (&self.dialer, Instant::now());
         let expired = dialer
             .sessions
             .iter()
             .filter(|(_, session)| session.expires.is_some_and(|at| at <= now));
         let mut closing: Vec<_> = expired.map(|(peer, _)| *peer).collect();
+        if self.codec.take_overflow() {
+            // The codec cannot tell who filled its pool, and keys without mana are free.
+            closing.extend(
+                dialer
+                    .sessions
+                    .keys()
+                    .filter(|peer| !dialer.is_holder(peer) && !dialer.kept.contains(peer)),
+            );
+        }
         // Others keep about as many connections to this node as it keeps to them.
         let surplus = dialer.sessions.len().saturating_sub(4 * dialer.max_peers);
         if surplus > 0 {

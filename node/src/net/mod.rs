@@ -52,6 +52,7 @@ pub enum NetEvent {
 
 pub struct Network {
     swarm: Swarm<Behaviour>,
+    codec: RawCodec,
     protocol_version: String,
     topics: [TopicHash; 4],
     dialer: dialer::Dialer,
@@ -75,10 +76,10 @@ fn node_id(peer: &PeerId) -> Option<NodeId> {
 impl Network {
     pub fn start(key: &SigningKey, options: &Options) -> Result<Self> {
         let keypair = Keypair::ed25519_from_bytes(key.to_bytes())?;
-        let own = keypair.public().to_peer_id();
+        let (own, codec) = (keypair.public().to_peer_id(), RawCodec::default());
         let mut swarm = Swarm::new(
             transport(&keypair)?,
-            Behaviour::new(&keypair, options)?,
+            Behaviour::new(&keypair, options, codec.clone())?,
             own,
             swarm_config(),
         );
@@ -99,6 +100,7 @@ impl Network {
         }
         Ok(Self {
             swarm,
+            codec,
             protocol_version: behaviour::protocol_version(options.network),
             topics: TOPICS.map(|topic| behaviour::topic_name(options.network, topic).hash()),
             dialer: dialer::Dialer::new(own, options),
@@ -189,6 +191,7 @@ impl Network {
     pub fn maintain(&mut self) {
         self.inbound.retain(|_, channel| channel.is_open());
         self.lift_suspensions();
-        self.dial_and_trim();
+        self.dial_absent();
+        self.trim();
     }
 }

@@ -193,9 +193,13 @@ pub struct Writer {
 
 impl Writer {
     /// Reports each stored ticket. After an error it reports that and writes no more.
+    ///
+    /// `beacon_ms` is the time that the newest beacon value vouches for. Expiry goes by that, so
+    /// that a wrong clock cannot erase decisions.
     pub fn spawn(
         store: Store,
         keep: Duration,
+        beacon_ms: impl Fn() -> u64 + Send + 'static,
         stored: UnboundedSender<Result<Ticket>>,
         last_event: watch::Sender<u64>,
     ) -> Result<Self> {
@@ -211,7 +215,7 @@ impl Writer {
                             ticket = later;
                             writes.extend(more);
                         }
-                        let newest = store.apply(writes, unix_ms())?;
+                        let newest = store.apply(writes, unix_ms().max(beacon_ms()))?;
                         last_event
                             .send_if_modified(|last| std::mem::replace(last, newest) != newest);
                         _ = stored.send(Ok(ticket));
@@ -220,7 +224,7 @@ impl Writer {
                     Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 }
                 if expired.elapsed() >= EXPIRE_EVERY {
-                    store.expire(unix_ms().saturating_sub(keep.as_millis() as u64))?;
+                    store.expire(beacon_ms().saturating_sub(keep.as_millis() as u64))?;
                     expired = Instant::now();
                 }
             }

@@ -27,14 +27,15 @@ pub fn project(plan: &Plan, flags: &[String], build: Option<&str>) -> Result<Str
     };
     let flags: Vec<_> = flags.iter().map(String::as_str).collect();
     let setup = list(&[&["testnet", "--dir", "/data", "--for-containers"], &flags])?;
-    let build = build
-        .map(|root| format!("  build:\n    context: {root}\n    dockerfile: docker/Dockerfile\n"));
+    let build = build.map(|root| {
+        format!("    build:\n      context: {root}\n      dockerfile: docker/Dockerfile\n")
+    });
     let mut yaml = format!(
         "\
 # Written by `fpcd testnet --compose`. The `setup` service prints the dashboard's address and token.
 x-fpcd: &fpcd
   image: ${{FPCD_IMAGE:-fpcd:local}}
-{}  read_only: true
+  read_only: true
   cap_drop: [ALL]
 
 x-node: &node
@@ -46,7 +47,7 @@ x-node: &node
 services:
   setup:
     <<: *fpcd
-    command: {setup}
+{}    command: {setup}
     network_mode: none
     healthcheck:
       disable: true

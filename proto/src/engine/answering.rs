@@ -18,7 +18,7 @@ use crate::{
     wire::{ListBody, Query, Reply},
 };
 
-/// The ids that waiting queries may hold together: 32 MiB.
+/// The ids that waiting queries may hold together: 32 MiB. Only holders get past a quarter.
 const MAX_WAITING_IDS: usize = 1 << 20;
 /// Statements that are kept for reuse in a round hold at most this many ids.
 const MAX_SIGNED_IDS: usize = 1 << 19;
@@ -73,9 +73,10 @@ impl Engine {
         if !signable.is_signed(&query.signature) {
             return Err(Refusal::BadSignature);
         }
+        let room = if self.is_holder(&from) { MAX_WAITING_IDS } else { MAX_WAITING_IDS / 4 };
         let waiting = &mut self.answering.waiting;
         let waiting_ids: usize = waiting.values().map(|(_, query)| carried_ids(query)).sum();
-        if waiting_ids + carried_ids(&query) > MAX_WAITING_IDS {
+        if waiting_ids + carried_ids(&query) > room {
             return Err(Refusal::Rate);
         }
         if let Some((replaced, _)) = waiting.insert(from, (handle, query)) {
@@ -143,6 +144,9 @@ impl Engine {
         permit: Permit,
         archive: &dyn Archive,
     ) -> Result<Arc<Statement>, Refusal> {
+        if let Some(asker) = asker.filter(|_| list.root() != self.book.list().root()) {
+            self.charge(asker, Resource::Work, (list.len() / IDS_PER_WORK) as u64)?;
+        }
         let before = self.answering.signed_before.get(&list.root()).cloned();
         let mut reads = 0;
         // A vote that is not in memory now has not changed since the round before.

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use rand::RngExt;
 
-use super::{Engine, Refusal, Traffic, requests::Purpose};
+use super::{Engine, Refusal, Traffic, requests::Purpose, vlists::Channel};
 use crate::{
     NodeId, Round,
     rules::{self, Ratio},
@@ -148,7 +148,10 @@ impl Engine {
             drawn.answer = Some(opinions.clone());
         }
         self.out.count(Traffic::AnswerReceived);
-        self.hear(Arc::new(Statement { signer, round, list, opinions, signature }));
+        self.hear(
+            Arc::new(Statement { signer, round, list, opinions, signature }),
+            Channel::Answer,
+        );
         Ok(())
     }
 

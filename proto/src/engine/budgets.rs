@@ -10,8 +10,8 @@ const BURST_ROUNDS: u64 = 16;
 /// Gossip of a round, beside the statements: proofs, and copies of both.
 const GOSSIP_PER_ROUND: u64 = 16;
 /// In database reads a second. Hashing an id costs a quarter of one.
-const WORK_PER_SECOND: u64 = MAX_LIST_LEN as u64;
-const WORK_BURST_SECONDS: u64 = 3;
+const WORK_PER_SECOND: u64 = 2 * MAX_LIST_LEN as u64;
+const WORK_BURST_SECONDS: u64 = 2;
 /// All nodes without mana together get the requests of this many peers.
 const STRANGER_REQUEST_SHARES: u64 = 32;
 const STRANGER_WORK_SHARES: u64 = 2;

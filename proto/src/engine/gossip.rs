@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     Action, Engine, Handle, Refusal, Traffic, answering::IDS_PER_WORK, asking::SHORT_LIST_LEN,
-    budgets::Resource, lists::ListError, requests::Purpose, signer::Denied,
+    budgets::Resource, lists::ListError, requests::Purpose, signer::Denied, vlists::Channel,
 };
 use crate::{
     Digest, NodeId, Round, VoteId,
@@ -186,7 +186,7 @@ impl Engine {
             self.out.count(Traffic::StatementReceived);
         }
         // A second statement is not passed on. If it contradicts the first, the proof is.
-        self.hear(statement);
+        self.hear(statement, Channel::Gossip);
         Ok(is_first)
     }
 

@@ -20,10 +20,11 @@ pub type Ticket = u64;
 pub enum Input {
     /// The time that the engine asked to be woken at has come.
     Tick,
-    /// The verified beacon value that ends `round`.
+    /// The verified beacon value that ends `round`. Peers that miss it can ask for `encoded`.
     Beacon {
         round: Round,
         randomness: Digest,
+        encoded: Vec<u8>,
     },
     /// Gets one [`Action::Reply`]. The transport has authenticated `from`.
     Request {
@@ -83,6 +84,11 @@ pub enum Action {
     Validate {
         handle: Handle,
         forward: bool,
+    },
+    /// A peer sent this beacon value on request: verify it.
+    CheckBeacon {
+        from: NodeId,
+        bytes: Vec<u8>,
     },
     /// Write atomically and in order, then send [`Input::Stored`].
     Store {

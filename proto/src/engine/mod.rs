@@ -75,6 +75,9 @@ pub struct Engine {
 
     round: Round,
     beacon: Option<(Round, Digest)>,
+    beacon_value: Vec<u8>,
+    /// When to ask peers for the value that ends this round.
+    ask_for_beacon_ms: Option<u64>,
     rounds_without_beacon: u64,
     book: Book,
     previous_list: Arc<VoteList>,
@@ -119,6 +122,8 @@ impl Engine {
             ),
             round: config.schedule.round_at(now_ms),
             beacon: None,
+            beacon_value: Vec::new(),
+            ask_for_beacon_ms: None,
             rounds_without_beacon: 0,
             book: Book::resume(saved.open_votes, now_ms),
             previous_list: Arc::default(),
@@ -156,10 +161,13 @@ impl Actor for Engine {
         match input {
             Input::Tick => {
                 self.give_up_on_beacon(archive);
+                self.ask_for_beacon();
                 self.query_missing_gossipers();
                 self.check_links();
             }
-            Input::Beacon { round, randomness } => self.on_beacon(round, randomness, archive),
+            Input::Beacon { round, randomness, encoded } => {
+                self.on_beacon(round, randomness, encoded, archive)
+            }
             Input::Request { handle, from, bytes } => self.on_request(handle, from, &bytes),
             Input::Reply { handle, bytes } => self.on_reply(handle, bytes.as_deref()),
             Input::Gossip { handle, from, topic, bytes } => {
@@ -192,7 +200,11 @@ impl Actor for Engine {
     }
 
     fn wake_ms(&self) -> u64 {
-        let timers = [self.asking.fallback_ms, self.links.next_check_ms(self.now_ms)];
+        let timers = [
+            self.asking.fallback_ms,
+            self.ask_for_beacon_ms,
+            self.links.next_check_ms(self.now_ms),
+        ];
         timers.into_iter().flatten().fold(self.config.schedule.give_up_ms(self.round), u64::min)
     }
 

@@ -3,10 +3,11 @@
 use super::{
     Action, Engine, Handle, Note, Refusal,
     budgets::{Overdrawn, Resource},
+    vlists::Case,
 };
 use crate::{
-    Digest, NodeId, Round, VoteId,
-    wire::{self, Reply, Request},
+    Digest, NodeId, Round,
+    wire::{self, Bytes, Reply, Request},
 };
 
 /// A message that no honest node sends costs this many ordinary ones.
@@ -15,10 +16,11 @@ const MISCONDUCT_COST: u64 = 8;
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Purpose {
     Query { round: Round, attempt: usize, wants_vlist: bool },
-    Evidence { signer: NodeId, round: Round, vote: VoteId },
+    Evidence(Case),
     Proofs,
     List { root: Digest },
     Ping,
+    Beacon,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -46,6 +48,12 @@ impl Engine {
                 }
                 Request::Proofs { known } => Reply::Proofs(self.proofs_beyond(&known)),
                 Request::List { root } => self.published_list(from, root)?,
+                Request::Beacon { round } => match self.beacon {
+                    Some((latest, _)) if latest >= round => {
+                        Reply::Beacon(Bytes(self.beacon_value.clone()))
+                    }
+                    _ => Reply::Refused,
+                },
                 Request::Ping => Reply::Pong { now_ms: self.now_ms },
             }))
         });
@@ -99,8 +107,11 @@ impl Engine {
                     self.on_vlist(peer, round - 1, vlist)?;
                 }
             }
-            (Purpose::Evidence { signer, round, vote }, Reply::Evidence(excerpt)) => {
-                self.on_evidence(signer, round, vote, excerpt)?;
+            (Purpose::Evidence(case), Reply::Evidence(excerpt)) => {
+                self.on_evidence(case, excerpt)?
+            }
+            (Purpose::Beacon, Reply::Beacon(Bytes(bytes))) => {
+                self.out.push(Action::CheckBeacon { from: peer, bytes })
             }
             (Purpose::Proofs, Reply::Proofs(proofs)) => self.on_proofs(peer, proofs)?,
             (Purpose::List { root }, Reply::List(ids)) => self.on_list(peer, root, ids)?,

@@ -2,19 +2,24 @@
 
 use std::sync::Arc;
 
+use rand::seq::IteratorRandom;
+
 use super::{
     Engine, Note, RoundOutcome,
+    requests::Purpose,
     signer::{Denied, Permit},
     vlists::{EVIDENCE_ROUNDS, Heard},
 };
 use crate::{
     Digest, Round,
     votes::{Answers, Archive},
+    wire::Request,
 };
 
 /// Without a value this recent, the node neither asks nor signs. So a clock that is far ahead
 /// cannot push the signing guard into the future.
 const BEACON_LIVE_ROUNDS: Round = 4;
+const PEERS_ASKED_FOR_BEACON: usize = 2;
 
 impl Engine {
     pub fn beacon_is_live(&self) -> bool {
@@ -28,11 +33,17 @@ impl Engine {
         self.signer.permit(self.round, &mut self.out)
     }
 
-    pub(super) fn on_beacon(&mut self, round: Round, randomness: Digest, archive: &dyn Archive) {
+    pub(super) fn on_beacon(
+        &mut self,
+        round: Round,
+        randomness: Digest,
+        encoded: Vec<u8>,
+        archive: &dyn Archive,
+    ) {
         if self.beacon.is_some_and(|(latest, _)| latest >= round) {
             return;
         }
-        self.beacon = Some((round, randomness));
+        (self.beacon, self.beacon_value) = (Some((round, randomness)), encoded);
         if round >= self.round {
             let randomness = (round == self.round).then_some(randomness);
             self.next_round(randomness, round + 1, archive);
@@ -42,6 +53,16 @@ impl Engine {
             self.signer.forbid_guarded_rounds();
             self.heard.clear();
             self.next_round(None, round + 1, archive);
+        }
+    }
+
+    /// Gossip can lose a value, and a peer that gets it ignored here also blocks every copy.
+    pub(super) fn ask_for_beacon(&mut self) {
+        if self.ask_for_beacon_ms.take_if(|at_ms| *at_ms <= self.now_ms).is_some() {
+            let holders = self.links.peers().filter(|peer| self.table.rank(peer).is_some());
+            for peer in holders.sample(&mut self.rng, PEERS_ASKED_FOR_BEACON) {
+                self.request(peer, Purpose::Beacon, &Request::Beacon { round: self.round });
+            }
         }
     }
 
@@ -65,6 +86,8 @@ impl Engine {
         let round = at_least.max(self.config.schedule.round_at(self.now_ms));
         self.answering.next_round(round == self.round + 1);
         self.round = round;
+        let schedule = self.config.schedule;
+        self.ask_for_beacon_ms = Some(schedule.end_ms(round).midpoint(schedule.give_up_ms(round)));
         self.previous_list = finished_list;
         self.refresh_table();
         self.book.expire(round, 2 * Round::from(self.config.rules.l), self.out.stored());

@@ -16,13 +16,28 @@ use crate::{
 
 /// A round's v-lists travel in the next, and their evidence is fetched in that or the one after.
 pub(super) const EVIDENCE_ROUNDS: Round = 3;
-/// One from gossip and one as an answer.
-const STATEMENTS_PER_SIGNER: usize = 2;
 const MAX_REPORTS: usize = 16;
 /// Bounds what a lying v-list can make this node ask of anyone.
 const FETCHES_PER_SOURCE: usize = 3;
 /// How many votes are searched for disagreement when a v-list is made.
 const SCANNED_VOTES: usize = 2048;
+
+/// How a statement came. The first of each kind is the one that was counted, and so the one to keep.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Channel {
+    Answer,
+    Gossip,
+}
+
+/// A mismatch that is being looked into.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Case {
+    signer: NodeId,
+    round: Round,
+    vote: VoteId,
+    /// Who heard the opposite. It is asked second, so that a bare lie costs it nothing.
+    witness: Option<NodeId>,
+}
 
 /// What one node says it heard: each signer's opinions on `votes`, which are sorted.
 #[derive(Debug)]
@@ -37,7 +52,8 @@ struct Report {
 pub(super) struct Heard {
     /// The votes that were open here.
     list: Arc<VoteList>,
-    statements: BTreeMap<NodeId, Vec<Arc<Statement>>>,
+    /// By [`Channel`].
+    statements: BTreeMap<NodeId, [Option<Arc<Statement>>; 2]>,
     vlist: Option<VList>,
     reports: Vec<Report>,
     /// Source and signer.
@@ -52,7 +68,7 @@ impl Heard {
 
     /// The statement in which `signer` gave an opinion on `vote`.
     fn covering(&self, signer: &NodeId, vote: &VoteId) -> Option<(&Statement, Opinion)> {
-        let mut statements = self.statements.get(signer)?.iter();
+        let mut statements = self.statements.get(signer)?.iter().flatten();
         statements.find_map(|statement| Some((&**statement, statement.opinion_on(vote)?)))
     }
 
@@ -63,9 +79,10 @@ impl Heard {
     /// Votes with split answers come first, as only a lie that changes the count matters.
     fn make_vlist(&self, start: usize) -> VList {
         let ids = self.list.ids();
-        let answers: Vec<_> = (self.statements.values().filter_map(|all| all.last()))
-            .filter(|statement| statement.list.root() == self.list.root())
-            .collect();
+        let answers: Vec<_> =
+            (self.statements.values().filter_map(|both| both.iter().flatten().next()))
+                .filter(|statement| statement.list.root() == self.list.root())
+                .collect();
         let is_split = |index: &usize| {
             let mut said = answers.iter().filter_map(|answer| answer.opinions.get(*index));
             said.next().is_some_and(|first| said.any(|other| other != first))
@@ -113,17 +130,16 @@ impl Report {
 
 impl Engine {
     /// Keeps a checked statement of this round as evidence.
-    pub(super) fn hear(&mut self, statement: Arc<Statement>) {
+    pub(super) fn hear(&mut self, statement: Arc<Statement>, channel: Channel) {
         self.last_statements.insert(statement.signer, statement.round);
         self.out.note(Note::Heard(statement.clone()));
         let Some(heard) = self.heard.get_mut(&statement.round) else { return };
         let known = heard.statements.entry(statement.signer).or_default();
-        let proof =
-            known.iter().find_map(|other| Proof::between(self.config.network, other, &statement));
-        if known.len() == STATEMENTS_PER_SIGNER {
-            known.pop();
-        }
-        known.push(statement);
+        let proof = known
+            .iter()
+            .flatten()
+            .find_map(|other| Proof::between(self.config.network, other, &statement));
+        known[channel as usize].get_or_insert(statement);
         if let Some(proof) = proof {
             self.publish_proof(proof);
         }
@@ -159,50 +175,37 @@ impl Engine {
         for (witness, (signer, vote)) in suspects {
             if self.is_holder(&signer) && !self.proofs.contains_key(&signer) {
                 self.out.count(Traffic::VListMismatch);
-                // Asking the other witness only if this one can be asked keeps a liar from using
-                // up the fetches of honest sources.
-                if self.fetch_evidence(source, signer, round, vote) {
-                    self.fetch_evidence(witness, signer, round, vote);
-                }
+                self.fetch_evidence(source, Case { signer, round, vote, witness: Some(witness) });
             }
         }
         Ok(())
     }
 
-    fn fetch_evidence(
-        &mut self,
-        source: NodeId,
-        signer: NodeId,
-        round: Round,
-        vote: VoteId,
-    ) -> bool {
+    fn fetch_evidence(&mut self, source: NodeId, case: Case) {
+        let Case { signer, round, vote, .. } = case;
         if source == self.id {
-            let excerpt = self.excerpt(signer, round, vote);
-            return excerpt
-                .is_some_and(|excerpt| self.on_evidence(signer, round, vote, excerpt).is_ok());
+            if let Some(excerpt) = self.excerpt(signer, round, vote) {
+                _ = self.on_evidence(case, excerpt);
+            }
+            return;
         }
-        let fetched = &mut self.heard.entry(round).or_default().fetched;
+        let Some(Heard { fetched, .. }) = self.heard.get_mut(&round) else { return };
         let fetches = fetched.iter().filter(|(asked, _)| *asked == source).count();
-        let allowed = fetches < FETCHES_PER_SOURCE && fetched.insert((source, signer));
-        if allowed {
-            let request = Request::Evidence { signer, round, vote };
-            self.request(source, Purpose::Evidence { signer, round, vote }, &request);
+        if fetches < FETCHES_PER_SOURCE && fetched.insert((source, signer)) {
+            self.request(
+                source,
+                Purpose::Evidence(case),
+                &Request::Evidence { signer, round, vote },
+            );
         }
-        allowed
     }
 
     pub(super) fn excerpt(&self, signer: NodeId, round: Round, vote: VoteId) -> Option<Excerpt> {
         self.heard.get(&round)?.covering(&signer, &vote)?.0.excerpt(&vote)
     }
 
-    pub(super) fn on_evidence(
-        &mut self,
-        signer: NodeId,
-        round: Round,
-        vote: VoteId,
-        excerpt: Excerpt,
-    ) -> Result<(), Refusal> {
-        let network = self.config.network;
+    pub(super) fn on_evidence(&mut self, case: Case, excerpt: Excerpt) -> Result<(), Refusal> {
+        let (Case { signer, round, vote, witness }, network) = (case, self.config.network);
         let opinion =
             excerpt.verify(network, signer, round, vote).map_err(|_| Refusal::BadProof)?;
         let (Some(opinion), Some(heard)) = (opinion, self.heard.get_mut(&round)) else {
@@ -213,6 +216,8 @@ impl Engine {
         if *first != opinion {
             let excerpts = [excerpt, other.clone()];
             self.publish_proof(Proof::assemble(network, (signer, round, vote), opinion, excerpts));
+        } else if let Some(witness) = witness {
+            self.fetch_evidence(witness, Case { witness: None, ..case });
         }
         Ok(())
     }

@@ -53,6 +53,10 @@ pub enum Request {
         root: Digest,
     },
     Ping,
+    /// The newest beacon value, if it ended this round or a later one.
+    Beacon {
+        round: Round,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,6 +98,8 @@ pub enum Reply {
     Pong {
         now_ms: u64,
     },
+    /// An encoded [`BeaconValue`].
+    Beacon(Bytes),
 }
 
 /// What a node heard in the previous round, without signatures.

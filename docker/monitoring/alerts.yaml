@@ -1,0 +1,47 @@
+groups:
+  - name: fpcd
+    rules:
+      - alert: FpcdDown
+        expr: up{job="fpcd"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "The node does not answer."}
+      - alert: FpcdCannotFinalize
+        expr: fpcd_ready == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations: {summary: "Votes cannot become final; /readyz says why."}
+      - alert: FpcdVotesStalled
+        expr: >-
+          min_over_time(fpcd_open_votes[10m]) > 0
+          and ignoring(outcome) increase(fpcd_rounds_total{outcome="counted"}[10m]) == 0
+        labels: {severity: warning}
+        annotations: {summary: "Votes are open, but no round counts. Do the other ledgers submit them?"}
+      - alert: FpcdReachableManaLow
+        expr: fpcd_reachable_mana < 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Less than 80% of the mana answers; finality stops at two thirds."}
+      - alert: FpcdBeaconHasNoMargin
+        expr: fpcd_beacon_margin < 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The beacon stops if one more committee member fails."}
+      - alert: FpcdClockOffset
+        expr: abs(fpcd_clock_offset_seconds) > fpcd_period_seconds / 10
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The clock differs from the peers' by more than a tenth of a round."}
+      - alert: FpcdUndecidedVotes
+        expr: increase(fpcd_votes_ended_total{result="undecided"}[15m]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "Votes ran out of rounds; the ledger must submit them again."}
+      - alert: FpcdPeerBlacklisted
+        expr: increase(fpcd_proofs_total{event="accepted"}[1h]) > 0
+        labels: {severity: info}
+        annotations: {summary: "A peer was proven berserk; see /v1/proofs."}
+      - alert: FpcdGossiperQuiet
+        expr: fpcd_quiet_gossipers > 0
+        for: 10m
+        labels: {severity: info}
+        annotations: {summary: "A top holder's statements have stopped; see /v1/peers."}

@@ -1,0 +1,80 @@
+//! libFuzzer targets for every decoder of network input. Run them with `scripts/fuzz`.
+//!
+//! They share one binary, since linking the daemon takes long. `FUZZ_TARGET` chooses.
+#![no_main]
+
+use std::sync::LazyLock;
+
+use fpc_lab::fuzz;
+use fpc_node::{
+    beacon::{self, Beacon, drand},
+    files::{
+        genesis::{BeaconSource, Genesis, Parameters},
+        mana, text,
+    },
+};
+use fpc_proto::{NodeId, statement::Proof, wire};
+
+type Target = fn(&[u8]);
+
+const TARGETS: [(&str, Target); 5] = [
+    ("request", fuzz::request),
+    ("reply", fuzz::reply),
+    ("gossip", fuzz::gossip),
+    ("beacon", beacon_messages),
+    ("text", text_bodies),
+];
+
+static TARGET: LazyLock<Target> = LazyLock::new(|| {
+    let name = std::env::var("FUZZ_TARGET").unwrap_or_default();
+    TARGETS.iter().find(|(known, _)| *known == name).expect("FUZZ_TARGET names a target").1
+});
+
+static COMMITTEE: LazyLock<(Genesis, Vec<[u8; 32]>)> = LazyLock::new(|| {
+    let (key, secrets) = beacon::deal((0..3).map(|number| NodeId([number; 32])).collect()).unwrap();
+    (Parameters::default().genesis(0, 1000, BeaconSource::Committee(key)).unwrap(), secrets)
+});
+
+/// Shares and values. The fuzzer has no key, so no input may end a round.
+fn beacon_messages(data: &[u8]) {
+    let (genesis, secrets) = &*COMMITTEE;
+    let mut beacon = Beacon::new(genesis, NodeId([0; 32]), || Ok(secrets[0]), 2000).unwrap();
+    beacon.release(3000);
+    if let Ok((round, _)) = beacon.on_share(NodeId([1; 32]), data) {
+        assert_eq!(beacon.combine(round, &mut Vec::new()), None);
+    }
+    assert!(!matches!(beacon.on_value(data), Ok(Some(_))));
+}
+
+/// What comes as text: a mana table, a drand relay's answer, and a proof file.
+fn text_bodies(data: &[u8]) {
+    _ = drand::parse_answer(data, 1);
+    let Ok(content) = text::decode(data) else { return };
+    if let Ok(table) = mana::parse(&content) {
+        assert_eq!(mana::parse(&mana::to_csv(&table)).unwrap(), table);
+    }
+    _ = text::parse_json::<Proof>(&content).map(|proof| proof.verify());
+}
+
+/// Valid inputs to start from, since the fuzzer cannot guess ids or curve points.
+fn seed_corpus() {
+    let Ok(folder) = std::env::var("FUZZ_CORPUS") else { return };
+    let id = NodeId([1; 32]);
+    let proof = fuzz::samples().iter().find_map(|bytes| wire::decode::<Proof>(bytes).ok());
+    let (key, secrets) = beacon::deal(vec![id]).unwrap();
+    let signature = beacon::Committee::new(&key).unwrap().secret_share(0, &secrets[0]).unwrap().sign(3);
+    let others = [
+        format!("title\nnode;mana\n{id};\"1.000.000,00\"\n").into_bytes(),
+        format!("[{{\"node\": \"{id}\", \"mana\": 1}}]").into_bytes(),
+        format!("{{\"{id}\": \"1\"}}").into_bytes(),
+        br#"{"round": 2, "signature": "00", "previous_signature": "00"}"#.to_vec(),
+        serde_json::to_vec(&proof).unwrap(),
+        wire::encode(&wire::BeaconShare { round: 3, member: 1, signature: signature.clone() }),
+        wire::encode(&wire::BeaconValue { round: 3, signature, previous_signature: Default::default() }),
+    ];
+    for (number, sample) in fuzz::samples().into_iter().chain(others).enumerate() {
+        std::fs::write(format!("{folder}/seed-{number}"), sample).unwrap();
+    }
+}
+
+libfuzzer_sys::fuzz_target!(init: seed_corpus(), |data: &[u8]| TARGET(data));

@@ -1,0 +1,42 @@
+//! What a node costs, measured on real processes: `cargo bench -p fpc-node`.
+//!
+//! Name benchmarks after `--` to run only those. It needs Linux, and a machine that is otherwise
+//! idle. `docs/performance.md` explains each figure.
+
+mod cpu;
+mod floor;
+mod loading;
+mod rig;
+mod soak;
+mod speed;
+
+use anyhow::{Result, bail};
+
+/// The soak takes 20 minutes, so it runs only by name.
+const USUAL: [&str; 7] = ["floor", "votes", "scale", "latency", "throughput", "hundred", "mana"];
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let names: Vec<_> = arguments.iter().map(String::as_str).collect();
+    if let [floor::WORKER, task] = names[..] {
+        return floor::work(serde_json::from_str(task)?).await;
+    }
+    for name in if names.is_empty() { &USUAL[..] } else { &names } {
+        let (name, number) = name.split_once('=').map_or((*name, None), |(name, n)| (name, Some(n.parse())));
+        let number = number.transpose()?;
+        println!("\n## {name}");
+        match name {
+            "floor" => cpu::against_the_floor().await?,
+            "votes" => cpu::many_votes().await?,
+            "scale" => cpu::ten_times_the_votes().await?,
+            "latency" => speed::latency().await?,
+            "throughput" => speed::throughput(number.unwrap_or(2000)).await?,
+            "hundred" => speed::hundred_processes().await?,
+            "mana" => loading::mana_file()?,
+            "soak" => soak::run(number.unwrap_or(20)).await?,
+            _ => bail!("unknown benchmark {name:?}; choose among {USUAL:?}, throughput=PER_SECOND and soak=MINUTES"),
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,112 @@
+use fpc_client::ManaRow;
+use fpc_node::files::config::Settings;
+use fpc_proto::mana::Gossipers;
+
+use crate::support::*;
+
+async fn check_unanimous_and_split_votes(net: &Net) {
+    let clients = net.clients();
+    submit(&clients, 0..202, |node, vote| {
+        vote == 0 || (vote > 1 && (node + vote) % 10 < vote % 11)
+    })
+    .await;
+    for (vote, opinion) in [(0, Like), (1, Dislike)] {
+        let votes = agreed(&clients, vote).await;
+        assert!(votes.iter().all(|vote| (vote.opinion, vote.rounds) == (opinion, 10)), "{votes:?}");
+    }
+    for vote in 2..202 {
+        agreed(&clients, vote).await;
+    }
+}
+
+#[tokio::test]
+async fn ten_nodes_agree_on_200_mixed_votes_and_unanimous_ones_take_l_rounds() {
+    check_unanimous_and_split_votes(&Net::start(Plan::new(10, 250)).await).await;
+}
+
+#[tokio::test]
+async fn so_do_one_node_two_over_quic_and_a_network_with_a_99_percent_holder() {
+    let whale = Plan { mana: Some(vec![396, 1, 1, 1, 1]), ..Plan::new(5, 150) };
+    for plan in [Plan::new(1, 50), Plan { quic: true, ..Plan::new(2, 100) }, whale] {
+        check_unanimous_and_split_votes(&Net::start(plan).await).await;
+    }
+}
+
+#[tokio::test]
+async fn so_do_30_nodes_and_gossip_spares_the_top_holder_nine_tenths_of_its_queries() {
+    let mut answered = Vec::new();
+    for gossipers in [Gossipers::Top(0), Gossipers::Log2] {
+        let mut plan = Plan { zipf: 1.1, ..Plan::new(30, 700) };
+        plan.parameters.gossipers = gossipers;
+        let net = Net::start(plan).await;
+        submit(&net.clients(), 0..2, |node, vote| vote == 0 || node % 2 == 0).await;
+        assert!(
+            agreed(&net.clients(), 0)
+                .await
+                .iter()
+                .all(|vote| (vote.opinion, vote.rounds) == (Like, 10))
+        );
+        agreed(&net.clients(), 1).await;
+        answered.push(net.nodes[0].metric("fpcd_queries_total{event=\"answered\"}").await.unwrap());
+    }
+    println!("the top holder answered {answered:?} queries with gossip off and on");
+    assert!(answered[1] <= answered[0] / 10.0, "{answered:?}");
+}
+
+#[tokio::test]
+async fn with_half_of_the_mana_frozen_nothing_finalizes_and_readyz_names_the_missing() {
+    let mut net = Net::start(Plan { committee: Some(3), ..Plan::new(6, 150) }).await;
+    net.nodes[3..].iter_mut().for_each(|node| node.set_paused(true));
+    submit(&net.clients(), 0..1, |_, _| true).await;
+    let url = format!("{}/readyz", net.nodes[0].api);
+    eventually(async || {
+        let response = http().get(&url).send().await?;
+        ensure!(response.status() == 503);
+        let reasons = response.text().await?;
+        Ok(ensure!(
+            net.nodes[3..].iter().all(|node| reasons.contains(&node.member.id.to_string())),
+            reasons
+        ))
+    })
+    .await;
+    net.pass_rounds(15).await;
+    let (status, vote) = (
+        net.nodes[0].client.status().await.unwrap(),
+        net.nodes[0].client.vote(&id(0)).await.unwrap(),
+    );
+    assert_eq!((status.reachable_mana, status.beacon.live), (0.5, true));
+    assert_eq!((vote.status, vote.rounds, vote.waiting.is_some()), (VoteStatus::Voting, 0, true));
+
+    net.nodes[3..].iter_mut().for_each(|node| node.set_paused(false));
+    submit(&net.clients(), 0..1, |_, _| false).await;
+    agreed(&net.clients(), 0).await;
+}
+
+#[tokio::test]
+async fn a_new_mana_table_takes_effect_and_outlives_a_restart_and_a_node_without_mana_follows() {
+    let mut net = Net::start(Plan { committee: Some(1), ..Plan::new(3, 100) }).await;
+    let rows: Vec<_> = net.nodes[..2]
+        .iter()
+        .map(|node| ManaRow::new(node.member.id.to_string(), u64::MAX))
+        .collect();
+    for client in net.clients() {
+        client.set_mana(&rows).await.unwrap();
+    }
+    net.nodes[2].kill().await;
+    net.start().await.unwrap();
+    assert_eq!(net.nodes[2].client.mana().await.unwrap(), rows);
+    submit(&net.clients(), 0..1, |node, _| node < 2).await;
+    assert_eq!(agreed(&net.clients(), 0).await[2].opinion, Like);
+    assert_eq!(net.nodes[2].metric("fpcd_queries_total{event=\"answered\"}").await.unwrap(), 0.0);
+}
+
+#[tokio::test]
+async fn nodes_agree_without_a_connection_to_every_other() {
+    let settings = Settings { max_peers: Some(4), ..Settings::default() };
+    let net = Net::start(Plan { settings, committee: Some(3), ..Plan::new(24, 500) }).await;
+    submit(&net.clients(), 0..1, |node, _| node % 4 == 0).await;
+    agreed(&net.clients(), 0).await;
+    for node in &net.nodes[3..] {
+        eventually(async || Ok(ensure!(node.metric("fpcd_connected_peers").await? <= 16.0))).await;
+    }
+}

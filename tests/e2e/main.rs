@@ -1,0 +1,12 @@
+//! Real fpcd processes on loopback, driven through the command line and the HTTP API.
+
+mod api;
+mod bad_input;
+mod commands;
+mod consensus;
+mod crashes;
+mod drand;
+mod events;
+mod operators;
+mod scenarios;
+mod support;

@@ -1,0 +1,219 @@
+use std::{
+    fmt::Display,
+    ops::{Deref, DerefMut, Range},
+    path::{Path, PathBuf},
+    process::Stdio,
+    time::{Duration, Instant},
+};
+
+pub use anyhow::{Result, ensure};
+pub use fpc_client::{
+    Client, NewVote,
+    Opinion::{self, Dislike, Like},
+    Vote, VoteStatus,
+};
+pub use fpc_node::testnet::Plan;
+use fpc_node::testnet::{Ports, Testnet};
+use futures::future::try_join_all;
+use tempfile::TempDir;
+use tokio::{
+    process::{Child, Command},
+    sync::{Semaphore, SemaphorePermit},
+};
+
+pub const FPCD: &str = env!("CARGO_BIN_EXE_fpcd");
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Nodes keep real time, so tests take turns in proportion to the processor time that they need.
+const ROOM: u32 = 14;
+static MACHINE: Semaphore = Semaphore::const_new(ROOM as usize);
+
+pub async fn room_for(nodes: usize) -> SemaphorePermit<'static> {
+    MACHINE.acquire_many(ROOM.min(nodes as u32)).await.unwrap()
+}
+
+pub fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}
+
+pub struct Net {
+    testnet: Testnet,
+    pub folder: TempDir,
+    _room: SemaphorePermit<'static>,
+}
+
+impl Deref for Net {
+    type Target = Testnet;
+
+    fn deref(&self) -> &Testnet {
+        &self.testnet
+    }
+}
+
+impl DerefMut for Net {
+    fn deref_mut(&mut self) -> &mut Testnet {
+        &mut self.testnet
+    }
+}
+
+impl Net {
+    pub async fn start(plan: Plan) -> Self {
+        let _room = room_for(plan.nodes).await;
+        let folder = TempDir::new().unwrap();
+        let mut testnet = Testnet::create(Path::new(FPCD), folder.path(), &plan).unwrap();
+        testnet.start().await.unwrap();
+        Self { testnet, folder, _room }
+    }
+
+    pub fn clients(&self) -> Vec<Client> {
+        self.honest().filter(|node| node.is_running()).map(|node| node.client.clone()).collect()
+    }
+
+    /// Waits until a node has seen this many more rounds begin.
+    pub async fn pass_rounds(&self, rounds: u64) {
+        let (client, last) = (&self.clients()[0], self.round() + rounds);
+        eventually(async || Ok(ensure!(client.status().await?.round >= last))).await;
+    }
+}
+
+pub fn id(number: usize) -> String {
+    blake3::hash(&number.to_le_bytes()).to_string()
+}
+
+pub fn like_if(condition: bool) -> Opinion {
+    if condition { Like } else { Dislike }
+}
+
+/// Gives each node the votes, with the opinion that `likes(node, vote)` chooses.
+pub async fn submit(clients: &[Client], votes: Range<usize>, likes: impl Fn(usize, usize) -> bool) {
+    let submit = async |(node, client): (usize, &Client)| {
+        let votes: Vec<_> =
+            votes.clone().map(|vote| NewVote::new(id(vote), like_if(likes(node, vote)))).collect();
+        client.submit(&votes).await
+    };
+    try_join_all(clients.iter().enumerate().map(submit)).await.unwrap();
+}
+
+/// Waits for the vote on every node, and checks that it is final and equal.
+pub async fn agreed(clients: &[Client], vote: usize) -> Vec<Vote> {
+    let id = id(vote);
+    let votes =
+        try_join_all(clients.iter().map(|client| client.wait(&id, PATIENCE))).await.unwrap();
+    assert!(
+        votes.iter().all(|v| v.status == VoteStatus::Final && v.opinion == votes[0].opinion),
+        "{votes:?}"
+    );
+    votes
+}
+
+pub async fn eventually<T>(mut attempt: impl AsyncFnMut() -> Result<T>) -> T {
+    let began = Instant::now();
+    loop {
+        match attempt().await {
+            Ok(value) => return value,
+            Err(error) => assert!(began.elapsed() < PATIENCE, "gave up waiting: {error:#}"),
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+/// `line` is split at spaces, and run in `folder`.
+pub fn command(folder: &Path, line: impl Display) -> Command {
+    let mut command = Command::new(FPCD);
+    command
+        .args(line.to_string().split_whitespace())
+        .current_dir(folder)
+        .stdin(Stdio::null())
+        .kill_on_drop(true);
+    command
+}
+
+/// Whether it succeeded, its standard output and its standard error.
+pub async fn run(folder: &Path, line: impl Display) -> (bool, String, String) {
+    let output =
+        tokio::time::timeout(2 * PATIENCE, command(folder, line).output()).await.unwrap().unwrap();
+    let [out, error] =
+        [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    assert!(!error.contains("panicked"), "{error}");
+    (output.status.success(), out, error)
+}
+
+pub async fn succeeds(folder: &Path, line: impl Display) -> String {
+    let (success, out, error) = run(folder, &line).await;
+    assert!(success, "fpcd {line}\n{out}{error}");
+    out.trim().to_owned()
+}
+
+pub async fn fails(folder: &Path, line: impl Display, cause: &str) -> String {
+    let (success, out, error) = run(folder, &line).await;
+    assert!(
+        !success && error.contains(cause),
+        "fpcd {line} should fail with {cause:?}\n{out}{error}"
+    );
+    error
+}
+
+/// A node that was made with `fpcd init`, as an operator would.
+pub struct Operator {
+    pub id: String,
+    pub home: PathBuf,
+    pub ports: Ports,
+    pub client: Client,
+    pub process: Option<Child>,
+}
+
+impl Operator {
+    pub async fn init(folder: &Path, name: &str, flags: &str) -> Self {
+        let ports = Ports::claim().unwrap();
+        let (peers, api) = (ports.peers, format!("127.0.0.1:{}", ports.api));
+        let line =
+            format!("init --home {name} --listen /ip4/127.0.0.1/tcp/{peers} --api {api} {flags}");
+        let id = succeeds(folder, line).await;
+        Self {
+            id,
+            home: folder.join(name),
+            ports,
+            client: Client::new(&api).unwrap(),
+            process: None,
+        }
+    }
+
+    pub async fn start(&mut self, flags: &str) {
+        let log = std::fs::File::create(self.home.join("log")).unwrap();
+        self.process =
+            Some(command(&self.home, format!("run --home . {flags}")).stderr(log).spawn().unwrap());
+        eventually(async || self.client.health().await.map_err(|_| anyhow::anyhow!(self.log())))
+            .await;
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.home.join("log")).unwrap()
+    }
+}
+
+/// Gives all the operators the folder's genesis.json and equal mana, and starts them. Each knows
+/// only the first, and that by name.
+pub async fn launch(folder: &Path, operators: &mut [Operator], flags: &str) -> Vec<Client> {
+    let mana: String =
+        operators.iter().map(|operator| format!("{};100\r\n", operator.id)).collect();
+    let bootstrap = format!("/dns4/localhost/tcp/{}", operators[0].ports.peers);
+    for operator in operators.iter_mut().rev() {
+        std::fs::copy(folder.join("genesis.json"), operator.home.join("genesis.json")).unwrap();
+        std::fs::write(operator.home.join("mana.csv"), format!("\u{feff}Node;Mana\r\n{mana}"))
+            .unwrap();
+        operator.start(&format!("--bootstrap {bootstrap} {flags}")).await;
+    }
+    let clients: Vec<_> = operators.iter().map(|operator| operator.client.clone()).collect();
+    for client in &clients {
+        let is_whole = |status: fpc_client::Status| status.ready && status.reachable_mana == 1.0;
+        eventually(async || {
+            Ok(ensure!(is_whole(client.status().await?), "{:?}", client.status().await?))
+        })
+        .await;
+    }
+    clients
+}
+
+pub fn http() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
+}

@@ -62,7 +62,8 @@ fn seed_corpus() {
     let id = NodeId([1; 32]);
     let proof = fuzz::samples().iter().find_map(|bytes| wire::decode::<Proof>(bytes).ok());
     let (key, secrets) = beacon::deal(vec![id]).unwrap();
-    let signature = beacon::Committee::new(&key).unwrap().secret_share(0, &secrets[0]).unwrap().sign(3);
+    let signature =
+        beacon::Committee::new(&key).unwrap().secret_share(0, &secrets[0]).unwrap().sign(3);
     let others = [
         format!("title\nnode;mana\n{id};\"1.000.000,00\"\n").into_bytes(),
         format!("[{{\"node\": \"{id}\", \"mana\": 1}}]").into_bytes(),
@@ -70,7 +71,11 @@ fn seed_corpus() {
         br#"{"round": 2, "signature": "00", "previous_signature": "00"}"#.to_vec(),
         serde_json::to_vec(&proof).unwrap(),
         wire::encode(&wire::BeaconShare { round: 3, member: 1, signature: signature.clone() }),
-        wire::encode(&wire::BeaconValue { round: 3, signature, previous_signature: Default::default() }),
+        wire::encode(&wire::BeaconValue {
+            round: 3,
+            signature,
+            previous_signature: Default::default(),
+        }),
     ];
     for (number, sample) in fuzz::samples().into_iter().chain(others).enumerate() {
         std::fs::write(format!("{folder}/seed-{number}"), sample).unwrap();

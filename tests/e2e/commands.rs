@@ -51,12 +51,12 @@ async fn a_testnet_lists_its_nodes_outlives_one_of_them_and_leaves_no_process() 
     let clients: Vec<_> =
         column("api")[..4].iter().map(|api| Client::new(api.as_str().unwrap()).unwrap()).collect();
     eventually(async || Ok(clients[3].health().await?)).await;
-    submit(&clients[1..], 0..1, |_, _| true).await;
+    submit(&clients[1..], 0..1, |_, _| false).await;
     let vote = json(
-        &succeeds(folder.path(), format!("vote {} like --wait --json --home net/node-0", id(0)))
+        &succeeds(folder.path(), format!("vote {} dislike --wait --json --home net/node-0", id(0)))
             .await,
     );
-    assert_eq!((&vote["opinion"], &vote["status"]), (&"like".into(), &"final".into()));
+    assert_eq!((&vote["opinion"], &vote["status"]), (&"dislike".into(), &"final".into()));
     assert_eq!(
         json(&succeeds(folder.path(), "peers --json --home net/node-0").await)
             .as_array()

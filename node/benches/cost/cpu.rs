@@ -42,7 +42,8 @@ async fn measure(nodes: usize, round_ms: u64, votes: u64) -> Result<Cost> {
     rig.pass_rounds(MEASURED_ROUNDS).await;
     let cpu_ms = (rig.mean(cpu_ms)? - cpu_before) / MEASURED_ROUNDS as f64;
     let after = rig.metrics(counters).await?;
-    let [_, counted, bytes, queries, statements] = std::array::from_fn(|i| (after[i] - before[i]) / (after[0] - before[0]));
+    let [_, counted, bytes, queries, statements] =
+        std::array::from_fn(|i| (after[i] - before[i]) / (after[0] - before[0]));
     let memory_mb = rig.mean(|pid| memory_mb(pid, "VmRSS"))?;
     println!(
         "{nodes} nodes, {round_ms} ms, {votes} open: {cpu_ms:.2} ms of CPU, {queries:.1} queries and {bytes:.0} bytes a round; {memory_mb:.1} MB; {:.0}% of the rounds counted",
@@ -54,7 +55,8 @@ async fn measure(nodes: usize, round_ms: u64, votes: u64) -> Result<Cost> {
 pub async fn against_the_floor() -> Result<()> {
     let (nodes, round_ms) = (32, 500);
     let cost = measure(nodes, round_ms, 1).await?;
-    let floor_ms = floor::measure(nodes, round_ms, cost.queries, cost.statements, MEASURED_ROUNDS).await?;
+    let floor_ms =
+        floor::measure(nodes, round_ms, cost.queries, cost.statements, MEASURED_ROUNDS).await?;
     println!("floor, with {:.1} statements: {floor_ms:.2} ms of CPU a round", cost.statements);
     report("CPU against the floor", cost.cpu_ms / floor_ms, 1.5);
     Ok(())

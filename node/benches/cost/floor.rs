@@ -44,13 +44,20 @@ pub struct Task {
 }
 
 /// The CPU milliseconds of one process and round.
-pub async fn measure(nodes: usize, round_ms: u64, queries: f64, statements: f64, rounds: u64) -> Result<f64> {
+pub async fn measure(
+    nodes: usize,
+    round_ms: u64,
+    queries: f64,
+    statements: f64,
+    rounds: u64,
+) -> Result<f64> {
     let claims: Vec<_> = (0..nodes).map(|_| Ports::claim()).collect::<Result<_>>()?;
     let ports: Vec<_> = claims.iter().map(|ports| ports.peers).collect();
     let start_ms = unix_ms() + START_MS;
     let spawn = |index| {
         let rounds = WARM_UP_ROUNDS + rounds + 1;
-        let task = Task { index, ports: ports.clone(), start_ms, round_ms, rounds, queries, statements };
+        let task =
+            Task { index, ports: ports.clone(), start_ms, round_ms, rounds, queries, statements };
         let mut command = tokio::process::Command::new(std::env::current_exe()?);
         Ok(command.args([WORKER, &serde_json::to_string(&task)?]).kill_on_drop(true).spawn()?)
     };
@@ -58,7 +65,9 @@ pub async fn measure(nodes: usize, round_ms: u64, queries: f64, statements: f64,
     let mut readings = Vec::new();
     for round in [WARM_UP_ROUNDS, WARM_UP_ROUNDS + rounds] {
         sleep_until(start_ms + round * round_ms - round_ms / 5).await;
-        readings.push(workers.iter().filter_map(|worker| worker.id()).map(cpu_ms).sum::<Result<f64>>()?);
+        readings.push(
+            workers.iter().filter_map(|worker| worker.id()).map(cpu_ms).sum::<Result<f64>>()?,
+        );
     }
     for worker in &mut workers {
         ensure!(worker.wait().await?.success(), "a worker of the floor failed");
@@ -68,18 +77,26 @@ pub async fn measure(nodes: usize, round_ms: u64, queries: f64, statements: f64,
 
 pub async fn work(task: Task) -> Result<()> {
     let keypair = |index: usize| Keypair::ed25519_from_bytes([index as u8; 32]);
-    let address = |index: usize| format!("/ip4/127.0.0.1/tcp/{}", task.ports[index]).parse::<Multiaddr>();
+    let address =
+        |index: usize| format!("/ip4/127.0.0.1/tcp/{}", task.ports[index]).parse::<Multiaddr>();
     let own = keypair(task.index)?;
     let behaviour = net::requests(Default::default(), task.round_ms);
-    let mut swarm = Swarm::new(net::transport(&own)?, behaviour, own.public().to_peer_id(), net::swarm_config());
+    let mut swarm = Swarm::new(
+        net::transport(&own)?,
+        behaviour,
+        own.public().to_peer_id(),
+        net::swarm_config(),
+    );
     swarm.listen_on(address(task.index)?)?;
 
     let key = SigningKey::from_bytes(&[1; 32]);
     let message = [0; MESSAGE_BYTES];
     let signature = key.sign(&message);
-    let verify = || _ = black_box(key.verifying_key().verify_strict(black_box(&message), &signature));
+    let verify =
+        || _ = black_box(key.verifying_key().verify_strict(black_box(&message), &signature));
     let (committee, secrets) = beacon::deal(vec![NodeId::default()])?;
-    let value = Committee::new(&committee)?.secret_share(0, &secrets[0]).context("no share")?.sign(1);
+    let value =
+        Committee::new(&committee)?.secret_share(0, &secrets[0]).context("no share")?.sign(1);
     let verifier = Verifier::new(Scheme::Unchained, &committee.public_key.0)?;
 
     sleep_until(task.start_ms - START_MS / 2).await;
@@ -88,10 +105,16 @@ pub async fn work(task: Task) -> Result<()> {
         let peer = keypair(index)?.public().to_peer_id();
         peers.push(peer);
         if index < task.index {
-            swarm.dial(DialOpts::peer_id(peer).addresses(vec![address(index)?]).allocate_new_port().build())?;
+            swarm.dial(
+                DialOpts::peer_id(peer)
+                    .addresses(vec![address(index)?])
+                    .allocate_new_port()
+                    .build(),
+            )?;
         }
     }
-    let first = tokio::time::Instant::now() + Duration::from_millis(task.start_ms.saturating_sub(unix_ms()));
+    let first = tokio::time::Instant::now()
+        + Duration::from_millis(task.start_ms.saturating_sub(unix_ms()));
     let mut timer = tokio::time::interval_at(first, Duration::from_millis(task.round_ms));
     let (mut round, mut replies) = (0, 0.0);
     while round <= task.rounds {
@@ -116,6 +139,9 @@ pub async fn work(task: Task) -> Result<()> {
             },
         }
     }
-    ensure!(replies >= 0.9 * (task.queries + task.statements) * task.rounds as f64, "exchanges were lost");
+    ensure!(
+        replies >= 0.9 * (task.queries + task.statements) * task.rounds as f64,
+        "exchanges were lost"
+    );
     Ok(())
 }

@@ -17,13 +17,15 @@ const USUAL: [&str; 7] = ["floor", "votes", "scale", "latency", "throughput", "h
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
-    let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let arguments: Vec<_> =
+        std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     let names: Vec<_> = arguments.iter().map(String::as_str).collect();
     if let [floor::WORKER, task] = names[..] {
         return floor::work(serde_json::from_str(task)?).await;
     }
     for name in if names.is_empty() { &USUAL[..] } else { &names } {
-        let (name, number) = name.split_once('=').map_or((*name, None), |(name, n)| (name, Some(n.parse())));
+        let (name, number) =
+            name.split_once('=').map_or((*name, None), |(name, n)| (name, Some(n.parse())));
         let number = number.transpose()?;
         println!("\n## {name}");
         match name {
@@ -35,7 +37,9 @@ async fn main() -> Result<()> {
             "hundred" => speed::hundred_processes().await?,
             "mana" => loading::mana_file()?,
             "soak" => soak::run(number.unwrap_or(20)).await?,
-            _ => bail!("unknown benchmark {name:?}; choose among {USUAL:?}, throughput=PER_SECOND and soak=MINUTES"),
+            _ => bail!(
+                "unknown benchmark {name:?}; choose among {USUAL:?}, throughput=PER_SECOND and soak=MINUTES"
+            ),
         }
     }
     Ok(())

@@ -39,7 +39,10 @@ pub fn cpu_ms(pid: u32) -> Result<f64> {
 /// `VmRSS` is the resident memory now, and `VmHWM` its peak.
 pub fn memory_mb(pid: u32, field: &str) -> Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let kib = status.lines().find(|line| line.starts_with(field)).and_then(|line| line.split_whitespace().nth(1));
+    let kib = status
+        .lines()
+        .find(|line| line.starts_with(field))
+        .and_then(|line| line.split_whitespace().nth(1));
     Ok(kib.context("no such field")?.parse::<f64>()? * 1024.0 / 1e6)
 }
 
@@ -92,7 +95,9 @@ impl Rig {
 
     /// Rounds with open votes that were not counted, summed over the nodes.
     pub async fn missed_rounds(&self) -> Result<f64> {
-        let missed = self.metrics(["fpcd_rounds_total{outcome=\"no_", "fpcd_rounds_total{outcome=\"low_"]).await?;
+        let missed = self
+            .metrics(["fpcd_rounds_total{outcome=\"no_", "fpcd_rounds_total{outcome=\"low_"])
+            .await?;
         Ok((missed.iter().sum::<f64>() * self.pids().count() as f64).round())
     }
 }

@@ -27,7 +27,8 @@ impl Ledger {
     async fn sync(&mut self, client: &fpc_client::Client) -> Result<(), fpc_client::Error> {
         client.submit(&self.backlog).await?;
         self.backlog.clear();
-        let (last, mut events) = (client.status().await?.last_event, client.events(Some(self.cursor)).await?);
+        let (last, mut events) =
+            (client.status().await?.last_event, client.events(Some(self.cursor)).await?);
         while self.cursor < last {
             let event = events.next().await?;
             self.cursor = event.seq;
@@ -53,9 +54,14 @@ pub async fn run(minutes: u64) -> Result<()> {
     for second in 0..seconds + DRAIN_SECONDS {
         sleep_until(start_ms + second * 1000).await;
         for (node, ledger) in ledgers.iter_mut().enumerate() {
-            let numbers = 2 * second * SPENDS_PER_SECOND..2 * (second + 1).min(seconds) * SPENDS_PER_SECOND;
+            let numbers =
+                2 * second * SPENDS_PER_SECOND..2 * (second + 1).min(seconds) * SPENDS_PER_SECOND;
             ledger.backlog.extend(numbers.map(|number| {
-                let opinion = if (number + node as u64).is_multiple_of(2) { Opinion::Like } else { Opinion::Dislike };
+                let opinion = if (number + node as u64).is_multiple_of(2) {
+                    Opinion::Like
+                } else {
+                    Opinion::Dislike
+                };
                 NewVote::new(vote_id(number), opinion).spending([(number / 2).to_string()])
             }));
             match ledger.sync(&rig.net.nodes[node].client).await {
@@ -64,28 +70,48 @@ pub async fn run(minutes: u64) -> Result<()> {
             }
         }
         if second < seconds && second % KILL_EVERY_SECONDS == 0 {
-            let victim = &mut rig.net.nodes[1 + (second / KILL_EVERY_SECONDS) as usize % (HONEST - 1)];
+            let victim =
+                &mut rig.net.nodes[1 + (second / KILL_EVERY_SECONDS) as usize % (HONEST - 1)];
             victim.kill().await;
             victim.start().await?;
         }
         if second % 120 == 0 && second <= seconds {
-            let memory = rig.pids().next().map(|pid| memory_mb(pid, "VmRSS")).transpose()?.unwrap_or(f64::NAN);
+            let memory = rig
+                .pids()
+                .next()
+                .map(|pid| memory_mb(pid, "VmRSS"))
+                .transpose()?
+                .unwrap_or(f64::NAN);
             let disk = rig.net.nodes[0].member.home.database().metadata()?.len() as f64 / 1e6;
             println!("{:6}  {memory:36.1} MB  {disk:9.1} MB", second / 60);
         }
     }
 
     let spends = seconds * SPENDS_PER_SECOND;
-    let outcome = |ledger: &Ledger, spend: u64| [0, 1].map(|side| ledger.decisions.get(&vote_id(2 * spend + side)).copied());
+    let outcome = |ledger: &Ledger, spend: u64| {
+        [0, 1].map(|side| ledger.decisions.get(&vote_id(2 * spend + side)).copied())
+    };
     let is_settled = |spend: &u64| {
         let first = outcome(&ledgers[0], *spend);
-        matches!(first, [Some(one), Some(other)] if one != other) && ledgers.iter().all(|ledger| outcome(ledger, *spend) == first)
+        matches!(first, [Some(one), Some(other)] if one != other)
+            && ledgers.iter().all(|ledger| outcome(ledger, *spend) == first)
     };
     println!("{spends} double spends, {} kills", seconds / KILL_EVERY_SECONDS);
-    report("spends without the same one winner on every node", (0..spends).filter(|spend| !is_settled(spend)).count() as f64, 0.0);
-    report("decisions reported twice", ledgers.iter().map(|ledger| ledger.changed).sum::<usize>() as f64, 0.0);
+    report(
+        "spends without the same one winner on every node",
+        (0..spends).filter(|spend| !is_settled(spend)).count() as f64,
+        0.0,
+    );
+    report(
+        "decisions reported twice",
+        ledgers.iter().map(|ledger| ledger.changed).sum::<usize>() as f64,
+        0.0,
+    );
     let listed = rig.net.nodes[0].client.blacklist().await?;
-    let framed = rig.net.honest().filter(|node| listed.iter().any(|entry| entry.id == node.member.id.to_string()));
+    let framed = rig
+        .net
+        .honest()
+        .filter(|node| listed.iter().any(|entry| entry.id == node.member.id.to_string()));
     report("honest nodes blacklisted", framed.count() as f64, 0.0);
     Ok(())
 }

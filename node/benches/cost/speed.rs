@@ -21,7 +21,9 @@ pub async fn latency() -> Result<()> {
         let began = Instant::now();
         rig.submit(&likes(number..number + 1)).await?;
         try_join_all(rig.net.nodes.iter().map(async |node| {
-            ensure!(node.client.wait(&vote_id(number), PATIENCE).await?.status == VoteStatus::Final);
+            ensure!(
+                node.client.wait(&vote_id(number), PATIENCE).await?.status == VoteStatus::Final
+            );
             Ok(began.elapsed().as_secs_f64() * 1000.0 / round_ms as f64)
         }))
         .await
@@ -37,14 +39,19 @@ pub async fn latency() -> Result<()> {
 pub async fn throughput(per_second: u64) -> Result<()> {
     const SECONDS: u64 = 60;
     let rig = Rig::start(&Plan::new(16, 1000)).await?;
-    let finals = async || anyhow::Ok(rig.metrics(["fpcd_votes_ended_total{result=\"like"]).await?[0]);
-    let (missed_before, cpu_before, start_ms) = (rig.missed_rounds().await?, rig.mean(cpu_ms)?, unix_ms());
+    let finals =
+        async || anyhow::Ok(rig.metrics(["fpcd_votes_ended_total{result=\"like"]).await?[0]);
+    let (missed_before, cpu_before, start_ms) =
+        (rig.missed_rounds().await?, rig.mean(cpu_ms)?, unix_ms());
     let batch = per_second / 4;
     for number in 0..SECONDS * 4 {
         sleep_until(start_ms + number * 250).await;
         rig.submit(&likes(number * batch..(number + 1) * batch)).await?;
     }
-    let (total, seconds) = ((SECONDS * 4 * batch) as f64, ((unix_ms() - start_ms) as f64 / 1000.0).max(SECONDS as f64));
+    let (total, seconds) = (
+        (SECONDS * 4 * batch) as f64,
+        ((unix_ms() - start_ms) as f64 / 1000.0).max(SECONDS as f64),
+    );
     let cores = (rig.mean(cpu_ms)? - cpu_before) * 16.0 / 1000.0 / seconds;
     let drain = Instant::now();
     while finals().await? < total - 0.01 && drain.elapsed() < PATIENCE {
@@ -73,7 +80,9 @@ pub async fn hundred_processes() -> Result<()> {
     }))
     .await?;
     println!("a vote split 2 to 1 ended after {:.0} s", began.elapsed().as_secs_f64());
-    let others = votes.iter().filter(|vote| (vote.status, vote.opinion) != (VoteStatus::Final, votes[0].opinion));
+    let others = votes
+        .iter()
+        .filter(|vote| (vote.status, vote.opinion) != (VoteStatus::Final, votes[0].opinion));
     report("nodes that do not agree", others.count() as f64, 0.0);
     report("the largest peak of memory, in MB", rig.peak_memory_mb()?, 40.0);
     Ok(())

@@ -12,12 +12,14 @@ use libp2p::{
 use super::{
     NetEvent, Network,
     behaviour::{BehaviourEvent, TOPICS},
-    dialer::Session,
+    contacts::Session,
     node_id,
     transport::is_loopback,
 };
 use crate::files::text::quoted;
 
+/// Pings and their replies are no longer than this, and do not make a connection a used one.
+const PING_BYTES: usize = 16;
 const IDENTIFY_WITHIN: Duration = Duration::from_secs(15);
 /// Long enough for the peer to learn why, and it keeps both logs quiet.
 const OTHER_NETWORK_STAY: Duration = Duration::from_secs(10);
@@ -102,7 +104,11 @@ impl Network {
     fn on_request_event(&mut self, event: request_response::Event<Vec<u8>, Vec<u8>>) {
         let (request_id, bytes) = match event {
             request_response::Event::Message { peer, message, .. } => {
-                if let Some(session) = self.dialer.sessions.get_mut(&peer) {
+                let (Message::Request { request: bytes, .. }
+                | Message::Response { response: bytes, .. }) = &message;
+                if let Some(session) =
+                    self.dialer.sessions.get_mut(&peer).filter(|_| bytes.len() > PING_BYTES)
+                {
                     session.used = Instant::now();
                 }
                 match (message, node_id(&peer)) {
@@ -159,10 +165,11 @@ impl Network {
             info.listen_addrs.truncate(16);
             let kademlia = &mut self.swarm.behaviour_mut().kademlia;
             kademlia.remove_peer(&peer);
-            info.listen_addrs
-                .iter()
-                .for_each(|address| _ = kademlia.add_address(&peer, address.clone()));
-            self.dialer.learn(peer, info.listen_addrs, true);
+            self.dialer.learn(peer, info.listen_addrs.clone(), true);
+            // An address from the config may be the only one that works from here.
+            for address in info.listen_addrs.into_iter().chain(self.dialer.addresses(&peer)) {
+                kademlia.add_address(&peer, address);
+            }
         }
         if known.is_none() {
             tracing::debug!(%peer, "connected");

@@ -3,6 +3,7 @@
 mod behaviour;
 mod blocks;
 mod codec;
+mod contacts;
 mod dialer;
 mod events;
 mod transport;
@@ -55,7 +56,7 @@ pub struct Network {
     codec: RawCodec,
     protocol_version: String,
     topics: [TopicHash; 4],
-    dialer: dialer::Dialer,
+    dialer: contacts::Dialer,
     blocks: blocks::Blocks,
     ready: VecDeque<NetEvent>,
     last_handle: Handle,
@@ -103,7 +104,7 @@ impl Network {
             codec,
             protocol_version: behaviour::protocol_version(options.network),
             topics: TOPICS.map(|topic| behaviour::topic_name(options.network, topic).hash()),
-            dialer: dialer::Dialer::new(own, options),
+            dialer: contacts::Dialer::new(own, options),
             blocks: Default::default(),
             ready: VecDeque::new(),
             last_handle: 0,

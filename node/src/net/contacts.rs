@@ -1,0 +1,176 @@
+//! What the dialler knows of its peers: addresses, connections, and when to try again.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use fpc_proto::mana::ManaTable;
+use libp2p::{Multiaddr, PeerId, kad, multiaddr::Protocol, swarm::ConnectionId};
+
+use super::{Options, node_id};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(200);
+pub(super) const MAX_BACKOFF: Duration = Duration::from_secs(4);
+const MAX_ADDRESSES: usize = 8;
+
+/// Doubles with each failure, with jitter so that nodes do not act in step.
+#[derive(Debug, Default)]
+pub(super) struct Backoff {
+    pub failures: u32,
+    next: Option<Instant>,
+}
+
+impl Backoff {
+    pub fn is_due(&self) -> bool {
+        self.next.is_none_or(|next| next <= Instant::now())
+    }
+
+    pub fn fail(&mut self, longest: Duration) {
+        let pause = (FIRST_BACKOFF * (1 << self.failures.min(10))).min(longest);
+        self.next = Some(Instant::now() + pause.mul_f64(rand::random_range(0.5..1.0)));
+        self.failures = self.failures.saturating_add(1);
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Contact {
+    /// From the config; they come first and stay.
+    pub pinned: Vec<Multiaddr>,
+    pub learned: Vec<Multiaddr>,
+    pub dials: Backoff,
+    pub lookups: Backoff,
+}
+
+/// A bootstrap address without a peer id, until a dial reveals it.
+#[derive(Debug)]
+pub(super) struct Nameless {
+    pub address: Multiaddr,
+    pub dial: Option<ConnectionId>,
+    pub backoff: Backoff,
+}
+
+#[derive(Debug)]
+pub(super) struct Session {
+    /// Identify's agent text, which differs between the peer's runs. `None` until it came.
+    pub agent: Option<String>,
+    pub over_loopback: bool,
+    pub used: Instant,
+    /// When to hang up on a peer that has not shown to be of this network.
+    pub expires: Option<Instant>,
+}
+
+pub(super) struct Dialer {
+    pub own: PeerId,
+    pub max_peers: usize,
+    pub table: Option<Arc<ManaTable>>,
+    pub kept: HashSet<PeerId>,
+    /// Dialled only while connections are few, or every node would hold one to them.
+    pub bootstrap: HashSet<PeerId>,
+    /// A holder's connection that was used this recently is not closed as surplus.
+    pub in_use: Duration,
+    /// Only for holders, kept peers and bootstrap peers, which bounds it.
+    pub contacts: HashMap<PeerId, Contact>,
+    pub nameless: Vec<Nameless>,
+    pub sessions: HashMap<PeerId, Session>,
+    pub lookups: HashSet<kad::QueryId>,
+    pub sample_key: [u8; 32],
+}
+
+impl Dialer {
+    pub fn new(own: PeerId, options: &Options) -> Self {
+        let mut dialer = Self {
+            own,
+            max_peers: options.max_peers,
+            table: None,
+            kept: HashSet::new(),
+            bootstrap: HashSet::new(),
+            in_use: Duration::from_millis(options.period_ms),
+            contacts: HashMap::new(),
+            nameless: Vec::new(),
+            sessions: HashMap::new(),
+            lookups: HashSet::new(),
+            sample_key: rand::random(),
+        };
+        for address in options.bootstrap.iter().cloned() {
+            match address.iter().last() {
+                Some(Protocol::P2p(peer)) => dialer.pin(peer, address),
+                _ => dialer.nameless.push(Nameless {
+                    address,
+                    dial: None,
+                    backoff: Backoff::default(),
+                }),
+            }
+        }
+        dialer
+    }
+
+    fn pin(&mut self, peer: PeerId, address: Multiaddr) {
+        if peer != self.own {
+            self.contacts.entry(peer).or_default().pinned.push(address);
+            self.bootstrap.insert(peer);
+        }
+    }
+
+    pub fn is_holder(&self, peer: &PeerId) -> bool {
+        node_id(peer)
+            .zip(self.table.as_ref())
+            .is_some_and(|(node, table)| table.rank(&node).is_some())
+    }
+
+    pub fn addresses(&self, peer: &PeerId) -> Vec<Multiaddr> {
+        let Some(contact) = self.contacts.get(peer) else { return Vec::new() };
+        let mut addresses = [&contact.pinned[..], &contact.learned].concat();
+        // Dead addresses can use up a whole dial, so each try starts with another.
+        let start = contact.dials.failures as usize % addresses.len().max(1);
+        addresses.rotate_left(start);
+        addresses
+    }
+
+    /// A `signed` record replaces what is known. Hearsay only adds to it.
+    pub fn learn(&mut self, peer: PeerId, mut addresses: Vec<Multiaddr>, signed: bool) {
+        if !self.contacts.contains_key(&peer) && !self.is_holder(&peer) {
+            return;
+        }
+        let contact = self.contacts.entry(peer).or_default();
+        // TCP first: a request costs less over it than over QUIC.
+        addresses.sort_by_key(|address| address.iter().any(|part| part == Protocol::QuicV1));
+        addresses.truncate(MAX_ADDRESSES);
+        if signed {
+            contact.learned = addresses;
+        } else {
+            addresses.retain(|address| !contact.learned.contains(address));
+            contact.learned.truncate(MAX_ADDRESSES);
+            contact.learned.extend(addresses);
+        }
+    }
+
+    pub fn retry_now(&mut self, peer: &PeerId) {
+        if let Some(contact) = self.contacts.get_mut(peer) {
+            (contact.dials, contact.lookups) = Default::default();
+        }
+    }
+
+    pub fn connected(&mut self, peer: PeerId, connection: ConnectionId) {
+        if let Some(index) = self.nameless.iter().position(|entry| entry.dial == Some(connection)) {
+            let address = self.nameless.swap_remove(index).address;
+            self.pin(peer, address);
+        }
+    }
+
+    pub fn dial_failed(&mut self, peer: Option<PeerId>, connection: ConnectionId) {
+        if let Some(entry) = self.nameless.iter_mut().find(|entry| entry.dial == Some(connection)) {
+            entry.dial = None;
+            entry.backoff.fail(MAX_BACKOFF);
+        } else if let Some(peer) = peer {
+            self.back_off(&peer);
+        }
+    }
+
+    pub fn back_off(&mut self, peer: &PeerId) {
+        if let Some(contact) = self.contacts.get_mut(peer) {
+            contact.dials.fail(MAX_BACKOFF);
+        }
+    }
+}

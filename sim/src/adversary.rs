@@ -5,15 +5,15 @@ use std::fmt;
 use clap::ValueEnum;
 use fpc_proto::{
     Opinion,
-    rules::{Progress, Ratio},
+    rules::{Hardening, Progress, Ratio},
 };
 
 use crate::{Population, Setting, board::Board, sampling::Sample};
 
 /// Past this share on one side, only pushing everyone the other way can revive a split.
 const NEARLY_UNANIMOUS: f64 = 0.9;
-/// With a quarter of the mana behind it, a camp of this size sees just enough support to be firm.
-const LOPSIDED_CAMP: Ratio = Ratio::from_millionths(600_000);
+/// By then a hardened node has made its first large draw.
+const OPENING_ROUNDS: u32 = 2;
 /// One honest node in this many, from the poorest up, is lured. The poorest cost the least mana.
 const NODES_PER_VICTIM: usize = 10;
 
@@ -32,8 +32,10 @@ pub enum Strategy {
     Berserk,
     /// Keeps two fixed camps of equal mana apart.
     Split,
-    /// Keeps a larger camp confident and a smaller one apart, and turns once a node is final.
+    /// Keeps a camp just large enough to be firm, and turns once a node is final.
     Lopsided,
+    /// As lopsided, but then shrinks the camp to the least that stays firm.
+    Ratchet,
     /// Agrees with the poorest tenth until they finalize, then turns the others against them.
     Lure,
     /// Agrees with the majority to keep the draws small, and lures just before finality.
@@ -98,18 +100,29 @@ impl Tactic {
 
 pub(crate) struct Adversary<'a> {
     setting: &'a Setting,
-    /// The first rank outside the camp that is told like.
-    boundary: u32,
+    /// The first rank outside the camp that is told like: in the opening rounds, and after them.
+    boundaries: [u32; 2],
     victims: u32,
 }
 
 impl<'a> Adversary<'a> {
     pub fn new(setting: &'a Setting, population: &Population) -> Self {
         let honest = &population.honest;
-        let camp = if setting.strategy == Strategy::Lopsided { LOPSIDED_CAMP } else { Ratio::HALF };
+        let Hardening { firm_support, doubt_support, .. } =
+            setting.rules.hardening.unwrap_or(Hardening::DEFAULT);
+        // The share of the honest mana that sees this support when the adversary is behind it.
+        let q = f64::from(setting.q);
+        let camp =
+            |support| Ratio::try_from((f64::from(support) - q) / (1.0 - q)).unwrap_or(Ratio::HALF);
+        let camps = match setting.strategy {
+            Strategy::Lopsided => [camp(firm_support); 2],
+            Strategy::Ratchet => [camp(firm_support), camp(doubt_support)],
+            _ => [Ratio::HALF; 2],
+        };
         Self {
             setting,
-            boundary: honest[population.top_holding(camp).min(honest.len() - 1)],
+            boundaries: camps
+                .map(|camp| honest[population.top_holding(camp).min(honest.len() - 1)]),
             victims: honest[honest.len() - honest.len().div_ceil(NODES_PER_VICTIM)],
         }
     }
@@ -137,10 +150,12 @@ impl<'a> Adversary<'a> {
             (Strategy::ManaIvs | Strategy::Selective, _) => to_all(minority),
             (Strategy::Berserk, _) if straddles => Tactic::Amplify(likes),
             (Strategy::Berserk, _) => to_all(Opinion::like_if(lowest < center)),
-            (Strategy::Split, _) | (Strategy::Lopsided, None) if divided => {
-                Tactic::Camps(self.boundary)
+            (Strategy::Split, _) | (Strategy::Lopsided | Strategy::Ratchet, None) if divided => {
+                Tactic::Camps(self.boundaries[usize::from(round > OPENING_ROUNDS)])
             }
-            (Strategy::Split | Strategy::Lopsided | Strategy::Lure, _) => lure(false),
+            (Strategy::Split | Strategy::Lopsided | Strategy::Ratchet | Strategy::Lure, _) => {
+                lure(false)
+            }
             (Strategy::Sleeper, _) if round + 2 < u32::from(rules.l) => to_all(!minority),
             (Strategy::Sleeper, _) => lure(false),
             (Strategy::Flicker, _) => lure(first_final.is_none()),

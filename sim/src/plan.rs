@@ -155,3 +155,31 @@ impl Planner<'_> {
             .ok_or_else(|| anyhow::anyhow!("name at least one adversary"))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Mana;
+
+    fn plan(rules: Rules, target: f64) -> Plan {
+        let setting =
+            Setting { rules, mana: Mana::Zipf { nodes: 120, s: 0.5 }, ..Setting::paper(rules) };
+        let strategies = &[Strategy::Split];
+        Planner { setting, strategies, target, effort: Effort::new(1000, 1) }.plan().unwrap()
+    }
+
+    #[test]
+    fn a_target_within_reach_of_the_runs_is_simulated_and_a_smaller_k_misses_it() {
+        let Plan { chosen, extrapolated_from, trials } = plan(Rules::HARDENED, 0.02);
+        assert!(extrapolated_from.is_none() && chosen.failure_bound() <= 0.02);
+        let before = trials[trials.len() - 2];
+        assert!(before.failure_bound() > 0.02 || before.unfinished > MAX_UNFINISHED);
+    }
+
+    #[test]
+    fn a_lower_target_is_extrapolated_and_takes_a_longer_streak() {
+        let Plan { chosen, extrapolated_from, .. } = plan(Rules::HARDENED, 1e-9);
+        assert!(extrapolated_from.is_some_and(|(from, to)| from < to && to < chosen.rules.k));
+        assert!(chosen.rules.l > Rules::HARDENED.l);
+    }
+}

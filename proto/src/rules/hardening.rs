@@ -17,8 +17,10 @@ const UNCONTESTED_SUPPORT: Ratio = Ratio::from_millionths(900_000);
 pub struct Hardening {
     /// A contested vote draws this many times `k`.
     pub contested_factor: u32,
-    /// After a round with this much support, it also takes a majority to change the opinion.
+    /// This much support makes a node firm: it then also takes a majority to change its opinion.
     pub firm_support: Ratio,
+    /// With less support than this, a node is no longer firm and loses its clear rounds.
+    pub doubt_support: Ratio,
     /// A round is clear if eta passes the threshold by this much. Keep it above the adversary's share.
     pub clear_margin: Ratio,
     /// Clear rounds that a streak needs for finality.
@@ -39,10 +41,11 @@ impl Hardening {
     /// Assumes an adversary with up to a quarter of the mana.
     pub const DEFAULT: Self = Self {
         contested_factor: 5,
-        firm_support: Ratio::from_millionths(680_000),
+        firm_support: Ratio::from_millionths(720_000),
+        doubt_support: Ratio::from_millionths(650_000),
         clear_margin: Ratio::from_millionths(320_000),
         clear_rounds: 3,
-        patience: 3,
+        patience: 4,
     };
 
     /// Whether a streak of at least `l` may end the vote.
@@ -70,10 +73,8 @@ impl Hardening {
         };
         // A small draw clears the margin by chance too often, so only that of a contested vote counts.
         let clear = !contested || (before.contested && threshold.is_some_and(clears));
-        Evidence {
-            contested,
-            firm: reaches(self.firm_support),
-            clear_rounds: before.clear_rounds.saturating_add(clear.into()),
-        }
+        let firm = reaches(if before.firm { self.doubt_support } else { self.firm_support });
+        let clear_rounds = before.clear_rounds.saturating_add(clear.into()) * u16::from(firm);
+        Evidence { contested, firm, clear_rounds }
     }
 }

@@ -75,7 +75,7 @@ impl Rules {
         Self { own_bias: true, hardening: Some(Hardening::DEFAULT), ..Self::VANILLA };
 
     /// The rules of a new network, unless its founders choose others.
-    pub const DEFAULT_NAME: &str = "improved";
+    pub const DEFAULT_NAME: &str = "hardened";
     pub const NAMES: [&str; 3] = ["vanilla", "improved", "hardened"];
 
     pub fn named(name: &str) -> Option<Self> {
@@ -99,6 +99,8 @@ impl Rules {
             format!("beta is {}, but cannot exceed 0.5", f64::from(self.beta))
         } else if self.hardening.is_some_and(|hardening| hardening.patience == 0) {
             "patience is 0, but must be at least 1".to_owned()
+        } else if self.hardening.is_some_and(|rule| rule.doubt_support > rule.firm_support) {
+            "doubt_support cannot exceed firm_support".to_owned()
         } else {
             return Ok(());
         };

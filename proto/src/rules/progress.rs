@@ -141,6 +141,7 @@ impl Progress {
         self.opinion = verdict;
         self.rounds = self.rounds.saturating_add(1);
         if let Some(hardening) = &rules.hardening {
+            self.evidence.firm &= held;
             self.evidence = hardening.weigh(self.evidence, tally, verdict, random);
             self.evidence.clear_rounds *= u16::from(held);
         }

@@ -42,6 +42,7 @@ impl Row {
             ("gossipers", json!(rules.hardening.map(|_| setting.gossipers))),
             ("contested_factor", hardened(|hardening| json!(hardening.contested_factor))),
             ("firm_support", hardened(|hardening| json!(hardening.firm_support))),
+            ("doubt_support", hardened(|hardening| json!(hardening.doubt_support))),
             ("clear_margin", hardened(|hardening| json!(hardening.clear_margin))),
             ("clear_rounds", hardened(|hardening| json!(hardening.clear_rounds))),
             ("patience", hardened(|hardening| json!(hardening.patience))),
@@ -187,4 +188,24 @@ pub(super) fn chart(rows: &[Row]) -> Chart {
         chart.add(&label, Point::rate(position, row.report.agreement_failure));
     }
     chart
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_point_is_one_json_object_and_no_failure_still_has_an_upper_bound() {
+        let setting =
+            Setting { strategy: crate::Strategy::Opposite, ..Setting::named("vanilla").unwrap() };
+        let effort = Effort::new(100, 1);
+        let rows =
+            [Row::new("vanilla", &setting, &effort, crate::simulate(&setting, &effort).unwrap())];
+        let object: Value = serde_json::from_str(&json(&rows).unwrap()).unwrap();
+        for key in ["strict_failure", "integrity", "mean_node_rounds", "mean_queries"] {
+            assert!(object[key].is_f64(), "{key}");
+        }
+        assert_eq!(object["agreement_failure"], 0.0);
+        assert!((object["agreement_failure_high"].as_f64().unwrap() - 0.037).abs() < 0.001);
+    }
 }

@@ -35,11 +35,7 @@ pub struct PlanArgs {
     #[arg(long, default_value = Rules::DEFAULT_NAME)]
     rules: String,
     /// The adversaries to withstand, as in `sim`
-    #[arg(
-        long,
-        value_delimiter = ',',
-        default_value = "mana-ivs,berserk,split,lopsided,lure,flicker"
-    )]
+    #[arg(long, value_delimiter = ',', default_value = "mana-ivs,berserk,split,ratchet,lure")]
     adversary: Vec<String>,
     /// The period of a round, for the traffic and the time to finality
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]

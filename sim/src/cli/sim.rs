@@ -25,8 +25,8 @@ pub struct SimArgs {
     /// A list of vanilla, improved, hardened and authors
     #[arg(long, value_delimiter = ',', default_value = Rules::DEFAULT_NAME)]
     rules: Vec<String>,
-    /// A list of silent, opposite, mana-ivs, selective, berserk, split, lopsided, lure, sleeper and
-    /// flicker, or all
+    /// A list of silent, opposite, mana-ivs, selective, berserk, split, lopsided, ratchet, lure,
+    /// sleeper and flicker, or all
     #[arg(long, value_delimiter = ',', default_value = "mana-ivs")]
     adversary: Vec<String>,
     /// Nodes, the adversary's included; up to 1000000 [default: 1000]
@@ -77,9 +77,12 @@ pub struct SimArgs {
     /// Hardened: a contested vote draws this many times k
     #[arg(long, value_name = "SWEEP")]
     contested_factor: Option<Sweep>,
-    /// Hardened: the support that makes a node firm for a round
+    /// Hardened: the support that makes a node firm
     #[arg(long, value_name = "SWEEP")]
     firm_support: Option<Sweep>,
+    /// Hardened: the support below which it doubts again
+    #[arg(long, value_name = "SWEEP")]
+    doubt_support: Option<Sweep>,
     /// Hardened: how far eta must pass the threshold in a clear round
     #[arg(long, value_name = "SWEEP")]
     clear_margin: Option<Sweep>,
@@ -183,7 +186,7 @@ impl SimArgs {
     }
 
     #[rustfmt::skip]
-    fn sweeps(&self) -> [(&'static str, &Option<Sweep>, Setter); 20] {
+    fn sweeps(&self) -> [(&'static str, &Option<Sweep>, Setter); 21] {
         macro_rules! set {
             ($read:ident, |$setting:ident| $field:expr) => {
                 |$setting, name, value| { $field = $read(name, value)?; Ok(()) }
@@ -203,6 +206,7 @@ impl SimArgs {
             ("alpha", &self.alpha, set!(ratio, |s| s.alpha)),
             ("contested-factor", &self.contested_factor, set!(whole, |s| hardening_of(s)?.contested_factor)),
             ("firm-support", &self.firm_support, set!(ratio, |s| hardening_of(s)?.firm_support)),
+            ("doubt-support", &self.doubt_support, set!(ratio, |s| hardening_of(s)?.doubt_support)),
             ("clear-margin", &self.clear_margin, set!(ratio, |s| hardening_of(s)?.clear_margin)),
             ("clear-rounds", &self.clear_rounds, set!(whole, |s| hardening_of(s)?.clear_rounds)),
             ("patience", &self.patience, set!(whole, |s| hardening_of(s)?.patience)),

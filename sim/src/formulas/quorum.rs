@@ -17,17 +17,19 @@ pub fn large_deviation_bound(k: u32, p: f64, tau: Ratio) -> f64 {
     (-f64::from(k) * rate).exp()
 }
 
-/// The chance that a berserk adversary keeps two equal camps apart until both are final, however
-/// large k is. It needs every random threshold to fall within its reach, which is `q` wide.
+/// The chance that a berserk adversary keeps two camps apart until both are final, however large
+/// k is. Every random threshold until then must fall within its reach.
 pub fn split_survival(rules: &Rules, q: Ratio) -> f64 {
-    if q.millionths() == 0 {
-        return 0.0;
-    }
-    let per_round = (f64::from(q) / (1.0 - 2.0 * f64::from(rules.beta))).min(1.0);
-    let streak = match rules.hardening {
-        Some(hardening) if rules.l2 == 0 => i32::from(rules.l) * i32::from(hardening.patience),
-        _ => i32::from(rules.l) - i32::from(rules.l2),
+    let (beta, share) = (f64::from(rules.beta), f64::from(q));
+    let (reach, streak) = match rules.hardening {
+        Some(hardening) if rules.l2 == 0 && q < hardening.clear_margin => {
+            // A firm camp never moves, so only a threshold below the other camp's eta ends the split.
+            let against_firm = 1.0 - beta - (f64::from(hardening.doubt_support) - share);
+            (share.max(against_firm), i32::from(rules.l) * i32::from(hardening.patience))
+        }
+        _ => (share, i32::from(rules.l) - i32::from(rules.l2)),
     };
+    let per_round = if reach > 0.0 { (reach / (1.0 - 2.0 * beta)).min(1.0) } else { 0.0 };
     // The first round uses tau.
     per_round.powi((streak - 1).max(0))
 }

@@ -4,6 +4,7 @@ mod check;
 mod figures;
 mod output;
 mod plan;
+mod row;
 mod sim;
 mod sweep;
 

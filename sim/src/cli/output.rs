@@ -3,112 +3,9 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use fpc_proto::rules::Hardening;
-use serde::{Serialize, Serializer};
-use serde_json::{Value, json};
 
-use crate::{
-    Effort, Mana, Report, Setting,
-    figures::{Chart, Point, Scale},
-};
-
-/// One point: its parameters, and what came of them.
-pub(super) struct Row {
-    parameters: Vec<(&'static str, Value)>,
-    report: Report,
-}
-
-impl Row {
-    pub fn new(name: &str, setting: &Setting, effort: &Effort, report: Report) -> Self {
-        let Setting { rules, faults, .. } = setting;
-        let hardened = |field: fn(Hardening) -> Value| rules.hardening.map_or(Value::Null, field);
-        let zipf = if let Mana::Zipf { s, .. } = setting.mana { Some(s) } else { None };
-        let parameters = vec![
-            ("rules", json!(name)),
-            ("adversary", json!(setting.strategy.to_string())),
-            ("nodes", json!(report.nodes)),
-            ("zipf", json!(zipf)),
-            ("q", json!(setting.q)),
-            ("p0", json!(setting.p0)),
-            ("k", json!(rules.k)),
-            ("tau", json!(rules.tau)),
-            ("beta", json!(rules.beta)),
-            ("l", json!(rules.l)),
-            ("l2", json!(rules.l2)),
-            ("max_rounds", json!(rules.max_rounds)),
-            ("alpha", json!(setting.alpha)),
-            ("own_bias", json!(rules.own_bias)),
-            ("distinct_peers", json!(rules.distinct_peers)),
-            ("gossipers", json!(rules.hardening.map(|_| setting.gossipers))),
-            ("contested_factor", hardened(|hardening| json!(hardening.contested_factor))),
-            ("firm_support", hardened(|hardening| json!(hardening.firm_support))),
-            ("doubt_support", hardened(|hardening| json!(hardening.doubt_support))),
-            ("clear_margin", hardened(|hardening| json!(hardening.clear_margin))),
-            ("clear_rounds", hardened(|hardening| json!(hardening.clear_rounds))),
-            ("patience", hardened(|hardening| json!(hardening.patience))),
-            ("detection", json!(faults.detection)),
-            ("loss", json!(faults.loss)),
-            ("unknown", json!(faults.unknown)),
-            ("mana_error", json!(faults.mana_error)),
-            ("runs", json!(effort.runs)),
-            ("seed", json!(effort.seed)),
-        ];
-        Self { parameters, report }
-    }
-
-    fn fields(&self) -> Vec<(String, Value)> {
-        let report = &self.report;
-        let rates = [
-            ("agreement_failure", report.agreement_failure),
-            ("agreement_failure_by_mana", report.agreement_failure_by_mana),
-            ("strict_failure", report.strict_failure),
-            ("integrity", report.integrity),
-            ("termination", report.termination),
-            ("detected", report.detection),
-        ];
-        let means = [("mean_node_rounds", report.node_rounds), ("mean_queries", report.queries)];
-        let estimates =
-            (rates.map(|(name, rate)| (name, rate.value(), rate.interval())).into_iter())
-                .chain(means.map(|(name, mean)| (name, mean.value, mean.interval())));
-
-        let mut fields: Vec<_> =
-            self.parameters.iter().map(|(name, value)| (name.to_string(), value.clone())).collect();
-        for (name, value, (low, high)) in estimates {
-            for (suffix, number) in [("", value), ("_low", low), ("_high", high)] {
-                fields.push((format!("{name}{suffix}"), json!(number)));
-            }
-        }
-        fields.push(("mean_queries_per_round".into(), json!(report.queries_per_round())));
-        fields.push(("mean_last_round".into(), json!(report.last_round)));
-        fields
-    }
-
-    fn text(&self, parameter: usize) -> String {
-        text(&self.parameters[parameter].1)
-    }
-
-    fn label(&self, parameters: impl Iterator<Item = usize>) -> String {
-        let given = parameters.filter(|&index| !self.parameters[index].1.is_null());
-        given
-            .map(|index| format!("{}={}", self.parameters[index].0, self.text(index)))
-            .collect::<Vec<_>>()
-            .join(" ")
-    }
-}
-
-impl Serialize for Row {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_map(self.fields())
-    }
-}
-
-fn text(value: &Value) -> String {
-    match value {
-        Value::Null => String::new(),
-        Value::String(text) => text.clone(),
-        other => other.to_string(),
-    }
-}
+use super::row::{Row, text};
+use crate::figures::{Chart, Point, Scale};
 
 pub(super) fn json(rows: &[Row]) -> Result<String> {
     Ok(match rows {
@@ -130,14 +27,17 @@ fn distinct_values(rows: &[Row], parameter: usize) -> usize {
     rows.iter().map(|row| row.text(parameter)).collect::<BTreeSet<_>>().len()
 }
 
-/// The parameters that were swept, which leaves out those that merely follow from the rules.
+/// The parameters that were swept, without those that merely follow from the rules or from q.
 fn swept(rows: &[Row]) -> Vec<usize> {
+    let parameters = &rows[0].parameters;
+    let from_file = parameters.iter().any(|(name, value)| *name == "zipf" && value.is_null());
     let same_rules = || rows.chunk_by(|one, other| one.text(0) == other.text(0));
-    let is_swept = |&index: &usize| match index {
-        0 => same_rules().count() > 1,
+    let is_swept = |&index: &usize| match parameters[index].0 {
+        "rules" => same_rules().count() > 1,
+        "nodes" if from_file => false,
         _ => same_rules().any(|rows| distinct_values(rows, index) > 1),
     };
-    (0..rows[0].parameters.len()).filter(is_swept).collect()
+    (0..parameters.len()).filter(is_swept).collect()
 }
 
 pub(super) fn table(rows: &[Row]) -> String {
@@ -192,7 +92,10 @@ pub(super) fn chart(rows: &[Row]) -> Chart {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::Value;
+
     use super::*;
+    use crate::{Effort, Setting};
 
     #[test]
     fn one_point_is_one_json_object_and_no_failure_still_has_an_upper_bound() {

@@ -8,9 +8,8 @@ use fpc_proto::{
 };
 
 use super::{
-    LoadMana, Machine, check,
-    output::{self, Row},
-    print, ratio,
+    LoadMana, Machine, check, output, print, ratio,
+    row::Row,
     sweep::{MAX_POINTS, Sweep, whole},
 };
 use crate::{Mana, Setting, Strategy, simulate};

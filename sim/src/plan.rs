@@ -30,11 +30,21 @@ impl Trial {
     }
 }
 
+/// Why the chosen rules are taken to meet the target.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "lowercase", tag = "basis")]
+pub(crate) enum Basis {
+    /// The runs sufficed to show it.
+    Simulated,
+    /// The fall of the failures between these two values of k was extended to it.
+    Extrapolated { from_k: u32, to_k: u32 },
+    /// No k failed often enough to draw a line, so k is at least the default.
+    Unmeasured,
+}
+
 pub(crate) struct Plan {
     pub chosen: Trial,
-    /// The two values of k whose failure rates were extended to the target, unless the runs
-    /// sufficed to show it.
-    pub extrapolated_from: Option<(u32, u32)>,
+    pub basis: Basis,
     pub trials: Vec<Trial>,
 }
 
@@ -59,12 +69,12 @@ impl Planner<'_> {
                 f64::from(self.setting.q)
             );
         }
-        let (mut trials, mut found) = (Vec::new(), Vec::new());
+        let (mut trials, mut plans) = (Vec::new(), Vec::new());
         for rules in streaks {
-            found.extend(self.smallest_k(rules, &mut trials)?);
+            plans.extend(self.smallest_k(rules, &mut trials)?);
         }
-        match found.into_iter().min_by(|one, other| one.0.queries.total_cmp(&other.0.queries)) {
-            Some((chosen, extrapolated_from)) => Ok(Plan { chosen, extrapolated_from, trials }),
+        match plans.into_iter().min_by(|one, other| one.0.queries.total_cmp(&other.0.queries)) {
+            Some((chosen, basis)) => Ok(Plan { chosen, basis, trials }),
             None => {
                 bail!("no allowed k reaches the target: lower q, or raise the target or --runs")
             }
@@ -79,11 +89,7 @@ impl Planner<'_> {
             .find(|rules| split_survival(rules, self.setting.q) <= self.target / 2.0)
     }
 
-    fn smallest_k(
-        &self,
-        rules: Rules,
-        trials: &mut Vec<Trial>,
-    ) -> Result<Option<(Trial, Option<(u32, u32)>)>> {
+    fn smallest_k(&self, rules: Rules, trials: &mut Vec<Trial>) -> Result<Option<(Trial, Basis)>> {
         let most = MAX_K / (rules.peers_to_ask(true) / rules.k);
         let mut anchor: Option<Trial> = None;
         let mut k = 1;
@@ -95,25 +101,20 @@ impl Planner<'_> {
                 anchor = Some(trial);
             }
             if trial.unfinished <= MAX_UNFINISHED && trial.failure_bound() <= self.target {
-                return Ok(Some((trial, None)));
+                return Ok(Some((trial, Basis::Simulated)));
             }
             if trial.unfinished <= MAX_UNFINISHED && failures == 0 {
-                let Some((from, needed)) =
-                    anchor.and_then(|anchor| self.extrapolate(&anchor, &trial))
-                else {
-                    bail!(
-                        "the runs show too few failures to extrapolate from: raise --runs or the target"
-                    );
-                };
+                let line = anchor.and_then(|anchor| self.extrapolate(&anchor, &trial));
+                let (needed, basis) = line.unwrap_or((rules.k.max(2 * k), Basis::Unmeasured));
                 if needed > most {
                     break;
                 }
-                let seen_at = std::mem::replace(&mut k, needed);
+                k = needed;
                 trial = self.worst_case(Rules { k, ..rules })?;
                 trials.push(trial);
                 // A failure here refutes the line, and the search goes on above it.
                 if trial.report.agreement_failure.count == 0 && trial.unfinished <= MAX_UNFINISHED {
-                    return Ok(Some((trial, Some((from, seen_at)))));
+                    return Ok(Some((trial, basis)));
                 }
             }
             k = K_LADDER.into_iter().find(|&next| next > k).unwrap_or(u32::MAX);
@@ -122,12 +123,13 @@ impl Planner<'_> {
     }
 
     /// Failures fall exponentially in k. The line through a measured rate and a later upper bound
-    /// falls no faster than they do. Returns the anchor's k, and where the line meets the target.
-    fn extrapolate(&self, anchor: &Trial, clean: &Trial) -> Option<(u32, u32)> {
+    /// falls no faster than they do. Returns the k at which it meets the target.
+    fn extrapolate(&self, anchor: &Trial, clean: &Trial) -> Option<(u32, Basis)> {
         let fall = (anchor.report.agreement_failure.value() / clean.failure_bound()).ln();
         let per_k = fall / f64::from(clean.rules.k - anchor.rules.k);
         let more = (clean.failure_bound() / (self.target / 2.0)).ln() / per_k;
-        (per_k > 0.0).then(|| (anchor.rules.k, clean.rules.k.saturating_add(more.ceil() as u32)))
+        let basis = Basis::Extrapolated { from_k: anchor.rules.k, to_k: clean.rules.k };
+        (per_k > 0.0).then(|| (clean.rules.k.saturating_add(more.ceil() as u32), basis))
     }
 
     fn worst_case(&self, rules: Rules) -> Result<Trial> {
@@ -170,16 +172,16 @@ mod tests {
 
     #[test]
     fn a_target_within_reach_of_the_runs_is_simulated_and_a_smaller_k_misses_it() {
-        let Plan { chosen, extrapolated_from, trials } = plan(Rules::HARDENED, 0.02);
-        assert!(extrapolated_from.is_none() && chosen.failure_bound() <= 0.02);
+        let Plan { chosen, basis, trials } = plan(Rules::HARDENED, 0.02);
+        assert!(basis == Basis::Simulated && chosen.failure_bound() <= 0.02);
         let before = trials[trials.len() - 2];
         assert!(before.failure_bound() > 0.02 || before.unfinished > MAX_UNFINISHED);
     }
 
     #[test]
     fn a_lower_target_is_extrapolated_and_takes_a_longer_streak() {
-        let Plan { chosen, extrapolated_from, .. } = plan(Rules::HARDENED, 1e-9);
-        assert!(extrapolated_from.is_some_and(|(from, to)| from < to && to < chosen.rules.k));
+        let Plan { chosen, basis, .. } = plan(Rules::HARDENED, 1e-9);
+        assert!(matches!(basis, Basis::Extrapolated { to_k, .. } if to_k < chosen.rules.k));
         assert!(chosen.rules.l > Rules::HARDENED.l);
     }
 }

@@ -11,12 +11,12 @@ use super::{LoadMana, Machine, print, ratio, sim::strategies};
 use crate::{
     Mana, Setting,
     formulas::{query_load, split_survival},
-    plan::{Plan, Planner},
+    plan::{Basis, Plan, Planner},
 };
 
 const MIN_TARGET: f64 = 1e-15;
 /// The default number of runs, times the holders. It keeps a plan to about a minute.
-const NODE_RUNS: usize = 4_000_000;
+const NODE_RUNS: usize = 2_000_000;
 
 /// Recommends k, l and l2 for a mana table, an adversary and a target failure rate.
 #[derive(Debug, Clone, clap::Args)]
@@ -35,7 +35,11 @@ pub struct PlanArgs {
     #[arg(long, default_value = Rules::DEFAULT_NAME)]
     rules: String,
     /// The adversaries to withstand, as in `sim`
-    #[arg(long, value_delimiter = ',', default_value = "mana-ivs,berserk,split,ratchet,lure")]
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "silent,mana-ivs,berserk,split,ratchet,lure"
+    )]
     adversary: Vec<String>,
     /// The period of a round, for the traffic and the time to finality
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
@@ -91,11 +95,10 @@ impl PlanArgs {
             })
         });
         let rules = plan.chosen.rules;
-        let basis = if plan.extrapolated_from.is_some() { "extrapolated" } else { "simulated" };
         let object = json!({
             "rules": self.rules, "q": self.q, "target": self.target,
             "k": rules.k, "l": rules.l, "l2": rules.l2, "max_rounds": rules.max_rounds,
-            "basis": basis, "extrapolated_from_k": plan.extrapolated_from,
+            "evidence": plan.basis,
             "simulated_failure_high": plan.chosen.failure_bound(), "split_survival": survival,
             "costs": costs, "simulated": trials.collect::<Vec<_>>(),
         });
@@ -113,13 +116,18 @@ impl PlanArgs {
             text,
             "Simulated     at these values, failures stay below {bound:.1e} (95%) for each adversary"
         )?;
-        match plan.extrapolated_from {
-            Some((from, to)) => writeln!(
-                text,
-                "Extrapolated  from there to the target {target:.1e}, if failures keep falling as from k {from} to {to}"
-            )?,
-            None => writeln!(text, "Extrapolated  nothing: that meets the target {target:.1e}")?,
-        }
+        let extrapolated = match plan.basis {
+            Basis::Simulated => format!("nothing: that meets the target {target:.1e}"),
+            Basis::Extrapolated { from_k, to_k } => {
+                format!(
+                    "to the target {target:.1e}, if failures keep falling as from k {from_k} to {to_k}"
+                )
+            }
+            Basis::Unmeasured => {
+                "nothing, as too few runs failed: the target is not shown".to_owned()
+            }
+        };
+        writeln!(text, "Extrapolated  {extrapolated}")?;
         writeln!(
             text,
             "Calculated    a standing split outlasts this l with the chance {survival:.1e}"
@@ -136,7 +144,7 @@ impl PlanArgs {
         )?;
         for (title, cost) in [
             ("queries a second that a node sends", sent),
-            ("... that the busiest receives, no gossip", received),
+            ("... that the busiest node receives", received),
             ("seconds until the last node is final", seconds),
         ] {
             writeln!(text, "  {title:<41}{:>8.1}{:>14.1}", cost.uncontested, cost.attacked)?;

@@ -8,12 +8,12 @@ use fpc_sim::{Effort, Mana, Setting, simulate};
 
 /// Rules, Zipf exponent, runs, and the least speed-up over the plain path.
 const CASES: [(&str, f64, u64, f64); 6] = [
-    ("vanilla", 0.0, 5000, 50.0),
-    ("vanilla", 1.0, 5000, 50.0),
+    ("vanilla", 0.0, 5000, 100.0),
+    ("vanilla", 1.0, 5000, 100.0),
     ("improved", 0.0, 5000, 50.0),
-    ("improved", 1.0, 600, 8.0),
-    ("improved", 2.0, 400, 8.0),
-    ("hardened", 1.0, 1000, 30.0),
+    ("improved", 1.0, 600, 15.0),
+    ("improved", 2.0, 400, 15.0),
+    ("hardened", 1.0, 1000, 100.0),
 ];
 const PLAIN_RUNS: u64 = 20;
 const TWO_THREADS: f64 = 1.8;

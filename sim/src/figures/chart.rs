@@ -1,11 +1,15 @@
 use std::{fs, ops::Range, path::Path};
 
 use anyhow::{Context, Result};
-use plotters::prelude::*;
+use plotters::{
+    prelude::*,
+    style::text_anchor::{HPos, Pos, VPos},
+};
 
 use crate::Rate;
 
 const SIZE: (u32, u32) = (900, 480);
+const FONT: (&str, i32) = ("sans-serif", 15);
 const LEGEND_WIDTH: u32 = 220;
 /// Okabe and Ito's colours, which stay apart for colour-blind readers.
 const COLORS: [RGBColor; 7] = [
@@ -29,13 +33,28 @@ impl Scale {
         if self == Self::Log { value.log10() } else { value }
     }
 
-    fn label(self, position: f64) -> String {
-        let value = if self == Self::Log { 10f64.powf(position) } else { position };
-        match value {
-            _ if self == Self::Log && value < 0.001 => format!("{value:.0e}"),
-            _ if value >= 10.0 => format!("{value:.0}"),
-            _ => format!("{value:.3}").trim_end_matches('0').trim_end_matches('.').to_owned(),
-        }
+    /// Round values within the range of positions, with their labels.
+    fn ticks(self, range: &Range<f64>) -> Vec<(f64, String)> {
+        let span = range.end - range.start;
+        let values: Vec<f64> = if self == Self::Log {
+            let leads: &[f64] = if span > 3.0 { &[1.0] } else { &[1.0, 2.0, 5.0] };
+            let decades = range.start.floor() as i32..=range.end as i32;
+            decades
+                .flat_map(|decade| leads.iter().map(move |lead| lead * 10f64.powi(decade)))
+                .collect()
+        } else {
+            let decade = 10f64.powf((span / 10.0).log10().floor());
+            let step =
+                [2.0, 5.0].into_iter().find(|lead| span / (lead * decade) <= 12.0).unwrap_or(10.0)
+                    * decade;
+            (0..=13).map(|index| ((range.start / step).ceil() + f64::from(index)) * step).collect()
+        };
+        let label = |value: f64| match value {
+            _ if self == Self::Log && value < 0.000_9 => format!("{value:.0e}"),
+            _ => format!("{}", (value * 1e9).round() / 1e9 + 0.0),
+        };
+        let ticks = values.into_iter().map(|value| (self.position(value), label(value)));
+        ticks.filter(|(position, _)| range.contains(position)).collect()
     }
 
     /// The positions of all values that have one, with a margin.
@@ -115,23 +134,37 @@ impl Chart {
         let root = SVGBackend::with_string(svg, SIZE).into_drawing_area();
         root.fill(&WHITE)?;
         let (canvas, legend) = root.split_horizontally(SIZE.0 - LEGEND_WIDTH);
+        let xs = x_scale.range(points().map(|point| point.x));
+        let ys = y_scale.range(points().flat_map(|point| <[f64; 2]>::from(point.interval)));
         let mut plot = ChartBuilder::on(&canvas)
             .caption(&self.title, ("sans-serif", 20))
             .margin(12)
             .x_label_area_size(45)
             .y_label_area_size(70)
-            .build_cartesian_2d(
-                x_scale.range(points().map(|point| point.x)),
-                y_scale.range(points().flat_map(|point| <[f64; 2]>::from(point.interval))),
-            )?;
+            .build_cartesian_2d(xs.clone(), ys.clone())?;
+        // Plotters would put ticks at round logarithms, so it draws only the axes.
         plot.configure_mesh()
-            .max_light_lines(0)
-            .label_style(("sans-serif", 15))
+            .disable_mesh()
+            .x_labels(0)
+            .y_labels(0)
+            .label_style(FONT)
             .x_desc(x_title)
             .y_desc(y_title)
-            .x_label_formatter(&|&position| x_scale.label(position))
-            .y_label_formatter(&|&position| y_scale.label(position))
             .draw()?;
+        let upright = x_scale
+            .ticks(&xs)
+            .into_iter()
+            .map(|(x, label)| ([(x, ys.start), (x, ys.end)], label, (0, 14), HPos::Center));
+        let level = y_scale
+            .ticks(&ys)
+            .into_iter()
+            .map(|(y, label)| ([(xs.start, y), (xs.end, y)], label, (-6, 0), HPos::Right));
+        for (line, label, (right, down), align) in upright.chain(level) {
+            plot.draw_series([PathElement::new(line, BLACK.mix(0.15))])?;
+            let (x, y) = plot.backend_coord(&line[0]);
+            let style = TextStyle::from(FONT).pos(Pos::new(align, VPos::Center));
+            root.draw(&Text::new(label, (x + right, y + down), style))?;
+        }
 
         for (index, (label, points)) in self.curves.iter().enumerate() {
             let color = COLORS[index % COLORS.len()];
@@ -152,7 +185,7 @@ impl Chart {
             )?;
             let y = 60 + 22 * index as i32;
             legend.draw(&PathElement::new([(0, y + 6), (18, y + 6)], color.stroke_width(3)))?;
-            legend.draw(&Text::new(label.as_str(), (24, y), ("sans-serif", 15)))?;
+            legend.draw(&Text::new(label.as_str(), (24, y), FONT))?;
         }
         Ok(root.present()?)
     }

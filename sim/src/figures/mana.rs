@@ -105,8 +105,7 @@ fn top_node_switches(population: &Population, rules: &Rules, random: &mut Random
 }
 
 pub(super) fn voting_power(effort: &Effort) -> Result<Chart> {
-    let axes =
-        (("ranks from here to the next point", Scale::Log), ("voting power / mana", Scale::Linear));
+    let axes = (("first rank of a band", Scale::Log), ("voting power / mana", Scale::Linear));
     let mut chart = Chart::new("Fairness at N = 1000, k = 20", axes.0, axes.1);
     let rounds = u32::try_from(effort.runs * DRAWS_PER_RUN).unwrap_or(u32::MAX);
     for (name, rules) in

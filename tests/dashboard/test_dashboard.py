@@ -37,12 +37,20 @@ class Dashboard(unittest.TestCase):
     @classmethod
     def setUpClass(cls):
         folder = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
-        cls.start("testnet", "--dir", folder, "--nodes", "9", "--zipf", "0.4", "--adversary", "berserk:1", "--round-ms", "700")
+        cls.start(
+            "testnet", "--dir", folder, "--nodes", "9", "--zipf", "0.4", "--adversary", "berserk:1", "--round-ms", "700"
+        )
         cls.nodes = wait_for(lambda: json.loads((folder / "testnet.json").read_text()))["nodes"]
         options = webdriver.ChromeOptions()
         options.binary_location = shutil.which("chromium")
         # No name resolves, so the browser can reach nothing but loopback.
-        for flag in ("--headless=new", "--no-sandbox", "--no-proxy-server", "--disable-background-networking", "--disable-dev-shm-usage"):
+        for flag in (
+            "--headless=new",
+            "--no-sandbox",
+            "--no-proxy-server",
+            "--disable-background-networking",
+            "--disable-dev-shm-usage",
+        ):
             options.add_argument(flag)
         options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
         options.set_capability("goog:loggingPrefs", {"browser": "SEVERE"})
@@ -61,11 +69,14 @@ class Dashboard(unittest.TestCase):
             self.browser.save_screenshot(f"{os.environ['SCREENSHOTS']}/{name}.png")
 
     def test_1_it_shows_a_contested_vote_converge_and_the_proof(self):
-        self.resize(1200, 1060)
+        self.resize(1200, 1150)
         self.browser.get(self.nodes[0]["api"])
         wait_for(lambda: "100.0%" in self.text("figures"))
         submissions = [
-            subprocess.Popen([FPCD, "vote", VOTE, "like" if number in (0, 1, 2, 4, 5) else "dislike", "--api", node["api"]], stdout=subprocess.DEVNULL)
+            subprocess.Popen(
+                [FPCD, "vote", VOTE, "like" if number in (0, 1, 2, 4, 5) else "dislike", "--api", node["api"]],
+                stdout=subprocess.DEVNULL,
+            )
             for number, node in enumerate(self.nodes[:8])
         ]
         self.assertEqual([process.wait() for process in submissions], [0] * 8)
@@ -91,7 +102,9 @@ class Dashboard(unittest.TestCase):
         for _ in range(5):
             if self.browser.switch_to.active_element.get_attribute("id") != "vote-id":
                 webdriver.ActionChains(self.browser).send_keys(Keys.TAB).perform()
-        webdriver.ActionChains(self.browser).send_keys("cd" * 32, Keys.TAB, "<b>coin</b>", Keys.TAB, Keys.TAB, Keys.ENTER).perform()
+        webdriver.ActionChains(self.browser).send_keys(
+            "cd" * 32, Keys.TAB, "<b>coin</b>", Keys.TAB, Keys.TAB, Keys.ENTER
+        ).perform()
         wait_for(lambda: "cdcdcdcdcdcd" in self.text("open") and "Waiting" in self.text("summary"))
         self.assertIn("dislike voting", fpcd("vote", "cd" * 32, "--api", self.nodes[0]["api"]))
 
@@ -101,7 +114,11 @@ class Dashboard(unittest.TestCase):
         Path(node["home"], "token").write_text("a-token-for-this-test")
         wait_for(lambda: not Path(f"/proc/{node['pid']}").exists())
         self.start("run", "--home", node["home"], "--token-file", "token")
-        wait_for(lambda: subprocess.run([FPCD, "health", "--api", node["api"]], capture_output=True, check=False).returncode == 0)
+        wait_for(
+            lambda: (
+                subprocess.run([FPCD, "health", "--api", node["api"]], capture_output=True, check=False).returncode == 0
+            )
+        )
         self.browser.get(node["api"])
         wait_for(lambda: "needs its API token" in self.text("login"))
         self.browser.get(f"{node['api']}/#token=a-token-for-this-test")

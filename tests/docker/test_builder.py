@@ -33,7 +33,9 @@ class Builder(unittest.TestCase):
         profile = os.environ["PROFILE"]
         sysroot = Path(run("rustc", "--print", "sysroot"))
         cargo_home = Path(os.environ.get("CARGO_HOME", Path.home() / ".cargo"))
-        target = Path(json.loads(run("cargo", "metadata", "--no-deps", "--format-version=1", cwd=ROOT))["target_directory"])
+        target = Path(
+            json.loads(run("cargo", "metadata", "--no-deps", "--format-version=1", cwd=ROOT))["target_directory"]
+        )
         built = target / ("debug" if profile == "dev" else profile)
         settings = [f"PATH={sysroot}/bin:/usr/bin", f"CARGO_HOME={cargo_home}", f"CARGO_TARGET_DIR={target}"]
         settings += ["CARGO_NET_OFFLINE=true", "CARGO_INCREMENTAL=0"]
@@ -49,11 +51,24 @@ class Builder(unittest.TestCase):
                 for file in sorted(toolchain_files(sysroot)):
                     archive.add(file)
                 archive.dereference = False
-                for folder in (sysroot / "bin", sysroot / "lib", cargo_home / "registry", built / "build", built / ".fingerprint"):
+                for folder in (
+                    sysroot / "bin",
+                    sysroot / "lib",
+                    cargo_home / "registry",
+                    built / "build",
+                    built / ".fingerprint",
+                ):
                     archive.add(folder)
-                archive.add(built / "deps", filter=lambda entry: entry if entry.isdir() or re.search(r"/lib(?!fpc)[^/]*$|\.d$", entry.name) else None)
+                archive.add(
+                    built / "deps",
+                    filter=lambda entry: (
+                        entry if entry.isdir() or re.search(r"/lib(?!fpc)[^/]*$|\.d$", entry.name) else None
+                    ),
+                )
 
         arguments = ["--build-arg", f"BUILDER={STAND_IN}", "--build-arg", f"PROFILE={profile}"]
-        docker("build", "--force-rm", "--network", "none", *arguments, "-f", ROOT / "docker/Dockerfile", "-t", BUILT, ROOT)
+        docker(
+            "build", "--force-rm", "--network", "none", *arguments, "-f", ROOT / "docker/Dockerfile", "-t", BUILT, ROOT
+        )
         self.assertRegex(docker("run", "--rm", "--network", "none", BUILT, "--version"), r"^fpcd \d")
         self.assertLess(inspect(BUILT)["Size"], 40_000_000)

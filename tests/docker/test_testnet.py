@@ -43,7 +43,12 @@ class Testnet(unittest.TestCase):
 
     def submit(self, name, nodes, likers):
         for node in nodes:
-            call(7700 + node, self.token, "/v1/votes", {"id": vote_id(name), "opinion": "like" if node in likers else "dislike"})
+            call(
+                7700 + node,
+                self.token,
+                "/v1/votes",
+                {"id": vote_id(name), "opinion": "like" if node in likers else "dislike"},
+            )
 
     def await_agreement(self, name, nodes=HONEST):
         def check():
@@ -103,7 +108,7 @@ class Testnet(unittest.TestCase):
             inside(name, "vote", vote_id("partitioned"), "dislike")
         self.submit("partitioned", range(6), range(6))
         self.await_agreement("partitioned", range(6))
-        for node, name in names.items():
+        for name in names.values():
             self.assertIn("voting after 0 rounds", inside(name, "vote", vote_id("partitioned")))
         for node, name in names.items():
             docker("network", "connect", "--alias", f"node-{node}", NETWORK, name)
@@ -131,7 +136,18 @@ class Testnet(unittest.TestCase):
         # Takes the free addresses up to the old one. It has no peers to talk to.
         for number in range(3):
             self.addCleanup(docker, "rm", "-f", f"{squatter}{number}")
-            docker("run", "-d", "--name", f"{squatter}{number}", "--network", NETWORK, "--no-healthcheck", IMAGE, "load", "127.0.0.1:9")
+            docker(
+                "run",
+                "-d",
+                "--name",
+                f"{squatter}{number}",
+                "--network",
+                NETWORK,
+                "--no-healthcheck",
+                IMAGE,
+                "load",
+                "127.0.0.1:9",
+            )
         docker("start", name)
         self.assertNotEqual(address(name), before)
         self.await_agreement("killed")

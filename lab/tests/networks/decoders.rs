@@ -45,8 +45,5 @@ proptest! {
 fn the_wire_format_is_the_released_one() {
     let hex = |bytes: &Vec<u8>| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let encoded: Vec<_> = fuzz::samples().iter().map(hex).collect();
-    if std::env::var("WRITE_GOLDEN").is_ok() {
-        std::fs::write("tests/networks/wire-v1.hex", encoded.join("\n") + "\n").unwrap();
-    } //DBG
     assert_eq!(encoded, include_str!("wire-v1.hex").lines().collect::<Vec<_>>());
 }

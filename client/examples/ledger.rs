@@ -100,7 +100,8 @@ async fn settle(
         let event = events.next().await?;
         match (event.kind, transactions.iter().find(|transaction| transaction.id == event.id)) {
             (EventKind::Decision, Some(Transaction { id, coin, payee })) => {
-                if state.settled.insert(id.clone()) && event.opinion == Some(Opinion::Like) {
+                let is_new = state.settled.insert(id.clone());
+                if is_new && event.opinion == Some(Opinion::Like) {
                     *state.balances.entry((*payee).into()).or_default() += coin;
                     eprintln!("coin {coin} goes to the {payee}");
                 }

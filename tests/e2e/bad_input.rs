@@ -46,7 +46,7 @@ async fn a_home_or_port_in_use_and_a_peer_of_another_network_are_named() {
         .await;
     second.start(&format!("--bootstrap {address}/p2p/{}", first.id)).await;
     for node in [&first, &second] {
-        eventually(async || Ok(ensure!(node.log().contains("is on another network")))).await;
+        eventually(async || holds(node.log().contains("is on another network"))).await;
     }
 }
 

@@ -45,7 +45,7 @@ async fn a_testnet_lists_its_nodes_outlives_one_of_them_and_leaves_no_process() 
 
     let pids: Vec<_> = column("pid").iter().map(|number| pid(number.as_u64().unwrap())).collect();
     kill_process(pids[3], Signal::KILL).unwrap();
-    eventually(async || Ok(ensure!(test_kill_process(pids[3]).is_err()))).await;
+    eventually(async || holds(test_kill_process(pids[3]).is_err())).await;
     let mut restarted =
         command(folder.path(), "run --home net/node-3").stderr(Stdio::null()).spawn().unwrap();
     let clients: Vec<_> =

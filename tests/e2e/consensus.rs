@@ -63,10 +63,11 @@ async fn with_half_of_the_mana_frozen_nothing_finalizes_and_readyz_names_the_mis
         let response = http().get(&url).send().await?;
         ensure!(response.status() == 503);
         let reasons = response.text().await?;
-        Ok(ensure!(
+        ensure!(
             net.nodes[3..].iter().all(|node| reasons.contains(&node.member.id.to_string())),
             reasons
-        ))
+        );
+        Ok(())
     })
     .await;
     net.pass_rounds(15).await;
@@ -109,6 +110,6 @@ async fn nodes_agree_without_a_connection_to_every_other() {
     submit(&net.clients(), 0..1, |_, _| true).await;
     agreed(&net.clients(), 0).await;
     for node in &net.nodes {
-        eventually(async || Ok(ensure!(node.metric("fpcd_connected_peers").await? <= 16.0))).await;
+        eventually(async || holds(node.metric("fpcd_connected_peers").await? <= 16.0)).await;
     }
 }

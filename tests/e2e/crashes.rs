@@ -61,8 +61,7 @@ async fn the_example_ledger_ends_with_the_same_balances_everywhere_though_killed
         command.kill_on_drop(true).spawn().expect("`cargo test --workspace` builds the example")
     };
     let mut ledgers: Vec<_> = (0..4).map(|node| spawn(&net, node)).collect();
-    eventually(async || Ok(ensure!(std::fs::read_to_string(state(&net, 3))?.contains("shop"))))
-        .await;
+    eventually(async || holds(std::fs::read_to_string(state(&net, 3))?.contains("shop"))).await;
     ledgers[3].kill().await.unwrap();
     net.nodes[3].kill().await;
     ledgers[3] = spawn(&net, 3);

@@ -35,7 +35,7 @@ async fn decisions_expire_and_a_cursor_that_is_too_old_is_told_so() {
     let client = &net.nodes[0].client;
     submit(&net.clients(), 0..1, |_, _| true).await;
     eventually(async || {
-        Ok(ensure!(client.vote(&id(0)).await.is_err_and(|error| error.status() == Some(404))))
+        holds(client.vote(&id(0)).await.is_err_and(|error| error.status() == Some(404)))
     })
     .await;
     let error = client.events(Some(0)).await.unwrap_err();

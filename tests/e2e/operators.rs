@@ -38,7 +38,7 @@ async fn a_network_made_with_the_key_generation_finds_its_peers_and_finalizes() 
     let clients = [&clients[..1], &clients[2..]].concat();
     submit(&clients, 0..1, |node, _| node > 0).await;
     agreed(&clients, 0).await;
-    eventually(async || Ok(ensure!(clients[3].status().await?.beacon.margin == Some(0)))).await;
+    eventually(async || holds(clients[3].status().await?.beacon.margin == Some(0))).await;
 }
 
 #[tokio::test]

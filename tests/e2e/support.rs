@@ -72,7 +72,7 @@ impl Net {
     /// Waits until a node has seen this many more rounds begin.
     pub async fn pass_rounds(&self, rounds: u64) {
         let (client, last) = (&self.clients()[0], self.round() + rounds);
-        eventually(async || Ok(ensure!(client.status().await?.round >= last))).await;
+        eventually(async || holds(client.status().await?.round >= last)).await;
     }
 }
 
@@ -104,6 +104,12 @@ pub async fn agreed(clients: &[Client], vote: usize) -> Vec<Vote> {
         "{votes:?}"
     );
     votes
+}
+
+#[track_caller]
+pub fn holds(condition: bool) -> Result<()> {
+    ensure!(condition, "the condition at {} is false", std::panic::Location::caller());
+    Ok(())
 }
 
 pub async fn eventually<T>(mut attempt: impl AsyncFnMut() -> Result<T>) -> T {
@@ -207,7 +213,8 @@ pub async fn launch(folder: &Path, operators: &mut [Operator], flags: &str) -> V
     for client in &clients {
         let is_whole = |status: fpc_client::Status| status.ready && status.reachable_mana == 1.0;
         eventually(async || {
-            Ok(ensure!(is_whole(client.status().await?), "{:?}", client.status().await?))
+            ensure!(is_whole(client.status().await?), "{:?}", client.status().await?);
+            Ok(())
         })
         .await;
     }

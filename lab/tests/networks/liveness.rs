@@ -4,7 +4,8 @@ use fpc_lab::virtual_net::{Setup, VirtualNet};
 use fpc_proto::{
     Digest,
     Opinion::{Dislike, Like},
-    engine::Input,
+    engine::{Input, Traffic},
+    mana::Gossipers,
     mana::ManaTable,
     rules::{Rules, Step},
     votes::{Status, Submission},
@@ -159,4 +160,29 @@ fn a_node_that_gossip_does_not_reach_gets_the_beacon_value_from_its_peers() {
         net.run_ms(500);
     }
     assert_eq!(agreed(&net, vote(0), 1), Like);
+}
+
+#[test]
+fn a_larger_draw_whose_answers_come_too_late_is_not_repeated_at_once() {
+    let rules = Rules { k: 3, ..Rules::HARDENED };
+    let mut net = VirtualNet::new(Setup {
+        rules,
+        gossipers: Gossipers::Top(0),
+        ..Setup::new(1, vec![1; 12])
+    });
+    let queries_in_next_round = |net: &mut VirtualNet| {
+        let sent = |net: &VirtualNet| {
+            (0..12).map(|node| net.traffic(node, Traffic::QuerySent)).sum::<u64>()
+        };
+        let before = sent(net);
+        net.run_rounds(1);
+        sent(net) - before
+    };
+    submit_all(&mut net, 0..20, |node| node % 2 == 0);
+    net.run_rounds(1);
+    net.weather.delay_ms = 460..=480;
+    let larger = queries_in_next_round(&mut net);
+    net.weather.delay_ms = 1..=20;
+    assert!(larger > 2 * queries_in_next_round(&mut net));
+    assert!(net.settle(60));
 }

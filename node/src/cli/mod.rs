@@ -34,9 +34,9 @@ enum Command {
         report: Option<PathBuf>,
     },
     /// Create a node
-    Init(operators::Init),
+    Init(Box<operators::Init>),
     /// Run a node
-    Run(run::Run),
+    Run(Box<run::Run>),
     /// Print a node's peer id
     Id(HomeArg),
     /// Submit a vote to a running node, or show one
@@ -55,7 +55,7 @@ enum Command {
     /// Write the genesis file of a new network
     Genesis(operators::NewGenesis),
     /// Simulate votes, and report how often they fail
-    Sim(fpc_sim::cli::SimArgs),
+    Sim(Box<fpc_sim::cli::SimArgs>),
     /// Recommend k, l and l2 for a mana table and a target failure rate
     Plan(fpc_sim::cli::PlanArgs),
     /// Redraw the paper's figures

@@ -127,6 +127,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         advertise: config.advertise,
         bootstrap: config.bootstrap,
         max_peers: config.max_peers,
+        is_full_mesh: table.ids().len() <= config.max_peers + 1,
         on_committee: beacon.is_member(),
     };
     let mut network = Network::start(&key, &options)?;

@@ -127,8 +127,9 @@ impl Config {
     pub fn load(home: &Home, flags: Settings) -> Result<Self> {
         let content = text::read(&home.config(), MAX_FILE_BYTES)?;
         let parse = || {
-            let version =
-                content.parse::<toml::Table>()?.get("version").and_then(toml::Value::as_integer);
+            let table = content.parse::<toml::Table>()?;
+            ensure!(!table.is_empty(), "it is empty; for all defaults, write `version = 1`");
+            let version = table.get("version").and_then(toml::Value::as_integer);
             text::check_version(version.map_or(1, i64::unsigned_abs), 1)?;
             anyhow::Ok(toml::from_str(&content)?)
         };

@@ -64,7 +64,10 @@ pub fn check_version(found: u64, supported: u64) -> Result<()> {
 /// Parses a JSON file of format version 1. The version is checked first, as it explains the rest.
 pub fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T> {
     let value: serde_json::Value = serde_json::from_str(text)?;
-    check_version(value["version"].as_u64().context("it has no \"version\"")?, 1)?;
+    check_version(
+        value["version"].as_u64().context("its \"version\" is missing or not a whole number")?,
+        1,
+    )?;
     Ok(serde_json::from_str(text)?)
 }
 

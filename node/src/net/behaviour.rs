@@ -58,7 +58,10 @@ pub fn requests(codec: RawCodec, period_ms: u64) -> request_response::Behaviour<
 
 fn gossip(
     topics: [TopicHash; 4],
+    is_full_mesh: bool,
 ) -> Result<gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>> {
+    // A publisher sends to all its peers. Where those are all holders, the mesh is only a backup.
+    let (low, usual, high) = if is_full_mesh { (1, 2, 3) } else { (4, 6, 10) };
     let config = gossipsub::ConfigBuilder::default()
         // Every message carries its own proof. Ids by content make equal ones from several
         // publishers one message, and spare a second signature.
@@ -73,11 +76,10 @@ fn gossip(
         .validate_messages()
         .max_transmit_size(MAX_GOSSIP_BYTES + 1024)
         .heartbeat_initial_delay(Duration::from_millis(100))
-        // A publisher sends to all its peers, so a thin mesh is enough for the rest.
-        .mesh_outbound_min(1)
-        .mesh_n_low(2)
-        .mesh_n(3)
-        .mesh_n_high(6)
+        .mesh_outbound_min(low / 2)
+        .mesh_n_low(low)
+        .mesh_n(usual)
+        .mesh_n_high(high)
         .gossip_lazy(2)
         .gossip_factor(0.0)
         .prune_backoff(Duration::from_secs(10))
@@ -125,7 +127,10 @@ impl Behaviour {
             blocked: Default::default(),
             limits: connection_limits::Behaviour::new(limits),
             requests: requests(codec, options.period_ms),
-            gossip: gossip(TOPICS.map(|topic| topic_name(network, topic).hash()))?,
+            gossip: gossip(
+                TOPICS.map(|topic| topic_name(network, topic).hash()),
+                options.is_full_mesh,
+            )?,
             identify: identify::Behaviour::new(identify),
             kademlia,
         })

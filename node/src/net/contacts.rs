@@ -66,6 +66,8 @@ pub(super) struct Dialer {
     pub max_peers: usize,
     pub table: Option<Arc<ManaTable>>,
     pub kept: HashSet<PeerId>,
+    pub keeps_all: bool,
+    pub started: Instant,
     /// Dialled only while connections are few, or every node would hold one to them.
     pub bootstrap: HashSet<PeerId>,
     /// A holder's connection that was used this recently is not closed as surplus.
@@ -85,6 +87,8 @@ impl Dialer {
             max_peers: options.max_peers,
             table: None,
             kept: HashSet::new(),
+            keeps_all: options.is_full_mesh,
+            started: Instant::now(),
             bootstrap: HashSet::new(),
             in_use: Duration::from_millis(options.period_ms),
             contacts: HashMap::new(),

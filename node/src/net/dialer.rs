@@ -18,6 +18,7 @@ const MAX_LOOKUPS: usize = 3;
 const FEW_CONNECTIONS: usize = 3;
 /// Spreads the handshakes of a start over a moment.
 const DIALS_AT_ONCE: usize = 16;
+const HEAD_START: Duration = Duration::from_millis(300);
 
 impl Network {
     /// Chooses the kept peers for this table, unless it is the one from before.
@@ -28,15 +29,15 @@ impl Network {
         }
         dialer.table = Some(table.clone());
         let mut holders = table.ids().to_vec();
-        let is_small = holders.len() <= dialer.max_peers + 1;
-        if !is_small {
+        dialer.keeps_all = holders.len() <= dialer.max_peers + 1;
+        if !dialer.keeps_all {
             // A keyed order keeps the sample the same from one table to the next.
             holders.sort_by_cached_key(|node| {
                 *blake3::keyed_hash(&dialer.sample_key, &node.0).as_bytes()
             });
             holders.truncate(dialer.max_peers);
         }
-        holders.extend(committee.iter().filter(|_| is_small || on_committee));
+        holders.extend(committee.iter().filter(|_| dialer.keeps_all || on_committee));
         dialer.kept = holders.into_iter().map(peer_id).filter(|peer| *peer != dialer.own).collect();
         let is_holder =
             |peer: &PeerId| node_id(peer).is_some_and(|node| table.rank(&node).is_some());
@@ -81,9 +82,13 @@ impl Network {
             .chain(self.dialer.bootstrap.difference(&self.dialer.kept).filter(|_| is_lonely));
         let absent = wanted.filter(|peer| !self.dialer.sessions.contains_key(peer));
         let absent: Vec<_> = absent.filter(|peer| !self.blocks.contains(peer)).copied().collect();
-        let mut dials = 0;
+        let counters = self.swarm.network_info().connection_counters().clone();
+        let mut dials = counters.num_pending_outgoing() as usize;
+        // Of two nodes the lower id dials first, or a busy start would connect every pair twice.
+        let is_calm =
+            counters.num_pending_incoming() == 0 && self.dialer.started.elapsed() > HEAD_START;
         for peer in absent {
-            if dials < DIALS_AT_ONCE && self.may_dial(peer) {
+            if dials < DIALS_AT_ONCE && (is_calm || self.dialer.own < peer) && self.may_dial(peer) {
                 // From the listening port, two nodes that dial each other at once would merge
                 // into one TCP connection on which both speak as the dialler.
                 let dial = DialOpts::peer_id(peer)

@@ -62,6 +62,24 @@ impl Network {
                     .into_iter()
                     .for_each(|found| self.dialer.learn(found.peer_id, found.addrs, false));
             }
+            SwarmEvent::Behaviour(BehaviourEvent::Kademlia(
+                kad::Event::OutboundQueryProgressed {
+                    id,
+                    result: kad::QueryResult::Bootstrap(_),
+                    ..
+                },
+            )) => {
+                // Kademlia starts these by itself. Among nodes that all know each other, they are waste.
+                if let Some(mut query) = self
+                    .swarm
+                    .behaviour_mut()
+                    .kademlia
+                    .query_mut(&id)
+                    .filter(|_| self.dialer.keeps_all)
+                {
+                    query.finish();
+                }
+            }
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
                 self.dialer.connected(peer_id, connection_id);
                 self.dialer.sessions.entry(peer_id).or_insert_with(|| Session {

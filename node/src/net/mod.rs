@@ -43,6 +43,8 @@ pub struct Options {
     pub advertise: Vec<Multiaddr>,
     pub bootstrap: Vec<Multiaddr>,
     pub max_peers: usize,
+    /// Whether all holders fit within `max_peers` at the start.
+    pub is_full_mesh: bool,
     pub on_committee: bool,
 }
 

@@ -21,8 +21,8 @@ pub use self::{
 use crate::files::text;
 
 const VERSION: u64 = 1;
-/// The operating system caches the file too, so this can be small.
-const CACHE_BYTES: usize = 4 << 20;
+/// Half of it buffers a transaction's pages; one that does not fit writes pages more than once.
+const CACHE_BYTES: usize = 16 << 20;
 
 type Table<K, V> = TableDefinition<'static, K, V>;
 type Id = &'static [u8; 32];

@@ -19,6 +19,8 @@ const COSTLY_IDS: usize = 2048;
 
 #[derive(Debug, Default)]
 pub(super) struct Asking {
+    /// Whether a contested vote has to do without its larger draw.
+    pub is_cut: bool,
     pub own_weight: u128,
     pub drawn: BTreeMap<NodeId, Drawn>,
     /// When gossipers whose statement is still missing get a direct query.
@@ -53,14 +55,33 @@ impl Engine {
         self.now_ms < self.config.schedule.deadline_ms(self.round)
     }
 
+    /// Whether a larger draw lost most of its weight to peers that are connected but too slow.
+    /// Asking that many again would keep every round from counting.
+    fn was_overloaded(&self) -> bool {
+        let drawn = &self.asking.drawn;
+        let is_late = |peer, drawn: &Drawn| drawn.answer.is_none() && self.links.is_open(peer);
+        let late: u128 = drawn
+            .iter()
+            .filter(|(peer, drawn)| is_late(*peer, drawn))
+            .map(|(_, drawn)| drawn.weight)
+            .sum();
+        let all = self.asking.own_weight + drawn.values().map(|drawn| drawn.weight).sum::<u128>();
+        drawn.len() > self.config.rules.k as usize + self.gossipers && late * 2 >= all
+    }
+
     /// One draw serves all open votes.
     pub(super) fn start_asking(&mut self) {
+        if self.was_overloaded() {
+            self.small_draws_until = self.round + 2 * Round::from(self.config.rules.l);
+        }
         self.asking = Asking::default();
         if self.book.list().is_empty() || !self.beacon_is_live() || !self.accepts_answers() {
             return;
         }
         let table = self.table.clone();
-        let (own, contested) = (table.rank(&self.id), self.book.is_contested());
+        self.asking.is_cut = self.round < self.small_draws_until;
+        let (own, contested) =
+            (table.rank(&self.id), !self.asking.is_cut && self.book.is_contested());
         let draw = rules::draw(
             &self.config.rules,
             table.weights(),

@@ -5,8 +5,10 @@ use std::collections::BTreeMap;
 use super::{Action, Engine, requests::Purpose};
 use crate::{NodeId, wire::Request};
 
-/// One ping at most this often, however many peers there are.
+/// One ping at most this often.
 const PING_GAP_MS: u64 = 200;
+/// With many peers the gap grows, up to five times, or an idle network would be busy with pings.
+const GAP_PER_PEER_MS: u64 = 12;
 /// A peer that replied this recently needs no ping.
 const FRESH_MS: u64 = 1000;
 /// Both come on top of one period, for which an early query may wait.
@@ -37,13 +39,19 @@ impl Links {
         self.links.remove(peer);
     }
 
+    pub fn is_open(&self, peer: &NodeId) -> bool {
+        self.links.contains_key(peer)
+    }
+
     pub fn peers(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.links.keys().copied()
     }
 
     pub fn next_check_ms(&self, now_ms: u64) -> Option<u64> {
+        let gap_ms =
+            (self.links.len() as u64 * GAP_PER_PEER_MS).clamp(PING_GAP_MS, 5 * PING_GAP_MS);
         let stepped_back = now_ms < self.checked_ms;
-        let due_ms = if stepped_back { now_ms } else { self.checked_ms + PING_GAP_MS };
+        let due_ms = if stepped_back { now_ms } else { self.checked_ms + gap_ms };
         (!self.links.is_empty()).then_some(due_ms)
     }
 
@@ -107,7 +115,7 @@ impl Engine {
         // Busy peers are pinged too, but seldom, to keep the clock readings fresh.
         let age_ms = |link: &Link| {
             let since_ping = now_ms.abs_diff(link.pinged_ms);
-            since_ping.min(now_ms.abs_diff(link.replied_ms.unwrap_or(0))).max(since_ping / 16)
+            since_ping.min(now_ms.abs_diff(link.replied_ms.unwrap_or(0))).max(since_ping / 64)
         };
         let stalest = self.links.links.iter().max_by_key(|(_, link)| age_ms(link));
         if let Some((&peer, _)) = stalest.filter(|(_, link)| age_ms(link) >= FRESH_MS) {

@@ -93,6 +93,7 @@ pub struct Engine {
     proof_syncs: u32,
 
     asking: asking::Asking,
+    small_draws_until: Round,
     answering: answering::Answering,
     gossip: gossip::Gossip,
     heard: BTreeMap<Round, vlists::Heard>,
@@ -135,6 +136,7 @@ impl Engine {
             proofs: saved.proofs.into_iter().map(|proof| (proof.id, proof)).collect(),
             proof_syncs: 0,
             asking: Default::default(),
+            small_draws_until: 0,
             answering: Default::default(),
             gossip: Default::default(),
             heard: BTreeMap::new(),

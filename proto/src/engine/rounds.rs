@@ -52,6 +52,7 @@ impl Engine {
             // The clock had run far ahead and was set back: it and the beacon agree again.
             self.signer.forbid_guarded_rounds();
             self.heard.clear();
+            self.small_draws_until = 0;
             self.next_round(None, round + 1, archive);
         }
     }
@@ -109,6 +110,7 @@ impl Engine {
             round: self.round,
             randomness,
             now_ms: self.now_ms,
+            draw_was_cut: self.asking.is_cut,
             own_weight: self.asking.own_weight,
             peers: drawn.values().map(|peer| (peer.weight, peer.answer.as_ref())).collect(),
         };

@@ -85,40 +85,25 @@ impl Progress {
         Some(Opinion::like_if(order.is_gt() | (order.is_eq() & tie_is_like)))
     }
 
-    /// Applies a verdict: that of [`Self::judge`], or what a conflict set made of it.
-    #[inline(always)]
-    pub fn advance_with(
-        &mut self,
-        rules: &Rules,
-        tally: &Tally,
-        verdict: Option<Opinion>,
-        random: Ratio,
-    ) -> Step {
-        self.apply(rules, tally, verdict, (self.rounds > 0).then_some(random))
-    }
-
-    /// [`Self::advance_with`] for a caller without the round's threshold. The paper's rules do not
-    /// need it. Under the hardened rules no contested round is then clear, so such a vote is as
-    /// safe, but takes `patience` times as long.
-    #[inline]
-    pub fn advance(&mut self, rules: &Rules, tally: &Tally, verdict: Option<Opinion>) -> Step {
-        self.apply(rules, tally, verdict, None)
-    }
-
     /// One whole round of a vote without conflicts.
     #[inline(always)]
     pub fn step(&mut self, rules: &Rules, tally: &Tally, random: Ratio) -> Step {
-        self.advance_with(rules, tally, self.judge(rules, tally, random), random)
+        self.advance(rules, tally, self.judge(rules, tally, random), Some(random))
     }
 
+    /// Applies a verdict: that of [`Self::judge`], or what a conflict set made of it.
+    ///
+    /// `random` is the round's threshold. Leave it out if a contested vote did not get its larger
+    /// draw: the hardened rules then take no margin over it as evidence.
     #[inline(always)]
-    fn apply(
+    pub fn advance(
         &mut self,
         rules: &Rules,
         tally: &Tally,
         verdict: Option<Opinion>,
         random: Option<Ratio>,
     ) -> Step {
+        let random = random.filter(|_| self.rounds > 0);
         self.attendance.record(tally, rules.l);
         let Some(verdict) = verdict else { return Step::NoQuorum };
         let attended = self.attendance.exceeds_two_thirds();

@@ -59,15 +59,17 @@ impl Opinions {
 
 impl FromIterator<Option<Opinion>> for Opinions {
     fn from_iter<I: IntoIterator<Item = Option<Opinion>>>(opinions: I) -> Self {
-        let mut all = Self::default();
-        for opinion in opinions {
-            if all.len % 4 == 0 {
-                all.packed.push(0);
+        let opinions = opinions.into_iter();
+        let mut packed = Vec::with_capacity(opinions.size_hint().0.div_ceil(4));
+        let (mut len, mut byte) = (0usize, 0);
+        opinions.for_each(|opinion| {
+            byte |= opinion.map_or(0, |opinion| 1 + u8::from(opinion.is_like())) << (len % 4 * 2);
+            len += 1;
+            if len.is_multiple_of(4) {
+                packed.push(std::mem::take(&mut byte));
             }
-            let bits = opinion.map_or(0, |opinion| 1 + u8::from(opinion.is_like()));
-            all.packed[all.len / 4] |= bits << (all.len % 4 * 2);
-            all.len += 1;
-        }
-        all
+        });
+        packed.extend((!len.is_multiple_of(4)).then_some(byte));
+        Self { packed, len }
     }
 }

@@ -19,6 +19,7 @@ pub(crate) struct Answers<'a> {
     pub round: Round,
     pub randomness: Digest,
     pub now_ms: u64,
+    pub draw_was_cut: bool,
     pub own_weight: u128,
     /// Each drawn peer's weight, and its opinions on the round's list.
     pub peers: Vec<(u128, Option<&'a Opinions>)>,
@@ -35,6 +36,7 @@ impl Book {
         out: &mut Outbox,
     ) -> RoundOutcome {
         let random = rules.random_threshold(&answers.randomness);
+        let evidence = (!answers.draw_was_cut).then_some(random);
         let conflicts = Conflicts::of(&self.open);
         let tallies = tally(&self.open, answers, &conflicts);
         let verdicts: Vec<_> = (self.open.iter().zip(&tallies))
@@ -50,9 +52,9 @@ impl Book {
             let (tally, verdict, is_new) =
                 (&tallies[index], verdicts[index], vote.progress.rounds() == 0);
             let step = match choices.get(&index) {
-                Some(choice) => advance_member(vote, rules, tally, verdict, choice, random),
+                Some(choice) => advance_member(vote, rules, tally, verdict, choice, evidence),
                 None => {
-                    let step = vote.progress.advance_with(rules, tally, verdict, random);
+                    let step = vote.progress.advance(rules, tally, verdict, evidence);
                     vote.stance = vote.progress.opinion();
                     step
                 }
@@ -154,13 +156,13 @@ fn advance_member(
     tally: &Tally,
     verdict: Option<Opinion>,
     choice: &Choice,
-    random: Ratio,
+    evidence: Option<Ratio>,
 ) -> Step {
-    let step = vote.progress.advance_with(
+    let step = vote.progress.advance(
         rules,
         tally,
         verdict.map(|_| Opinion::like_if(choice.supported)),
-        random,
+        evidence,
     );
     if verdict.is_none() && vote.stance.is_like() && !choice.liked {
         vote.yield_stance();

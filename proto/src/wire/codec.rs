@@ -63,3 +63,24 @@ impl<'de> Deserialize<'de> for Bytes {
         }
     }
 }
+
+/// A long list of ids as one run of bytes. As arrays, serde would take them byte by byte.
+pub(super) mod packed_ids {
+    use serde::{Deserializer, Serializer, de::Error};
+
+    use crate::VoteId;
+
+    pub fn serialize<S: Serializer>(ids: &[VoteId], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(ids.iter().map(|id| id.0).collect::<Vec<_>>().as_flattened())
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Vec<VoteId>, D::Error> {
+        let bytes: Vec<u8> = serde_bytes::deserialize(deserializer)?;
+        match bytes.as_chunks() {
+            (ids, []) => Ok(ids.iter().copied().map(VoteId).collect()),
+            _ => Err(D::Error::custom("a list of ids ends within an id")),
+        }
+    }
+}

@@ -76,9 +76,10 @@ pub enum ListBody {
     Delta {
         base: Digest,
         kept: Bytes,
+        #[serde(with = "codec::packed_ids")]
         added: Vec<VoteId>,
     },
-    Full(Vec<VoteId>),
+    Full(#[serde(with = "codec::packed_ids")] Vec<VoteId>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,7 +95,7 @@ pub enum Reply {
     Refused,
     Evidence(Excerpt),
     Proofs(Vec<Proof>),
-    List(Vec<VoteId>),
+    List(#[serde(with = "codec::packed_ids")] Vec<VoteId>),
     Pong {
         now_ms: u64,
     },

@@ -151,7 +151,8 @@ impl<L: Law> Voters for Cohorts<'_, L> {
 
         let mut advance = |(node, members): &mut (Progress, Vec<u32>), verdict: Opinion| {
             let everyone_answered = Tally { like: verdict.is_like().into(), answered: 1, drawn: 1 };
-            let step = node.advance_with(rules, &everyone_answered, Some(verdict), round.threshold);
+            let step =
+                node.advance(rules, &everyone_answered, Some(verdict), Some(round.threshold));
             let stops = members.is_empty() || record.stops(self.setting, node, step);
             if stops {
                 self.queries_per_round -= queries_of(&self.law, members);

@@ -44,6 +44,15 @@ fn parse_amount(text: &str) -> Result<u64, &'static str> {
     if text.starts_with(['-', '\u{2212}', '(']) {
         return Err("is negative");
     }
+    if let Some((digits, exponent)) = text
+        .split_once(['e', 'E'])
+        .filter(|(digits, _)| digits.starts_with(|c: char| c.is_ascii_digit()))
+    {
+        let (whole, fraction) = digits.split_once(['.', ',']).unwrap_or((digits, ""));
+        let is_exact = exponent.parse() == Ok(fraction.len());
+        let exact = format!("{whole}{fraction}").parse().ok().filter(|_| is_exact);
+        return exact.ok_or("may have been rounded by a spreadsheet; write all its digits");
+    }
     let marks: Vec<_> = text.matches(['.', ',']).collect();
     let whole = match text.rsplit_once(['.', ',']) {
         Some((_, last)) if last.len() == 3 && is_digits(last) && marks.len() == 1 => {
@@ -121,6 +130,7 @@ mod tests {
             "name\tmana\tnode\rfirst\t1 000 000\t<A>\rsecond\t7.0\t<B>\r",
             "\"node\",\"mana\",\n\"<A>\",\"1,000,000\",\n# a comment\n<B>,7,\n",
             r#"[{"node": "<A>", "mana": 1000000}, {"Mana": "7", "NODE": "<B>", "note": []}]"#,
+            "node,mana\n<A>,1.000000E+06\n<B>,7\n",
             r#"{"<B>": 7, "<A>": 1000000}"#,
         ];
         let files = saved.map(|text| filled(text).into_bytes()).into_iter();
@@ -137,7 +147,7 @@ mod tests {
             ("title\nnode,mana\n<A>,-5\n", "line 3: the mana \"-5\" is negative"),
             ("node,mana\nalice,5\n", "line 2: bad node id \"alice\""),
             ("node;mana\n<A>;1.000\n", "line 2: the mana \"1.000\" could hold"),
-            ("node,mana\n<A>,1.2E+15\n", "is not a whole number"),
+            ("node,mana\n<A>,1.2E+15\n", "may have been rounded"),
             ("node,mana\n<A>,1,000\n", "line 2: it has a value in a column without a name"),
             ("node,mana\n<A>,18446744073709551616\n", "does not fit in 64 bits"),
             ("node,mana,mana\n<A>,1,2\n", "two columns"),

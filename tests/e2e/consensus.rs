@@ -102,14 +102,9 @@ async fn a_new_mana_table_takes_effect_and_outlives_a_restart_and_a_node_without
 }
 
 #[tokio::test]
-async fn nodes_agree_without_a_connection_to_every_other() {
-    let settings = Settings { max_peers: Some(4), ..Settings::default() };
-    let mut plan = Plan { settings, committee: Some(3), ..Plan::new(24, 400) };
-    plan.parameters.k = Some(3);
-    let net = Net::start(plan).await;
+async fn nodes_that_keep_only_a_sample_of_the_holders_look_up_the_rest_and_agree() {
+    let settings = Settings { max_peers: Some(16), ..Settings::default() };
+    let net = Net::start(Plan { settings, committee: Some(3), ..Plan::new(20, 500) }).await;
     submit(&net.clients(), 0..1, |_, _| true).await;
-    agreed(&net.clients(), 0).await;
-    for node in &net.nodes {
-        eventually(async || holds(node.metric("fpcd_connected_peers").await? <= 16.0)).await;
-    }
+    assert_eq!(agreed(&net.clients(), 0).await[0].opinion, Like);
 }

@@ -160,7 +160,7 @@ impl Config {
             (1..=MAX_LIST_LEN).contains(&config.max_open_votes),
             "max_open_votes must be from 1 to {MAX_LIST_LEN}"
         );
-        ensure!((4..=100_000).contains(&config.max_peers), "max_peers must be from 4 to 100000");
+        ensure!((16..=100_000).contains(&config.max_peers), "max_peers must be from 16 to 100000");
         let lists = [&config.listen, &config.advertise, &config.bootstrap];
         ensure!(
             lists.iter().all(|list| list.len() <= MAX_ADDRESSES),

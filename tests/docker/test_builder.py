@@ -40,9 +40,12 @@ class Builder(unittest.TestCase):
         settings = [f"PATH={sysroot}/bin:/usr/bin", f"CARGO_HOME={cargo_home}", f"CARGO_TARGET_DIR={target}"]
         settings += ["CARGO_NET_OFFLINE=true", "CARGO_INCREMENTAL=0"]
 
-        # Compiled dependencies come along, so the stage compiles only this project's crates.
+        # The builder stage leaves an image without a name, which inherits this label.
+        label = f"fpcd-test={os.getpid()}"
+        self.addCleanup(docker, "image", "prune", "--force", "--filter", f"label={label}")
         self.addCleanup(subprocess.run, ["docker", "rmi", "-f", BUILT, STAND_IN], capture_output=True)
-        command = ["docker", "import", "-c", "ENV " + " ".join(settings), "-", STAND_IN]
+        # Compiled dependencies come along, so the stage compiles only this project's crates.
+        command = ["docker", "import", "-c", f"LABEL {label}", "-c", "ENV " + " ".join(settings), "-", STAND_IN]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL) as importer:
             with tarfile.open(fileobj=importer.stdin, mode="w|") as archive:
                 for link in ("/bin", "/lib", "/lib64", "/tmp"):

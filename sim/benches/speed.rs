@@ -2,8 +2,12 @@
 //!
 //! `cargo bench -p fpc-sim` needs two idle cores.
 
-use std::{process::ExitCode, time::Instant};
+use std::{
+    process::{Command, ExitCode},
+    time::Instant,
+};
 
+use anyhow::{Result, ensure};
 use fpc_sim::{Effort, Mana, Setting, simulate};
 
 /// Rules, Zipf exponent, runs, and the least speed-up over the plain path.
@@ -11,20 +15,42 @@ const CASES: [(&str, f64, u64, f64); 6] = [
     ("vanilla", 0.0, 5000, 100.0),
     ("vanilla", 1.0, 5000, 100.0),
     ("improved", 0.0, 5000, 50.0),
-    ("improved", 1.0, 600, 15.0),
-    ("improved", 2.0, 400, 15.0),
+    ("improved", 1.0, 1500, 30.0),
+    ("improved", 2.0, 1500, 30.0),
     ("hardened", 1.0, 1000, 100.0),
 ];
 const PLAIN_RUNS: u64 = 20;
 const TWO_THREADS: f64 = 1.8;
+/// The ways to use the cores take turns, since the speed of a shared host drifts.
+const TURNS: usize = 12;
+const RUNS_PER_TURN: u64 = 600;
+/// The argument that makes this program one of two separate processes.
+const WORKER: &str = "worker";
 
-fn runs_per_second(setting: &Setting, runs: u64, threads: usize) -> anyhow::Result<f64> {
+fn seconds(work: impl FnOnce() -> Result<()>) -> Result<f64> {
     let start = Instant::now();
-    simulate(setting, &Effort { threads, ..Effort::new(runs, 1) })?;
-    Ok(runs as f64 / start.elapsed().as_secs_f64())
+    work()?;
+    Ok(start.elapsed().as_secs_f64())
 }
 
-fn main() -> anyhow::Result<ExitCode> {
+fn run(setting: &Setting, runs: u64, threads: usize) -> Result<()> {
+    simulate(setting, &Effort { threads, ..Effort::new(runs, 1) }).map(drop)
+}
+
+/// They share nothing, so they show what the machine's second core is worth.
+fn two_processes() -> Result<()> {
+    let spawn = || Command::new(std::env::current_exe()?).arg(WORKER).spawn();
+    for mut worker in [spawn()?, spawn()?] {
+        ensure!(worker.wait()?.success(), "a worker failed");
+    }
+    Ok(())
+}
+
+fn main() -> Result<ExitCode> {
+    let hardened = Setting::named("hardened")?;
+    if std::env::args().any(|argument| argument == WORKER) {
+        return run(&hardened, RUNS_PER_TURN, 1).map(|()| ExitCode::SUCCESS);
+    }
     let mut all_met = true;
     let mut compare = |what: String, fast: f64, slow: f64, least: f64| {
         let met = fast / slow >= least;
@@ -37,12 +63,25 @@ fn main() -> anyhow::Result<ExitCode> {
     };
     for (rules, s, runs, least) in CASES {
         let setting = Setting { mana: Mana::Zipf { nodes: 1000, s }, ..Setting::named(rules)? };
-        let fast = runs_per_second(&setting, runs, 1)?;
-        let plain = runs_per_second(&Setting { plain: true, ..setting }, PLAIN_RUNS, 1)?;
-        compare(format!("{rules}, s = {s}: shortcut, plain"), fast, plain, least);
+        let fast = runs as f64 / seconds(|| run(&setting, runs, 1))?;
+        let plain = seconds(|| run(&Setting { plain: true, ..setting }, PLAIN_RUNS, 1))?;
+        compare(
+            format!("{rules}, s = {s}: shortcut, plain"),
+            fast,
+            PLAIN_RUNS as f64 / plain,
+            least,
+        );
     }
-    let setting = Setting::named("hardened")?;
-    let (two, one) = (runs_per_second(&setting, 4000, 2)?, runs_per_second(&setting, 4000, 1)?);
-    compare("hardened: two threads, one".into(), two, one, TWO_THREADS);
+
+    let mut spent = [0.0; 3];
+    for _ in 0..TURNS {
+        spent[0] += seconds(|| run(&hardened, 2 * RUNS_PER_TURN, 1))?;
+        spent[1] += seconds(|| run(&hardened, 2 * RUNS_PER_TURN, 2))?;
+        spent[2] += seconds(two_processes)?;
+    }
+    let [one, threads, processes] =
+        spent.map(|spent| (2 * RUNS_PER_TURN) as f64 * TURNS as f64 / spent);
+    compare("hardened: two threads, one".into(), threads, one, TWO_THREADS);
+    println!("two separate processes give {:.2} times one on this machine", processes / one);
     Ok(if all_met { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

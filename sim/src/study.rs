@@ -13,7 +13,7 @@ use crate::{
     Faults, Population, Random, Report, Setting,
     report::Totals,
     sampling::{Distinct, Multinomial, Plain, Sampler, Weighed},
-    vote::{Cohorts, EqualPeers, Nodes, OneBinomial, Vote, Voters},
+    vote::{ByLaw, Changes, Cohorts, EqualPeers, LongShots, Nodes, OneBinomial, Vote, Voters},
 };
 
 const MAX_RUNS: u64 = 1_000_000_000;
@@ -59,9 +59,11 @@ pub fn simulate(setting: &Setting, effort: &Effort) -> Result<Report> {
     let shortcuts = !setting.plain && setting.faults == Faults::default();
     let cohorts = shortcuts && setting.strategy.is_cautious();
     let totals = if cohorts && let Some(law) = OneBinomial::covering(rules, population) {
-        study.run(Cohorts::new(setting, population, law))
+        study.run_cohorts(ByLaw::new(rules, law))
     } else if cohorts && let Some(law) = EqualPeers::covering(rules, population) {
-        study.run(Cohorts::new(setting, population, law))
+        study.run_cohorts(ByLaw::new(rules, law))
+    } else if cohorts && let Some(long_shots) = LongShots::covering(rules, population) {
+        study.run_cohorts(long_shots)
     } else if shortcuts && rules.distinct_peers {
         study.run_nodes(Weighed::new(rules, population, Distinct::new(rules, population)))
     } else if shortcuts {
@@ -79,6 +81,10 @@ struct Study<'a> {
 }
 
 impl Study<'_> {
+    fn run_cohorts(&self, changes: impl Changes) -> Result<Totals> {
+        self.run(Cohorts::new(self.setting, self.population, changes))
+    }
+
     fn run_nodes(&self, sampler: impl Sampler) -> Result<Totals> {
         self.run(Nodes::new(self.setting, self.population, sampler))
     }

@@ -1,6 +1,6 @@
 /// Walker's alias table: a draw from any finite law, in constant time and without a branch.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Alias {
+pub(crate) struct Alias {
     columns: Vec<Column>,
 }
 

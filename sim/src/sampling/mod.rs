@@ -5,6 +5,7 @@
 
 mod alias;
 mod binomial;
+mod by_answer;
 mod cells;
 mod detection;
 mod distinct;
@@ -15,7 +16,9 @@ mod weighed;
 use fpc_proto::{Opinion, rules::Tally};
 
 pub(crate) use self::{
+    alias::Alias,
     binomial::{binomial_law, expected_queries, law_from_ratios},
+    by_answer::{ByAnswer, Script},
     distinct::Distinct,
     multinomial::Multinomial,
     plain::Plain,

@@ -8,7 +8,7 @@ use fpc_proto::{
     rules::{Rules, Tally},
 };
 
-use super::cohorts::{Law, fewest_likes};
+use super::laws::{Law, fewest_likes};
 use crate::{
     Population,
     sampling::{QUERY, law_from_ratios},

@@ -2,7 +2,10 @@
 
 mod cohorts;
 mod equal_peers;
+mod laws;
+mod long_shots;
 mod nodes;
+mod tilt;
 
 use fpc_proto::{
     Opinion,
@@ -11,8 +14,10 @@ use fpc_proto::{
 use rand::RngExt;
 
 pub(crate) use self::{
-    cohorts::{Cohorts, OneBinomial},
+    cohorts::{Changes, Cohorts},
     equal_peers::EqualPeers,
+    laws::{ByLaw, OneBinomial},
+    long_shots::LongShots,
     nodes::Nodes,
 };
 use crate::{
@@ -40,6 +45,19 @@ pub(crate) struct Round<'a> {
     pub board: &'a Board,
     pub tactic: Tactic,
     pub threshold: Ratio,
+}
+
+impl Round<'_> {
+    /// What a cautious adversary tells everyone.
+    fn lie(&self) -> Opinion {
+        Opinion::like_if(matches!(self.tactic, Tactic::Everyone(Some(Opinion::Like))))
+    }
+
+    /// The mana that answers like, a cautious adversary's included.
+    fn liking_mana(&self) -> u64 {
+        let [_, like, adversary] = self.board.mana;
+        like + u64::from(self.lie().is_like()) * adversary
+    }
 }
 
 /// What has happened in a run so far.

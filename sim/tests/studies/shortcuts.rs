@@ -38,6 +38,32 @@ fn distinct_draws_match_the_plain_path() {
     assert_matches_the_plain_path(&with_self_queries);
 }
 
+/// With l = 1 a node votes a second round only if the first changed its opinion, so the mean
+/// of the rounds measures that chance. Some 300 nodes put many just under the limit of a light one.
+#[test]
+fn long_shots_change_as_many_opinions_as_the_plain_path() {
+    for (s, k, p0, tau, own_bias) in [
+        (0.3, 5, 1.0, 0.6, true),
+        (0.3, 5, 0.0, 0.4, true),
+        (1.0, 20, 0.8, 0.5, true),
+        (1.0, 8, 0.3, 0.6, false),
+        (2.0, 7, 0.66, 0.66, true),
+    ] {
+        let mut setting =
+            Setting { p0: ratio(p0), ..setting("improved", Strategy::ManaIvs, 300, s) };
+        setting.rules =
+            Rules { k, tau: ratio(tau), own_bias, l: 1, l2: 0, max_rounds: 2, ..setting.rules };
+        let (fast, plain) =
+            (study(&setting, 2000), study(&Setting { plain: true, ..setting }, 300));
+        assert_same_mean(fast.node_rounds, plain.node_rounds, "rounds");
+    }
+}
+
+#[test]
+fn whole_votes_of_long_shots_match_the_plain_path() {
+    assert_matches_the_plain_path(&small("improved", Strategy::ManaIvs, 48, 2.0));
+}
+
 #[test]
 fn multinomial_draws_match_the_plain_path() {
     assert_matches_the_plain_path(&small("hardened", Strategy::Split, 40, 1.0));
@@ -53,6 +79,7 @@ fn a_seed_gives_the_same_result_on_any_number_of_threads() {
     for setting in [
         small("vanilla", Strategy::ManaIvs, 40, 1.0),
         small("improved", Strategy::Berserk, 40, 1.0),
+        small("improved", Strategy::ManaIvs, 300, 1.0),
         small("hardened", Strategy::Split, 40, 0.0),
         Setting { faults, ..small("improved", Strategy::Berserk, 20, 0.0) },
     ] {

@@ -53,7 +53,7 @@ macro_rules! id_type {
                 if serializer.is_human_readable() {
                     serializer.collect_str(self)
                 } else {
-                    self.0.serialize(serializer)
+                    to_words(&self.0).serialize(serializer)
                 }
             }
         }
@@ -63,7 +63,7 @@ macro_rules! id_type {
                 if deserializer.is_human_readable() {
                     String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
                 } else {
-                    Deserialize::deserialize(deserializer).map(Self)
+                    Deserialize::deserialize(deserializer).map(from_words).map(Self)
                 }
             }
         }
@@ -114,8 +114,22 @@ hex_id_type!(
 fn parse_hex(text: &str) -> Result<[u8; 32], IdError> {
     let digits = ["0x", "0X"].iter().find_map(|prefix| text.strip_prefix(prefix)).unwrap_or(text);
     let mut bytes = [0; 32];
-    hex::decode_to_slice(digits, &mut bytes).map_err(|_| IdError::Hex)?;
-    Ok(bytes)
+    // The length is checked here, since the decoder would take a second 0x.
+    (digits.len() == 64 && const_hex::decode_to_slice(digits, &mut bytes).is_ok())
+        .then_some(bytes)
+        .ok_or(IdError::Hex)
+}
+
+/// The codec writes these as the same 32 bytes, but would take an array byte by byte.
+fn to_words(bytes: &[u8; 32]) -> [u128; 2] {
+    let halves = bytes.as_chunks().0;
+    [0, 1].map(|half| u128::from_le_bytes(halves[half]))
+}
+
+fn from_words(words: [u128; 2]) -> [u8; 32] {
+    let mut bytes = [0; 32];
+    bytes.copy_from_slice(words.map(u128::to_le_bytes).as_flattened());
+    bytes
 }
 
 impl NodeId {
@@ -167,7 +181,9 @@ mod tests {
         for text in ["ab".repeat(32), "AB".repeat(32), format!("0x{id}"), format!("0X{id}")] {
             assert_eq!(text.parse(), Ok(id));
         }
-        assert_eq!("ab".parse::<VoteId>(), Err(IdError::Hex));
+        for text in ["ab".into(), format!("0x0x{id}"), format!("0x0x{}", "ab".repeat(31))] {
+            assert_eq!(text.parse::<VoteId>(), Err(IdError::Hex));
+        }
     }
 
     #[test]

@@ -49,9 +49,9 @@ impl Setup {
     pub fn new(seed: u64, mana: Vec<u64>) -> Self {
         Self {
             seed,
-            rules: Rules::named(Rules::DEFAULT_NAME).unwrap_or(Rules::IMPROVED),
+            rules: Rules::DEFAULT,
             gossipers: Gossipers::Log2,
-            vlist_probability: Ratio::from_millionths(100_000),
+            vlist_probability: fpc_proto::engine::DEFAULT_VLIST_PROBABILITY,
             mana,
             adversaries: BTreeMap::new(),
         }

@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 
+use ed25519_dalek::SigningKey;
 use fpc_lab::{
     adversary::Script,
     virtual_net::{Setup, VirtualNet},
 };
 use fpc_proto::{
-    NetworkId,
+    NetworkId, NodeId,
     Opinion::{self, Dislike, Like},
-    Round,
+    Round, VoteId,
     engine::{Action, Input, Note, Refusal},
     statement::{Proof, Signable, Statement, VoteList},
     votes::Submission,
@@ -37,6 +38,25 @@ fn query(net: &VirtualNet, signer: usize, round: Round) -> Input {
     let query =
         Query { round, root, list: ListBody::Full(vec![vote(0)]), wants_vlist: true, signature };
     Input::Request { handle: 0, from: net.id(3), bytes: wire::encode(&Request::Query(query)) }
+}
+
+/// A query about as many votes as a list can hold, none of which anyone else knows.
+fn huge_query(net: &VirtualNet, key: &SigningKey, round: Round) -> Input {
+    let from = NodeId::of(key);
+    let id = |number: u32| {
+        let mut id = from.0;
+        id[..4].copy_from_slice(&number.to_be_bytes());
+        VoteId(id)
+    };
+    let ids: Vec<_> = (0..wire::MAX_LIST_LEN as u32).map(id).collect();
+    let root = VoteList::new(ids.clone()).unwrap().root();
+    let signature = Signable::query(net.config().network, from, round, root).sign(key);
+    let query = Query { round, root, list: ListBody::Full(ids), wants_vlist: false, signature };
+    Input::Request { handle: 0, from, bytes: wire::encode(&Request::Query(query)) }
+}
+
+fn stranger(number: u8) -> SigningKey {
+    SigningKey::from_bytes(&[number; 32])
 }
 
 fn statement(net: &VirtualNet, signer: usize, round: Round, opinion: Opinion) -> Statement {
@@ -100,6 +120,32 @@ fn an_early_query_waits_for_its_round() {
     assert_eq!(answered(&net), 0);
     net.run_ms(400);
     assert_eq!(answered(&net), 1);
+}
+
+#[test]
+fn nodes_without_mana_cannot_fill_the_room_for_waiting_queries() {
+    let (mut net, round) = net();
+    let holder = net.key(3).clone();
+    let refusals = [stranger(1), stranger(2), stranger(3), holder]
+        .map(|key| refusal(&net.probe(2, huge_query(&net, &key, round + 1))));
+    assert_eq!(refusals, [None, None, Some(Refusal::Rate), None]);
+}
+
+#[test]
+fn nodes_without_mana_share_one_allowance_of_work_and_leave_the_holders_theirs() {
+    let (mut net, round) = net();
+    let actions = net.probe(2, huge_query(&net, &stranger(0), round));
+    let [Action::Store { ticket, .. }] = actions[..] else { panic!("no guard was written") };
+    net.probe(2, Input::Stored(ticket));
+    let holder = net.key(3).clone();
+    let mut is_answered = |key| {
+        matches!(reply(&net.probe(2, huge_query(&net, &key, round))), Some(Reply::Answer { .. }))
+    };
+    assert_eq!(
+        [1, 2, 3, 4, 5].map(stranger).map(&mut is_answered),
+        [true, true, true, true, false]
+    );
+    assert!(is_answered(holder));
 }
 
 #[test]

@@ -147,19 +147,17 @@ impl Engine {
         if let Some(asker) = asker.filter(|_| list.root() != self.book.list().root()) {
             self.charge(asker, Resource::Work, (list.len() / IDS_PER_WORK) as u64)?;
         }
-        let before = self.answering.signed_before.get(&list.root()).cloned();
-        let mut reads = 0;
+        let (mut opinions, elsewhere) = self.book.opinions_on(&list);
         // A vote that is not in memory now has not changed since the round before.
-        let mut opinions = self.book.opinions_on(&list, |index| {
-            reads += u64::from(before.is_none());
-            before.as_ref()?.opinions.get(index)
-        });
-        if let Some(asker) = asker.filter(|_| reads > 0) {
-            self.charge(asker, Resource::Work, reads)?;
-            opinions = self.book.opinions_on(&list, |index| {
-                let record = archive.vote(&list.ids()[index])?;
-                (record.status != Status::Voting).then_some(record.opinion)
-            });
+        if let Some(before) = self.answering.signed_before.get(&list.root()) {
+            elsewhere.into_iter().for_each(|index| opinions.set(index, before.opinions.get(index)));
+        } else if let Some(asker) = asker.filter(|_| !elsewhere.is_empty()) {
+            self.charge(asker, Resource::Work, elsewhere.len() as u64)?;
+            for index in elsewhere {
+                let ended =
+                    archive.vote(&list.ids()[index]).filter(|vote| vote.status != Status::Voting);
+                opinions.set(index, ended.map(|vote| vote.opinion));
+            }
         }
         let statement = self.signer.sign(permit, list, opinions, &mut self.out);
         let kept: usize = self.answering.signed.values().map(|kept| kept.list.len()).sum();

@@ -36,6 +36,8 @@ use crate::{
     wire::MAX_LIST_LEN,
 };
 
+pub const DEFAULT_VLIST_PROBABILITY: Ratio = Ratio::from_millionths(100_000);
+
 #[derive(Debug, Clone, Copy)]
 pub struct Config {
     pub network: NetworkId,

@@ -32,6 +32,8 @@ pub(crate) struct Traces {
     oldest_first: VecDeque<VoteId>,
     /// The traced votes of this round by their index in its list, which is a cheaper test.
     indices: Vec<usize>,
+    /// How many of those have their point of this round.
+    recorded: usize,
 }
 
 impl Traces {
@@ -55,12 +57,16 @@ impl Traces {
             }
         }
         self.indices = self.points.keys().filter_map(|vote| list.position(vote)).collect();
+        self.recorded = 0;
     }
 
+    /// Call for each vote of the list, in order.
+    #[inline]
     pub fn record(&mut self, vote: &VoteId, index: usize, point: impl FnOnce() -> TracePoint) {
-        if self.indices.binary_search(&index).is_ok()
+        if self.indices.get(self.recorded) == Some(&index)
             && let Some(points) = self.points.get_mut(vote)
         {
+            self.recorded += 1;
             if points.len() == MAX_POINTS {
                 points.pop_front();
             }

@@ -75,6 +75,7 @@ impl Rules {
         Self { own_bias: true, hardening: Some(Hardening::DEFAULT), ..Self::VANILLA };
 
     /// The rules of a new network, unless its founders choose others.
+    pub const DEFAULT: Self = Self::HARDENED;
     pub const DEFAULT_NAME: &str = "hardened";
     pub const NAMES: [&str; 3] = ["vanilla", "improved", "hardened"];
 

@@ -21,6 +21,14 @@ impl Tally {
         }
     }
 
+    /// The reverse of [`Self::add`].
+    #[inline]
+    pub(crate) fn take_back(&mut self, weight: u128, answer: Option<Opinion>) {
+        self.drawn -= weight;
+        self.answered -= if answer.is_some() { weight } else { 0 };
+        self.like -= if answer == Some(Opinion::Like) { weight } else { 0 };
+    }
+
     /// Whether more than half of the drawn weight answered.
     #[inline]
     pub fn has_quorum(&self) -> bool {

@@ -76,12 +76,18 @@ impl VoteList {
             return None;
         }
         let is_kept = |index: usize| kept[index / 8] >> (index % 8) & 1 == 1;
-        let mut ids: Vec<_> =
-            (0..self.len()).filter(|&i| is_kept(i)).map(|i| self.ids[i]).collect();
+        let count = kept.iter().map(|byte| byte.count_ones() as usize).sum::<usize>();
+        let (mut ids, mut added) = (Vec::with_capacity(count + added.len()), added);
+        for (_, id) in self.ids.iter().enumerate().filter(|(index, _)| is_kept(*index)) {
+            while let [next, rest @ ..] = added
+                && next < id
+            {
+                ids.push(*next);
+                added = rest;
+            }
+            ids.push(*id);
+        }
         ids.extend_from_slice(added);
-        // A stable sort merges two sorted runs in linear time.
-        ids.sort();
-        ids.shrink_to_fit();
         Self::new(ids)
     }
 }

@@ -65,8 +65,8 @@ impl Statement {
     /// A vote that one of the two statements likes and the other dislikes.
     pub fn contradiction(&self, other: &Self) -> Option<VoteId> {
         let theirs = other.project(&self.list);
-        let index = (self.opinions.iter().zip(theirs.iter()))
-            .position(|pair| matches!(pair, (Some(one), Some(other)) if one != other))?;
+        let is_known = |index: &usize| self.opinions.get(*index).and(theirs.get(*index)).is_some();
+        let index = self.opinions.differences(&theirs).find(is_known)?;
         Some(self.list.ids()[index])
     }
 

@@ -10,6 +10,11 @@ pub struct Opinions {
     len: usize,
 }
 
+#[inline]
+fn bits(opinion: Option<Opinion>) -> u8 {
+    opinion.map_or(0, |opinion| 1 + u8::from(opinion.is_like()))
+}
+
 impl Opinions {
     /// `None` unless the bytes are the one encoding of `len` opinions.
     pub fn from_bytes(Bytes(packed): Bytes, len: usize) -> Option<Self> {
@@ -44,8 +49,20 @@ impl Opinions {
         (0..self.len).map(|index| self.get(index))
     }
 
-    pub fn forget(&mut self, index: usize) {
-        self.packed[index / 4] &= !(3 << (index % 4 * 2));
+    /// The indices at which two sets of opinions on one list differ.
+    pub fn differences<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = usize> + 'a {
+        let bytes = self.packed.iter().zip(&other.packed).map(|(one, other)| one ^ other);
+        bytes.enumerate().filter(|(_, differing)| *differing != 0).flat_map(|(byte, differing)| {
+            (0..4)
+                .filter(move |slot| differing >> (slot * 2) & 3 != 0)
+                .map(move |slot| byte * 4 + slot)
+        })
+    }
+
+    #[inline]
+    pub fn set(&mut self, index: usize, opinion: Option<Opinion>) {
+        let (byte, shift) = (&mut self.packed[index / 4], index % 4 * 2);
+        *byte = *byte & !(3 << shift) | bits(opinion) << shift;
     }
 
     pub(super) fn leaves(&self) -> std::slice::Chunks<'_, u8> {
@@ -63,7 +80,7 @@ impl FromIterator<Option<Opinion>> for Opinions {
         let mut packed = Vec::with_capacity(opinions.size_hint().0.div_ceil(4));
         let (mut len, mut byte) = (0usize, 0);
         opinions.for_each(|opinion| {
-            byte |= opinion.map_or(0, |opinion| 1 + u8::from(opinion.is_like())) << (len % 4 * 2);
+            byte |= bits(opinion) << (len % 4 * 2);
             len += 1;
             if len.is_multiple_of(4) {
                 packed.push(std::mem::take(&mut byte));

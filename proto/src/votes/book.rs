@@ -1,4 +1,5 @@
 use std::{
+    cell::OnceCell,
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
 };
@@ -50,6 +51,15 @@ pub(crate) struct Book {
     /// Spends of the open and pending votes.
     pub(super) spends: usize,
     list: Arc<VoteList>,
+    /// The open votes and those that ended lately, made on first use in a round.
+    sheet: OnceCell<Sheet>,
+}
+
+/// What the book answers in one round, packed for comparing with the peers' lists.
+#[derive(Debug)]
+struct Sheet {
+    ids: Vec<VoteId>,
+    opinions: Vec<Opinion>,
 }
 
 impl Open {
@@ -122,26 +132,39 @@ impl Book {
         Some(LiveVote { opinion, rounds: vote.progress.rounds(), last_step })
     }
 
-    /// This round's opinions on `list`. `stored` supplies those, by index, that are not in memory.
-    pub fn opinions_on(
-        &self,
-        list: &VoteList,
-        mut stored: impl FnMut(usize) -> Option<Opinion>,
-    ) -> Opinions {
-        let places = positions(list.ids(), self.list.ids()).zip(list.ids()).enumerate();
-        let opinions = places.map(|(index, (place, id))| match place {
-            Some(place) => Some(self.open[place].stance),
-            None => match self.ended.get(id) {
-                Some(record) => Some(record.opinion),
-                None if self.pending.contains_key(id) => None,
-                None => stored(index),
-            },
+    fn sheet(&self) -> &Sheet {
+        self.sheet.get_or_init(|| {
+            let mut open = self.open.iter().map(|vote| (vote.id, vote.stance)).peekable();
+            let mut ended = self.ended.iter().map(|(id, vote)| (*id, vote.opinion)).peekable();
+            let len = open.len() + ended.size_hint().0;
+            let mut both = (Vec::with_capacity(len), Vec::with_capacity(len));
+            both.extend(std::iter::from_fn(|| {
+                let next_open = open.peek().map(|(id, _)| id);
+                ended
+                    .next_if(|(id, _)| next_open.is_none_or(|open| id < open))
+                    .or_else(|| open.next())
+            }));
+            Sheet { ids: both.0, opinions: both.1 }
+        })
+    }
+
+    /// This round's opinions on `list`, and the indices of the votes that only the archive can know.
+    pub fn opinions_on(&self, list: &VoteList) -> (Opinions, Vec<usize>) {
+        let (sheet, mut elsewhere) = (self.sheet(), Vec::new());
+        let opinions = positions(list.ids(), &sheet.ids).enumerate().map(|(index, place)| {
+            if place.is_none() && !self.pending.contains_key(&list.ids()[index]) {
+                elsewhere.push(index);
+            }
+            Some(sheet.opinions[place?])
         });
-        opinions.collect()
+        (opinions.collect(), elsewhere)
     }
 
     /// The open votes, and as many of those that ended lately as fit.
     pub fn gossip_ids(&self) -> Vec<VoteId> {
+        if self.sheet().ids.len() <= MAX_LIST_LEN {
+            return self.sheet().ids.clone();
+        }
         let mut ids = self.list.ids().to_vec();
         ids.extend(self.ended.iter().map(|(id, _)| id).take(MAX_LIST_LEN - ids.len()));
         ids.sort();
@@ -154,6 +177,7 @@ impl Book {
 
     /// Opens the pending votes for `round`, and fixes its list. Returns the ids that were pending.
     pub fn admit(&mut self, round: Round, archive: &dyn Archive, out: &mut Outbox) -> Vec<VoteId> {
+        self.sheet.take();
         let pending = std::mem::take(&mut self.pending);
         let admitted: Vec<_> = pending.keys().copied().collect();
         if admitted.is_empty() && self.open.len() == self.list.len() {

@@ -131,19 +131,26 @@ impl Book {
     }
 }
 
+/// Most answers repeat the node's own stances, so it counts them all as such and corrects the rest.
 fn tally(open: &[Open], answers: &Answers<'_>, conflicts: &Conflicts) -> Vec<Tally> {
-    let mut tallies = vec![Tally::default(); open.len()];
-    for (tally, vote) in tallies.iter_mut().zip(open) {
-        tally.add(answers.own_weight, Some(vote.stance));
-    }
-    let silence = Opinions::default();
-    for &(weight, answer) in &answers.peers {
-        let mut answer = Cow::Borrowed(answer.unwrap_or(&silence));
+    let given = || answers.peers.iter().filter_map(|&(weight, answer)| Some((weight, answer?)));
+    let answered = answers.own_weight + given().map(|(weight, _)| weight).sum::<u128>();
+    let drawn = answers.own_weight + answers.peers.iter().map(|(weight, _)| weight).sum::<u128>();
+    let agreeing = |vote: &Open| Tally {
+        like: if vote.stance.is_like() { answered } else { 0 },
+        answered,
+        drawn,
+    };
+    let mut tallies: Vec<_> = open.iter().map(agreeing).collect();
+    let stances: Opinions = open.iter().map(|vote| Some(vote.stance)).collect();
+    for (weight, answer) in given() {
+        let mut answer = Cow::Borrowed(answer);
         for index in conflicts.voided(&answer) {
-            answer.to_mut().forget(index);
+            answer.to_mut().set(index, None);
         }
-        for (index, tally) in tallies.iter_mut().enumerate() {
-            tally.add(weight, answer.get(index));
+        for index in answer.differences(&stances) {
+            tallies[index].take_back(weight, stances.get(index));
+            tallies[index].add(weight, answer.get(index));
         }
     }
     tallies

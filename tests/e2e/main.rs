@@ -10,3 +10,4 @@ mod events;
 mod operators;
 mod scenarios;
 mod support;
+mod upgrade;

@@ -127,7 +127,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         advertise: config.advertise,
         bootstrap: config.bootstrap,
         max_peers: config.max_peers,
-        is_full_mesh: table.ids().len() <= config.max_peers + 1,
+        is_full_mesh: crate::net::is_full_mesh(table.ids().len(), config.max_peers),
         on_committee: beacon.is_member(),
     };
     let mut network = Network::start(&key, &options)?;
@@ -150,7 +150,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     saved.proofs.iter().for_each(|proof| network.ban(proof.id));
     let (open_votes, mana) = (saved.open_votes.len(), saved.mana.share(&id));
     tracing::info!(%id, network = %network_id, mana, open_votes, "starting; the API is at http://{}", listener.local_addr()?);
-    let (last_event_sender, last_event) = watch::channel(store.last_event()?);
+    let (last_event_sender, last_event) = watch::channel(store.last_event());
     let (stored_sender, stored) = mpsc::unbounded_channel();
     let schedule = genesis.schedule();
     let beacon_ms = move || schedule.end_ms(*latest.borrow());

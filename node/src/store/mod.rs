@@ -1,9 +1,15 @@
 //! The node's database: votes, decisions, events, proofs, the mana table and the signing guard.
 
 mod read;
+mod recent;
+mod tables;
 mod write;
+mod writer;
 
-use std::{path::Path, sync::Arc};
+use std::{
+    path::Path,
+    sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+};
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{
@@ -14,13 +20,15 @@ use fpc_proto::{
 use redb::{Database, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+use self::recent::Recent;
 pub use self::{
     read::{EventPage, StoreArchive},
-    write::Writer,
+    writer::Writer,
 };
 use crate::files::text;
 
-const VERSION: u64 = 1;
+/// Version 1 had no journal, and differs in nothing else.
+const VERSION: u64 = 2;
 /// Half of it buffers a transaction's pages; one that does not fit writes pages more than once.
 const CACHE_BYTES: usize = 16 << 20;
 
@@ -32,6 +40,8 @@ const META: Table<&str, Blob> = Table::new("meta");
 /// One table for each status. The values are [`StoredVote`]s.
 const VOTES: [Table<Id, Blob>; 3] =
     [Table::new("voting"), Table::new("final"), Table::new("undecided")];
+/// Lists of ids and [`StoredVote`]s, which override the vote tables and earlier entries.
+const JOURNAL: Table<u64, Blob> = Table::new("journal");
 /// Spend, and the final like that has it.
 const WINNERS: Table<Id, Id> = Table::new("winners");
 const UNDECIDED_SPENDS: Table<(Id, Id), ()> = Table::new("undecided_spends");
@@ -49,11 +59,18 @@ mod meta {
     pub const MANA_FILE: &str = "mana_file";
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 struct StoredVote {
     record: VoteRecord,
     /// The event that ended it, or 0.
     event: u64,
+}
+
+impl StoredVote {
+    /// About what it takes in memory, and more than it does on disk.
+    fn bytes(&self) -> usize {
+        128 + size_of_val(&self.record.spends[..])
+    }
 }
 
 /// Stored by position: add variants at the end.
@@ -71,7 +88,10 @@ pub struct StoredEvent {
 }
 
 #[derive(Clone)]
-pub struct Store(Arc<Database>);
+pub struct Store {
+    database: Arc<Database>,
+    recent: Arc<RwLock<Recent>>,
+}
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     wire::decode(bytes).context("a stored record cannot be read")
@@ -91,7 +111,8 @@ impl Store {
             let transaction = database.begin_write()?;
             {
                 let mut table = transaction.open_table(META)?;
-                text::check_version(get_meta(&table, meta::VERSION)?.unwrap_or(VERSION), VERSION)?;
+                let version = get_meta(&table, meta::VERSION)?.unwrap_or(VERSION);
+                text::check_version(if version == 1 { VERSION } else { version }, VERSION)?;
                 let (stored_network, owner) =
                     get_meta(&table, meta::OWNER)?.unwrap_or((network, node));
                 ensure!(
@@ -102,13 +123,28 @@ impl Store {
                 table.insert(meta::VERSION, &wire::encode(&VERSION)[..])?;
                 table.insert(meta::OWNER, &wire::encode(&(network, node))[..])?;
             }
-            write::create_tables(&transaction)?;
+            let recent = tables::Tables::open(&transaction)?.replay_journal()?;
             transaction.commit()?;
             // A new file must itself survive a power cut, or the signing guard would not.
             std::fs::File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?;
-            Ok(Self(Arc::new(database)))
+            let store = Self { database: database.into(), recent: Arc::new(recent.into()) };
+            // Or a node that keeps restarting would never end a lap, and its journal would only grow.
+            while !store.recent().is_empty() {
+                store.settle()?;
+            }
+            Ok(store)
         };
         open().with_context(|| format!("cannot open the database {}", path.display()))
+    }
+
+    /// While this is held, no record moves from there to the tables unseen. Hold one at a time.
+    fn recent(&self) -> RwLockReadGuard<'_, Recent> {
+        // A panic of the store's thread ends the process anyway.
+        self.recent.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn recent_mut(&self) -> RwLockWriteGuard<'_, Recent> {
+        self.recent.write().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

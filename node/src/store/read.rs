@@ -24,14 +24,18 @@ pub enum EventPage {
 }
 
 /// The votes as of one moment.
-struct Snapshot {
+struct Snapshot<'a> {
+    recent: RwLockReadGuard<'a, Recent>,
     votes: Vec<ReadOnlyTable<Id, Blob>>,
     winners: ReadOnlyTable<Id, Id>,
     undecided_spends: ReadOnlyTable<(Id, Id), ()>,
 }
 
-impl Snapshot {
+impl Snapshot<'_> {
     fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
+        if let Some(vote) = self.recent.get(id) {
+            return Ok(Some(vote.record.clone()));
+        }
         for table in &self.votes {
             if let Some(value) = table.get(&id.0)? {
                 return Ok(Some(decode::<StoredVote>(value.value())?.record));
@@ -42,9 +46,11 @@ impl Snapshot {
 }
 
 impl Store {
-    fn snapshot(&self) -> Result<Snapshot> {
-        let transaction = self.0.begin_read()?;
+    fn snapshot(&self) -> Result<Snapshot<'_>> {
+        let recent = self.recent();
+        let transaction = self.database.begin_read()?;
         Ok(Snapshot {
+            recent,
             votes: VOTES
                 .iter()
                 .map(|table| transaction.open_table(*table))
@@ -58,7 +64,7 @@ impl Store {
     /// the file has changed since.
     pub fn saved(&self, mana_file: ManaTable) -> Result<Saved> {
         self.forget_mana_unless_put_over(&mana_file)?;
-        let transaction = self.0.begin_read()?;
+        let transaction = self.database.begin_read()?;
         let (proofs, mana) = (transaction.open_table(PROOFS)?, transaction.open_table(MANA)?);
         let proofs = proofs.iter()?.map(|entry| decode(entry?.1.value()).map(Arc::new));
         let rows =
@@ -83,15 +89,30 @@ impl Store {
         after: Option<VoteId>,
         limit: usize,
     ) -> Result<Vec<(VoteId, VoteRecord)>> {
-        let mut votes = Vec::new();
+        let is_wanted = |found: usize| status.is_none_or(|status| status as usize == found);
+        let Snapshot { recent, votes: tables, .. } = self.snapshot()?;
+        let (mut votes, mut overridden) = (Vec::new(), Vec::new());
+        for (id, StoredVote { record, .. }) in recent.after(after) {
+            if votes.len() == limit {
+                break;
+            }
+            overridden.push(id);
+            votes.extend(is_wanted(record.status as usize).then(|| (id, record.clone())));
+        }
+        // Reading a long page must not hold up the writer, and through it the engine.
+        drop(recent);
+
         let start = after.as_ref().map_or(Bound::Unbounded, |id| Bound::Excluded(&id.0));
-        for (index, table) in self.snapshot()?.votes.iter().enumerate() {
-            let wanted = status.is_none_or(|status| status as usize == index);
-            for entry in
-                table.range((start, Bound::Unbounded))?.take(if wanted { limit } else { 0 })
-            {
+        for (_, table) in tables.iter().enumerate().filter(|(index, _)| is_wanted(*index)) {
+            let full = votes.len().saturating_add(limit);
+            for entry in table.range((start, Bound::Unbounded))? {
                 let (id, value) = entry?;
-                votes.push((VoteId(*id.value()), decode::<StoredVote>(value.value())?.record));
+                let id = VoteId(*id.value());
+                if votes.len() == full {
+                    break;
+                } else if overridden.binary_search(&id).is_err() {
+                    votes.push((id, decode::<StoredVote>(value.value())?.record));
+                }
             }
         }
         votes.sort_by_key(|(id, _)| *id);
@@ -99,13 +120,14 @@ impl Store {
         Ok(votes)
     }
 
-    pub fn last_event(&self) -> Result<u64> {
-        Ok(get_meta(&self.0.begin_read()?.open_table(META)?, meta::LAST_EVENT)?.unwrap_or(0))
+    pub fn last_event(&self) -> u64 {
+        self.recent().now.event
     }
 
     pub fn events(&self, after: u64, limit: usize) -> Result<EventPage> {
-        let transaction = self.0.begin_read()?;
-        let last = get_meta(&transaction.open_table(META)?, meta::LAST_EVENT)?.unwrap_or(0);
+        // An event that is newer than this would tell of a decision that `vote` does not show yet.
+        let last = self.last_event();
+        let transaction = self.database.begin_read()?;
         let table = transaction.open_table(EVENTS)?;
         let expired = table.first()?.map_or(last, |(first, _)| first.value() - 1);
         if after > last {
@@ -113,10 +135,11 @@ impl Store {
         } else if after < expired {
             return Ok(EventPage::Expired(expired));
         }
-        let events = table.range(after + 1..)?.take(limit).map(|entry| {
-            let (seq, event) = entry?;
-            Ok((seq.value(), decode(event.value())?))
-        });
+        let events =
+            table.range(after + 1..)?.take(limit.min((last - after) as usize)).map(|entry| {
+                let (seq, event) = entry?;
+                Ok((seq.value(), decode(event.value())?))
+            });
         Ok(EventPage::Events(events.collect::<Result<_>>()?))
     }
 }
@@ -124,7 +147,7 @@ impl Store {
 /// The store as the engine reads it during one input. Most inputs read nothing, and cost nothing.
 pub struct StoreArchive<'a> {
     store: &'a Store,
-    snapshot: OnceCell<Option<Snapshot>>,
+    snapshot: OnceCell<Option<Snapshot<'a>>>,
     failure: RefCell<Option<anyhow::Error>>,
 }
 
@@ -138,7 +161,7 @@ impl<'a> StoreArchive<'a> {
         self.failure.into_inner().map_or(Ok(()), Err)
     }
 
-    fn read<T: Default>(&self, read: impl FnOnce(&Snapshot) -> Result<T>) -> T {
+    fn read<T: Default>(&self, read: impl FnOnce(&Snapshot<'_>) -> Result<T>) -> T {
         let fail = |error| _ = self.failure.replace(Some(error));
         let snapshot = self.snapshot.get_or_init(|| self.store.snapshot().map_err(fail).ok());
         snapshot.as_ref().and_then(|snapshot| read(snapshot).map_err(fail).ok()).unwrap_or_default()

@@ -1,4 +1,7 @@
+use std::collections::BTreeMap;
+
 use fpc_proto::{SpendId, engine::Write, mana::ManaTable, votes::Archive};
+use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
 use super::*;
 
@@ -31,6 +34,7 @@ fn old_decisions_expire_with_their_events_and_spends_but_a_reopened_vote_stays()
     store.apply(vec![vote(2, Status::Voting), vote(2, Status::Undecided)], 200).unwrap();
     assert!(StoreArchive::new(&store).is_won(&SPEND));
 
+    store.settle().unwrap();
     store.expire(150).unwrap();
     let archive = StoreArchive::new(&store);
     assert_eq!((archive.vote(&VoteId([1; 32])), archive.is_won(&SPEND)), (None, false));
@@ -50,6 +54,121 @@ fn a_table_put_through_the_api_outlives_restarts_until_the_file_changes() {
     let saved = open(folder.path()).saved(table(1)).unwrap();
     assert_eq!((saved.guard, &*saved.mana), (7, &table(2)));
     assert_eq!(*open(folder.path()).saved(table(3)).unwrap().mana, table(3));
+}
+
+#[test]
+fn a_database_of_a_later_release_is_refused() {
+    let folder = tempfile::tempdir().unwrap();
+    let transaction = open(folder.path()).database.begin_write().unwrap();
+    tables::Tables::open(&transaction).unwrap().set_meta(meta::VERSION, &(VERSION + 1)).unwrap();
+    transaction.commit().unwrap();
+    let error =
+        Store::open(&folder.path().join("db"), NetworkId([1; 32]), NodeId([2; 32])).err().unwrap();
+    assert!(format!("{error:#}").contains("format version 3"));
+}
+
+/// The votes that a store must show, with the time at which each ended.
+type Model = BTreeMap<VoteId, (VoteRecord, u64)>;
+
+fn assert_shows(store: &Store, model: &Model, rng: &mut ChaCha12Rng) {
+    let records = || model.iter().map(|(id, (record, _))| (*id, record.clone()));
+    assert!(store.votes(None, None, usize::MAX).unwrap().into_iter().eq(records()));
+    for status in [None, Some(Status::Voting), Some(Status::Final), Some(Status::Undecided)] {
+        let (after, limit) = (VoteId(rng.random()), rng.random_range(1..200));
+        let page = records()
+            .filter(|(id, vote)| *id > after && status.is_none_or(|status| status == vote.status));
+        assert!(store.votes(status, Some(after), limit).unwrap().into_iter().eq(page.take(limit)));
+    }
+    let archive = StoreArchive::new(store);
+    for id in (0..IDS).map(numbered) {
+        let record = model.get(&id).map(|(record, _)| record.clone());
+        let (status, spend) = (record.as_ref().map(|record| record.status), SpendId(id.0));
+        assert_eq!(archive.vote(&id), record);
+        assert_eq!(archive.is_won(&spend), status == Some(Status::Final));
+        assert_eq!(archive.undecided_spenders(&spend) == [id], status == Some(Status::Undecided));
+    }
+}
+
+/// Enough that a lap takes several steps.
+const IDS: u32 = 1200;
+
+fn numbered(number: u32) -> VoteId {
+    VoteId(blake3::hash(&number.to_le_bytes()).into())
+}
+
+#[test]
+fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
+    for seed in 0..4 {
+        let (folder, mut rng) = (tempfile::tempdir().unwrap(), ChaCha12Rng::seed_from_u64(seed));
+        let (mut store, mut model) = (open(folder.path()), Model::new());
+        for now_ms in 1..100 {
+            match rng.random_range(0..10) {
+                0 => {
+                    drop(store);
+                    store = open(folder.path());
+                    assert!(store.recent().is_empty(), "a start must end the lap");
+                }
+                1..=2 => {
+                    let writes = (0..rng.random_range(1..IDS)).filter_map(|_| {
+                        let id = numbered(rng.random_range(0..IDS));
+                        let status = [Status::Voting, Status::Final, Status::Undecided]
+                            [rng.random_range(0..3)];
+                        let record = VoteRecord {
+                            opinion: Opinion::Like,
+                            status,
+                            rounds: now_ms as u16,
+                            invalid: false,
+                            spends: vec![SpendId(id.0)],
+                        };
+                        let is_final =
+                            model.get(&id).is_some_and(|(known, _)| known.status == Status::Final);
+                        (!is_final).then(|| {
+                            model.insert(id, (record.clone(), now_ms));
+                            Write::Vote(id, record)
+                        })
+                    });
+                    store.apply(writes.collect(), now_ms).unwrap();
+                }
+                3..=4 => {
+                    // A decision may stay for another lap, but never goes early.
+                    let before_ms = now_ms.saturating_sub(5);
+                    store.expire(before_ms).unwrap();
+                    model.retain(|id, (record, ended_ms)| {
+                        record.status == Status::Voting
+                            || *ended_ms >= before_ms
+                            || store.vote(id).unwrap().is_some()
+                    });
+                }
+                _ => store.settle().unwrap(),
+            }
+            assert_shows(&store, &model, &mut rng);
+        }
+
+        while !store.recent().is_empty() {
+            store.settle().unwrap();
+        }
+        store.expire(u64::MAX).unwrap();
+        drop(store);
+        model.retain(|_, (record, _)| record.status == Status::Voting);
+        let store = open(folder.path());
+
+        assert_shows(&store, &model, &mut rng);
+    }
+}
+
+#[test]
+fn a_batch_larger_than_any_record_may_be_survives_a_restart() {
+    let folder = tempfile::tempdir().unwrap();
+    let record = VoteRecord {
+        opinion: Opinion::Like,
+        status: Status::Voting,
+        rounds: 0,
+        invalid: false,
+        spends: vec![SPEND; 4096],
+    };
+    let writes = (0..40).map(|number| Write::Vote(numbered(number), record.clone()));
+    open(folder.path()).apply(writes.collect(), 0).unwrap();
+    assert_eq!(open(folder.path()).saved(table(1)).unwrap().open_votes.len(), 40);
 }
 
 #[test]

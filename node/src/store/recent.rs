@@ -1,0 +1,109 @@
+//! The newest record of each vote that changed lately.
+//!
+//! The vote tables are ordered by random id, so each write to them costs a page of its own. A
+//! change is therefore first appended to the journal, which makes it durable, and mirrored here.
+//! Laps over this map then settle the records into the tables: by id, so that neighbours share
+//! a page, and late, so that most votes have ended and are written once.
+
+use std::{collections::BTreeMap, ops::Bound};
+
+use fpc_proto::VoteId;
+
+use super::StoredVote;
+
+/// Under steady traffic a lap takes about this many steps.
+const STEPS_PER_LAP: usize = 32;
+const MIN_VOTES_PER_STEP: usize = 256;
+/// Past this size, steps follow each other without a pause.
+const MAX_BYTES: usize = 16 << 20;
+
+/// A moment in the store's history.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Mark {
+    /// The newest entry of the journal.
+    pub entry: u64,
+    pub event: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Recent {
+    /// With the journal's entry that holds each.
+    votes: BTreeMap<VoteId, (StoredVote, u64)>,
+    bytes: usize,
+    /// Readers see the store as of this moment.
+    pub now: Mark,
+    /// The lap under way settles all that is older than this, and has come as far as `cursor`.
+    lap: Mark,
+    cursor: Option<VoteId>,
+    /// The journal holds no vote that ended with this event or an earlier one.
+    settled_event: u64,
+}
+
+/// The next records to settle.
+pub(super) struct Step {
+    pub votes: Vec<(VoteId, StoredVote)>,
+    /// If this ends the lap: the journal is needless up to this entry.
+    pub last_entry: Option<u64>,
+}
+
+impl Recent {
+    pub fn is_empty(&self) -> bool {
+        self.votes.is_empty()
+    }
+
+    pub fn is_crowded(&self) -> bool {
+        self.bytes > MAX_BYTES
+    }
+
+    pub fn get(&self, id: &VoteId) -> Option<&StoredVote> {
+        self.votes.get(id).map(|(vote, _)| vote)
+    }
+
+    /// By id.
+    pub fn after(&self, id: Option<VoteId>) -> impl Iterator<Item = (VoteId, &StoredVote)> {
+        self.range(id).map(|(id, (vote, _))| (*id, vote))
+    }
+
+    fn range(&self, after: Option<VoteId>) -> impl Iterator<Item = (&VoteId, &(StoredVote, u64))> {
+        self.votes.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
+    }
+
+    /// Later events must not expire yet: after a crash, the journal would bring their votes back.
+    pub fn last_expirable_event(&self) -> u64 {
+        if self.is_empty() { self.now.event } else { self.settled_event }
+    }
+
+    /// Mirrors an entry of the journal.
+    pub fn add(&mut self, entry: u64, votes: Vec<(VoteId, StoredVote)>) {
+        if self.is_empty() {
+            self.settled_event = self.now.event;
+        }
+        self.now.entry = entry;
+        for (id, vote) in votes {
+            self.bytes += vote.bytes();
+            self.bytes -= self.votes.insert(id, (vote, entry)).map_or(0, |(old, _)| old.bytes());
+        }
+    }
+
+    pub fn next_step(&mut self) -> Step {
+        if self.cursor.is_none() {
+            self.lap = self.now;
+        }
+        let count = (self.votes.len() / STEPS_PER_LAP).max(MIN_VOTES_PER_STEP);
+        let mut due = self.range(self.cursor).filter(|(_, (_, entry))| *entry <= self.lap.entry);
+        let votes = due.by_ref().take(count).map(|(id, (vote, _))| (*id, vote.clone())).collect();
+        Step { votes, last_entry: due.next().is_none().then_some(self.lap.entry) }
+    }
+
+    /// Call when the step is on disk.
+    pub fn finish(&mut self, step: &Step) {
+        for (id, vote) in &step.votes {
+            self.votes.remove(id);
+            self.bytes -= vote.bytes();
+            self.cursor = Some(*id);
+        }
+        if step.last_entry.is_some() {
+            (self.cursor, self.settled_event) = (None, self.lap.event);
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! The tables within one write transaction.
+
+use anyhow::Result;
+use fpc_proto::engine::Write;
+use redb::WriteTransaction;
+
+use super::*;
+
+/// Keeps one transaction short. It is above any rate at which decisions are made.
+const MAX_EXPIRED_AT_ONCE: usize = 20_000;
+/// An entry of the journal ends with the vote that takes it past this.
+const ENTRY_BYTES: usize = 256 << 10;
+
+/// An entry of the journal, with its number.
+pub(super) type Entry = (u64, Vec<(VoteId, StoredVote)>);
+
+pub(super) struct Tables<'a> {
+    pub meta: redb::Table<'a, &'static str, Blob>,
+    votes: [redb::Table<'a, Id, Blob>; 3],
+    journal: redb::Table<'a, u64, Blob>,
+    winners: redb::Table<'a, Id, Id>,
+    undecided_spends: redb::Table<'a, (Id, Id), ()>,
+    events: redb::Table<'a, u64, Blob>,
+    proofs: redb::Table<'a, Id, Blob>,
+    pub mana: redb::Table<'a, Id, u64>,
+    pub last_event: u64,
+}
+
+impl<'a> Tables<'a> {
+    pub fn open(transaction: &'a WriteTransaction) -> Result<Self> {
+        let meta = transaction.open_table(META)?;
+        let [voting, decided, undecided] = VOTES.map(|table| transaction.open_table(table));
+        Ok(Self {
+            last_event: get_meta(&meta, meta::LAST_EVENT)?.unwrap_or(0),
+            meta,
+            votes: [voting?, decided?, undecided?],
+            journal: transaction.open_table(JOURNAL)?,
+            winners: transaction.open_table(WINNERS)?,
+            undecided_spends: transaction.open_table(UNDECIDED_SPENDS)?,
+            events: transaction.open_table(EVENTS)?,
+            proofs: transaction.open_table(PROOFS)?,
+            mana: transaction.open_table(MANA)?,
+        })
+    }
+
+    pub fn set_meta(&mut self, key: &str, value: &impl Serialize) -> Result<()> {
+        self.meta.insert(key, &wire::encode(value)[..])?;
+        Ok(())
+    }
+
+    fn add_event(&mut self, what: Happening, time_ms: u64) -> Result<u64> {
+        self.last_event += 1;
+        self.events.insert(self.last_event, &wire::encode(&StoredEvent { time_ms, what })[..])?;
+        Ok(self.last_event)
+    }
+
+    /// Returns what the journal must still take.
+    pub fn apply(&mut self, write: Write, now_ms: u64) -> Result<Option<(VoteId, StoredVote)>> {
+        match write {
+            Write::Guard(round) => self.set_meta(meta::GUARD, &round)?,
+            Write::Vote(id, record) => return Ok(Some((id, self.index_vote(id, record, now_ms)?))),
+            Write::Proof(proof) => {
+                self.proofs.insert(&proof.id.0, &wire::encode(&proof)[..])?;
+                self.add_event(Happening::Blacklisted(proof.id), now_ms)?;
+            }
+            Write::Mana(table) => {
+                self.mana.retain(|_, _| false)?;
+                table
+                    .rows()
+                    .try_for_each(|(node, mana)| self.mana.insert(&node.0, mana).map(drop))?;
+            }
+            Write::Wanted(id) => _ = self.add_event(Happening::Wanted(id), now_ms)?,
+        }
+        Ok(None)
+    }
+
+    /// Writes the vote's event and its spends. These stay the same for as long as it is stored.
+    fn index_vote(&mut self, id: VoteId, record: VoteRecord, now_ms: u64) -> Result<StoredVote> {
+        let VoteRecord { status, opinion, rounds, .. } = record;
+        let mut event = 0;
+        if status != Status::Voting {
+            event = self.add_event(Happening::Ended { id, status, opinion, rounds }, now_ms)?;
+        }
+        for spend in &record.spends {
+            if status == Status::Undecided {
+                self.undecided_spends.insert((&spend.0, &id.0), ())?;
+            } else {
+                self.undecided_spends.remove((&spend.0, &id.0))?;
+            }
+            if status == Status::Final && opinion.is_like() {
+                self.winners.insert(&spend.0, &id.0)?;
+            }
+        }
+        Ok(StoredVote { record, event })
+    }
+
+    /// Returns the new entries, which follow the one numbered `last`.
+    pub fn append(
+        &mut self,
+        mut last: u64,
+        votes: Vec<(VoteId, StoredVote)>,
+    ) -> Result<Vec<Entry>> {
+        let (mut entries, mut votes) = (Vec::new(), votes.into_iter().peekable());
+        while votes.peek().is_some() {
+            let (mut entry, mut bytes) = (Vec::new(), 0);
+            while let Some((id, vote)) = votes.next_if(|_| bytes < ENTRY_BYTES) {
+                bytes += vote.bytes();
+                entry.push((id, vote));
+            }
+            last += 1;
+            self.journal.insert(last, &wire::encode(&entry)[..])?;
+            entries.push((last, entry));
+        }
+        Ok(entries)
+    }
+
+    pub fn replay_journal(&self) -> Result<Recent> {
+        let mut recent = Recent::default();
+        for entry in self.journal.iter()? {
+            let (number, votes) = entry?;
+            recent.add(number.value(), decode(votes.value())?);
+        }
+        recent.now.event = self.last_event;
+        Ok(recent)
+    }
+
+    pub fn settle(&mut self, step: &recent::Step) -> Result<()> {
+        for (id, vote) in &step.votes {
+            for (status, table) in self.votes.iter_mut().enumerate() {
+                if status == vote.record.status as usize {
+                    table.insert(&id.0, &wire::encode(vote)[..])?;
+                } else if status != Status::Final as usize {
+                    table.remove(&id.0)?;
+                }
+            }
+        }
+        if let Some(last) = step.last_entry {
+            self.journal.retain_in(..=last, |_, _| false)?;
+        }
+        Ok(())
+    }
+
+    fn remove_vote(&mut self, id: VoteId, status: Status) -> Result<()> {
+        let Some(value) = self.votes[status as usize].remove(&id.0)? else { return Ok(()) };
+        let StoredVote { record, .. } = decode(value.value())?;
+        for spend in &record.spends {
+            self.undecided_spends.remove((&spend.0, &id.0))?;
+            if status == Status::Final && record.opinion.is_like() {
+                self.winners.remove(&spend.0)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn expire(&mut self, before_ms: u64, recent: &Recent) -> Result<()> {
+        for _ in 0..MAX_EXPIRED_AT_ONCE {
+            let Some((seq, event)) = expired_event(&self.events, before_ms, recent)? else {
+                break;
+            };
+            self.events.remove(seq)?;
+            if let Happening::Ended { id, status, .. } = event.what {
+                let stored = self.votes[status as usize]
+                    .get(&id.0)?
+                    .map(|v| decode::<StoredVote>(v.value()));
+                // A vote that was reopened since belongs to a later event.
+                if stored.transpose()?.is_some_and(|vote| vote.event == seq)
+                    && recent.get(&id).is_none()
+                {
+                    self.remove_vote(id, status)?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The oldest event, if it is due to expire.
+pub(super) fn expired_event(
+    events: &impl ReadableTable<u64, Blob>,
+    before_ms: u64,
+    recent: &Recent,
+) -> Result<Option<(u64, StoredEvent)>> {
+    let Some((seq, event)) = events.first()? else { return Ok(None) };
+    let (seq, event): (u64, StoredEvent) = (seq.value(), decode(event.value())?);
+    Ok((event.time_ms < before_ms && seq <= recent.last_expirable_event()).then_some((seq, event)))
+}

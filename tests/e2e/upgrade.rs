@@ -1,0 +1,50 @@
+//! Homes that earlier releases wrote, in `tests/stored`. Add one for each new format; change none.
+
+use std::{fs, os::unix::fs::PermissionsExt};
+
+use fpc_client::{EventKind, ManaRow};
+use fpc_node::testnet::Ports;
+
+use crate::support::*;
+
+/// This node was the beacon's only member, and was given all the mana just before it stopped.
+#[tokio::test]
+async fn a_home_of_format_1_opens_whole_and_carries_on() {
+    let (_room, folder) = (room_for(1).await, tempfile::tempdir().unwrap());
+    let home = folder.path();
+    for file in fs::read_dir(repository().join("tests/stored/home-1")).unwrap().flatten() {
+        let copy = home.join(file.file_name());
+        fs::copy(file.path(), &copy).unwrap();
+        fs::set_permissions(copy, fs::Permissions::from_mode(0o600)).unwrap();
+    }
+    let verdict = succeeds(home, "proof verify proofs.json --genesis genesis.json").await;
+    let ports = Ports::claim().unwrap();
+    let flags =
+        format!("--listen /ip4/127.0.0.1/tcp/{} --api 127.0.0.1:{}", ports.peers, ports.api);
+    let client = Client::new(&format!("127.0.0.1:{}", ports.api)).unwrap();
+    let id = succeeds(home, "id --home .").await;
+    let mut node = Operator { id, home: home.into(), ports, client: client.clone(), process: None };
+    node.start(&flags).await;
+
+    let vote_id = |number: u8| format!("{number:02x}").repeat(32);
+    let outcome = async |number| {
+        let vote = client.wait(&vote_id(number), PATIENCE).await.unwrap();
+        (vote.status, vote.opinion)
+    };
+    assert_eq!(outcome(1).await, (VoteStatus::Final, Like));
+    assert_eq!(outcome(2).await, (VoteStatus::Final, Dislike));
+    assert_eq!(outcome(3).await, (VoteStatus::Undecided, Like));
+    assert_eq!(outcome(4).await, (VoteStatus::Final, Like), "the open vote goes on");
+    assert_eq!(client.mana().await.unwrap(), [ManaRow::new(&node.id, 7)]);
+    assert!(verdict.contains(&client.blacklist().await.unwrap()[0].id));
+    let mut events = client.events(Some(0)).await.unwrap();
+    assert_eq!(events.next().await.unwrap().kind, EventKind::Blacklisted);
+
+    // Vote 1 has won the coin, and the undecided vote 3 spends the note.
+    let rival =
+        |number, spend: &str| NewVote::new(vote_id(number), Like).spending([spend.to_owned()]);
+    client.submit(&[rival(6, "coin"), rival(7, "note")]).await.unwrap();
+    assert_eq!(outcome(6).await, (VoteStatus::Final, Dislike));
+    assert_eq!(outcome(7).await, (VoteStatus::Final, Like));
+    assert_eq!(outcome(3).await, (VoteStatus::Final, Dislike));
+}

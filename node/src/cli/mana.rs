@@ -51,9 +51,7 @@ impl Show {
         let table = mana::read(&self.file)?;
         let (rules, gossipers) = match self.genesis.as_deref().map(Genesis::read).transpose()? {
             Some((genesis, _)) => (genesis.rules, genesis.gossipers),
-            None => {
-                (Rules::named(Rules::DEFAULT_NAME).unwrap_or(Rules::IMPROVED), Gossipers::default())
-            }
+            None => (Rules::DEFAULT, Gossipers::default()),
         };
         let weights = table.weights();
         let gossipers = gossipers.count(weights);

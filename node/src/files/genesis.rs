@@ -186,8 +186,11 @@ impl Parameters {
             distinct_peers: self.distinct_peers.unwrap_or(base.distinct_peers),
             ..base
         };
-        let vlist_probability =
-            ratio("vlist_probability", self.vlist_probability, Ratio::from_millionths(100_000))?;
+        let vlist_probability = ratio(
+            "vlist_probability",
+            self.vlist_probability,
+            fpc_proto::engine::DEFAULT_VLIST_PROBABILITY,
+        )?;
         let gossipers = self.gossipers;
         let genesis = Genesis {
             version: 1,

@@ -123,6 +123,21 @@ impl Dialer {
             .is_some_and(|(node, table)| table.rank(&node).is_some())
     }
 
+    /// The connections to close: those of nodes without mana first, then the longest unused.
+    pub fn surplus(&self, now: Instant) -> Vec<PeerId> {
+        // Others keep about as many connections to this node as it keeps to them.
+        let surplus = self.sessions.len().saturating_sub(4 * self.max_peers);
+        if surplus == 0 {
+            return Vec::new();
+        }
+        let is_spare = |(peer, session): &(&PeerId, &Session)| {
+            !self.kept.contains(peer) && (now - session.used > self.in_use || !self.is_holder(peer))
+        };
+        let mut spare: Vec<_> = self.sessions.iter().filter(is_spare).collect();
+        spare.sort_by_cached_key(|(peer, session)| (self.is_holder(peer), session.used));
+        spare.into_iter().take(surplus).map(|(peer, _)| *peer).collect()
+    }
+
     pub fn addresses(&self, peer: &PeerId) -> Vec<Multiaddr> {
         let Some(contact) = self.contacts.get(peer) else { return Vec::new() };
         let mut addresses = [&contact.pinned[..], &contact.learned].concat();
@@ -176,5 +191,45 @@ impl Dialer {
         if let Some(contact) = self.contacts.get_mut(peer) {
             contact.dials.fail(MAX_BACKOFF);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fpc_proto::{NetworkId, NodeId};
+
+    use super::*;
+    use crate::net::peer_id;
+
+    #[test]
+    fn strangers_close_first_then_idle_holders_and_never_a_kept_or_busy_one() {
+        let options = Options {
+            network: NetworkId::default(),
+            period_ms: 1000,
+            listen: Vec::new(),
+            advertise: Vec::new(),
+            bootstrap: Vec::new(),
+            max_peers: 1,
+            is_full_mesh: false,
+            on_committee: false,
+        };
+        let (peer, start) = (|number| peer_id(NodeId([number; 32])), Instant::now());
+        let mut dialer = Dialer::new(peer(0), &options);
+        let holders = (1..10).map(|number| (NodeId([number; 32]), 1)).collect();
+        dialer.table = Some(ManaTable::new(holders).unwrap().into());
+        dialer.kept.insert(peer(1));
+        let mut connect = |number, used_second| {
+            let used = start + Duration::from_secs(used_second);
+            let session = Session { agent: None, over_loopback: true, used, expires: None };
+            dialer.sessions.insert(peer(number), session);
+            dialer.surplus(start + Duration::from_secs(10))
+        };
+        for (number, used_second) in [(1, 0), (2, 2), (3, 1), (4, 10)] {
+            assert_eq!(connect(number, used_second), []);
+        }
+        assert_eq!(connect(5, 10), [peer(3)]);
+        assert_eq!(connect(99, 10), [peer(99), peer(3)]);
+        assert_eq!(connect(6, 10), [peer(99), peer(3), peer(2)]);
+        assert_eq!(connect(7, 10), [peer(99), peer(3), peer(2)]);
     }
 }

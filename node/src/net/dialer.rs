@@ -20,6 +20,11 @@ const FEW_CONNECTIONS: usize = 3;
 const DIALS_AT_ONCE: usize = 16;
 const HEAD_START: Duration = Duration::from_millis(300);
 
+/// Whether each of this many holders keeps a connection to every other.
+pub fn is_full_mesh(holders: usize, max_peers: usize) -> bool {
+    holders <= max_peers + 1
+}
+
 impl Network {
     /// Chooses the kept peers for this table, unless it is the one from before.
     pub fn follow(&mut self, table: &Arc<ManaTable>, committee: &[NodeId], on_committee: bool) {
@@ -29,7 +34,7 @@ impl Network {
         }
         dialer.table = Some(table.clone());
         let mut holders = table.ids().to_vec();
-        dialer.keeps_all = holders.len() <= dialer.max_peers + 1;
+        dialer.keeps_all = is_full_mesh(holders.len(), dialer.max_peers);
         if !dialer.keeps_all {
             // A keyed order keeps the sample the same from one table to the next.
             holders.sort_by_cached_key(|node| {
@@ -131,20 +136,7 @@ impl Network {
                     .filter(|peer| !dialer.is_holder(peer) && !dialer.kept.contains(peer)),
             );
         }
-        // Others keep about as many connections to this node as it keeps to them.
-        let surplus = dialer.sessions.len().saturating_sub(4 * dialer.max_peers);
-        if surplus > 0 {
-            let mut spare: Vec<_> = dialer
-                .sessions
-                .iter()
-                .filter(|(peer, session)| {
-                    !dialer.kept.contains(peer)
-                        && (session.used.elapsed() > dialer.in_use || !dialer.is_holder(peer))
-                })
-                .collect();
-            spare.sort_by_cached_key(|(peer, session)| (dialer.is_holder(peer), session.used));
-            closing.extend(spare.into_iter().take(surplus).map(|(peer, _)| *peer));
-        }
+        closing.extend(dialer.surplus(now));
         closing.into_iter().for_each(|peer| _ = self.swarm.disconnect_peer_id(peer));
     }
 }

@@ -33,6 +33,7 @@ use self::behaviour::{Behaviour, TOPICS};
 pub use self::{
     behaviour::requests,
     codec::RawCodec,
+    dialer::is_full_mesh,
     transport::{swarm_config, transport},
 };
 

@@ -20,7 +20,7 @@ pub use self::{
     ports::Ports,
     process::Node,
 };
-use crate::{clock::unix_ms, daemon::Orders};
+use crate::{clock::unix_ms, daemon::Orders, net::is_full_mesh};
 
 const POLL_EVERY: Duration = Duration::from_millis(100);
 
@@ -58,7 +58,7 @@ impl Testnet {
         Ok(Self {
             nodes: nodes.collect::<Result<_>>()?,
             schedule,
-            is_full_mesh: plan.nodes <= max_peers + 1,
+            is_full_mesh: is_full_mesh(plan.nodes, max_peers),
         })
     }
 

@@ -165,7 +165,8 @@ impl Plan {
             };
             let mut config = Config::layered(own, self.settings.clone())?;
             // Where nodes do not all connect to each other, they find each other through a few.
-            let known = if self.nodes <= config.max_peers + 1 { self.nodes } else { 2 };
+            let known =
+                if crate::net::is_full_mesh(self.nodes, config.max_peers) { self.nodes } else { 2 };
             config.bootstrap = (0..known)
                 .filter(|&other| other != index)
                 .map(|other| addresses[other].clone())

@@ -34,11 +34,11 @@ async fn main() -> Result<()> {
             "scale" => cpu::ten_times_the_votes().await?,
             "latency" => speed::latency().await?,
             "throughput" => speed::throughput(number.unwrap_or(2000)).await?,
-            "hundred" => speed::hundred_processes().await?,
+            "hundred" => speed::hundred_processes(number.unwrap_or(1000)).await?,
             "mana" => loading::mana_file()?,
             "soak" => soak::run(number.unwrap_or(20)).await?,
             _ => bail!(
-                "unknown benchmark {name:?}; choose among {USUAL:?}, throughput=PER_SECOND and soak=MINUTES"
+                "unknown benchmark {name:?}; choose among {USUAL:?}, throughput=PER_SECOND, hundred=ROUND_MS and soak=MINUTES"
             ),
         }
     }

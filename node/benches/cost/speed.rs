@@ -68,9 +68,9 @@ pub async fn throughput(per_second: u64) -> Result<()> {
     Ok(())
 }
 
-pub async fn hundred_processes() -> Result<()> {
+pub async fn hundred_processes(round_ms: u64) -> Result<()> {
     let began = Instant::now();
-    let rig = Rig::start(&Plan::new(100, 1000)).await?;
+    let rig = Rig::start(&Plan::new(100, round_ms)).await?;
     println!("ready after {:.0} s", began.elapsed().as_secs_f64());
     for (vote, dislikers) in [(0, 0), (1, 33)] {
         let (id, began) = (vote_id(vote), Instant::now());

@@ -18,8 +18,8 @@ use super::{
 };
 use crate::files::text::quoted;
 
-/// Pings and their replies are no longer than this, and do not make a connection a used one.
-const PING_BYTES: usize = 16;
+/// A message this short, such as a ping, carries no votes, and does not make a connection a used one.
+const MAX_CHATTER_BYTES: usize = 16;
 const IDENTIFY_WITHIN: Duration = Duration::from_secs(15);
 /// Long enough for the peer to learn why, and it keeps both logs quiet.
 const OTHER_NETWORK_STAY: Duration = Duration::from_secs(10);
@@ -125,7 +125,7 @@ impl Network {
                 let (Message::Request { request: bytes, .. }
                 | Message::Response { response: bytes, .. }) = &message;
                 if let Some(session) =
-                    self.dialer.sessions.get_mut(&peer).filter(|_| bytes.len() > PING_BYTES)
+                    self.dialer.sessions.get_mut(&peer).filter(|_| bytes.len() > MAX_CHATTER_BYTES)
                 {
                     session.used = Instant::now();
                 }

@@ -28,6 +28,7 @@ pub const MAX_L: u16 = 32;
 /// The holders that have not come up after this many draws for each peer wanted would carry next
 /// to no weight.
 const DRAWS_PER_PEER: u32 = 256;
+const DEFAULT_PRESET: usize = 2;
 
 /// The parameters of a network's votes, named as in the paper.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,14 +75,16 @@ impl Rules {
     pub const HARDENED: Self =
         Self { own_bias: true, hardening: Some(Hardening::DEFAULT), ..Self::VANILLA };
 
-    /// The rules of a new network, unless its founders choose others.
-    pub const DEFAULT: Self = Self::HARDENED;
-    pub const DEFAULT_NAME: &str = "hardened";
+    const PRESETS: [Self; 3] = [Self::VANILLA, Self::IMPROVED, Self::HARDENED];
     pub const NAMES: [&str; 3] = ["vanilla", "improved", "hardened"];
+
+    /// The rules of a new network, unless its founders choose others.
+    pub const DEFAULT: Self = Self::PRESETS[DEFAULT_PRESET];
+    pub const DEFAULT_NAME: &str = Self::NAMES[DEFAULT_PRESET];
 
     pub fn named(name: &str) -> Option<Self> {
         let index = Self::NAMES.iter().position(|known| known.eq_ignore_ascii_case(name))?;
-        Some([Self::VANILLA, Self::IMPROVED, Self::HARDENED][index])
+        Some(Self::PRESETS[index])
     }
 
     pub fn validate(&self) -> Result<(), RulesError> {

@@ -162,12 +162,13 @@ impl Book {
 
     /// The open votes, and as many of those that ended lately as fit.
     pub fn gossip_ids(&self) -> Vec<VoteId> {
-        if self.sheet().ids.len() <= MAX_LIST_LEN {
-            return self.sheet().ids.clone();
-        }
-        let mut ids = self.list.ids().to_vec();
-        ids.extend(self.ended.iter().map(|(id, _)| id).take(MAX_LIST_LEN - ids.len()));
-        ids.sort();
+        let mut ids = self.sheet().ids.clone();
+        let mut surplus = ids.len().saturating_sub(MAX_LIST_LEN);
+        ids.retain(|id| {
+            let goes = surplus > 0 && self.ended.get(id).is_some();
+            surplus -= usize::from(goes);
+            !goes
+        });
         ids
     }
 

@@ -28,6 +28,15 @@ pub(crate) trait Changes: Clone + Sync {
     fn queries(&self, rank: u32) -> u32;
 }
 
+/// The tally of `draws` among the others, beside the `own` part of the `total` mana.
+#[inline(always)]
+pub(super) fn biased_tally(node: Opinion, own: u64, total: u64, likes: u32, draws: u32) -> Tally {
+    let own_like = own * u64::from(node.is_like());
+    let like = u64::from(likes) * (total - own) + u64::from(draws) * own_like;
+    let drawn = (u64::from(draws) * total).into();
+    Tally { like: like.into(), answered: drawn, drawn }
+}
+
 #[derive(Clone)]
 pub(crate) struct Cohorts<'a, C> {
     setting: &'a Setting,

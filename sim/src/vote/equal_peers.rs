@@ -8,7 +8,10 @@ use fpc_proto::{
     rules::{Rules, Tally},
 };
 
-use super::laws::{Law, fewest_likes};
+use super::{
+    cohorts::biased_tally,
+    laws::{Law, fewest_likes},
+};
 use crate::{
     Population,
     sampling::{QUERY, law_from_ratios},
@@ -99,14 +102,9 @@ impl Law for EqualPeers {
 
         let mut chance = 0.0;
         for repeats in 0..self.tails[0].len() {
-            let draws = (k + repeats) as u128;
-            let (drawn, bias) = (draws * (others + 1) as u128, draws * u128::from(own.is_like()));
-            let tally = |count: u32| Tally {
-                like: u128::from(count) * others as u128 + bias,
-                answered: drawn,
-                drawn,
-            };
-            let needed = fewest_likes(draws as u32, |count| likes(tally(count)));
+            let draws = (k + repeats) as u32;
+            let tally = |count| biased_tally(own, 1, others as u64 + 1, count, draws);
+            let needed = fewest_likes(draws, |count| likes(tally(count)));
             for (distinct_likers, weight) in (fewest..).zip(&hypergeometric) {
                 let tail = &self.tails[distinct_likers][repeats];
                 chance += weight * tail.get(needed.saturating_sub(distinct_likers)).unwrap_or(&0.0);

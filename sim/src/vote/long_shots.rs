@@ -5,13 +5,13 @@
 
 use fpc_proto::{
     Opinion,
-    rules::{Progress, Ratio, Rules, Tally},
+    rules::{Progress, Ratio, Rules},
 };
 use rand::{Rng, RngExt};
 
 use super::{
     Round,
-    cohorts::Changes,
+    cohorts::{Changes, biased_tally},
     tilt::{BOUND_STEPS, LIGHT, Tilt, share_of},
 };
 use crate::{
@@ -150,26 +150,24 @@ impl Draws<'_> {
         Opinion::like_if(stands == backers_like)
     }
 
-    /// The mana that a node counts for itself, and the part of that which likes.
+    /// The mana that a node counts for itself.
     #[inline(always)]
-    fn own_mana(&self, rank: u32, node: &Progress) -> (u64, u64) {
-        let own = if self.rules.own_bias { self.population.mana(rank) } else { 0 };
-        (own, own * u64::from(node.opinion().is_like()))
+    fn own_mana(&self, rank: u32) -> u64 {
+        if self.rules.own_bias { self.population.mana(rank) } else { 0 }
     }
 
     /// The true chance that one of the node's draws likes.
     #[inline(always)]
     fn like_chance(&self, rank: u32, node: &Progress, round: Round) -> f64 {
-        let (own, own_like) = self.own_mana(rank, node);
+        let own = self.own_mana(rank);
+        let own_like = own * u64::from(node.opinion().is_like());
         (round.liking_mana() - own_like) as f64 / (self.total_mana - own) as f64
     }
 
     #[inline(always)]
     fn verdict(&self, rank: u32, node: &Progress, round: Round, likes: u32, draws: u32) -> Opinion {
-        let (own, own_like) = self.own_mana(rank, node);
-        let like = u64::from(likes) * (self.total_mana - own) + u64::from(draws) * own_like;
-        let drawn = (u64::from(draws) * self.total_mana).into();
-        let tally = Tally { like: like.into(), answered: drawn, drawn };
+        let tally =
+            biased_tally(node.opinion(), self.own_mana(rank), self.total_mana, likes, draws);
         node.judge(&self.rules, &tally, round.threshold).unwrap_or(node.opinion())
     }
 }

@@ -73,6 +73,7 @@ impl Victim {
             gossipers: Gossipers::Top(3),
             vlist_probability: Ratio::from_millionths(Ratio::SCALE),
             max_open_votes: 100,
+            max_idle_rounds: 100,
         };
         let engine = Engine::new(config, key(0), disk.saved(), [0; 32], 1000);
         let mut victim = Self { engine, disk, requests: Vec::new() };

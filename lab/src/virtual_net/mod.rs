@@ -39,6 +39,7 @@ pub struct Setup {
     pub rules: Rules,
     pub gossipers: Gossipers,
     pub vlist_probability: Ratio,
+    pub max_idle_rounds: u64,
     /// One amount for each node.
     pub mana: Vec<u64>,
     /// By node. The script's allies are filled in.
@@ -52,6 +53,7 @@ impl Setup {
             rules: Rules::DEFAULT,
             gossipers: Gossipers::Log2,
             vlist_probability: fpc_proto::engine::DEFAULT_VLIST_PROBABILITY,
+            max_idle_rounds: 3600,
             mana,
             adversaries: BTreeMap::new(),
         }
@@ -160,6 +162,7 @@ impl VirtualNet {
             gossipers: self.setup.gossipers,
             vlist_probability: self.setup.vlist_probability,
             max_open_votes: MAX_LIST_LEN,
+            max_idle_rounds: self.setup.max_idle_rounds,
         }
     }
 

@@ -138,15 +138,93 @@ fn an_answer_that_likes_two_conflicting_votes_counts_as_no_answer() {
 
 #[test]
 fn a_final_like_also_rejects_an_undecided_rival() {
-    let rules = Rules { max_rounds: 10, ..Rules::IMPROVED };
-    let mut net = VirtualNet::new(Setup { rules, ..Setup::new(1, vec![1; 5]) });
+    let mut net = VirtualNet::new(Setup { max_idle_rounds: 15, ..Setup::new(1, vec![1; 5]) });
     give(&mut net, 0..1, &[spending(0, Like, &["coin"])]);
-    give(&mut net, 1..5, &[Submission { invalid: true, ..spending(0, Dislike, &["coin"]) }]);
     net.run_rounds(40);
     assert_eq!(net.vote(0, vote(0)).unwrap().status, Status::Undecided);
     give(&mut net, 0..5, &[spending(1, Like, &["coin"])]);
-    assert!(net.settle(12));
-    assert_eq!([0, 1].map(|n| agreed(&net, vote(n), 1)), [Dislike, Like]);
+    assert!(net.settle(15));
+    assert_eq!((net.decision(0, vote(0)), agreed(&net, vote(1), 1)), (Some(Dislike), Like));
+}
+
+#[test]
+fn an_undecided_like_keeps_its_spend_since_another_node_may_have_finalized_it() {
+    // The rival comes before the like runs out of rounds, just after, or when it is only on disk.
+    for rival_after in [4, 12, 50] {
+        let rules = Rules { max_rounds: 10, ..Rules::IMPROVED };
+        let mut net = VirtualNet::new(Setup { rules, ..Setup::new(1, vec![1; 5]) });
+        let winner = [spending(0, Dislike, &["coin"])];
+        give(&mut net, 0..4, &winner);
+        net.run_rounds(2);
+        give(&mut net, 4..5, &[spending(0, Like, &["coin"])]);
+        net.run_rounds(rival_after);
+        give(&mut net, 0..5, &[spending(1, Like, &["coin"])]);
+        net.run_rounds(30);
+        assert_eq!(net.vote(0, vote(0)).unwrap().status, Status::Undecided);
+        assert_eq!(net.decision(4, vote(0)), Some(Like));
+
+        give(&mut net, 0..5, &winner);
+        assert!(net.settle(15));
+        assert_eq!([0, 1].map(|n| agreed(&net, vote(n), rival_after)), [Like, Dislike]);
+    }
+}
+
+#[test]
+fn an_undecided_like_that_is_marked_invalid_frees_its_spend() {
+    let mut net = VirtualNet::new(Setup { max_idle_rounds: 15, ..Setup::new(1, vec![1; 3]) });
+    (0..3).for_each(|node| net.submit(node, vec![spending(node as u32, Like, &["coin"])]));
+    assert!(net.settle(20));
+    give(&mut net, 0..3, &[spending(3, Like, &["coin"])]);
+    net.run_rounds(14);
+    assert_eq!(net.vote(0, vote(3)).unwrap().status, Status::Voting);
+    for node in 0..3 {
+        net.submit(node, vec![Submission { invalid: true, ..spending(node as u32, Dislike, &[]) }]);
+    }
+    assert!(net.settle(15));
+    assert_eq!(agreed(&net, vote(3), 1), Like);
+}
+
+#[test]
+fn a_valid_vote_is_not_rejected_while_rivals_that_nobody_else_knows_block_it() {
+    let mut net = equal_net(1, 3);
+    for node in 0..3 {
+        let own = spending(node as u32, Like, &["coin"]);
+        net.submit(node, vec![own, spending(3, Dislike, &["coin"])]);
+    }
+    net.run_rounds(30);
+    assert_eq!(net.vote(0, vote(3)).unwrap().status, Status::Voting);
+}
+
+#[test]
+fn completion_lifts_a_lone_valid_vote_even_if_one_round_makes_an_opinion_final() {
+    let rules = Rules { l: 1, ..Rules::VANILLA };
+    let mut net = VirtualNet::new(Setup { rules, ..Setup::new(1, vec![1; 3]) });
+    give(&mut net, 0..3, &[spending(0, Dislike, &["coin"])]);
+    assert!(net.settle(6));
+    assert_eq!(agreed(&net, vote(0), 1), Like);
+}
+
+#[test]
+fn a_like_from_before_a_restart_goes_before_a_newcomer() {
+    for (first, second) in [(0, 1), (1, 0)] {
+        let mut net = equal_net(1, 1);
+        net.submit(0, vec![spending(first, Like, &["coin"])]);
+        net.run_rounds(4);
+        net.crash(0);
+        net.start(0);
+        net.submit(0, vec![spending(second, Like, &["coin"])]);
+        assert!(net.settle(20));
+        assert_eq!(net.decision(0, vote(first)), Some(Like));
+    }
+}
+
+#[test]
+fn a_like_that_is_marked_invalid_before_it_opens_is_a_dislike() {
+    let mut net = equal_net(1, 1);
+    let mark = Submission { invalid: true, ..spending(0, Dislike, &["coin"]) };
+    net.submit(0, vec![spending(0, Like, &["coin"]), mark]);
+    assert!(net.settle(15));
+    assert_eq!(net.decision(0, vote(0)), Some(Dislike));
 }
 
 #[test]

@@ -111,9 +111,25 @@ fn a_vote_that_uses_up_its_rounds_is_undecided_until_it_is_submitted_again() {
     submit_all(&mut net, 0..1, |node| node > 0);
     assert!(net.settle(15));
     assert_eq!(net.vote(0, vote(0)).unwrap().status, Status::Undecided);
-    submit_all(&mut net, 0..1, |_| true);
+    submit_all(&mut net, 0..1, |node| node > 0);
     assert!(net.settle(15));
     assert_eq!(agreed(&net, vote(0), 1), Like);
+}
+
+#[test]
+fn a_vote_that_no_other_node_gets_ends_undecided_and_frees_its_place() {
+    let mut net = VirtualNet::new(Setup { max_idle_rounds: 20, ..Setup::new(1, vec![1; 3]) });
+    net.submit(0, vec![Submission::plain(vote(0), Like)]);
+    assert!(!net.settle(19) && net.settle(3));
+    assert_eq!(net.vote(0, vote(0)).unwrap().status, Status::Undecided);
+}
+
+#[test]
+fn votes_that_a_ledger_never_submits_do_not_hide_the_others_that_it_lacks() {
+    let mut net = equal_net(1, 2);
+    net.submit(0, (0..300).map(|n| Submission::plain(vote(n), Like)).collect());
+    net.run_rounds(300);
+    assert!((0..300).all(|n| net.disk(1).wanted.contains(&vote(n))));
 }
 
 #[test]

@@ -48,6 +48,8 @@ pub struct Config {
     /// The paper's p_B.
     pub vlist_probability: Ratio,
     pub max_open_votes: usize,
+    /// A vote is undecided after this many rounds with a beacon value that did not count for it.
+    pub max_idle_rounds: u64,
 }
 
 /// What a node finds on its disk when it starts.

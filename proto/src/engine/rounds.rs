@@ -115,7 +115,7 @@ impl Engine {
             peers: drawn.values().map(|peer| (peer.weight, peer.answer.as_ref())).collect(),
         };
         let outcome =
-            self.book.count(&self.config.rules, &answers, archive, &mut self.traces, &mut self.out);
+            self.book.count(&self.config, &answers, archive, &mut self.traces, &mut self.out);
         let by_peer = drawn.iter().map(|(id, peer)| (*id, peer.answer.as_ref()));
         self.traces.add_peers(self.book.list(), by_peer);
         outcome

@@ -10,7 +10,11 @@ use crate::{Round, VoteId, statement::Statement};
 
 const MAX_TRACKED: usize = 1024;
 /// Of one query, so that one holder cannot take all the room at once.
-const MAX_PER_QUERY: usize = 32;
+const MAX_NEW_PER_QUERY: usize = 32;
+const MAX_SEEN_PER_QUERY: usize = 256;
+/// The search moves on through the list after this many rounds, so that votes which the ledger
+/// cannot get do not hide the others. It outlasts the grace.
+const ROUNDS_PER_START: Round = 4;
 /// Ledgers submit at slightly different times, which is no news.
 const GRACE_ROUNDS: Round = 2;
 /// A vote is reported again after this long, if it is still asked about.
@@ -32,11 +36,16 @@ impl Wanted {
 
 impl Engine {
     pub(super) fn notice_unknown_votes(&mut self, answer: &Statement) {
+        let (ids, turn) = (answer.list.ids(), self.round / ROUNDS_PER_START);
+        // Steps of the golden ratio spread evenly over a list of any length.
+        let fraction = u128::from(turn.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        let start = ((fraction * ids.len() as u128) >> 64) as usize;
         let unknown =
-            answer.opinions.iter().zip(answer.list.ids()).filter(|(said, _)| said.is_none());
-        for (_, id) in unknown.take(MAX_PER_QUERY).filter(|(_, id)| self.book.live(id).is_none()) {
-            let votes = &mut self.wanted.votes;
-            if votes.len() >= MAX_TRACKED && !votes.contains_key(id) {
+            (start..ids.len()).chain(0..start).filter(|&i| answer.opinions.get(i).is_none());
+        let votes = &mut self.wanted.votes;
+        let full = MAX_TRACKED.min(votes.len() + MAX_NEW_PER_QUERY);
+        for id in unknown.take(MAX_SEEN_PER_QUERY).map(|index| &ids[index]) {
+            if (votes.len() >= full && !votes.contains_key(id)) || self.book.live(id).is_some() {
                 continue;
             }
             let (first, reported) = votes.entry(*id).or_insert((self.round, false));

@@ -1,10 +1,6 @@
-use std::{
-    cell::OnceCell,
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{cell::OnceCell, collections::BTreeMap, sync::Arc};
 
-use super::{Archive, Status, VoteRecord, ended::Ended};
+use super::{Status, VoteRecord, ended::Ended};
 use crate::{
     Opinion, Round, SpendId, VoteId,
     engine::{Outbox, Ticket, Write},
@@ -24,7 +20,12 @@ pub(super) struct Open {
     pub last_step: Option<Step>,
     /// Counted rounds in a row in which neither this vote nor a rival was above the threshold.
     pub refused_rounds: u16,
+    /// Rounds in a row that brought it no counted round.
+    pub idle_rounds: u64,
     pub invalid: bool,
+    /// Whether it shares a spend with an undecided like.
+    pub is_held: bool,
+    pub is_reopened: bool,
     pub spends: Vec<SpendId>,
     pub submitted_ms: u64,
 }
@@ -50,14 +51,14 @@ pub(crate) struct Book {
     pub(super) ended: Ended,
     /// Spends of the open and pending votes.
     pub(super) spends: usize,
-    list: Arc<VoteList>,
+    pub(super) list: Arc<VoteList>,
     /// The open votes and those that ended lately, made on first use in a round.
-    sheet: OnceCell<Sheet>,
+    pub(super) sheet: OnceCell<Sheet>,
 }
 
 /// What the book answers in one round, packed for comparing with the peers' lists.
 #[derive(Debug)]
-struct Sheet {
+pub(super) struct Sheet {
     ids: Vec<VoteId>,
     opinions: Vec<Opinion>,
 }
@@ -70,7 +71,10 @@ impl Open {
             progress: Progress::resumed(record.opinion, record.rounds),
             last_step: None,
             refused_rounds: 0,
+            idle_rounds: 0,
             invalid: record.invalid,
+            is_held: false,
+            is_reopened: false,
             spends: record.spends,
             submitted_ms: now_ms,
         }
@@ -174,38 +178,6 @@ impl Book {
 
     pub fn expire(&mut self, now: Round, stay_rounds: Round, stored: Ticket) {
         self.ended.expire(now, stay_rounds, stored);
-    }
-
-    /// Opens the pending votes for `round`, and fixes its list. Returns the ids that were pending.
-    pub fn admit(&mut self, round: Round, archive: &dyn Archive, out: &mut Outbox) -> Vec<VoteId> {
-        self.sheet.take();
-        let pending = std::mem::take(&mut self.pending);
-        let admitted: Vec<_> = pending.keys().copied().collect();
-        if admitted.is_empty() && self.open.len() == self.list.len() {
-            return admitted;
-        }
-        let liked = self.open.iter().filter(|vote| vote.stance.is_like());
-        let mut taken: BTreeSet<_> = liked.flat_map(|vote| vote.spends.iter().copied()).collect();
-        for mut vote in pending.into_values() {
-            self.ended.reopen(&vote.id);
-            if vote.spends.iter().any(|spend| self.ended.is_won(spend, archive)) {
-                vote.stance = Opinion::Dislike;
-                self.end(&vote, Status::Final, round, out);
-                continue;
-            }
-            if vote.stance.is_like() && vote.spends.iter().any(|spend| taken.contains(spend)) {
-                vote.yield_stance();
-                out.write(Write::Vote(vote.id, vote.record(Status::Voting)));
-            } else if vote.stance.is_like() {
-                taken.extend(&vote.spends);
-            }
-            self.open.push(vote);
-        }
-        self.open.sort_by_key(|vote| vote.id);
-        self.open.shrink_to(self.open.len() * 2);
-        let list = VoteList::new(self.open.iter().map(|vote| vote.id).collect());
-        self.list = Arc::new(list.expect("open votes are distinct and within the limit"));
-        admitted
     }
 
     pub(super) fn end(&mut self, vote: &Open, status: Status, round: Round, out: &mut Outbox) {

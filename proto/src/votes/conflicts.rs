@@ -20,7 +20,7 @@ pub(super) struct Choice {
     /// Above the threshold and not dropped. Only this leads to a final like: completion alone
     /// would let a node finalize a vote whose rival it has not heard of.
     pub supported: bool,
-    /// Neither it nor a rival was above the threshold.
+    /// Neither it nor a rival was above the threshold, and no rival that is out of the count blocks it.
     pub refused: bool,
 }
 
@@ -84,6 +84,10 @@ impl Conflicts {
             })
             .collect();
         order.sort_unstable_by_key(|&(hash, ..)| hash);
+        for (_, index, groups, choice) in &mut order {
+            let has_kept_rival = groups.iter().any(|&group| liked[group] > above[group]);
+            choice.refused &= open[*index].invalid || !(has_kept_rival || open[*index].is_held);
+        }
 
         for (_, _, groups, choice) in order.iter_mut().rev() {
             if choice.liked && groups.iter().any(|&group| liked[group] > 1) {
@@ -92,7 +96,8 @@ impl Conflicts {
             }
         }
         for (_, index, groups, choice) in &mut order {
-            let eligible = !choice.liked && verdicts[*index].is_some() && !open[*index].invalid;
+            let Open { invalid, is_held, .. } = open[*index];
+            let eligible = !choice.liked && verdicts[*index].is_some() && !invalid && !is_held;
             if eligible && groups.iter().all(|&group| liked[group] == 0) {
                 groups.iter().for_each(|&group| liked[group] += 1);
                 choice.liked = true;

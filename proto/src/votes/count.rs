@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     Digest, Opinion, Round, SpendId,
-    engine::{Note, Outbox, RoundOutcome, TracePoint, Traces, Write},
+    engine::{Config, Note, Outbox, RoundOutcome, TracePoint, Traces, Write},
     rules::{Ratio, Rules, Step, Tally},
     statement::Opinions,
 };
@@ -29,7 +29,7 @@ impl Book {
     /// Counts a round. [`Book::admit`] must follow before the book answers again.
     pub fn count(
         &mut self,
-        rules: &Rules,
+        Config { rules, max_idle_rounds, .. }: &Config,
         answers: &Answers<'_>,
         archive: &dyn Archive,
         traces: &mut Traces,
@@ -49,8 +49,8 @@ impl Book {
         let mut open = std::mem::take(&mut self.open);
         for (index, vote) in open.iter_mut().enumerate() {
             let (before, threshold) = (vote.stance, vote.progress.threshold(rules, random));
-            let (tally, verdict, is_new) =
-                (&tallies[index], verdicts[index], vote.progress.rounds() == 0);
+            let (tally, verdict, rounds) =
+                (&tallies[index], verdicts[index], vote.progress.rounds());
             let step = match choices.get(&index) {
                 Some(choice) => advance_member(vote, rules, tally, verdict, choice, evidence),
                 None => {
@@ -59,7 +59,9 @@ impl Book {
                     step
                 }
             };
-            let passed_tau = is_new && vote.progress.rounds() > 0 && vote.stance.is_like();
+            let has_advanced = vote.progress.rounds() > rounds;
+            let passed_tau = rounds == 0 && has_advanced && vote.stance.is_like();
+            vote.idle_rounds = if has_advanced { 0 } else { vote.idle_rounds + 1 };
             vote.last_step = Some(step);
             outcome = outcome.max(RoundOutcome::of(step));
             if step == Step::Final && vote.stance.is_like() {
@@ -86,6 +88,8 @@ impl Book {
                 Some(Step::Final) => Status::Final,
                 _ if vote.spends.iter().any(|spend| won.contains(spend)) => Status::Final,
                 Some(Step::Undecided) => Status::Undecided,
+                // Or votes that the other ledgers never get would fill the node for good.
+                _ if vote.idle_rounds >= *max_idle_rounds => Status::Undecided,
                 _ => return true,
             };
             if status == Status::Final {
@@ -182,8 +186,9 @@ fn advance_member(
     }
     match step {
         Step::Final if choice.supported => Step::Final,
-        // Completion would have lifted it by now, so it is invalid or lost to a rival unknown here.
-        Step::Final if vote.refused_rounds >= rules.l => {
+        // Completion, which shows a round later, would have lifted it by now. So it is invalid, or
+        // lost to a rival that is unknown here.
+        Step::Final if vote.refused_rounds >= rules.l.max(2) => {
             vote.stance = Opinion::Dislike;
             Step::Final
         }

@@ -1,5 +1,6 @@
 //! A node's votes, from submission to decision.
 
+mod admit;
 mod book;
 mod conflicts;
 mod count;

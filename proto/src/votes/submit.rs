@@ -20,6 +20,10 @@ pub enum SubmitError {
     TooManyVotes(usize),
     #[error("open votes may have {MAX_OPEN_SPENDS} spends in all; retry when some have ended")]
     TooManySpends,
+    #[error(
+        "this request alone exceeds the node's {0} open votes or their {MAX_OPEN_SPENDS} spends; split it"
+    )]
+    TooLarge(usize),
 }
 
 impl Book {
@@ -32,9 +36,9 @@ impl Book {
         archive: &dyn Archive,
         out: &mut Outbox,
     ) -> Result<(), SubmitError> {
-        let mut fresh = BTreeMap::<VoteId, VoteRecord>::new();
+        let mut fresh = BTreeMap::<VoteId, Open>::new();
         let mut marked = Vec::new();
-        for Submission { id, opinion, mut invalid, mut spends } in submissions {
+        for Submission { id, mut opinion, mut invalid, mut spends } in submissions {
             spends.sort_unstable();
             spends.dedup();
             let agree = |known: &[SpendId]| {
@@ -55,27 +59,33 @@ impl Book {
                     continue;
                 }
             };
-            if let Some(ended) = self.ended.get(&id).cloned().or_else(|| archive.vote(&id)) {
+            let ended = self.ended.get(&id).cloned().or_else(|| archive.vote(&id));
+            let is_reopened = ended.is_some();
+            if let Some(ended) = ended {
                 agree(&ended.spends)?;
                 if ended.status == Status::Final {
                     continue;
                 }
-                spends = ended.spends;
+                // Other nodes may have finalized the opinion that the rounds had reached.
+                (opinion, spends) = (ended.opinion, ended.spends);
                 invalid |= ended.invalid;
             }
-            slot.insert(VoteRecord { opinion, status: Status::Voting, rounds: 0, invalid, spends });
+            let record = VoteRecord { opinion, status: Status::Voting, rounds: 0, invalid, spends };
+            slot.insert(Open { is_reopened, ..Open::new(id, record, now_ms) });
         }
 
-        let spends = self.spends + fresh.values().map(|vote| vote.spends.len()).sum::<usize>();
-        if !fresh.is_empty() && self.len() + fresh.len() > max_open {
+        let spends = fresh.values().map(|vote| vote.spends.len()).sum::<usize>();
+        if fresh.len() > max_open || spends > MAX_OPEN_SPENDS {
+            return Err(SubmitError::TooLarge(max_open));
+        } else if !fresh.is_empty() && self.len() + fresh.len() > max_open {
             return Err(SubmitError::TooManyVotes(max_open));
-        } else if spends > MAX_OPEN_SPENDS {
+        } else if self.spends + spends > MAX_OPEN_SPENDS {
             return Err(SubmitError::TooManySpends);
         }
-        self.spends = spends;
-        for (id, record) in fresh {
-            out.write(Write::Vote(id, record.clone()));
-            self.pending.insert(id, Open::new(id, record, now_ms));
+        self.spends += spends;
+        for (id, vote) in fresh {
+            out.write(Write::Vote(id, vote.record(Status::Voting)));
+            self.pending.insert(id, vote);
         }
         for id in marked {
             let open = self.list().position(&id).map(|index| &mut self.open[index]);

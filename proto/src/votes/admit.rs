@@ -1,0 +1,89 @@
+//! The start of a round: submitted votes open, without liking what a rival already holds.
+
+use std::{cmp::Reverse, collections::BTreeSet, sync::Arc};
+
+use super::{
+    Archive, Status, VoteRecord,
+    book::{Book, Open},
+    ended::Ended,
+};
+use crate::{
+    Opinion, Round, SpendId, VoteId,
+    engine::{Outbox, Write},
+    statement::VoteList,
+};
+
+impl Book {
+    /// Opens the pending votes for `round`, and fixes its list. Returns the ids that were pending.
+    pub fn admit(&mut self, round: Round, archive: &dyn Archive, out: &mut Outbox) -> Vec<VoteId> {
+        self.sheet.take();
+        let admitted: Vec<_> = self.pending.keys().copied().collect();
+        admitted.iter().for_each(|id| self.ended.reopen(id));
+        let held = Held::new(&self.ended, archive);
+        for vote in &mut self.open {
+            vote.is_held = held.lately(vote) || (vote.is_held && held.on_disk(vote, &self.ended));
+        }
+        if admitted.is_empty() && self.open.len() == self.list.len() {
+            return admitted;
+        }
+
+        let liked = self.open.iter().filter(|vote| vote.stance.is_like());
+        let mut taken: BTreeSet<_> = liked.flat_map(|vote| vote.spends.iter().copied()).collect();
+        let mut pending: Vec<_> = std::mem::take(&mut self.pending).into_values().collect();
+        // A like from before a restart or a reopening goes before a newcomer's.
+        pending.sort_by_key(|vote| Reverse((vote.progress.rounds(), vote.is_reopened)));
+        for mut vote in pending {
+            if vote.spends.iter().any(|spend| self.ended.is_won(spend, archive)) {
+                vote.stance = Opinion::Dislike;
+                self.end(&vote, Status::Final, round, out);
+                continue;
+            }
+            vote.is_held = held.lately(&vote) || held.on_disk(&vote, &self.ended);
+            let is_first_opinion = vote.progress.rounds() == 0;
+            let must_yield = vote.spends.iter().any(|spend| taken.contains(spend))
+                || (is_first_opinion && (vote.invalid || (vote.is_held && !vote.is_reopened)));
+            if vote.stance.is_like() && must_yield {
+                vote.yield_stance();
+                out.write(Write::Vote(vote.id, vote.record(Status::Voting)));
+            } else if vote.stance.is_like() {
+                taken.extend(&vote.spends);
+            }
+            self.open.push(vote);
+        }
+        self.open.sort_by_key(|vote| vote.id);
+        self.open.shrink_to(self.open.len() * 2);
+        let list = VoteList::new(self.open.iter().map(|vote| vote.id).collect());
+        self.list = Arc::new(list.expect("open votes are distinct and within the limit"));
+        admitted
+    }
+}
+
+/// The spends of undecided likes. Other nodes may have finalized such a vote, so this node does
+/// not turn to a rival of its own accord.
+struct Held<'a> {
+    lately: BTreeSet<SpendId>,
+    archive: &'a dyn Archive,
+}
+
+fn is_undecided_like(vote: &VoteRecord) -> bool {
+    vote.status == Status::Undecided && vote.opinion.is_like()
+}
+
+impl<'a> Held<'a> {
+    fn new(ended: &Ended, archive: &'a dyn Archive) -> Self {
+        let holders = ended.iter().filter(|(_, vote)| is_undecided_like(vote));
+        Self { lately: holders.flat_map(|(_, vote)| &vote.spends).copied().collect(), archive }
+    }
+
+    fn lately(&self, vote: &Open) -> bool {
+        vote.spends.iter().any(|spend| self.lately.contains(spend))
+    }
+
+    /// A rival that was just reopened may still count, until that is on disk.
+    fn on_disk(&self, vote: &Open, ended: &Ended) -> bool {
+        let rivals = vote.spends.iter().flat_map(|spend| self.archive.undecided_spenders(spend));
+        rivals
+            .filter(|rival| *rival != vote.id && ended.get(rival).is_none())
+            .any(|rival| self.archive.vote(&rival).as_ref().is_some_and(is_undecided_like))
+    }
+}

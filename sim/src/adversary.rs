@@ -100,6 +100,7 @@ impl Tactic {
 
 pub(crate) struct Adversary<'a> {
     setting: &'a Setting,
+    share: f64,
     /// The first rank outside the camp that is told like: in the opening rounds, and after them.
     boundaries: [u32; 2],
     victims: u32,
@@ -111,7 +112,7 @@ impl<'a> Adversary<'a> {
         let Hardening { firm_support, doubt_support, .. } =
             setting.rules.hardening.unwrap_or(Hardening::DEFAULT);
         // The share of the honest mana that sees this support when the adversary is behind it.
-        let q = f64::from(setting.q);
+        let q = population.adversary_share();
         let camp =
             |support| Ratio::try_from((f64::from(support) - q) / (1.0 - q)).unwrap_or(Ratio::HALF);
         let camps = match setting.strategy {
@@ -121,6 +122,7 @@ impl<'a> Adversary<'a> {
         };
         Self {
             setting,
+            share: q,
             boundaries: camps
                 .map(|camp| honest[population.top_holding(camp).min(honest.len() - 1)]),
             victims: honest[honest.len() - honest.len().div_ceil(NODES_PER_VICTIM)],
@@ -129,7 +131,7 @@ impl<'a> Adversary<'a> {
 
     /// Rounds count from 1. `first_final` is the opinion of the first node that finalized.
     pub fn tactic(&self, round: u32, board: &Board, first_final: Option<Opinion>) -> Tactic {
-        let Setting { rules, strategy, q, .. } = self.setting;
+        let Setting { rules, strategy, .. } = self.setting;
         let (likes, minority) = (board.like_share(), board.minority());
         let to_all = |opinion| Tactic::Everyone(Some(opinion));
         let lure = |spare_contested| Tactic::Lure {
@@ -138,9 +140,9 @@ impl<'a> Adversary<'a> {
             spare_contested,
         };
         // A node's eta lies between `lowest` and `lowest + q`, as the adversary pleases.
-        let lowest = (1.0 - f64::from(*q)) * likes;
+        let lowest = (1.0 - self.share) * likes;
         let center = if round == 1 { f64::from(rules.tau) } else { 0.5 };
-        let straddles = (lowest..=lowest + f64::from(*q)).contains(&center);
+        let straddles = (lowest..=lowest + self.share).contains(&center);
         let divided = (1.0 - NEARLY_UNANIMOUS..=NEARLY_UNANIMOUS).contains(&likes);
 
         match (strategy, first_final) {

@@ -1,13 +1,18 @@
 //! The search behind `fpcd plan`: l from a formula, then k by simulation.
 
 use anyhow::{Result, bail};
-use fpc_proto::rules::{MAX_K, MAX_L, Rules};
+use fpc_proto::rules::{MAX_K, MAX_L, Ratio, Rules};
 
-use crate::{Effort, Report, Setting, Strategy, formulas::split_survival, simulate};
+use crate::{Effort, Rate, Report, Setting, Strategy, formulas::split_survival, simulate};
 
 const K_LADDER: [u32; 17] = [1, 2, 3, 4, 6, 8, 12, 16, 20, 30, 40, 60, 100, 140, 200, 400, 1000];
 /// A rate is known to about a fifth after this many failures.
 const ENOUGH_FAILURES: u64 = 25;
+/// The fewest failures, and the highest rate, from which a line may start. Higher rates fall faster.
+const ANCHOR_FAILURES: u64 = 10;
+const ANCHOR_RATE: f64 = 0.1;
+/// Some adversaries do most harm to a vote that begins unanimous, since its draws stay small.
+const UNANIMOUS: Ratio = Ratio::from_millionths(Ratio::SCALE);
 /// Rules under which more votes than this stay undecided are no use, however safe.
 const MAX_UNFINISHED: f64 = 0.01;
 
@@ -17,11 +22,14 @@ pub(crate) struct Trial {
     pub rules: Rules,
     /// The one with the most failures, or else with the slowest votes.
     pub strategy: Strategy,
+    pub p0: Ratio,
     pub report: Report,
     /// The most that any adversary cost, each on its own.
     pub unfinished: f64,
     pub last_round: f64,
     pub queries: f64,
+    /// The share of unanimous likes that did not stay so.
+    pub overturned: f64,
 }
 
 impl Trial {
@@ -38,7 +46,7 @@ pub(crate) enum Basis {
     Simulated,
     /// The fall of the failures between these two values of k was extended to it.
     Extrapolated { from_k: u32, to_k: u32 },
-    /// No k failed often enough to draw a line, so k is at least the default.
+    /// No k had a rate from which to draw a line.
     Unmeasured,
 }
 
@@ -49,6 +57,7 @@ pub(crate) struct Plan {
 }
 
 pub(crate) struct Planner<'a> {
+    /// Its k and l are the least that may be chosen.
     pub setting: Setting,
     pub strategies: &'a [Strategy],
     pub target: f64,
@@ -92,20 +101,23 @@ impl Planner<'_> {
     fn smallest_k(&self, rules: Rules, trials: &mut Vec<Trial>) -> Result<Option<(Trial, Basis)>> {
         let most = MAX_K / (rules.peers_to_ask(true) / rules.k);
         let mut anchor: Option<Trial> = None;
-        let mut k = 1;
+        // A smaller k is tried only to see how fast the failures fall.
+        let is_in_reach = Rate { count: 0, runs: self.effort.runs }.interval().1 <= self.target;
+        let mut k = if is_in_reach { rules.k } else { 1 };
         while k <= most {
             let mut trial = self.worst_case(Rules { k, ..rules })?;
             trials.push(trial);
-            let failures = trial.report.agreement_failure.count;
-            if failures >= ENOUGH_FAILURES {
-                anchor = Some(trial);
+            let failure = trial.report.agreement_failure;
+            if failure.count >= ANCHOR_FAILURES {
+                anchor = (failure.value() <= ANCHOR_RATE).then_some(trial);
             }
             if trial.unfinished <= MAX_UNFINISHED && trial.failure_bound() <= self.target {
                 return Ok(Some((trial, Basis::Simulated)));
             }
-            if trial.unfinished <= MAX_UNFINISHED && failures == 0 {
+            if trial.unfinished <= MAX_UNFINISHED && failure.count == 0 {
                 let line = anchor.and_then(|anchor| self.extrapolate(&anchor, &trial));
-                let (needed, basis) = line.unwrap_or((rules.k.max(2 * k), Basis::Unmeasured));
+                let (needed, basis) = line.unwrap_or((2 * k, Basis::Unmeasured));
+                let needed = needed.max(rules.k);
                 if needed > most {
                     break;
                 }
@@ -122,8 +134,8 @@ impl Planner<'_> {
         Ok(None)
     }
 
-    /// Failures fall exponentially in k. The line through a measured rate and a later upper bound
-    /// falls no faster than they do. Returns the k at which it meets the target.
+    /// Takes the failures to fall exponentially in k, from a measured rate through a later upper
+    /// bound. Returns the k at which that line meets the target.
     fn extrapolate(&self, anchor: &Trial, clean: &Trial) -> Option<(u32, Basis)> {
         let fall = (anchor.report.agreement_failure.value() / clean.failure_bound()).ln();
         let per_k = fall / f64::from(clean.rules.k - anchor.rules.k);
@@ -133,22 +145,34 @@ impl Planner<'_> {
     }
 
     fn worst_case(&self, rules: Rules) -> Result<Trial> {
-        let effort = Effort { enough_failures: Some(ENOUGH_FAILURES), ..self.effort.clone() };
+        let mut effort = Effort { enough_failures: Some(ENOUGH_FAILURES), ..self.effort.clone() };
         let mut trials = Vec::new();
-        for &strategy in self.strategies {
-            effort
-                .progress
-                .set_message(format!("k {}, l {}, l2 {}, {strategy}", rules.k, rules.l, rules.l2));
-            let report = simulate(&Setting { rules, strategy, ..self.setting.clone() }, &effort)?;
-            let (last_round, queries) = (report.last_round, report.queries.value);
-            let unfinished = 1.0 - report.termination.value();
-            trials.push(Trial { rules, strategy, report, unfinished, last_round, queries });
+        for p0 in [self.setting.p0, UNANIMOUS] {
+            for &strategy in self.strategies {
+                let Rules { k, l, l2, .. } = rules;
+                effort.progress.set_message(format!("k {k}, l {l}, l2 {l2}, {strategy}"));
+                let setting = Setting { rules, strategy, p0, ..self.setting.clone() };
+                let report = simulate(&setting, &effort)?;
+                // An adversary that does worse has enough failures sooner.
+                effort.runs = report.agreement_failure.runs;
+                trials.push(Trial {
+                    rules,
+                    strategy,
+                    p0,
+                    report,
+                    unfinished: 1.0 - report.termination.value(),
+                    last_round: report.last_round,
+                    queries: report.queries.value,
+                    overturned: if p0 == UNANIMOUS { 1.0 - report.integrity.value() } else { 0.0 },
+                });
+            }
         }
         let harm = |trial: &Trial| (trial.report.agreement_failure.value(), trial.last_round);
         let worse = |one: Trial, other: Trial| Trial {
             unfinished: one.unfinished.max(other.unfinished),
             last_round: one.last_round.max(other.last_round),
             queries: one.queries.max(other.queries),
+            overturned: one.overturned.max(other.overturned),
             ..if harm(&other) > harm(&one) { other } else { one }
         };
         trials
@@ -172,10 +196,15 @@ mod tests {
 
     #[test]
     fn a_target_within_reach_of_the_runs_is_simulated_and_a_smaller_k_misses_it() {
-        let Plan { chosen, basis, trials } = plan(Rules::HARDENED, 0.02);
+        let Plan { chosen, basis, trials } = plan(Rules { k: 1, ..Rules::HARDENED }, 0.02);
         assert!(basis == Basis::Simulated && chosen.failure_bound() <= 0.02);
         let before = trials[trials.len() - 2];
         assert!(before.failure_bound() > 0.02 || before.unfinished > MAX_UNFINISHED);
+    }
+
+    #[test]
+    fn a_k_below_the_least_one_is_never_chosen() {
+        assert_eq!(plan(Rules::HARDENED, 0.2).chosen.rules.k, Rules::HARDENED.k);
     }
 
     #[test]

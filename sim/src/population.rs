@@ -133,6 +133,12 @@ impl Population {
         last.map_or(self.honest.len(), |index| index + 1)
     }
 
+    /// It exceeds q where the adversary's nodes were rounded up.
+    pub(crate) fn adversary_share(&self) -> f64 {
+        let share = 1.0 - self.honest_mana as f64 / self.weights.total() as f64;
+        (share * f64::from(Ratio::SCALE)).round() / f64::from(Ratio::SCALE)
+    }
+
     #[inline]
     pub(crate) fn mana(&self, rank: u32) -> u64 {
         self.amounts[rank as usize]

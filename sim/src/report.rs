@@ -140,6 +140,8 @@ pub struct Report {
     /// The mean number of rounds until the last node stops.
     pub last_round: f64,
     pub nodes: usize,
+    /// It exceeds q where the adversary's nodes were rounded up.
+    pub adversary_share: f64,
 }
 
 impl Report {
@@ -158,6 +160,7 @@ impl Report {
             queries: mean(totals.queries as f64 / f64::from(QUERY), totals.whole_queries_squared),
             last_round: totals.last_rounds as f64 / runs,
             nodes: population.weights.len(),
+            adversary_share: population.adversary_share(),
         }
     }
 

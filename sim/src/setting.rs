@@ -109,6 +109,10 @@ impl Setting {
         self.mana.validate(self.q, self.faults.views_differ())
     }
 
+    pub(crate) fn uses_gossipers(&self) -> bool {
+        self.rules.hardening.is_some() || self.faults.unknown > 0.0
+    }
+
     pub(crate) fn initial_majority(&self) -> Opinion {
         Opinion::like_if(self.p0 >= Ratio::HALF)
     }

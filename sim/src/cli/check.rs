@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use fpc_proto::rules::Ratio;
 use serde::Deserialize;
 
-use super::{Machine, print, sim::strategies};
+use super::{Machine, points::strategies, print};
 use crate::{Mana, Rate, Setting, simulate};
 
 const MAX_STANDARD_ERRORS: f64 = 4.0;

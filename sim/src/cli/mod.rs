@@ -1,9 +1,11 @@
 //! The commands `sim`, `plan` and `figures`.
 
 mod check;
+mod costs;
 mod figures;
 mod output;
 mod plan;
+mod points;
 mod row;
 mod sim;
 mod sweep;

@@ -50,9 +50,12 @@ pub(super) fn table(rows: &[Row]) -> String {
     for &index in &swept {
         column(rows[0].parameters[index].0, &|row| row.text(index));
     }
+    if rows.iter().any(Row::rounds_q_up) {
+        column("q in whole nodes", &|row| format!("{:.3}", row.report.adversary_share));
+    }
     column("agreement failure (95%)", &|row| row.report.agreement_failure.to_string());
-    column("by mana", &|row| format!("{:.5}", row.report.agreement_failure_by_mana.value()));
-    column("strict", &|row| format!("{:.5}", row.report.strict_failure.value()));
+    column("by mana", &|row| row.report.agreement_failure_by_mana.to_string());
+    column("strict", &|row| row.report.strict_failure.to_string());
     column("integrity", &|row| format!("{:.4}", row.report.integrity.value()));
     column("termination", &|row| format!("{:.4}", row.report.termination.value()));
     column("rounds", &|row| format!("{:.2}", row.report.node_rounds.value));

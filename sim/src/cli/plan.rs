@@ -1,22 +1,21 @@
 use std::{fmt::Write, path::PathBuf, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
-use fpc_proto::{
-    mana::{Gossipers, Weights},
-    rules::Rules,
-};
+use fpc_proto::{mana::Gossipers, rules::Rules};
 use serde_json::json;
 
-use super::{LoadMana, Machine, print, ratio, sim::strategies};
+use super::{LoadMana, Machine, costs::Costs, points::strategies, print, ratio};
 use crate::{
-    Mana, Setting,
-    formulas::{query_load, split_survival},
+    Faults, Mana, Setting,
+    formulas::split_survival,
     plan::{Basis, Plan, Planner},
 };
 
 const MIN_TARGET: f64 = 1e-15;
-/// The default number of runs, times the holders. It keeps a plan to about a minute.
+/// The default number of runs, times the holders. It keeps a plan to a minute or two.
 const NODE_RUNS: usize = 2_000_000;
+/// Lost answers take the plain path, which is about this many times slower.
+const LOSS_SLOWDOWN: usize = 50;
 
 /// Recommends k, l and l2 for a mana table, an adversary and a target failure rate.
 #[derive(Debug, Clone, clap::Args)]
@@ -28,19 +27,30 @@ pub struct PlanArgs {
     /// The adversary's share of the mana, up to 0.5
     #[arg(long, default_value_t = 0.25)]
     q: f64,
-    /// The highest acceptable rate of 1%-agreement failures among contested votes
+    /// The highest acceptable rate of 1%-agreement failures under attack
     #[arg(long, default_value_t = 1e-6)]
     target: f64,
     /// vanilla, improved or hardened
     #[arg(long, default_value = Rules::DEFAULT_NAME)]
     rules: String,
     /// The adversaries to withstand, as in `sim`
-    #[arg(
-        long,
-        value_delimiter = ',',
-        default_value = "silent,mana-ivs,berserk,split,ratchet,lure"
-    )]
+    #[arg(long, value_delimiter = ',', default_value = "all")]
     adversary: Vec<String>,
+    /// The least k to recommend; below the default, attacks that were not tried weigh more
+    #[arg(long, default_value_t = Rules::DEFAULT.k)]
+    min_k: u32,
+    /// The first round's threshold
+    #[arg(long, default_value_t = Rules::DEFAULT.tau.into())]
+    tau: f64,
+    /// Later thresholds lie between beta and 1 - beta
+    #[arg(long, default_value_t = Rules::DEFAULT.beta.into())]
+    beta: f64,
+    /// How many top holders publish their opinions: log2, balanced or a number
+    #[arg(long, default_value_t)]
+    gossipers: Gossipers,
+    /// The chance that an answer is lost
+    #[arg(long, default_value_t = 0.0)]
+    loss: f64,
     /// The period of a round, for the traffic and the time to finality
     #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..))]
     round_ms: u32,
@@ -64,12 +74,16 @@ impl PlanArgs {
         let rules = Rules::named(&self.rules).with_context(|| {
             format!("unknown rules `{}`: use {}", self.rules, Rules::NAMES.join(", "))
         })?;
+        let (tau, beta) = (ratio("tau", self.tau)?, ratio("beta", self.beta)?);
+        let rules = Rules { k: self.min_k, tau, beta, ..rules };
         let weights = Arc::new(load_mana(&self.mana)?);
         let (mana, q) = (Mana::Table(weights.clone()), ratio("q", self.q)?);
-        let setting = Setting { rules, mana, q, ..Setting::paper(rules) };
+        let (gossipers, faults) = (self.gossipers, Faults { loss: self.loss, ..Faults::default() });
+        let setting = Setting { rules, mana, q, gossipers, faults, ..Setting::paper(rules) };
         setting.validate()?;
 
-        let affordable = (NODE_RUNS / weights.len()).clamp(100, 50_000) as u64;
+        let slowdown = if self.loss > 0.0 { LOSS_SLOWDOWN } else { 1 };
+        let affordable = (NODE_RUNS / slowdown / weights.len()).clamp(100, 50_000) as u64;
         let runs = self.runs.unwrap_or(affordable.min((20.0 / target) as u64).max(100));
         let effort = self.machine.effort(runs, None)?;
         let planner =
@@ -78,44 +92,61 @@ impl PlanArgs {
         planner.effort.progress.finish_and_clear();
 
         let survival = split_survival(&plan.chosen.rules, q);
-        let costs = Costs::new(&plan, &weights, f64::from(self.round_ms) / 1000.0);
+        let period = f64::from(self.round_ms) / 1000.0;
+        let costs = Costs::new(&plan.chosen, &planner.setting, period)?;
+        let adversaries: Vec<_> = planner.strategies.iter().map(ToString::to_string).collect();
         print(&if self.json {
-            self.as_json(&plan, &costs, survival)
+            self.as_json(&plan, &costs, survival, &adversaries)
         } else {
-            self.as_text(&plan, &costs, survival)?
+            self.as_text(&plan, &costs, survival, &adversaries)?
         })
     }
 
-    fn as_json(&self, plan: &Plan, costs: &Costs, survival: f64) -> String {
+    fn as_json(&self, plan: &Plan, costs: &Costs, survival: f64, adversaries: &[String]) -> String {
         let trials = plan.trials.iter().map(|trial| {
             let (rules, failure) = (trial.rules, trial.report.agreement_failure);
             json!({
                 "k": rules.k, "l": rules.l, "l2": rules.l2, "worst_adversary": trial.strategy.to_string(),
-                "runs": failure.runs, "failures": failure.count, "failure_high": trial.failure_bound(),
+                "p0": trial.p0, "runs": failure.runs, "failures": failure.count, "failure_high": trial.failure_bound(),
             })
         });
         let rules = plan.chosen.rules;
         let object = json!({
-            "rules": self.rules, "q": self.q, "target": self.target,
+            "rules": self.rules, "q": self.q, "target": self.target, "adversaries": adversaries,
+            "tau": self.tau, "beta": self.beta, "gossipers": self.gossipers, "loss": self.loss,
             "k": rules.k, "l": rules.l, "l2": rules.l2, "max_rounds": rules.max_rounds,
-            "evidence": plan.basis,
+            "evidence": plan.basis, "unanimous_likes_overturned": plan.chosen.overturned,
             "simulated_failure_high": plan.chosen.failure_bound(), "split_survival": survival,
             "costs": costs, "simulated": trials.collect::<Vec<_>>(),
         });
         format!("{object:#}")
     }
 
-    fn as_text(&self, plan: &Plan, costs: &Costs, survival: f64) -> Result<String> {
+    fn as_text(
+        &self,
+        plan: &Plan,
+        costs: &Costs,
+        survival: f64,
+        adversaries: &[String],
+    ) -> Result<String> {
         let Rules { k, l, l2, max_rounds, .. } = plan.chosen.rules;
-        let mut text = format!(
-            "Use the {} rules with k {k}, l {l}, l2 {l2} and max_rounds {max_rounds}.\n\n",
-            self.rules
-        );
         let (bound, target) = (plan.chosen.failure_bound(), self.target);
-        writeln!(
-            text,
-            "Simulated     at these values, failures stay below {bound:.1e} (95%) for each adversary"
-        )?;
+        let advice = match plan.basis {
+            Basis::Unmeasured => {
+                "The runs are too few to show the target; raise --runs. None failed under"
+            }
+            _ => "Use",
+        };
+        let Self { rules, tau, beta, gossipers, loss, .. } = self;
+        let mut text = format!(
+            "{advice} the {rules} rules with k {k}, l {l}, l2 {l2} and max_rounds {max_rounds}.\n\n\
+             Assumed       tau {tau}, beta {beta}, gossipers {gossipers}, loss {loss}; votes begin contested or unanimous\n\
+             Adversaries   {}\n\
+             Simulated     at these values, failures stay below {bound:.1e} (95%) for each adversary\n              \
+             the worst for integrity overturns {:.1}% of the unanimous likes\n",
+            adversaries.join(", "),
+            plan.chosen.overturned * 100.0
+        );
         let extrapolated = match plan.basis {
             Basis::Simulated => format!("nothing: that meets the target {target:.1e}"),
             Basis::Extrapolated { from_k, to_k } => {
@@ -123,9 +154,7 @@ impl PlanArgs {
                     "to the target {target:.1e}, if failures keep falling as from k {from_k} to {to_k}"
                 )
             }
-            Basis::Unmeasured => {
-                "nothing, as too few runs failed: the target is not shown".to_owned()
-            }
+            Basis::Unmeasured => "nothing, as no k had a rate from which to draw a line".to_owned(),
         };
         writeln!(text, "Extrapolated  {extrapolated}")?;
         writeln!(
@@ -135,69 +164,36 @@ impl PlanArgs {
         let Costs {
             queries_per_second: sent,
             busiest_queries_per_second: received,
+            gossip_per_second: gossip,
             seconds_to_finality: seconds,
         } = costs;
         writeln!(
             text,
-            "\nWith rounds of {} ms                  uncontested  under attack",
-            self.round_ms
+            "\n{:<40}uncontested  under attack",
+            format!("With rounds of {} ms", self.round_ms)
         )?;
         for (title, cost) in [
             ("queries a second that a node sends", sent),
             ("... that the busiest node receives", received),
-            ("seconds until the last node is final", seconds),
+            ("gossiped statements a second", gossip),
+            ("mean seconds until all nodes are final", seconds),
         ] {
             writeln!(text, "  {title:<41}{:>8.1}{:>14.1}", cost.uncontested, cost.attacked)?;
         }
         writeln!(
             text,
-            "\nSimulated points, each with its worst adversary:\n     k   l  l2    runs  adversary  agreement failure (95%)"
+            "\nSimulated points, each with its worst adversary:\n     k   l  l2    runs  adversary    p0  agreement failure (95%)"
         )?;
         for trial in &plan.trials {
             let (Rules { k, l, l2, .. }, failure) = (trial.rules, trial.report.agreement_failure);
             writeln!(
                 text,
-                "  {k:>4}{l:>4}{l2:>4}{:>8}  {:<9}  {failure}",
-                failure.runs, trial.strategy
+                "  {k:>4}{l:>4}{l2:>4}{:>8}  {:<9}{:>6.2}  {failure}",
+                failure.runs,
+                trial.strategy,
+                f64::from(trial.p0)
             )?;
         }
         Ok(text)
-    }
-}
-
-#[derive(serde::Serialize)]
-struct Cost {
-    uncontested: f64,
-    attacked: f64,
-}
-
-/// One request to a peer carries all open votes, so the traffic holds for any number of them.
-#[derive(serde::Serialize)]
-struct Costs {
-    queries_per_second: Cost,
-    busiest_queries_per_second: Cost,
-    seconds_to_finality: Cost,
-}
-
-impl Costs {
-    fn new(plan: &Plan, weights: &Weights, period: f64) -> Self {
-        let rules = plan.chosen.rules;
-        // Gossipers that are weighed exactly get no queries, so the load falls on the other holders.
-        let first = rules.exact_ranks(Gossipers::default().count(weights));
-        let pool = Weights::new((first..weights.len()).map(|rank| weights.mana(rank)));
-        let per_second = weights.len() as f64 / pool.len().max(1) as f64 / period;
-        let [calm, attacked] = [false, true].map(|contested| {
-            let load = query_load(&pool, &Rules { k: rules.peers_to_ask(contested), ..rules });
-            let mean = load.iter().sum::<f64>() / weights.len() as f64;
-            (mean * per_second, load.into_iter().fold(0.0, f64::max) * per_second)
-        });
-        Self {
-            queries_per_second: Cost { uncontested: calm.0, attacked: attacked.0 },
-            busiest_queries_per_second: Cost { uncontested: calm.1, attacked: attacked.1 },
-            seconds_to_finality: Cost {
-                uncontested: f64::from(rules.l) * period,
-                attacked: plan.chosen.last_round * period,
-            },
-        }
     }
 }

@@ -31,7 +31,7 @@ impl Row {
             ("alpha", json!(setting.alpha)),
             ("own_bias", json!(rules.own_bias)),
             ("distinct_peers", json!(rules.distinct_peers)),
-            ("gossipers", json!(rules.hardening.map(|_| setting.gossipers))),
+            ("gossipers", json!(setting.uses_gossipers().then_some(setting.gossipers))),
             ("contested_factor", hardened(|hardening| json!(hardening.contested_factor))),
             ("firm_support", hardened(|hardening| json!(hardening.firm_support))),
             ("doubt_support", hardened(|hardening| json!(hardening.doubt_support))),
@@ -72,7 +72,13 @@ impl Row {
         }
         fields.push(("mean_queries_per_round".into(), json!(report.queries_per_round())));
         fields.push(("mean_last_round".into(), json!(report.last_round)));
+        fields.push(("adversary_share".into(), json!(report.adversary_share)));
         fields
+    }
+
+    pub fn rounds_q_up(&self) -> bool {
+        let q = self.parameters.iter().find(|(name, _)| *name == "q").and_then(|(_, q)| q.as_f64());
+        q.is_some_and(|q| self.report.adversary_share > q + 0.0005)
     }
 
     pub fn text(&self, parameter: usize) -> String {

@@ -28,6 +28,9 @@ fn run(seed: u64) -> VirtualNet {
     let nodes = rng.random_range(3..=6);
     let mut setup = Setup::new(seed, (0..nodes).map(|_| rng.random_range(10..30)).collect());
     setup.rules = Rules::named(Rules::NAMES[rng.random_range(0..3)]).unwrap();
+    if seed.is_multiple_of(3) {
+        setup.max_idle_rounds = 6;
+    }
     if seed % 2 == 1 {
         // Flooding is slow to simulate, and has its own test.
         let (strategy, _) = Strategy::ALL[rng.random_range(0..Strategy::ALL.len())];
@@ -71,10 +74,21 @@ fn run(seed: u64) -> VirtualNet {
     for node in 0..nodes {
         net.skew(node, 0);
         net.start(node);
-        let votes = (0..ALL_VOTES).map(|n| submission(n, Opinion::like_if(rng.random())));
-        net.submit(node, votes.collect());
     }
-    assert!(net.settle(150), "seed {seed}: votes are still open after healing");
+    // Ledgers submit an undecided vote again.
+    let is_over = |net: &VirtualNet| {
+        (0..nodes).all(|node| (0..ALL_VOTES).all(|n| net.decision(node, vote(n)).is_some()))
+    };
+    for _ in 0..50 {
+        for node in 0..nodes {
+            let votes = (0..ALL_VOTES).map(|n| submission(n, Opinion::like_if(rng.random())));
+            net.submit(node, votes.collect());
+        }
+        if net.run_until(3, is_over) {
+            break;
+        }
+    }
+    assert!(is_over(&net), "seed {seed}: votes are still open after healing");
     net
 }
 

@@ -147,52 +147,68 @@ fn a_final_like_also_rejects_an_undecided_rival() {
     assert_eq!((net.decision(0, vote(0)), agreed(&net, vote(1), 1)), (Some(Dislike), Like));
 }
 
+/// A partition makes vote 0 an undecided like, except on a `decider` that finished just before.
+fn net_with_an_undecided_like(decider: Option<usize>) -> VirtualNet {
+    let mut net = VirtualNet::new(Setup { max_idle_rounds: 15, ..Setup::new(1, vec![1; 5]) });
+    let like = [spending(0, Like, &["coin"])];
+    give(&mut net, 0..5, &like);
+    net.run_rounds(5);
+    let others = (0..5).filter(|node| Some(*node) != decider);
+    let begin_streaks_again = |net: &mut VirtualNet| {
+        for node in others.clone() {
+            net.crash(node);
+            net.start(node);
+        }
+    };
+    if let Some(decider) = decider {
+        begin_streaks_again(&mut net);
+        assert!(net.run_until(15, |net| net.decision(decider, vote(0)).is_some()));
+    }
+    net.partition(&[0, 1]);
+    begin_streaks_again(&mut net);
+    assert!(net.settle(20));
+    net.heal();
+    for node in others {
+        assert_eq!(net.vote(node, vote(0)).unwrap().status, Status::Undecided);
+    }
+    net
+}
+
 #[test]
 fn an_undecided_like_keeps_its_spend_since_another_node_may_have_finalized_it() {
-    // The rival comes before the like runs out of rounds, just after, or when it is only on disk.
-    for rival_after in [4, 12, 50] {
-        let rules = Rules { max_rounds: 10, ..Rules::IMPROVED };
-        let mut net = VirtualNet::new(Setup { rules, ..Setup::new(1, vec![1; 5]) });
-        let winner = [spending(0, Dislike, &["coin"])];
-        give(&mut net, 0..4, &winner);
-        net.run_rounds(2);
-        give(&mut net, 4..5, &[spending(0, Like, &["coin"])]);
+    // The like is still in memory, or only on disk.
+    for rival_after in [0, 30] {
+        let mut net = net_with_an_undecided_like(Some(4));
         net.run_rounds(rival_after);
         give(&mut net, 0..5, &[spending(1, Like, &["coin"])]);
-        net.run_rounds(30);
-        assert_eq!(net.vote(0, vote(0)).unwrap().status, Status::Undecided);
-        assert_eq!(net.decision(4, vote(0)), Some(Like));
+        net.run_rounds(14);
+        assert!(net.engine(0).unwrap().live_vote(&vote(1)).unwrap().is_blocked);
 
-        give(&mut net, 0..5, &winner);
+        give(&mut net, 0..5, &[spending(0, Dislike, &["coin"])]);
         assert!(net.settle(15));
         assert_eq!([0, 1].map(|n| agreed(&net, vote(n), rival_after)), [Like, Dislike]);
     }
 }
 
 #[test]
-fn an_undecided_like_that_is_marked_invalid_frees_its_spend() {
-    let mut net = VirtualNet::new(Setup { max_idle_rounds: 15, ..Setup::new(1, vec![1; 3]) });
-    (0..3).for_each(|node| net.submit(node, vec![spending(node as u32, Like, &["coin"])]));
-    assert!(net.settle(20));
-    give(&mut net, 0..3, &[spending(3, Like, &["coin"])]);
+fn a_node_that_reopens_a_vote_first_does_not_finalize_on_the_undecided_opinions_of_the_others() {
+    let mut net = net_with_an_undecided_like(None);
+    give(&mut net, 0..1, &[spending(0, Like, &["coin"])]);
     net.run_rounds(14);
-    assert_eq!(net.vote(0, vote(3)).unwrap().status, Status::Voting);
-    for node in 0..3 {
-        net.submit(node, vec![Submission { invalid: true, ..spending(node as u32, Dislike, &[]) }]);
-    }
-    assert!(net.settle(15));
-    assert_eq!(agreed(&net, vote(3), 1), Like);
+    assert_eq!(net.vote(0, vote(0)).unwrap().status, Status::Voting);
 }
 
 #[test]
-fn a_valid_vote_is_not_rejected_while_rivals_that_nobody_else_knows_block_it() {
-    let mut net = equal_net(1, 3);
-    for node in 0..3 {
-        let own = spending(node as u32, Like, &["coin"]);
-        net.submit(node, vec![own, spending(3, Dislike, &["coin"])]);
+fn a_rival_of_undecided_likes_wins_everywhere_though_they_are_marked_invalid_one_by_one() {
+    let mut net = VirtualNet::new(Setup { max_idle_rounds: 80, ..Setup::new(1, vec![1; 5]) });
+    (0..5).for_each(|node| net.submit(node, vec![spending(node as u32, Like, &["coin"])]));
+    assert!(net.settle(85));
+    give(&mut net, 0..5, &[spending(5, Like, &["coin"])]);
+    for node in 0..5 {
+        net.submit(node, vec![Submission { invalid: true, ..spending(node as u32, Dislike, &[]) }]);
+        net.run_rounds(14);
     }
-    net.run_rounds(30);
-    assert_eq!(net.vote(0, vote(3)).unwrap().status, Status::Voting);
+    assert_eq!(agreed(&net, vote(5), 1), Like);
 }
 
 #[test]

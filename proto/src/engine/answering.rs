@@ -14,7 +14,7 @@ use super::{
 use crate::{
     Digest, NodeId,
     statement::{Signable, Statement, VoteList},
-    votes::{Archive, Status},
+    votes::Archive,
     wire::{ListBody, Query, Reply},
 };
 
@@ -154,9 +154,8 @@ impl Engine {
         } else if let Some(asker) = asker.filter(|_| !elsewhere.is_empty()) {
             self.charge(asker, Resource::Work, elsewhere.len() as u64)?;
             for index in elsewhere {
-                let ended =
-                    archive.vote(&list.ids()[index]).filter(|vote| vote.status != Status::Voting);
-                opinions.set(index, ended.map(|vote| vote.opinion));
+                let stored = archive.vote(&list.ids()[index]);
+                opinions.set(index, stored.and_then(|vote| vote.decision()));
             }
         }
         let statement = self.signer.sign(permit, list, opinions, &mut self.out);

@@ -1,6 +1,10 @@
 //! The start of a round: submitted votes open, without liking what a rival already holds.
 
-use std::{cmp::Reverse, collections::BTreeSet, sync::Arc};
+use std::{
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use super::{
     Archive, Status, VoteRecord,
@@ -19,7 +23,7 @@ impl Book {
         self.sheet.take();
         let admitted: Vec<_> = self.pending.keys().copied().collect();
         admitted.iter().for_each(|id| self.ended.reopen(id));
-        let held = Held::new(&self.ended, archive);
+        let mut held = Held::new(&self.ended, &admitted, archive);
         for vote in &mut self.open {
             vote.is_held = held.lately(vote) || (vote.is_held && held.on_disk(vote, &self.ended));
         }
@@ -62,6 +66,11 @@ impl Book {
 /// not turn to a rival of its own accord.
 struct Held<'a> {
     lately: BTreeSet<SpendId>,
+    /// What the archive has said, since thousands of votes can share one spend.
+    spends: BTreeMap<SpendId, bool>,
+    holders: BTreeMap<VoteId, bool>,
+    /// Sorted. The archive may not know yet that these were reopened.
+    admitted: &'a [VoteId],
     archive: &'a dyn Archive,
 }
 
@@ -70,20 +79,28 @@ fn is_undecided_like(vote: &VoteRecord) -> bool {
 }
 
 impl<'a> Held<'a> {
-    fn new(ended: &Ended, archive: &'a dyn Archive) -> Self {
+    fn new(ended: &Ended, admitted: &'a [VoteId], archive: &'a dyn Archive) -> Self {
         let holders = ended.iter().filter(|(_, vote)| is_undecided_like(vote));
-        Self { lately: holders.flat_map(|(_, vote)| &vote.spends).copied().collect(), archive }
+        let lately = holders.flat_map(|(_, vote)| &vote.spends).copied().collect();
+        Self { lately, spends: BTreeMap::new(), holders: BTreeMap::new(), admitted, archive }
     }
 
     fn lately(&self, vote: &Open) -> bool {
         vote.spends.iter().any(|spend| self.lately.contains(spend))
     }
 
-    /// A rival that was just reopened may still count, until that is on disk.
-    fn on_disk(&self, vote: &Open, ended: &Ended) -> bool {
-        let rivals = vote.spends.iter().flat_map(|spend| self.archive.undecided_spenders(spend));
-        rivals
-            .filter(|rival| *rival != vote.id && ended.get(rival).is_none())
-            .any(|rival| self.archive.vote(&rival).as_ref().is_some_and(is_undecided_like))
+    fn on_disk(&mut self, vote: &Open, ended: &Ended) -> bool {
+        let Self { spends, holders, admitted, archive, .. } = self;
+        let mut holds = |rival: VoteId| {
+            *holders.entry(rival).or_insert_with(|| {
+                let is_in_memory =
+                    ended.get(&rival).is_some() || admitted.binary_search(&rival).is_ok();
+                !is_in_memory && archive.vote(&rival).as_ref().is_some_and(is_undecided_like)
+            })
+        };
+        vote.spends.iter().any(|spend| {
+            let read = || archive.undecided_spenders(spend).into_iter().any(&mut holds);
+            *spends.entry(*spend).or_insert_with(read)
+        })
     }
 }

@@ -36,6 +36,8 @@ pub struct LiveVote {
     pub opinion: Opinion,
     pub rounds: u16,
     pub last_step: Option<Step>,
+    /// Whether it waits for an undecided like on one of its spends.
+    pub is_blocked: bool,
 }
 
 /// All votes in memory.
@@ -60,7 +62,7 @@ pub(crate) struct Book {
 #[derive(Debug)]
 pub(super) struct Sheet {
     ids: Vec<VoteId>,
-    opinions: Vec<Opinion>,
+    opinions: Vec<Option<Opinion>>,
 }
 
 impl Open {
@@ -88,6 +90,16 @@ impl Open {
             invalid: self.invalid,
             spends: self.spends.clone(),
         }
+    }
+
+    /// Whether it is disliked only for the sake of an undecided like.
+    pub fn is_blocked(&self) -> bool {
+        self.is_held && !self.invalid && !self.stance.is_like()
+    }
+
+    /// Peers would take a blocked vote's dislike for a refusal, and reject the vote for good.
+    fn answer(&self) -> Option<Opinion> {
+        (!self.is_blocked()).then_some(self.stance)
     }
 
     /// Gives way to a rival.
@@ -130,16 +142,21 @@ impl Book {
     pub fn live(&self, id: &VoteId) -> Option<LiveVote> {
         let Some(vote) = self.unfinished(id) else {
             let &VoteRecord { opinion, rounds, .. } = self.ended.get(id)?;
-            return Some(LiveVote { opinion, rounds, last_step: None });
+            return Some(LiveVote { opinion, rounds, last_step: None, is_blocked: false });
         };
         let (opinion, last_step) = (vote.stance, vote.last_step);
-        Some(LiveVote { opinion, rounds: vote.progress.rounds(), last_step })
+        Some(LiveVote {
+            opinion,
+            rounds: vote.progress.rounds(),
+            last_step,
+            is_blocked: vote.is_blocked(),
+        })
     }
 
     fn sheet(&self) -> &Sheet {
         self.sheet.get_or_init(|| {
-            let mut open = self.open.iter().map(|vote| (vote.id, vote.stance)).peekable();
-            let mut ended = self.ended.iter().map(|(id, vote)| (*id, vote.opinion)).peekable();
+            let mut open = self.open.iter().map(|vote| (vote.id, vote.answer())).peekable();
+            let mut ended = self.ended.iter().map(|(id, vote)| (*id, vote.decision())).peekable();
             let len = open.len() + ended.size_hint().0;
             let mut both = (Vec::with_capacity(len), Vec::with_capacity(len));
             both.extend(std::iter::from_fn(|| {
@@ -159,7 +176,7 @@ impl Book {
             if place.is_none() && !self.pending.contains_key(&list.ids()[index]) {
                 elsewhere.push(index);
             }
-            Some(sheet.opinions[place?])
+            sheet.opinions[place?]
         });
         (opinions.collect(), elsewhere)
     }

@@ -20,7 +20,7 @@ pub(super) struct Choice {
     /// Above the threshold and not dropped. Only this leads to a final like: completion alone
     /// would let a node finalize a vote whose rival it has not heard of.
     pub supported: bool,
-    /// Neither it nor a rival was above the threshold, and no rival that is out of the count blocks it.
+    /// Neither it nor a rival was above the threshold, and no undecided like blocks it.
     pub refused: bool,
 }
 
@@ -77,17 +77,13 @@ impl Conflicts {
                 let choice = Choice {
                     liked: kept || is_above(*index),
                     supported: is_above(*index),
-                    refused: nothing_above,
+                    refused: nothing_above && !open[*index].is_blocked(),
                 };
                 let hash = blake3::keyed_hash(&randomness.0, &open[*index].id.0);
                 (*hash.as_bytes(), *index, groups, choice)
             })
             .collect();
         order.sort_unstable_by_key(|&(hash, ..)| hash);
-        for (_, index, groups, choice) in &mut order {
-            let has_kept_rival = groups.iter().any(|&group| liked[group] > above[group]);
-            choice.refused &= open[*index].invalid || !(has_kept_rival || open[*index].is_held);
-        }
 
         for (_, _, groups, choice) in order.iter_mut().rev() {
             if choice.liked && groups.iter().any(|&group| liked[group] > 1) {

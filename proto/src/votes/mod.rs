@@ -38,6 +38,14 @@ pub struct VoteRecord {
     pub spends: Vec<SpendId>,
 }
 
+impl VoteRecord {
+    /// What peers are told once it has ended. An undecided opinion no longer follows the
+    /// thresholds and may change on reopening, so nobody must finalize on it.
+    pub fn decision(&self) -> Option<Opinion> {
+        (self.status == Status::Final).then_some(self.opinion)
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Submission {
     pub id: VoteId,

@@ -1,5 +1,6 @@
 use anyhow::{Context, Result, ensure};
 use csv::{Reader, ReaderBuilder, StringRecord, Trim};
+use fpc_proto::NodeId;
 
 use super::Rows;
 
@@ -29,6 +30,11 @@ impl Header {
             Some(Self { delimiter, node: column("node")?, mana: column("mana")?, names })
         })
     }
+}
+
+fn swallows_a_row(field: &str) -> bool {
+    let below = field.split_once('\n').map_or("", |(_, below)| below);
+    below.split(|letter: char| !letter.is_alphanumeric()).any(|word| word.parse::<NodeId>().is_ok())
 }
 
 pub(super) fn read(content: &str, rows: &mut Rows) -> Result<()> {
@@ -67,6 +73,24 @@ pub(super) fn read(content: &str, rows: &mut Rows) -> Result<()> {
             "line {line}: it has a value in a column without a name; write the mana with digits only"
         );
         let field = |column| record.get(column).unwrap_or_default().trim_matches('"');
+        let is_split = header.delimiter == b','
+            && field(header.mana).len() <= 3
+            && match field(header.mana + 1) {
+                "000" => true,
+                next => {
+                    record.len() > header.names.len()
+                        && next.len() == 3
+                        && next.parse::<u16>().is_ok()
+                }
+            };
+        ensure!(
+            !is_split,
+            "line {line}: the mana may run on after a comma; write it with digits only"
+        );
+        ensure!(
+            !record.iter().any(swallows_a_row),
+            "line {line}: a quotation mark is not closed, and takes in the rows below"
+        );
         rows.push(line, field(header.node), field(header.mana))?;
     }
     Ok(())

@@ -1,13 +1,30 @@
 use std::fmt;
 
 use anyhow::{Context, Result, ensure};
+use fpc_proto::mana::{MAX_HOLDERS, ManaError};
 use serde::{Deserialize, Deserializer, de};
 use serde_json::value::RawValue;
 
 use super::Rows;
 
-/// An object's entries in order, duplicates included. Raw values keep their digits and place.
+/// An object's entries in order, duplicates included, or an array's with empty keys. Raw values
+/// keep their digits and place.
 struct Entries<'a>(Vec<(String, &'a RawValue)>);
+
+impl<'a> Entries<'a> {
+    /// Stops at the limit: a file of tiny entries would take many times its size in memory.
+    fn collect<E: de::Error>(
+        mut next: impl FnMut() -> Result<Option<(String, &'a RawValue)>, E>,
+    ) -> Result<Self, E> {
+        let entries = std::iter::from_fn(|| next().transpose()).take(MAX_HOLDERS + 1);
+        let entries = entries.collect::<Result<Vec<_>, _>>()?;
+        if entries.len() > MAX_HOLDERS {
+            Err(E::custom(ManaError::TooLarge))
+        } else {
+            Ok(Self(entries))
+        }
+    }
+}
 
 impl<'de> Deserialize<'de> for Entries<'de> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
@@ -17,16 +34,18 @@ impl<'de> Deserialize<'de> for Entries<'de> {
             type Value = Entries<'de>;
 
             fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.write_str("an object")
+                f.write_str("an object or an array")
             }
 
             fn visit_map<A: de::MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-                std::iter::from_fn(|| map.next_entry().transpose())
-                    .collect::<Result<_, _>>()
-                    .map(Entries)
+                Entries::collect(|| map.next_entry())
+            }
+
+            fn visit_seq<A: de::SeqAccess<'de>>(self, mut seq: A) -> Result<Self::Value, A::Error> {
+                Entries::collect(|| Ok(seq.next_element()?.map(|value| (String::new(), value))))
             }
         }
-        deserializer.deserialize_map(Visitor)
+        deserializer.deserialize_any(Visitor)
     }
 }
 
@@ -42,17 +61,18 @@ pub(super) fn read(content: &str, rows: &mut Rows) -> Result<()> {
         line += content[std::mem::replace(&mut counted, offset)..offset].matches('\n').count();
         line
     };
+    let Entries(entries) = serde_json::from_str(content)?;
     if content.trim_start().starts_with('{') {
-        let Entries(entries) = serde_json::from_str(content)?;
         return entries
             .iter()
             .try_for_each(|(node, mana)| rows.push(line_of(mana), node, &scalar(mana)));
     }
-    for (row, number) in serde_json::from_str::<Vec<&RawValue>>(content)?.into_iter().zip(1..) {
+    for ((_, row), number) in entries.into_iter().zip(1..) {
         let line = line_of(row);
         let mut push = || {
             let Entries(entries) = serde_json::from_str(row.get())
                 .ok()
+                .filter(|_| row.get().starts_with('{'))
                 .context(format!("line {line}: not an object"))?;
             let field = |name: &str| {
                 let mut found =

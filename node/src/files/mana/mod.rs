@@ -130,6 +130,7 @@ mod tests {
             "name\tmana\tnode\rfirst\t1 000 000\t<A>\rsecond\t7.0\t<B>\r",
             "\"node\",\"mana\",\n\"<A>\",\"1,000,000\",\n# a comment\n<B>,7,\n",
             r#"[{"node": "<A>", "mana": 1000000}, {"Mana": "7", "NODE": "<B>", "note": []}]"#,
+            "node,mana,note\n<A>,1000000,\"two\nlines\"\n<B>,7,443\n",
             "node,mana\n<A>,1.000000E+06\n<B>,7\n",
             r#"{"<B>": 7, "<A>": 1000000}"#,
         ];
@@ -149,10 +150,15 @@ mod tests {
             ("node;mana\n<A>;1.000\n", "line 2: the mana \"1.000\" could hold"),
             ("node,mana\n<A>,1.2E+15\n", "may have been rounded"),
             ("node,mana\n<A>,1,000\n", "line 2: it has a value in a column without a name"),
+            ("node,mana,note\n<A>,1,000\n", "line 2: the mana may run on"),
+            ("node,mana,note\n<A>,1,500,\n", "line 2: the mana may run on"),
+            ("node,mana,note\n<A>,1,\"big\n<B>,2,\n", "line 2: a quotation mark is not closed"),
             ("node,mana\n<A>,18446744073709551616\n", "does not fit in 64 bits"),
             ("node,mana,mana\n<A>,1,2\n", "two columns"),
             ("node,mana\n<A>,0\n", "no node holds any mana"),
             ("<A>,1\n", "no header"),
+            ("[[]]", "line 1: not an object"),
+            (&format!("[{}0]", "0,".repeat(MAX_HOLDERS)), &ManaError::TooLarge.to_string()),
             (
                 "[\n{\"node\": \"<A>\", \"mana\": 1},\n{\"node\": \"<B>\", \"mana\": -1}]",
                 "line 3: the mana",

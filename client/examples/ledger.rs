@@ -2,6 +2,8 @@
 //!
 //!     ledger http://127.0.0.1:PORT STATE_FILE
 //!
+//! It sends the token in `FPCD_TOKEN`, if that is set.
+//!
 //! Every coin is spent two or three times. Each ledger hears of these transactions in its own
 //! order, and likes the first spend of a coin that it sees. It prints the final balances.
 
@@ -13,7 +15,7 @@ use std::{
     time::Duration,
 };
 
-use fpc_client::{Client, EventKind, NewVote, Opinion};
+use fpc_client::{Client, EventKind, NewVote, Opinion, VoteStatus};
 use rand::seq::SliceRandom;
 use serde::{Deserialize, Serialize};
 
@@ -54,6 +56,13 @@ impl State {
         file.sync_all()?;
         Ok(std::fs::rename(draft, path)?)
     }
+
+    fn apply(&mut self, Transaction { id, coin, payee }: &Transaction, decision: Option<Opinion>) {
+        if self.settled.insert(id.clone()) && decision == Some(Opinion::Like) {
+            *self.balances.entry((*payee).into()).or_default() += coin;
+            eprintln!("coin {coin} goes to the {payee}");
+        }
+    }
 }
 
 /// Stands in for the ledger's own gossip.
@@ -88,6 +97,22 @@ fn vote(transaction: &Transaction, opinion: Opinion) -> NewVote {
     NewVote::new(&transaction.id, opinion).spending([format!("coin {}", transaction.coin)])
 }
 
+/// For a cursor that the node no longer knows. The new one is read first, so that no decision
+/// falls between it and the votes.
+async fn catch_up(node: &Client, transactions: &[Transaction], state: &mut State) -> Result<()> {
+    let cursor = node.status().await?.last_event;
+    for transaction in transactions {
+        let found = node.vote(&transaction.id).await?;
+        if found.status == VoteStatus::Final {
+            state.apply(transaction, Some(found.opinion));
+        } else if found.status == VoteStatus::Undecided {
+            node.submit(&[vote(transaction, found.opinion)]).await?;
+        }
+    }
+    state.cursor = cursor;
+    Ok(())
+}
+
 async fn settle(
     node: &Client,
     transactions: &[Transaction],
@@ -95,18 +120,19 @@ async fn settle(
     path: &Path,
 ) -> Result<()> {
     submit_all(node, transactions).await?;
-    let mut events = node.events(Some(state.cursor)).await?;
+    let mut events = match node.events(Some(state.cursor)).await {
+        Err(error) if error.status() == Some(410) => {
+            catch_up(node, transactions, state).await?;
+            state.save(path)?;
+            node.events(Some(state.cursor)).await?
+        }
+        events => events?,
+    };
     while state.settled.len() < transactions.len() {
         let event = events.next().await?;
         match (event.kind, transactions.iter().find(|transaction| transaction.id == event.id)) {
-            (EventKind::Decision, Some(Transaction { id, coin, payee })) => {
-                let is_new = state.settled.insert(id.clone());
-                if is_new && event.opinion == Some(Opinion::Like) {
-                    *state.balances.entry((*payee).into()).or_default() += coin;
-                    eprintln!("coin {coin} goes to the {payee}");
-                }
-            }
-            (EventKind::Undecided, Some(transaction)) => {
+            (EventKind::Decision, Some(transaction)) => state.apply(transaction, event.opinion),
+            (EventKind::Undecided | EventKind::UnknownVote, Some(transaction)) => {
                 node.submit(&[vote(transaction, event.opinion.unwrap_or(Opinion::Dislike))])
                     .await?;
             }
@@ -123,7 +149,10 @@ async fn main() -> Result<()> {
     let [_, address, path] = &std::env::args().collect::<Vec<_>>()[..] else {
         return Err("usage: ledger NODE_URL STATE_FILE".into());
     };
-    let (node, path, transactions) = (Client::new(address)?, Path::new(path), transactions());
+    let (mut node, path, transactions) = (Client::new(address)?, Path::new(path), transactions());
+    if let Ok(token) = std::env::var("FPCD_TOKEN") {
+        node = node.with_token(token);
+    }
     let mut state = State::load(path)?;
     while let Err(error) = settle(&node, &transactions, &mut state, path).await {
         if !error.downcast_ref().is_some_and(fpc_client::Error::is_transient) {

@@ -127,15 +127,16 @@ impl Client {
     /// Follows the events after sequence number `after`, or with `None` from now on.
     pub async fn events(&self, after: Option<u64>) -> Result<Events, Error> {
         let response = self.send(self.get(&["v1", "events"]).query(&[("after", after)])).await?;
-        Ok(Events { address: self.address(), response, buffer: Default::default() })
+        Events::open(self.address(), response, after).await
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
         self.json(self.get(&["v1", "status"])).await
     }
 
+    /// By falling mana, up to 10,000.
     pub async fn peers(&self) -> Result<Vec<Peer>, Error> {
-        self.json(self.get(&["v1", "peers"])).await
+        self.json(self.get(&["v1", "peers"]).query(&[("limit", 10_000)])).await
     }
 
     pub async fn blacklist(&self) -> Result<Vec<Blacklisted>, Error> {

@@ -29,7 +29,10 @@ impl Error {
 
     /// Whether the same request may succeed later.
     pub fn is_transient(&self) -> bool {
-        matches!(self, Self::Connection { .. } | Self::Refused { status: 429 | 503, .. })
+        matches!(
+            self,
+            Self::Connection { .. } | Self::Refused { status: 408 | 429 | 502..=504, .. }
+        )
     }
 
     pub(crate) fn connection(

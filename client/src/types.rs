@@ -28,7 +28,7 @@ bodies! {
         Voting,
         /// The opinion will never change on this node.
         Final,
-        /// The counted rounds ran out. Submitting the vote again reopens it.
+        /// The counted rounds ran out, or none came for too long. Submitting the vote again reopens it.
         Undecided,
     }
 
@@ -52,6 +52,9 @@ bodies! {
         pub status: VoteStatus,
         /// Counted rounds.
         pub rounds: u32,
+        /// Whether this node's ledger has marked it invalid.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        pub invalid: bool,
         /// Why the last round of an open vote was not counted.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub waiting: Option<String>,

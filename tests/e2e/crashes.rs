@@ -67,12 +67,15 @@ async fn the_example_ledger_ends_with_the_same_balances_everywhere_though_killed
     ledgers[3] = spawn(&net, 3);
     net.nodes[3].start().await.unwrap();
 
-    let mut all = Vec::new();
-    for ledger in ledgers {
+    let balances = async |ledger: tokio::process::Child| {
         let output =
             tokio::time::timeout(PATIENCE, ledger.wait_with_output()).await.unwrap().unwrap();
-        all.push(serde_json::from_slice::<BTreeMap<String, u64>>(&output.stdout).unwrap());
-    }
+        serde_json::from_slice::<BTreeMap<String, u64>>(&output.stdout).unwrap()
+    };
+    let mut all = futures::future::join_all(ledgers.into_iter().map(balances)).await;
+    let unknown_cursor = r#"{"cursor": 1000000, "settled": [], "balances": {}}"#;
+    std::fs::write(state(&net, 0), unknown_cursor).unwrap();
+    all.push(balances(spawn(&net, 0)).await);
     assert!(all.iter().all(|balances| *balances == all[0]), "{all:?}");
     assert_eq!(all[0].values().sum::<u64>(), 30 * 31 / 2, "each coin was spent exactly once");
 }

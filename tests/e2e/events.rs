@@ -15,10 +15,11 @@ async fn a_client_that_reconnects_after_a_restart_misses_no_event() {
     submit(&net.clients(), 3..5, |_, _| false).await;
     net.nodes[0].kill().await;
     net.start().await.unwrap();
-    let mut events = client.events(Some(first.seq)).await.unwrap();
+    let mut events = client.events(Some(events.cursor())).await.unwrap();
     for seq in 2..=5 {
         assert_eq!(events.next().await.unwrap().seq, seq);
     }
+    assert_eq!(client.events(None).await.unwrap().cursor(), 5);
     let request =
         http().get(format!("{}/v1/events", net.nodes[0].api)).header("Last-Event-ID", "4");
     let (mut response, mut text) = (request.send().await.unwrap(), String::new());
@@ -53,4 +54,13 @@ async fn a_ledger_is_told_of_a_vote_that_it_lacks_and_then_reaches_the_others_de
     net.pass_rounds(25).await;
     submit(&clients[3..], 0..1, |_, _| false).await;
     assert_eq!(agreed(&clients, 0).await[3].opinion, Like);
+}
+
+#[tokio::test]
+async fn a_vote_that_only_one_ledger_submits_is_reported_as_undecided() {
+    let settings = Settings { give_up_after: Some("1s".parse().unwrap()), ..Settings::default() };
+    let net = Net::start(Plan { settings, ..Plan::new(2, 50) }).await;
+    submit(&net.clients()[..1], 0..1, |_, _| true).await;
+    let event = net.nodes[0].client.events(Some(0)).await.unwrap().next().await.unwrap();
+    assert_eq!((event.kind, event.id, event.rounds), (EventKind::Undecided, id(0), Some(0)));
 }

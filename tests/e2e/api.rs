@@ -42,6 +42,7 @@ async fn bad_requests_get_a_json_error_with_the_cause_and_store_nothing() {
         (post(json!({"id": id(0), "opinion": "like", "spend": []})), 400, "unknown field `spend`"),
         (post(json!({"id": id(0), "opinion": "like", "invalid": true})), 400, "invalid"),
         (post(spending(&"x".repeat(2000))), 400, "1024 bytes"),
+        (post(spending("m\u{fffd}nze")), 400, "not UTF-8"),
         (post(json!([good, spending("a"), spending("b")])), 409, "other spends"),
         (raw(Method::POST, "/v1/votes", "application/json", "[".repeat(100_000)), 400, "line 1"),
         (raw(Method::POST, "/v1/votes", "text/plain", good.to_string()), 415, "application/json"),
@@ -81,6 +82,8 @@ async fn overload_gives_429_with_retry_after_and_loses_nothing() {
         "{error:?}"
     );
     eventually(async || Ok(net.nodes[0].client.submit(&more).await?)).await;
+    let too_many: Vec<_> = (6..12).map(|vote| NewVote::new(id(vote), Like)).collect();
+    assert_eq!(net.nodes[0].client.submit(&too_many).await.unwrap_err().status(), Some(413));
     assert_eq!(net.nodes[0].all_votes().await.unwrap().len(), 6);
 }
 

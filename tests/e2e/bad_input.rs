@@ -14,6 +14,7 @@ async fn a_broken_file_is_named_with_its_cause() {
         ("genesis.json", "\"l\": 10", "\"l\": 0", "l is 0"),
         ("genesis.json", "\"period_ms\": 1000", "\"period_ms\": 0", "the period is 0"),
         ("genesis.json", "\"public_key\": \"", "\"public_key\": \"00", "public key"),
+        ("genesis.json", "\"commitments\": [", "\"commitments\": [\"00\"", "not a majority"),
         ("genesis.json", "{", "[", "not a valid genesis file"),
         ("node.key", "\"secret\": \"", "\"secret\": \"z", "node.key is not a valid key file"),
         ("beacon.key", "\"version\": 1", "\"version\": 9", "format version 9"),
@@ -25,6 +26,16 @@ async fn a_broken_file_is_named_with_its_cause() {
         fails(folder.path(), "run --home node", cause).await;
         fs::write(&path, good).unwrap();
     }
+    let config = fs::read(node.home.join("config.toml")).unwrap();
+    for (line, cause) in [
+        ("token = \"SECRET\"", "line 1 (token): unknown field"),
+        ("drand_relays = \"https://me:SECRET@relay.invalid\"", "expected a sequence"),
+        ("token_file = SECRET", "line 1 (token_file)"),
+    ] {
+        fs::write(node.home.join("config.toml"), line).unwrap();
+        assert!(!fails(folder.path(), "run --home node", cause).await.contains("SECRET"));
+    }
+    fs::write(node.home.join("config.toml"), config).unwrap();
     fs::write(node.home.join("fpcd.redb"), "not a database").unwrap();
     fails(folder.path(), "run --home node", "cannot open the database").await;
     fs::set_permissions(node.home.join("node.key"), fs::Permissions::from_mode(0o644)).unwrap();

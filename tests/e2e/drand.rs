@@ -97,7 +97,11 @@ async fn finalizes_with(chained: bool) {
     let folder = folder.path();
     let chain = Chain { chained, genesis_time: unix_ms() / 1000 };
     std::fs::write(folder.join("info.json"), chain.info().to_string()).unwrap();
-    succeeds(folder, "genesis --drand-info info.json --l 4").await;
+    let genesis = async |flags| {
+        succeeds(folder, format!("genesis --drand-info info.json --l 4 {flags}")).await
+    };
+    assert_ne!(genesis("").await, genesis("--out other.json").await);
+    assert_eq!(genesis("--name x --out x1.json").await, genesis("--name x --out x2.json").await);
     let mut operators =
         [Operator::init(folder, "a", "--join").await, Operator::init(folder, "b", "--join").await];
     let clients =

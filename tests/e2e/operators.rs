@@ -31,6 +31,10 @@ async fn a_network_made_with_the_key_generation_finds_its_peers_and_finalizes() 
     let network = succeeds(folder, "genesis --committee dkg/committee.json --round-ms 150").await;
     assert_eq!(network, blake3::hash(&fs::read(folder.join("genesis.json")).unwrap()).to_string());
 
+    Operator::init(folder, "dealer", "").await;
+    fs::copy(folder.join("dealer/genesis.json"), folder.join("op0/genesis.json")).unwrap();
+    fails(folder, "run --home op0", "does not name the beacon key").await;
+
     let clients = launch(folder, &mut operators, "").await;
     let status = clients[4].status().await.unwrap();
     assert_eq!((status.network, status.beacon.margin), (network, Some(1)));

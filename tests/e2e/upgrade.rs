@@ -45,6 +45,8 @@ async fn a_home_of_format_1_opens_whole_and_carries_on() {
         |number, spend: &str| NewVote::new(vote_id(number), Like).spending([spend.to_owned()]);
     client.submit(&[rival(6, "coin"), rival(7, "note")]).await.unwrap();
     assert_eq!(outcome(6).await, (VoteStatus::Final, Dislike));
-    assert_eq!(outcome(7).await, (VoteStatus::Final, Like));
-    assert_eq!(outcome(3).await, (VoteStatus::Final, Dislike));
+    assert!(client.vote(&vote_id(7)).await.unwrap().waiting.unwrap().contains("undecided like"));
+    client.submit(&[rival(3, "note")]).await.unwrap();
+    assert_eq!(outcome(3).await, (VoteStatus::Final, Like));
+    assert_eq!(outcome(7).await, (VoteStatus::Final, Dislike));
 }

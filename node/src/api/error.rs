@@ -10,6 +10,8 @@ use fpc_client::Problem;
 
 /// A message may quote the request, which can be megabytes long.
 const MAX_MESSAGE_CHARS: usize = 500;
+/// In seconds.
+pub const RETRY_AFTER: HeaderValue = HeaderValue::from_static("1");
 
 pub type ApiResult<T> = Result<T, ApiError>;
 
@@ -46,7 +48,7 @@ impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let mut response = (self.status, Json(Problem { error: self.message })).into_response();
         if self.retry {
-            response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from(1));
+            response.headers_mut().insert(header::RETRY_AFTER, RETRY_AFTER);
         } else if self.status == StatusCode::UNAUTHORIZED {
             response
                 .headers_mut()

@@ -45,7 +45,7 @@ fn to_sse((seq, StoredEvent { time_ms, what }): (u64, StoredEvent)) -> sse::Even
 /// Streams events as server-sent events: from the cursor on, or without one from now on.
 #[utoipa::path(get, path = "/v1/events", params(Cursor, ("Last-Event-ID" = Option<u64>, Header)), responses(
     (status = 200, description = "Each `data` line is one event", body = Event, content_type = "text/event-stream"),
-    (status = 410, description = "The cursor is too old, or from another database", body = Problem),
+    (status = 410, description = "The cursor is too old, or past the newest event", body = Problem),
 ))]
 pub async fn stream(
     State(api): State<Api>,
@@ -60,7 +60,9 @@ pub async fn stream(
     let gone = |why: String| {
         Err(ApiError::new(
             StatusCode::GONE,
-            format!("{why}; read /v1/votes, then resume from last_event in /v1/status"),
+            format!(
+                "{why}; note last_event in /v1/status, then read /v1/votes, then resume from that number"
+            ),
         ))
     };
     match api.store.events(after, 0)? {

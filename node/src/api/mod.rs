@@ -6,6 +6,7 @@ mod error;
 mod events;
 mod node;
 mod openapi;
+mod probes;
 mod server;
 mod upload;
 mod votes;
@@ -35,6 +36,7 @@ pub struct Api {
     token: Option<blake3::Hash>,
     waiters: Arc<Semaphore>,
     upload_kib: Arc<Semaphore>,
+    last_probe: Arc<probes::LastProbe>,
 }
 
 impl Api {
@@ -51,6 +53,7 @@ impl Api {
             token: token.map(|token| blake3::hash(token.as_bytes())),
             waiters: Arc::new(Semaphore::new(MAX_WAITERS)),
             upload_kib: Arc::new(Semaphore::new(upload::MAX_BUFFERED_KIB)),
+            last_probe: Arc::default(),
         }
     }
 
@@ -68,8 +71,8 @@ impl Api {
             .route("/metrics", get(node::metrics))
             .route_layer(middleware::from_fn_with_state(self.clone(), access::require_token));
         guarded
-            .route("/healthz", get(node::health))
-            .route("/readyz", get(node::readiness))
+            .route("/healthz", get(probes::health))
+            .route("/readyz", get(probes::readiness))
             .route("/openapi.json", get(openapi::document))
             .merge(dashboard::routes())
             .fallback(async || {
@@ -98,8 +101,7 @@ impl Api {
         &self,
         look: impl FnOnce(&Driver) -> T + Send + 'static,
     ) -> ApiResult<T> {
-        self.ask(|sender| Command::Inspect(Box::new(move |driver| _ = sender.send(look(driver)))))
-            .await
+        self.ask(|sender| Command::inspect(look, sender)).await
     }
 
     /// Returns once the change is on disk.
@@ -109,6 +111,7 @@ impl Api {
     ) -> ApiResult<()> {
         self.ask(command).await?.map_err(|error| match error {
             SubmitError::OtherSpends(_) => ApiError::new(StatusCode::CONFLICT, error),
+            SubmitError::TooLarge(_) => ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, error),
             SubmitError::TooManyVotes(_) | SubmitError::TooManySpends => {
                 ApiError::retry(StatusCode::TOO_MANY_REQUESTS, error)
             }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{
     Json,
     extract::{Query, Request, State, rejection::QueryRejection},
-    http::{StatusCode, header},
+    http::header,
     response::IntoResponse,
 };
 use fpc_client::{Blacklisted, ManaRow, Peer, Status};
@@ -90,37 +90,6 @@ pub async fn set_mana(State(api): State<Api>, request: Request) -> ApiResult<Jso
     let holders = upload.value.ids().len();
     api.change(|waiter| Command::SetMana(Arc::new(upload.value), waiter)).await?;
     Ok(Json(Replaced { holders }))
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Health {
-    alive: bool,
-}
-
-/// Answers if the engine's loop is running. Needs no token.
-#[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "Alive", body = Health)))]
-pub async fn health(State(api): State<Api>) -> ApiResult<Json<Health>> {
-    api.inspect(|_| Health { alive: true }).await.map(Json)
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct Readiness {
-    ready: bool,
-    reasons: Vec<String>,
-    /// The reasons as one text, as in every other error.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    error: Option<String>,
-}
-
-/// Says whether votes can become final. Needs no token.
-#[utoipa::path(get, path = "/readyz", security(()), responses(
-    (status = 200, description = "They can", body = Readiness),
-    (status = 503, description = "They cannot", body = Readiness),
-))]
-pub async fn readiness(State(api): State<Api>) -> ApiResult<(StatusCode, Json<Readiness>)> {
-    let Status { ready, reasons, .. } = api.inspect(Driver::status).await?;
-    let code = if ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-    Ok((code, Json(Readiness { ready, error: (!ready).then(|| reasons.join("; ")), reasons })))
 }
 
 /// Shows the Prometheus metrics.

@@ -53,6 +53,9 @@ fn submission(NewVote { id, opinion, spends, invalid }: NewVote) -> Result<Submi
         return Err(format!("it has more than {MAX_SPENDS_PER_VOTE} spends"));
     } else if spends.iter().any(|spend| spend.is_empty() || spend.len() > MAX_SPEND_BYTES) {
         return Err(format!("each spend must have from 1 to {MAX_SPEND_BYTES} bytes"));
+    } else if spends.iter().any(|spend| spend.contains(char::REPLACEMENT_CHARACTER)) {
+        // Here or in the ledger's encoder, different bytes became the same text: a false conflict.
+        return Err("a spend is not UTF-8, or holds U+FFFD; write binary spends in hex".into());
     }
     let opinion = fpc_proto::Opinion::like_if(opinion == Opinion::Like);
     Ok(Submission {
@@ -88,6 +91,7 @@ fn parse_submissions(body: &str) -> ApiResult<Vec<Submission>> {
 #[utoipa::path(post, path = "/v1/votes", request_body = OneOrMany, responses(
     (status = 200, description = "The votes are on disk", body = Accepted),
     (status = 409, description = "A vote is known with other spends", body = Problem),
+    (status = 413, description = "The request could never fit; split it", body = Problem),
     (status = 429, description = "Too many open votes; see Retry-After", body = Problem),
 ))]
 pub async fn submit(State(api): State<Api>, request: Request) -> ApiResult<Json<Accepted>> {
@@ -108,6 +112,9 @@ fn describe(id: VoteId, stored: &VoteRecord, live: Option<LiveVote>, has_beacon:
     let live = live.filter(|_| stored.status == Status::Voting);
     let waiting = live.and_then(|live| match live.last_step {
         _ if !has_beacon => Some("no beacon value"),
+        _ if live.is_blocked => {
+            Some("an undecided like holds one of its spends; submit that again")
+        }
         Some(Step::NoQuorum) => Some("half of the drawn mana or less answered on this vote"),
         Some(Step::LowAttendance) => {
             Some("finality needs answers from more than 2/3 of the drawn mana")
@@ -119,6 +126,7 @@ fn describe(id: VoteId, stored: &VoteRecord, live: Option<LiveVote>, has_beacon:
         opinion: api_opinion(live.map_or(stored.opinion, |live| live.opinion)),
         status,
         rounds: live.map_or(stored.rounds, |live| live.rounds).into(),
+        invalid: stored.invalid,
         waiting: waiting.map(String::from),
     }
 }

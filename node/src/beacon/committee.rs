@@ -84,9 +84,10 @@ pub fn deal(members: Vec<NodeId>) -> Result<(CommitteeKey, Vec<[u8; 32]>)> {
 impl Committee {
     pub fn new(key: &CommitteeKey) -> Result<Self> {
         let count = check_members(&key.members)?;
+        // With more coefficients, one member could fit a key of its own to the others' shares.
         ensure!(
-            key.commitments.len() < key.members.len(),
-            "the beacon's threshold exceeds its committee"
+            key.commitments.len() == key.members.len() / 2,
+            "the beacon's threshold is not a majority of its committee"
         );
         let points = std::iter::once(&key.public_key).chain(&key.commitments);
         let points: Option<Vec<G2>> = points.map(|point| scheme::decode(&point.0)).collect();

@@ -12,10 +12,7 @@ use serde::Deserialize;
 use tokio::sync::{mpsc, watch};
 
 use super::Scheme;
-use crate::{
-    clock::Clock,
-    files::{genesis::DrandChain, text},
-};
+use crate::{clock::Clock, files::genesis::DrandChain};
 
 const MAX_RELAYS: usize = 16;
 const MAX_BODY_BYTES: usize = 4096;
@@ -91,10 +88,12 @@ pub fn follow(
         .redirect(reqwest::redirect::Policy::none())
         .timeout(Duration::from_millis(schedule.period_ms))
         .build()?;
-    for relay in relays {
+    for (relay, number) in relays.iter().zip(1..) {
         let url = Url::parse(relay).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let mut url = url.with_context(|| {
-            format!("the drand relay {} is not an HTTP URL", text::quoted(relay))
+            format!(
+                "entry {number} of drand_relays is not a URL that begins with http:// or https://"
+            )
         })?;
         let hash =
             chain.chain_hash.map(|hash| hash.to_string()).filter(|hash| !relay.contains(hash));
@@ -122,6 +121,7 @@ impl Relay {
             let ended = self.schedule.round_at(now_ms).saturating_sub(1);
             // A 404, 425 or 500 just after the boundary is usual; only a whole round missed is news.
             if let Some((round, error)) = failure.take_if(|(round, _)| *round != ended)
+                && round > *latest.borrow()
                 && now_ms.abs_diff(complained_ms) > COMPLAIN_EVERY_MS
             {
                 complained_ms = now_ms;

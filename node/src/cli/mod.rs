@@ -2,6 +2,7 @@
 
 mod clients;
 mod demo;
+mod genesis;
 mod load;
 mod mana;
 mod operators;
@@ -53,7 +54,7 @@ enum Command {
     #[command(subcommand)]
     Dkg(operators::Dkg),
     /// Write the genesis file of a new network
-    Genesis(operators::NewGenesis),
+    Genesis(genesis::NewGenesis),
     /// Simulate votes, and report how often they fail
     Sim(Box<fpc_sim::cli::SimArgs>),
     /// Recommend k, l and l2 for a mana table and a target failure rate

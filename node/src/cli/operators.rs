@@ -1,28 +1,25 @@
-//! The commands that set up a node and a network.
+//! The commands that make a node and its keys.
 
 use std::{os::unix::fs::DirBuilderExt, path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use fpc_proto::{NodeId, mana::ManaTable};
 
-use super::HomeArg;
+use super::{HomeArg, genesis::DEFAULT_ROUND_MS};
 use crate::{
     beacon::{
         self,
-        dkg::{self, CommitteeFile, Progress},
-        drand::ChainInfo,
+        dkg::{self, Progress},
     },
     clock::unix_ms,
     files::{
         config::{Config, Settings},
-        genesis::{BeaconSource, DrandChain, Genesis, Parameters},
+        genesis::{BeaconSource, Genesis, Parameters},
         home::Home,
         keys, mana,
         text::{self, Access, MAX_FILE_BYTES},
     },
 };
-
-const DEFAULT_ROUND_MS: u64 = 1000;
 
 #[derive(clap::Args)]
 pub struct Init {
@@ -175,61 +172,5 @@ impl Dkg {
                 }
             }
         }
-    }
-}
-
-#[derive(clap::Args)]
-pub struct NewGenesis {
-    /// The committee.json of a finished key generation
-    #[arg(long, value_name = "FILE", required_unless_present = "drand_info")]
-    committee: Option<PathBuf>,
-    /// The saved answer of a drand relay's /info route; the chain sets start and period
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["committee", "round_ms", "start_ms"])]
-    drand_info: Option<PathBuf>,
-    /// The length of a round
-    #[arg(long, default_value_t = DEFAULT_ROUND_MS, value_name = "MS")]
-    round_ms: u64,
-    /// When round 1 begins, in Unix milliseconds [default: now]
-    #[arg(long, value_name = "MS")]
-    start_ms: Option<u64>,
-    #[arg(long, default_value = "genesis.json", value_name = "FILE")]
-    out: PathBuf,
-    #[command(flatten)]
-    parameters: Parameters,
-}
-
-impl NewGenesis {
-    pub fn run(self) -> Result<()> {
-        ensure!(!self.out.exists(), "{} exists already; choose another --out", self.out.display());
-        let genesis = match (&self.committee, &self.drand_info) {
-            (Some(path), _) => {
-                let CommitteeFile { committee, .. } = text::read_json(path, "committee file")?;
-                let start_ms = self.start_ms.unwrap_or_else(unix_ms);
-                self.parameters.genesis(
-                    start_ms,
-                    self.round_ms,
-                    BeaconSource::Committee(committee),
-                )?
-            }
-            (None, Some(path)) => {
-                let info: ChainInfo = serde_json::from_str(&text::read(path, MAX_FILE_BYTES)?)
-                    .with_context(|| {
-                        format!("{} is not the info of a supported drand chain", path.display())
-                    })?;
-                let chain = DrandChain {
-                    scheme: info.scheme,
-                    public_key: info.public_key,
-                    chain_hash: info.hash,
-                };
-                let [start_ms, period_ms] =
-                    [info.genesis_time, info.period].map(|seconds| seconds.saturating_mul(1000));
-                self.parameters.genesis(start_ms, period_ms, BeaconSource::Drand(chain))?
-            }
-            (None, None) => bail!("give --committee or --drand-info"),
-        };
-        let network = genesis.write(&self.out)?;
-        eprintln!("Wrote {}. The network id is:", self.out.display());
-        say!("{network}");
-        Ok(())
     }
 }

@@ -36,6 +36,15 @@ pub enum Command {
     Inspect(Box<dyn FnOnce(&Driver) + Send>),
 }
 
+impl Command {
+    pub fn inspect<T: Send + 'static>(
+        look: impl FnOnce(&Driver) -> T + Send + 'static,
+        result: oneshot::Sender<T>,
+    ) -> Self {
+        Self::Inspect(Box::new(move |driver| _ = result.send(look(driver))))
+    }
+}
+
 pub(super) struct Inbox {
     pub commands: mpsc::Receiver<Command>,
     pub stored: mpsc::UnboundedReceiver<Result<Ticket>>,

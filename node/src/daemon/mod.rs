@@ -27,7 +27,7 @@ pub use self::{
 };
 use crate::{
     api::{self, Api},
-    beacon::{Beacon, drand},
+    beacon::{Beacon, dkg, drand},
     clock::Clock,
     files::{
         config::{Config, LogFormat, Settings},
@@ -107,6 +107,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         home.genesis().display()
     );
     let (genesis, network_id) = Genesis::read(&home.genesis())?;
+    dkg::check_genesis(&home, &genesis)?;
     let table = mana::read(&home.path().join(&config.mana_file))?;
     let token = config
         .token_file
@@ -120,6 +121,8 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     clock.skew(orders.borrow().skew_ms);
     let secret = || Ok(keys::read_secret(&home.beacon_key())?.1);
     let beacon = Beacon::new(&genesis, id, secret, clock.now_ms())?;
+    let store = Store::open(&home.database(), network_id, id)?;
+    let saved = store.saved(table)?;
     let options = net::Options {
         network: network_id,
         period_ms: genesis.period_ms,
@@ -127,7 +130,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         advertise: config.advertise,
         bootstrap: config.bootstrap,
         max_peers: config.max_peers,
-        is_full_mesh: crate::net::is_full_mesh(table.ids().len(), config.max_peers),
+        is_full_mesh: net::is_full_mesh(saved.mana.ids().len(), config.max_peers),
         on_committee: beacon.is_member(),
     };
     let mut network = Network::start(&key, &options)?;
@@ -145,15 +148,15 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         )?;
     }
 
-    let store = Store::open(&home.database(), network_id, id)?;
-    let saved = store.saved(table)?;
     saved.proofs.iter().for_each(|proof| network.ban(proof.id));
     let (open_votes, mana) = (saved.open_votes.len(), saved.mana.share(&id));
     tracing::info!(%id, network = %network_id, mana, open_votes, "starting; the API is at http://{}", listener.local_addr()?);
     let (last_event_sender, last_event) = watch::channel(store.last_event());
     let (stored_sender, stored) = mpsc::unbounded_channel();
     let schedule = genesis.schedule();
-    let beacon_ms = move || schedule.end_ms(*latest.borrow());
+    let beacon_ms = move || {
+        Some(*latest.borrow()).filter(|round| *round > 0).map(|round| schedule.end_ms(round))
+    };
     let writer = Writer::spawn(
         store.clone(),
         config.keep_decisions.0,
@@ -172,6 +175,9 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         gossipers: genesis.gossipers,
         vlist_probability: genesis.vlist_probability,
         max_open_votes: config.max_open_votes,
+        // A loser may have to wait through all the rounds of its winner.
+        max_idle_rounds: (config.give_up_after.0.as_millis() as u64 / genesis.period_ms)
+            .max(genesis.rules.max_rounds.into()),
     };
     let actor = actor(misbehave, &orders, (engine_config, key, saved), clock.now_ms());
     let mut driver = Driver {

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, path::PathBuf, str::FromStr, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use fpc_proto::wire::MAX_LIST_LEN;
 use libp2p::Multiaddr;
 use serde::{Deserialize, Serialize};
@@ -90,11 +90,20 @@ pub struct Settings {
     #[arg(long, env = "FPCD_MANA_FILE", value_name = "FILE")]
     pub mana_file: Option<PathBuf>,
     /// HTTP relays, if the genesis file names a drand chain
-    #[arg(long, env = "FPCD_DRAND_RELAYS", value_delimiter = ',', value_name = "URL")]
+    #[arg(
+        long,
+        env = "FPCD_DRAND_RELAYS",
+        hide_env_values = true,
+        value_delimiter = ',',
+        value_name = "URL"
+    )]
     pub drand_relays: Option<Vec<String>>,
     /// Submissions past this many open votes get HTTP 429
     #[arg(long, env = "FPCD_MAX_OPEN_VOTES")]
     pub max_open_votes: Option<usize>,
+    /// A vote that gets no counted round for this long, since too few nodes have it, is undecided
+    #[arg(long, env = "FPCD_GIVE_UP_AFTER", value_name = "TIME")]
+    pub give_up_after: Option<Span>,
     /// How long decisions and events stay on disk, such as 12h or 30d
     #[arg(long, env = "FPCD_KEEP_DECISIONS", value_name = "TIME")]
     pub keep_decisions: Option<Span>,
@@ -118,20 +127,37 @@ pub struct Config {
     pub mana_file: PathBuf,
     pub drand_relays: Vec<String>,
     pub max_open_votes: usize,
+    pub give_up_after: Span,
     pub keep_decisions: Span,
     pub log_level: String,
     pub log_format: LogFormat,
 }
 
+/// The parser's own message quotes the line, which may hold a token or a relay's password.
+fn without_values(content: &str, error: &toml::de::Error) -> anyhow::Error {
+    let cause = match error.message().rsplit_once(", expected ") {
+        Some((found, expected)) if found.starts_with("invalid type") => {
+            format!("expected {expected}")
+        }
+        _ => error.message().to_owned(),
+    };
+    let number = text::line_of(content, error.span().map_or(0, |span| span.start));
+    let is_key = |key: &&str| key.bytes().all(|byte| byte.is_ascii_alphabetic() || byte == b'_');
+    let key = content.lines().nth(number - 1).and_then(|line| Some(line.split_once('=')?.0.trim()));
+    let key = key.filter(is_key).map(|key| format!(" ({key})"));
+    anyhow!("line {number}{}: {cause}", key.unwrap_or_default())
+}
+
 impl Config {
     pub fn load(home: &Home, flags: Settings) -> Result<Self> {
         let content = text::read(&home.config(), MAX_FILE_BYTES)?;
+        let explain = |error| without_values(&content, &error);
         let parse = || {
-            let table = content.parse::<toml::Table>()?;
+            let table = content.parse::<toml::Table>().map_err(explain)?;
             ensure!(!table.is_empty(), "it is empty; for all defaults, write `version = 1`");
             let version = table.get("version").and_then(toml::Value::as_integer);
             text::check_version(version.map_or(1, i64::unsigned_abs), 1)?;
-            anyhow::Ok(toml::from_str(&content)?)
+            toml::from_str(&content).map_err(explain)
         };
         let file = parse()
             .with_context(|| format!("{} is not a valid config file", home.config().display()))?;
@@ -151,6 +177,8 @@ impl Config {
             mana_file: over.mana_file.or(under.mana_file).unwrap_or("mana.csv".into()),
             drand_relays: over.drand_relays.or(under.drand_relays).unwrap_or_default(),
             max_open_votes: over.max_open_votes.or(under.max_open_votes).unwrap_or(MAX_LIST_LEN),
+            give_up_after: (over.give_up_after.or(under.give_up_after))
+                .unwrap_or(Span(Duration::from_secs(3600))),
             keep_decisions: (over.keep_decisions.or(under.keep_decisions))
                 .unwrap_or(Span(Duration::from_secs(30 * 86_400))),
             log_level: over.log_level.or(under.log_level).unwrap_or("info".into()),

@@ -17,11 +17,15 @@ use crate::beacon::{Committee, Scheme, Verifier};
 pub const PERIOD_MS: std::ops::RangeInclusive<u64> = 20..=600_000;
 /// The year 2286, which also catches a time in microseconds.
 const MAX_START_MS: u64 = 10_000_000_000_000;
+const MAX_NAME_BYTES: usize = 256;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Genesis {
     pub version: u64,
+    /// Sets apart networks that are otherwise the same, as two on one drand chain can be.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
     /// When round 1 begins, in Unix milliseconds.
     pub start_ms: u64,
     pub period_ms: u64,
@@ -75,6 +79,10 @@ impl Genesis {
             "the period is {period_ms} ms, but must be from {first} to {last}"
         );
         ensure!(self.start_ms <= MAX_START_MS, "start_ms is not a Unix time in milliseconds");
+        ensure!(
+            self.name.as_ref().is_none_or(|name| name.len() <= MAX_NAME_BYTES),
+            "the name is longer than {MAX_NAME_BYTES} bytes"
+        );
         self.rules.validate()?;
         match &self.beacon {
             BeaconSource::Committee(key) => Committee::new(key).map(drop),
@@ -194,6 +202,7 @@ impl Parameters {
         let gossipers = self.gossipers;
         let genesis = Genesis {
             version: 1,
+            name: None,
             start_ms,
             period_ms,
             rules,

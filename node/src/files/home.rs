@@ -34,6 +34,11 @@ impl Home {
         self.0.join("beacon.key")
     }
 
+    /// The result of the key generation that this node took part in.
+    pub fn committee(&self) -> PathBuf {
+        self.0.join("committee.json")
+    }
+
     pub fn database(&self) -> PathBuf {
         self.0.join("fpcd.redb")
     }

@@ -12,8 +12,15 @@ use super::Store;
 use crate::clock::unix_ms;
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
+/// The most that the clock is believed to be ahead of the beacon: a day.
+const MAX_LEAD_MS: u64 = 86_400_000;
 
 pub type Batch = (Ticket, Vec<Write>);
+
+/// An event's time. Events expire in order, so one from the far future would keep all later ones.
+fn stamp(clock_ms: u64, beacon_ms: Option<u64>) -> u64 {
+    beacon_ms.map_or(clock_ms, |ms| clock_ms.clamp(ms, ms.saturating_add(MAX_LEAD_MS)))
+}
 
 /// The thread that writes, so that a slow disk does not hold up the network.
 pub struct Writer {
@@ -29,7 +36,7 @@ impl Writer {
     pub fn spawn(
         store: Store,
         keep: Duration,
-        beacon_ms: impl Fn() -> u64 + Send + 'static,
+        beacon_ms: impl Fn() -> Option<u64> + Send + 'static,
         stored: UnboundedSender<Result<Ticket>>,
         last_event: watch::Sender<u64>,
     ) -> Result<Self> {
@@ -45,7 +52,7 @@ impl Writer {
                             ticket = later;
                             writes.extend(more);
                         }
-                        let newest = store.apply(writes, unix_ms().max(beacon_ms()))?;
+                        let newest = store.apply(writes, stamp(unix_ms(), beacon_ms()))?;
                         last_event
                             .send_if_modified(|last| std::mem::replace(last, newest) != newest);
                         _ = stored.send(Ok(ticket));
@@ -58,7 +65,8 @@ impl Writer {
                 }
                 if tidied.elapsed() >= TIDY_EVERY {
                     store.settle()?;
-                    store.expire(beacon_ms().saturating_sub(keep.as_millis() as u64))?;
+                    store
+                        .expire(beacon_ms().unwrap_or(0).saturating_sub(keep.as_millis() as u64))?;
                     tidied = Instant::now();
                 }
             }

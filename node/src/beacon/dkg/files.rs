@@ -27,6 +27,16 @@ pub struct CommitteeFile {
     pub committee: CommitteeKey,
 }
 
+impl CommitteeFile {
+    pub fn read(path: &Path) -> Result<Self> {
+        text::read_json(path, "committee file")
+    }
+
+    pub fn fingerprint(&self) -> Result<Digest> {
+        Ok(Digest(blake3::hash(&serde_json::to_vec(self)?).into()))
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Stage {
     /// The dealer's commitment, then one sealed share for each member.

@@ -32,6 +32,7 @@ use super::{
     scheme::decode,
 };
 use crate::files::{
+    genesis::{BeaconSource, Genesis},
     home::Home,
     keys,
     text::{self, Access},
@@ -183,9 +184,24 @@ fn save(
     );
     keys::write_secret(&share_file, id, secret)?;
     let committee_file = folder.join("committee.json");
-    text::write_json(&committee_file, result, Access::Public)?;
-    let fingerprint = Digest(blake3::hash(&serde_json::to_vec(result)?).into());
-    Ok(Progress::Done { fingerprint, committee_file })
+    for file in [&home.committee(), &committee_file] {
+        text::write_json(file, result, Access::Public)?;
+    }
+    Ok(Progress::Done { fingerprint: result.fingerprint()?, committee_file })
+}
+
+/// Or whoever writes the genesis file could put in a key that it knows, and be a dealer after all.
+pub fn check_genesis(home: &Home, genesis: &Genesis) -> Result<()> {
+    let file = home.committee();
+    if file.exists() {
+        let made = CommitteeFile::read(&file)?.committee;
+        ensure!(
+            matches!(&genesis.beacon, BeaconSource::Committee(named) if *named == made),
+            "the genesis file does not name the beacon key that this node helped to generate; ask its author why, and if that is as agreed, delete {}",
+            file.display()
+        );
+    }
+    Ok(())
 }
 
 /// A sealed box to the X25519 form of the member's identity key.

@@ -1,6 +1,9 @@
 use std::sync::Arc;
 
-use fpc_lab::virtual_net::{Setup, VirtualNet};
+use fpc_lab::{
+    adversary::{Script, Strategy},
+    virtual_net::{Setup, VirtualNet},
+};
 use fpc_proto::{
     Digest,
     Opinion::{Dislike, Like},
@@ -114,6 +117,31 @@ fn a_vote_that_uses_up_its_rounds_is_undecided_until_it_is_submitted_again() {
     submit_all(&mut net, 0..1, |node| node > 0);
     assert!(net.settle(15));
     assert_eq!(agreed(&net, vote(0), 1), Like);
+}
+
+#[test]
+fn an_undecided_like_outlasts_the_adversary_while_ledgers_reopen_it_one_by_one() {
+    for_seeds(8, |seed| {
+        // These rules ask every holder, so the shares of the answers are exact.
+        let mut setup = Setup { rules: Rules::IMPROVED, ..Setup::new(seed, vec![26, 24, 25, 25]) };
+        setup.max_idle_rounds = 20;
+        setup.adversaries.insert(3, Script::always(Strategy::Dislike));
+        let mut net = VirtualNet::new(setup);
+        submit_all(&mut net, 0..1, |_| true);
+        net.run_rounds(4);
+        net.partition(&[0, 1]);
+        assert!(net.settle(25));
+        net.heal();
+        assert_eq!(net.vote(0, vote(0)).unwrap().status, Status::Undecided);
+
+        net.submit(0, vec![Submission::plain(vote(0), Like)]);
+        net.run_rounds(8);
+        let live = net.engine(0).unwrap().live_vote(&vote(0)).unwrap();
+        assert_eq!((live.opinion, live.rounds), (Like, 1), "seed {seed}");
+        submit_all(&mut net, 0..1, |_| true);
+        assert!(net.settle(25));
+        assert_eq!(agreed(&net, vote(0), seed), Like);
+    });
 }
 
 #[test]

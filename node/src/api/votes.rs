@@ -115,7 +115,7 @@ fn describe(id: VoteId, stored: &VoteRecord, live: Option<LiveVote>, has_beacon:
         _ if live.is_blocked => {
             Some("an undecided like holds one of its spends; submit that again")
         }
-        Some(Step::NoQuorum) => Some("half of the drawn mana or less answered on this vote"),
+        Some(Step::NoQuorum) => Some("too little of the drawn mana answered on this vote"),
         Some(Step::LowAttendance) => {
             Some("finality needs answers from more than 2/3 of the drawn mana")
         }

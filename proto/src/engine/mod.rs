@@ -33,7 +33,6 @@ use crate::{
     rules::{Ratio, Rules},
     statement::{Proof, VoteList},
     votes::{Archive, Book, VoteRecord},
-    wire::MAX_LIST_LEN,
 };
 
 pub const DEFAULT_VLIST_PROBABILITY: Ratio = Ratio::from_millionths(100_000);
@@ -187,8 +186,7 @@ impl Actor for Engine {
             }
             Input::Disconnected(peer) => self.links.close(&peer),
             Input::Submit { handle, votes } => {
-                let max_open = self.config.max_open_votes.min(MAX_LIST_LEN);
-                match self.book.submit(votes, max_open, now_ms, archive, &mut self.out) {
+                match self.book.submit(votes, &self.config, now_ms, archive, &mut self.out) {
                     Ok(()) => self.out.acknowledge_when_stored(handle),
                     result => self.out.push(Action::Acknowledge { handle, result }),
                 }

@@ -109,7 +109,7 @@ impl Progress {
         let attended = self.attendance.exceeds_two_thirds();
         let held = verdict == self.opinion;
 
-        if !attended && held && tally.answered * 3 <= tally.drawn * 2 {
+        if !attended && held && !tally.is_well_attended() {
             // Streaks that grew on both sides of a partition would finalize both when it heals.
             if self.attendance.spans(rules.l) {
                 self.streak = 0;

@@ -35,6 +35,12 @@ impl Tally {
         self.answered * 2 > self.drawn
     }
 
+    /// Whether more than two thirds of the drawn weight answered.
+    #[inline]
+    pub fn is_well_attended(&self) -> bool {
+        self.answered * 3 > self.drawn * 2
+    }
+
     /// For display only: decisions compare integers.
     pub fn eta(&self) -> Option<f64> {
         (self.answered > 0).then(|| self.like as f64 / self.answered as f64)

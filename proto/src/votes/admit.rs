@@ -43,9 +43,10 @@ impl Book {
                 continue;
             }
             vote.is_held = held.lately(&vote) || held.on_disk(&vote, &self.ended);
-            let is_first_opinion = vote.progress.rounds() == 0;
+            let is_new = vote.progress.rounds() == 0 && !vote.is_reopened;
             let must_yield = vote.spends.iter().any(|spend| taken.contains(spend))
-                || (is_first_opinion && (vote.invalid || (vote.is_held && !vote.is_reopened)));
+                || (vote.invalid && (is_new || vote.is_reopened))
+                || (vote.is_held && is_new);
             if vote.stance.is_like() && must_yield {
                 vote.yield_stance();
                 out.write(Write::Vote(vote.id, vote.record(Status::Voting)));

@@ -4,7 +4,7 @@ use super::{Status, VoteRecord, ended::Ended};
 use crate::{
     Opinion, Round, SpendId, VoteId,
     engine::{Outbox, Ticket, Write},
-    rules::{Progress, Step},
+    rules::{Progress, Ratio, Rules, Step, Tally},
     statement::{Opinions, VoteList, positions},
     wire::MAX_LIST_LEN,
 };
@@ -25,6 +25,7 @@ pub(super) struct Open {
     pub invalid: bool,
     /// Whether it shares a spend with an undecided like.
     pub is_held: bool,
+    /// Whether it was undecided, and has had no verdict since.
     pub is_reopened: bool,
     pub spends: Vec<SpendId>,
     pub submitted_ms: u64,
@@ -100,6 +101,13 @@ impl Open {
     /// Peers would take a blocked vote's dislike for a refusal, and reject the vote for good.
     fn answer(&self) -> Option<Opinion> {
         (!self.is_blocked()).then_some(self.stance)
+    }
+
+    /// Ledgers reopen a vote one by one, and the adversary would outweigh the first of them. So
+    /// its first verdict needs more than a quorum.
+    pub fn judge(&mut self, rules: &Rules, tally: &Tally, random: Ratio) -> Option<Opinion> {
+        self.is_reopened &= !tally.is_well_attended();
+        self.progress.judge(rules, tally, random).filter(|_| !self.is_reopened)
     }
 
     /// Gives way to a rival.

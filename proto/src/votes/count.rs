@@ -39,8 +39,8 @@ impl Book {
         let evidence = (!answers.draw_was_cut).then_some(random);
         let conflicts = Conflicts::of(&self.open);
         let tallies = tally(&self.open, answers, &conflicts);
-        let verdicts: Vec<_> = (self.open.iter().zip(&tallies))
-            .map(|(vote, tally)| vote.progress.judge(rules, tally, random))
+        let verdicts: Vec<_> = (self.open.iter_mut().zip(&tallies))
+            .map(|(vote, tally)| vote.judge(rules, tally, random))
             .collect();
         let choices = conflicts.settle(&self.open, &verdicts, &answers.randomness);
 

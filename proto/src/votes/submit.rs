@@ -6,7 +6,8 @@ use super::{
 };
 use crate::{
     SpendId, VoteId,
-    engine::{Outbox, Write},
+    engine::{Config, Outbox, Write},
+    wire::MAX_LIST_LEN,
 };
 
 /// The most spends that the open votes may have together.
@@ -31,7 +32,7 @@ impl Book {
     pub fn submit(
         &mut self,
         submissions: Vec<Submission>,
-        max_open: usize,
+        Config { rules, max_open_votes, .. }: &Config,
         now_ms: u64,
         archive: &dyn Archive,
         out: &mut Outbox,
@@ -60,7 +61,7 @@ impl Book {
                 }
             };
             let ended = self.ended.get(&id).cloned().or_else(|| archive.vote(&id));
-            let is_reopened = ended.is_some();
+            let (is_reopened, mut rounds) = (ended.is_some(), 0);
             if let Some(ended) = ended {
                 agree(&ended.spends)?;
                 if ended.status == Status::Final {
@@ -69,11 +70,14 @@ impl Book {
                 // Other nodes may have finalized the opinion that the rounds had reached.
                 (opinion, spends) = (ended.opinion, ended.spends);
                 invalid |= ended.invalid;
+                // One round on its account spares it tau, if that leaves room for a streak.
+                rounds = u16::from(ended.rounds > 0 && rules.max_rounds > rules.l);
             }
-            let record = VoteRecord { opinion, status: Status::Voting, rounds: 0, invalid, spends };
+            let record = VoteRecord { opinion, status: Status::Voting, rounds, invalid, spends };
             slot.insert(Open { is_reopened, ..Open::new(id, record, now_ms) });
         }
 
+        let max_open = MAX_LIST_LEN.min(*max_open_votes);
         let spends = fresh.values().map(|vote| vote.spends.len()).sum::<usize>();
         if fresh.len() > max_open || spends > MAX_OPEN_SPENDS {
             return Err(SubmitError::TooLarge(max_open));

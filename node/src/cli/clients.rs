@@ -70,7 +70,10 @@ impl Connection {
         if self.json {
             return print_json(&status);
         }
-        let margin = status.beacon.margin.map(|margin| format!(", {margin} more members may fail"));
+        let margin = status.beacon.margin.map(|margin| match margin {
+            ..0 => format!(", its committee is {} short", -margin),
+            _ => format!(", its committee can lose {margin} more"),
+        });
         say!("node        {}", status.id);
         say!("network     {}", status.network);
         say!("round       {} ({} ms each)", status.round, status.period_ms);

@@ -1,4 +1,4 @@
-use std::mem::replace;
+use std::mem::{replace, take};
 
 use fpc_proto::{Opinion, rules::Rules};
 use rand::Rng;
@@ -13,7 +13,7 @@ use crate::{
 const CELLS: usize = 1 << 15;
 const FRACTION_BITS: u32 = 17;
 /// Cells are written this many at a time, past their owner's end, which takes no branch.
-const BLOCK: usize = 8;
+const BLOCK: usize = 16;
 
 /// The ranks that own the cells of each answer. Its length spares the bounds checks.
 type Owners = [[u16; 2 * CELLS]; 2];
@@ -32,6 +32,8 @@ pub(crate) struct ByAnswer {
     /// The number of the last draw of peers that included it.
     seen_in: Vec<u16>,
     number: u16,
+    /// The ranks of the first k draws. Kept for its memory.
+    first_peers: Vec<usize>,
     remainders: Alias,
     owners: Box<Owners>,
     whole_cells: [usize; 2],
@@ -59,11 +61,12 @@ impl ByAnswer {
         Self {
             rules: *rules,
             total_mana,
-            whole_cells: sort_cells(&cells_owned, &likes, &mut owners),
+            whole_cells: sort_cells(&cells_owned, &likes, 0, &mut owners),
             cells_owned,
             likes,
             seen_in: vec![0; population.amounts.len()],
             number: 0,
+            first_peers: vec![0; rules.k as usize],
             remainders: Alias::new(scaled().map(|scaled| (scaled % total_mana) as f64).collect()),
             owners,
             spans: [0; 2],
@@ -73,13 +76,12 @@ impl ByAnswer {
     /// `lie` is the adversary's answer, and `liking_mana` counts it.
     pub fn begin_round(&mut self, board: &Board, lie: Opinion, liking_mana: u64) {
         let also_liking = if lie.is_like() { Side::Adversary } else { Side::Like };
-        let mut changed = false;
-        for (like, &side) in self.likes.iter_mut().zip(&board.sides) {
-            let now = (side == Side::Like) | (side == also_liking);
-            changed |= replace(like, now) != now;
-        }
-        if changed {
-            self.whole_cells = sort_cells(&self.cells_owned, &self.likes, &mut self.owners);
+        let likes = |&side: &Side| (side == Side::Like) | (side == also_liking);
+        let is_changed = |(like, side): (&bool, &Side)| *like != likes(side);
+        if let Some(first) = self.likes.iter().zip(&board.sides).position(is_changed) {
+            self.likes.clear();
+            self.likes.extend(board.sides.iter().map(likes));
+            self.whole_cells = sort_cells(&self.cells_owned, &self.likes, first, &mut self.owners);
         }
         self.spans = [self.total_mana - liking_mana, liking_mana].map(|mana| {
             (((u128::from(mana) * CELLS as u128) << FRACTION_BITS) / u128::from(self.total_mana))
@@ -97,31 +99,35 @@ impl ByAnswer {
         self.number += 1;
         // Copies stay in registers.
         let (mut local, number, own) = (random.clone(), self.number, own as usize);
-        let mut seen_in = std::mem::take(&mut self.seen_in);
+        let (mut seen_in, mut first_peers) = (take(&mut self.seen_in), take(&mut self.first_peers));
         // The node is never a new peer.
         seen_in[own] = number;
+        let mut is_new = |rank: usize| u32::from(replace(&mut seen_in[rank], number) < number);
         let left_out = if self.rules.own_bias { own } else { usize::MAX };
-        let mut is_new = |like: bool, bits: u32, random: &mut Random| {
+        let peer = |like: bool, bits: u32, random: &mut Random| {
             let mut rank = self.owner(like, bits).unwrap_or(left_out);
             if rank == left_out {
                 let mut aside = random.clone();
                 rank = self.slow_peer(like, bits, left_out, &mut aside);
                 *random = aside;
             }
-            u32::from(replace(&mut seen_in[rank], number) < number)
+            rank
         };
 
         let (k, max_draws) = (self.rules.k, self.rules.max_draws(false));
         let (mut likes, mut draws, mut distinct) = (0, 0, 0);
         if let Some(first_likes) = script.first_likes {
-            for pair in 0..k / 2 {
+            // All are looked up before any is marked, so that the loads need not wait for the stores.
+            let (pairs, odd) = first_peers.as_chunks_mut::<2>();
+            for (pair, index) in pairs.iter_mut().zip((0..).step_by(2)) {
                 let bits = local.next_u64();
-                distinct += is_new(2 * pair < first_likes, bits as u32, &mut local);
-                distinct += is_new(2 * pair + 1 < first_likes, (bits >> 32) as u32, &mut local);
+                pair[0] = peer(index < first_likes, bits as u32, &mut local);
+                pair[1] = peer(index + 1 < first_likes, (bits >> 32) as u32, &mut local);
             }
-            if k % 2 == 1 {
-                distinct += is_new(k == first_likes, local.next_u32(), &mut local);
+            if let [last] = odd {
+                *last = peer(k == first_likes, local.next_u32(), &mut local);
             }
+            distinct = first_peers.iter().map(|&rank| is_new(rank)).sum();
             (likes, draws) = (first_likes, k);
         }
         // Rounded to the nearest, or an answer that only dust gives would come up too often to be found.
@@ -129,11 +135,11 @@ impl ByAnswer {
         while distinct < k && draws < max_draws {
             let bits = local.next_u64();
             let like = ((bits >> 32) as i64) < like_below;
-            distinct += is_new(like, bits as u32, &mut local);
+            distinct += is_new(peer(like, bits as u32, &mut local));
             likes += u32::from(like);
             draws += 1;
         }
-        (*random, self.seen_in) = (local, seen_in);
+        (*random, self.seen_in, self.first_peers) = (local, seen_in, first_peers);
         (likes, draws)
     }
 
@@ -165,11 +171,21 @@ impl ByAnswer {
     }
 }
 
-/// Returns the number of cells of each answer.
+/// Leaves the cells of the ranks before `first` in place. Returns the number of cells of each answer.
 #[inline(never)]
-fn sort_cells(cells_owned: &[u16], likes: &[bool], owners: &mut Owners) -> [usize; 2] {
-    let (mut disliking, mut liking) = (0, 0);
-    for (rank, (&owned, &like)) in cells_owned.iter().zip(likes).enumerate() {
+fn sort_cells(
+    cells_owned: &[u16],
+    likes: &[bool],
+    first: usize,
+    owners: &mut Owners,
+) -> [usize; 2] {
+    let mut ranks = cells_owned.iter().zip(likes).enumerate();
+    let mut kept = [0; 2];
+    for (_, (&owned, &like)) in ranks.by_ref().take(first) {
+        kept[usize::from(like)] += usize::from(owned);
+    }
+    let [mut disliking, mut liking] = kept;
+    for (rank, (&owned, &like)) in ranks {
         let (owned, block) = (usize::from(owned), [rank as u16; BLOCK]);
         let mut start = std::hint::select_unpredictable(like, liking, disliking);
         let (end, owners) = (start + owned, &mut owners[usize::from(like)]);

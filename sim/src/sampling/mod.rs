@@ -4,6 +4,7 @@
 //! weights on each side follow the same law, but nobody learns which peers stand behind them.
 
 mod alias;
+mod answer_cells;
 mod binomial;
 mod by_answer;
 mod cells;

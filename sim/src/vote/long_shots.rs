@@ -7,7 +7,7 @@ use fpc_proto::{
     Opinion,
     rules::{Progress, Ratio, Rules},
 };
-use rand::{Rng, RngExt};
+use rand::Rng;
 
 use super::{
     Round,
@@ -146,8 +146,7 @@ impl Draws<'_> {
         }
         let all = if backers_like { [likes, draws - likes] } else { [draws - likes, likes] };
         let backing = share_of(tilt.long_shot, self.like_chance(rank, node, round));
-        let stands = random.random::<f64>() < tilt.acceptance(backing, first, all);
-        Opinion::like_if(stands == backers_like)
+        Opinion::like_if(tilt.stands(backing, first, all, random) == backers_like)
     }
 
     /// The mana that a node counts for itself.

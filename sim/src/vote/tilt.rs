@@ -8,7 +8,7 @@
 //! stands with the chance `truth / (B * tilted)`, which is at most 1. The result is exact.
 
 use fpc_proto::Opinion;
-use rand::Rng;
+use rand::{Rng, RngExt};
 
 use crate::{
     Random,
@@ -97,16 +97,20 @@ impl Tilt {
         Some(([backers, self.k.checked_sub(backers)?], self.later(backers).value))
     }
 
-    /// The chance that a long shot stands, for a node whose peers truly back it by this share.
+    /// Whether a long shot stands, for a node whose peers truly back it by this share.
     #[inline(always)]
-    pub fn acceptance(&self, backing: f64, first: Counts, all: Counts) -> f64 {
+    pub fn stands(&self, backing: f64, first: Counts, all: Counts, random: &mut Random) -> bool {
         let (log_reach, tilted) = (self.log_reach(first[0]), self.later(first[0]));
-        let (first, all) = (first.map(f64::from), all.map(f64::from));
-        let (truth, later) =
-            (Chance::new(backing).log_of(all), [all[0] - first[0], all[1] - first[1]]);
-        let acceptance = (truth - self.has.log_of(first) - log_reach - tilted.log_of(later)).exp();
-        debug_assert!(acceptance < 1.0 + 1e-9, "{acceptance} under {self:?}");
-        acceptance
+        let later = [all[0] - first[0], all[1] - first[1]].map(f64::from);
+        let (all, has) = (all.map(f64::from), self.has);
+        let log_untilt = has.log_of(later) - tilted.log_of(later) - log_reach;
+        let chance = || (log_untilt + Chance::new(backing).log_of(all) - has.log_of(all)).exp();
+        // Most stand by this lower bound, from exp(x) >= 1 + x and ln(x) >= 1 - 1/x.
+        let gaps = all[0] / backing - all[1] / (1.0 - backing);
+        let at_least = 1.0 + log_untilt + (backing - has.value) * gaps;
+        debug_assert!((at_least - 1e-9..1.0 + 1e-9).contains(&chance()), "under {self:?}");
+        let luck = random.random::<f64>();
+        luck < at_least || luck < chance()
     }
 }
 

@@ -49,7 +49,7 @@ impl Disk {
                 if self.votes.get(&id).is_some_and(|old| old.status == Status::Final) {
                     return Err(format!("the final vote {id} was written again"));
                 }
-                let wins = record.status == Status::Final && record.opinion.is_like();
+                let wins = record.has_won();
                 if wins && !record.spends.iter().all(|spend| self.won.insert(*spend)) {
                     return Err(format!("{id} is a second final like on one spend"));
                 }

@@ -19,7 +19,7 @@ use fpc_proto::{
     engine::{Actor, Config, Engine, Handle, Input, Refusal, Ticket, Traffic, Write},
     mana::{Gossipers, ManaTable},
     rules::{Ratio, Rules},
-    votes::{Status, Submission, SubmitError, VoteRecord},
+    votes::{Submission, SubmitError, VoteRecord},
     wire::MAX_LIST_LEN,
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
@@ -201,7 +201,7 @@ impl VirtualNet {
     }
 
     pub fn decision(&self, node: usize, id: VoteId) -> Option<Opinion> {
-        self.vote(node, id).filter(|vote| vote.status == Status::Final).map(|vote| vote.opinion)
+        self.vote(node, id)?.decision()
     }
 
     /// A hash of everything that any node has sent or stored.

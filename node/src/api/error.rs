@@ -42,6 +42,10 @@ impl ApiError {
     pub fn busy(message: impl Display) -> Self {
         Self::retry(StatusCode::SERVICE_UNAVAILABLE, message)
     }
+
+    pub fn stopping() -> Self {
+        Self::busy("the node is stopping")
+    }
 }
 
 impl IntoResponse for ApiError {

@@ -93,7 +93,7 @@ impl Api {
         self.commands
             .try_send(command(sender))
             .map_err(|_| ApiError::busy("the node is overloaded or stopping"))?;
-        receiver.await.map_err(|_| ApiError::busy("the node is stopping"))
+        receiver.await.map_err(|_| ApiError::stopping())
     }
 
     /// Runs `look` on the engine's thread, so it must be quick.

@@ -30,7 +30,7 @@ impl Api {
         let (sender, receiver) = oneshot::channel();
         // If that fails, it drops the sender.
         _ = self.commands.send(Command::inspect(Driver::status, sender)).await;
-        let status = receiver.await.map_err(|_| ApiError::busy("the node is stopping"))?;
+        let status = receiver.await.map_err(|_| ApiError::stopping())?;
         Ok(last.insert((Instant::now(), status)).1.clone())
     }
 }

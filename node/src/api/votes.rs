@@ -191,7 +191,7 @@ pub async fn show(
         }
         let _waiter = api.waiter()?;
         if let Ok(Err(_)) = tokio::time::timeout_at(deadline, api.last_event.changed()).await {
-            return Err(ApiError::busy("the node is stopping"));
+            return Err(ApiError::stopping());
         }
     }
 }

@@ -87,7 +87,7 @@ impl<'a> Tables<'a> {
             } else {
                 self.undecided_spends.remove((&spend.0, &id.0))?;
             }
-            if status == Status::Final && opinion.is_like() {
+            if record.has_won() {
                 self.winners.insert(&spend.0, &id.0)?;
             }
         }
@@ -145,7 +145,7 @@ impl<'a> Tables<'a> {
         let StoredVote { record, .. } = decode(value.value())?;
         for spend in &record.spends {
             self.undecided_spends.remove((&spend.0, &id.0))?;
-            if status == Status::Final && record.opinion.is_like() {
+            if record.has_won() {
                 self.winners.remove(&spend.0)?;
             }
         }

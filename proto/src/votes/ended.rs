@@ -1,6 +1,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Archive, Status, VoteRecord};
+use super::{Archive, VoteRecord};
 use crate::{Round, SpendId, VoteId, engine::Ticket};
 
 /// Ended votes stay at least this many rounds, which reusing a round's answers relies on.
@@ -18,7 +18,7 @@ pub(super) struct Ended {
 
 impl Ended {
     pub fn insert(&mut self, id: VoteId, record: VoteRecord, round: Round, ticket: Ticket) {
-        if record.status == Status::Final && record.opinion.is_like() {
+        if record.has_won() {
             self.won.extend(&record.spends);
         }
         self.votes.insert(id, (record, round, ticket));
@@ -45,7 +45,7 @@ impl Ended {
         let stay = if crowded { MIN_STAY_ROUNDS } else { long_stay_rounds.max(MIN_STAY_ROUNDS) };
         self.votes.retain(|_, (record, round, ticket)| {
             let keep = *ticket > stored || now < *round + stay;
-            if !keep && record.status == Status::Final && record.opinion.is_like() {
+            if !keep && record.has_won() {
                 record.spends.iter().for_each(|spend| _ = self.won.remove(spend));
             }
             keep

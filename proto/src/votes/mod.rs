@@ -44,6 +44,11 @@ impl VoteRecord {
     pub fn decision(&self) -> Option<Opinion> {
         (self.status == Status::Final).then_some(self.opinion)
     }
+
+    /// Whether it is a final like, and so has its spends for good.
+    pub fn has_won(&self) -> bool {
+        self.decision() == Some(Opinion::Like)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

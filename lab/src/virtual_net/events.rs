@@ -58,6 +58,7 @@ impl VirtualNet {
         let state = &mut self.nodes[node];
         let Some(actor) = &mut state.actor else { return Vec::new() };
         let actions = actor.handle(clock_ms, input, &state.disk);
+        actions.iter().for_each(|action| self.history.add(self.now_ms, node, action));
         let wake_ms = self.now_ms + actor.wake_ms().saturating_sub(clock_ms).max(1);
         if std::mem::replace(&mut state.wake_ms, wake_ms) != wake_ms {
             self.schedule(wake_ms, Event::Wake { node });
@@ -141,7 +142,6 @@ impl VirtualNet {
 
     pub(super) fn write_next(&mut self, node: usize) -> Option<u64> {
         let (ticket, writes) = self.nodes[node].unwritten.pop_front()?;
-        self.history.update(&(ticket + writes.len() as u64).to_le_bytes());
         for write in writes {
             if let Err(problem) = self.nodes[node].disk.apply(write) {
                 self.violation(node, &problem);
@@ -163,7 +163,6 @@ impl VirtualNet {
         | Action::Reply { bytes, .. }
         | Action::Publish { bytes, .. } = &action
         {
-            self.history.update(&self.now_ms.to_le_bytes()).update(bytes);
             self.nodes[node].counts.bytes_sent += bytes.len() as u64;
         }
         let (run, counts) = (self.nodes[node].run, &mut self.nodes[node].counts);

@@ -6,6 +6,7 @@
 mod disk;
 mod events;
 mod faults;
+mod history;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -111,7 +112,7 @@ pub struct VirtualNet {
     last_number: u64,
     calls: BTreeMap<Handle, events::Call>,
     relays: BTreeMap<Handle, events::Relay>,
-    history: blake3::Hasher,
+    history: history::History,
 }
 
 impl VirtualNet {
@@ -146,7 +147,7 @@ impl VirtualNet {
             last_number: 0,
             calls: BTreeMap::new(),
             relays: BTreeMap::new(),
-            history: blake3::Hasher::new(),
+            history: Default::default(),
         };
         net.schedule(SCHEDULE.end_ms(1), events::Event::Beacon(1));
         (0..net.nodes.len()).for_each(|node| net.start(node));
@@ -204,9 +205,9 @@ impl VirtualNet {
         self.vote(node, id)?.decision()
     }
 
-    /// A hash of everything that any node has sent or stored.
+    /// A hash of every action so far.
     pub fn fingerprint(&self) -> [u8; 32] {
-        self.history.finalize().into()
+        self.history.digest()
     }
 
     pub fn submit(&mut self, node: usize, votes: Vec<Submission>) {

@@ -4,6 +4,7 @@ mod attacks;
 mod chaos;
 mod conflicts;
 mod decoders;
+mod digests;
 mod gossip;
 mod liveness;
 mod refusals;

@@ -5,14 +5,14 @@
 
 use std::sync::LazyLock;
 
-use fpc_lab::fuzz;
-use fpc_node::{
+use fpc_daemon::{
     beacon::{self, Beacon, drand},
     files::{
         genesis::{BeaconSource, Genesis, Parameters},
         mana, text,
     },
 };
+use fpc_lab::fuzz;
 use fpc_proto::{NodeId, statement::Proof, wire};
 
 type Target = fn(&[u8]);
@@ -38,7 +38,13 @@ static COMMITTEE: LazyLock<(Genesis, Vec<[u8; 32]>)> = LazyLock::new(|| {
 /// Shares and values. The fuzzer has no key, so no input may end a round.
 fn beacon_messages(data: &[u8]) {
     let (genesis, secrets) = &*COMMITTEE;
-    let mut beacon = Beacon::new(genesis, NodeId([0; 32]), || Ok(secrets[0]), 2000).unwrap();
+    let mut beacon = Beacon::new(
+        (&genesis.beacon, genesis.schedule()),
+        NodeId([0; 32]),
+        || Ok(secrets[0]),
+        2000,
+    )
+    .unwrap();
     beacon.release(3000);
     if let Ok((round, _)) = beacon.on_share(NodeId([1; 32]), data) {
         assert_eq!(beacon.combine(round, &mut Vec::new()), None);

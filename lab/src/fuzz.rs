@@ -209,7 +209,7 @@ pub fn samples() -> Vec<Vec<u8>> {
     ];
     (requests.map(|request| wire::encode(&request)))
         .chain(replies.iter().map(wire::encode))
-        .chain(bodies.map(|body| wire::encode(&like.to_published(body))))
+        .chain(bodies.map(|body| wire::encode(&Published::of(&like, body))))
         .chain([wire::encode(&proof), wire::encode(&share)])
         .collect()
 }

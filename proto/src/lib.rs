@@ -3,9 +3,13 @@
 //! Events, time and randomness go into the [`engine`]; actions come out. Nothing here opens a
 //! socket, reads a clock or touches a disk. `docs/protocol.md` is the specification.
 //!
+//! Imports point one way: `engine`, `votes`, `wire`, `statement`, `rules`, `mana`, and last the
+//! codec and the plain types.
+//!
 //! This crate is internal to fpcd: the stable interfaces are the wire format, the files, the
 //! command line, the HTTP API and `fpc-client`.
 
+mod codec;
 pub mod engine;
 mod ids;
 pub mod mana;

@@ -1,4 +1,4 @@
-use fpc_node::files::config::Settings;
+use fpc_daemon::files::config::Settings;
 use reqwest::{Method, RequestBuilder};
 use serde_json::{Value, json};
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use axum::{Json, Router, extract::Path, http::StatusCode, routing::get};
-use fpc_node::clock::unix_ms;
+use fpc_daemon::clock::unix_ms;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 

@@ -1,5 +1,5 @@
 use fpc_client::EventKind;
-use fpc_node::files::config::Settings;
+use fpc_daemon::files::config::Settings;
 
 use crate::support::*;
 

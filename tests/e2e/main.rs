@@ -7,6 +7,7 @@ mod consensus;
 mod crashes;
 mod drand;
 mod events;
+mod layers;
 mod operators;
 mod scenarios;
 mod support;

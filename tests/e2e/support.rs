@@ -12,8 +12,8 @@ pub use fpc_client::{
     Opinion::{self, Dislike, Like},
     Vote, VoteStatus,
 };
-pub use fpc_node::testnet::Plan;
-use fpc_node::testnet::{Ports, Testnet};
+pub use fpc_testnet::Plan;
+use fpc_testnet::{Ports, Testnet};
 use futures::future::try_join_all;
 use tempfile::TempDir;
 use tokio::{

@@ -3,16 +3,26 @@
 use std::{fs, os::unix::fs::PermissionsExt};
 
 use fpc_client::{EventKind, ManaRow};
-use fpc_node::testnet::Ports;
+use fpc_testnet::Ports;
 
 use crate::support::*;
 
-/// This node was the beacon's only member, and was given all the mana just before it stopped.
 #[tokio::test]
 async fn a_home_of_format_1_opens_whole_and_carries_on() {
+    opens_whole_and_carries_on("home-1").await;
+}
+
+/// Commit `dbbec58` wrote it, and its newest votes are still in the journal.
+#[tokio::test]
+async fn so_does_a_home_of_format_2() {
+    opens_whole_and_carries_on("home-2").await;
+}
+
+/// The node was the beacon's only member, and was given all the mana just before it stopped.
+async fn opens_whole_and_carries_on(name: &str) {
     let (_room, folder) = (room_for(1).await, tempfile::tempdir().unwrap());
     let home = folder.path();
-    for file in fs::read_dir(repository().join("tests/stored/home-1")).unwrap().flatten() {
+    for file in fs::read_dir(repository().join("tests/stored").join(name)).unwrap().flatten() {
         let copy = home.join(file.file_name());
         fs::copy(file.path(), &copy).unwrap();
         fs::set_permissions(copy, fs::Permissions::from_mode(0o600)).unwrap();

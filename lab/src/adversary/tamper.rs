@@ -100,7 +100,7 @@ impl Adversary {
             vec![self.knowledge.distort(&honest, None, &self.script, self.inner.table())]
         };
         let encode =
-            |opinions| wire::encode(&self.resign(&honest, opinions).to_published(list.clone()));
+            |opinions| wire::encode(&Published::of(&self.resign(&honest, opinions), list.clone()));
         Some(versions.into_iter().map(encode).collect())
     }
 }

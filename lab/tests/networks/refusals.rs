@@ -14,7 +14,7 @@ use fpc_proto::{
     engine::{Action, Input, Note, Refusal},
     statement::{Proof, Signable, Statement, VoteList},
     votes::Submission,
-    wire::{self, ListBody, Query, Reply, Request, Topic},
+    wire::{self, ListBody, Published, Query, Reply, Request, Topic},
 };
 
 use crate::*;
@@ -164,7 +164,7 @@ fn statements_of_other_nodes_and_old_ones_are_not_passed_on() {
     for (signer, round, reason) in [(3, round, Refusal::NotGossiper), (0, round - 1, Refusal::Late)]
     {
         let published =
-            statement(&net, signer, round, Like).to_published(ListBody::Full(vec![vote(0)]));
+            Published::of(&statement(&net, signer, round, Like), ListBody::Full(vec![vote(0)]));
         let actions = net.probe(2, gossip(&net, Topic::Statements, wire::encode(&published)));
         assert_eq!((refusal(&actions), forwards(&actions)), (Some(reason), false));
     }
@@ -230,7 +230,7 @@ fn further_gossip_cannot_displace_the_answer_that_would_convict_its_signer() {
         gossip(
             &net,
             Topic::Statements,
-            wire::encode(&other.to_published(ListBody::Full(Vec::new()))),
+            wire::encode(&Published::of(&other, ListBody::Full(Vec::new()))),
         ),
     );
     let bytes = wire::encode(&Request::Evidence { signer: net.id(1), round, vote: vote(1) });

@@ -1,8 +1,8 @@
 //! The cost of a round while votes are open.
 
 use anyhow::Result;
-use fpc_node::testnet::Plan;
 use fpc_proto::rules::MAX_L;
+use fpc_testnet::Plan;
 
 use crate::{
     floor,

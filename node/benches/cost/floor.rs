@@ -5,13 +5,13 @@ use std::{hint::black_box, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use ed25519_dalek::{Signer, SigningKey};
-use fpc_node::{
+use fpc_daemon::{
     beacon::{self, Committee, Scheme, Verifier},
     clock::unix_ms,
     net,
-    testnet::Ports,
 };
 use fpc_proto::NodeId;
+use fpc_testnet::Ports;
 use futures::StreamExt;
 use libp2p::{
     Multiaddr, Swarm,

@@ -1,7 +1,7 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use fpc_node::files::mana;
+use fpc_daemon::files::mana;
 use fpc_proto::NodeId;
 
 /// The best of five readings of each size.

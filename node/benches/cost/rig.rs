@@ -4,10 +4,8 @@ use std::{ops::Range, path::Path, time::Duration};
 
 use anyhow::{Context, Result};
 use fpc_client::{NewVote, Opinion};
-use fpc_node::{
-    clock::unix_ms,
-    testnet::{Plan, Testnet},
-};
+use fpc_daemon::clock::unix_ms;
+use fpc_testnet::{Plan, Testnet};
 use futures::future::try_join_all;
 use tempfile::TempDir;
 

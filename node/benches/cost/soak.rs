@@ -4,8 +4,9 @@ use std::collections::HashMap;
 
 use anyhow::Result;
 use fpc_client::{EventKind, NewVote, Opinion};
+use fpc_daemon::clock::unix_ms;
 use fpc_lab::adversary::{Script, Strategy};
-use fpc_node::{clock::unix_ms, testnet::Plan};
+use fpc_testnet::Plan;
 
 use crate::rig::{Rig, memory_mb, report, sleep_until, vote_id};
 

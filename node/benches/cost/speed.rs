@@ -4,7 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use fpc_client::{NewVote, Opinion, VoteStatus};
-use fpc_node::{clock::unix_ms, testnet::Plan};
+use fpc_daemon::clock::unix_ms;
+use fpc_testnet::Plan;
 use futures::future::try_join_all;
 
 use crate::rig::{Rig, cpu_ms, likes, report, sleep_until, vote_id};

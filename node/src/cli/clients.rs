@@ -8,7 +8,7 @@ use fpc_client::{Client, NewVote, Opinion, VoteStatus};
 use fpc_proto::VoteId;
 
 use super::print_json;
-use crate::files::{
+use fpc_daemon::files::{
     config::{Config, DEFAULT_API, Settings},
     home::Home,
     keys,

@@ -6,10 +6,8 @@ use fpc_lab::adversary::{Script, Strategy};
 use fpc_proto::{Round, VoteId};
 use futures::future::try_join_all;
 
-use crate::{
-    signals::Stop,
-    testnet::{Node, Plan, Testnet},
-};
+use fpc_daemon::signals::Stop;
+use fpc_testnet::{Node, Plan, Testnet};
 
 const HONEST: usize = 10;
 /// Just around the first threshold, so that the berserk node can keep the split alive.
@@ -39,7 +37,8 @@ impl Demo {
 
 async fn sleep_until(testnet: &Testnet, round: Round, tenths: u64) {
     let at_ms = testnet.schedule.end_ms(round) + testnet.schedule.period_ms * tenths / 10;
-    tokio::time::sleep(Duration::from_millis(at_ms.saturating_sub(crate::clock::unix_ms()))).await;
+    tokio::time::sleep(Duration::from_millis(at_ms.saturating_sub(fpc_daemon::clock::unix_ms())))
+        .await;
 }
 
 async fn show(testnet: &mut Testnet) -> Result<()> {

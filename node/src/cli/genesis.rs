@@ -4,9 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::{
-    beacon::{dkg::CommitteeFile, drand::ChainInfo},
+use fpc_daemon::{
+    beacon::drand::ChainInfo,
     clock::unix_ms,
+    dkg::CommitteeFile,
     files::{
         genesis::{BeaconSource, DrandChain, Genesis, Parameters},
         text::{self, MAX_FILE_BYTES},

@@ -6,7 +6,7 @@ use fpc_proto::VoteId;
 use futures::future::join_all;
 
 use super::clients::connect;
-use crate::signals::Stop;
+use fpc_daemon::signals::Stop;
 
 const SUBMIT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How many double spends are kept for a node that is away. The others wait for its answers.

@@ -10,7 +10,7 @@ use fpc_sim::formulas;
 use serde::Serialize;
 
 use super::print_json;
-use crate::files::{genesis::Genesis, mana};
+use fpc_daemon::files::{genesis::Genesis, mana};
 
 #[derive(clap::Args)]
 pub struct Show {

@@ -17,7 +17,8 @@ use clap::{Args, Parser, Subcommand};
 
 use fpc_proto::mana::Weights;
 
-use crate::{files::home::Home, scenario};
+use fpc_daemon::files::home::Home;
+use fpc_testnet::scenario;
 
 /// Fast Probabilistic Consensus with weighted votes
 #[derive(Parser)]
@@ -109,7 +110,7 @@ fn print_json(value: &impl serde::Serialize) -> Result<()> {
 }
 
 fn load_weights(path: &Path) -> Result<Weights> {
-    Ok(crate::files::mana::read(path)?.weights().clone())
+    Ok(fpc_daemon::files::mana::read(path)?.weights().clone())
 }
 
 /// One thread is the cheapest for a node: its work is one long chain of small steps.

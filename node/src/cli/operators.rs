@@ -6,12 +6,10 @@ use anyhow::{Context, Result, ensure};
 use fpc_proto::{NodeId, mana::ManaTable};
 
 use super::{HomeArg, genesis::DEFAULT_ROUND_MS};
-use crate::{
-    beacon::{
-        self,
-        dkg::{self, Progress},
-    },
+use fpc_daemon::{
+    beacon,
     clock::unix_ms,
+    dkg::{self, Progress},
     files::{
         config::{Config, Settings},
         genesis::{BeaconSource, Genesis, Parameters},

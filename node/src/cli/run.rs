@@ -4,11 +4,11 @@ use anyhow::Result;
 use fpc_lab::adversary::{Script, Strategy};
 
 use super::HomeArg;
-use crate::{
+use fpc_daemon::{
     daemon::{self, Launch},
     files::{config::Settings, home::Home},
-    testnet::compose,
 };
+use fpc_testnet::compose;
 
 #[derive(clap::Args)]
 pub struct Run {

@@ -7,14 +7,14 @@ use anyhow::{Result, ensure};
 use fpc_lab::adversary::{Script, Strategy};
 use serde_json::json;
 
-use crate::{
+use fpc_daemon::{
     files::{
         genesis::Parameters,
         text::{self, Access},
     },
     signals::Stop,
-    testnet::{MAX_NODES, Node, Plan, Testnet, compose},
 };
+use fpc_testnet::{MAX_NODES, Node, Plan, Testnet, compose};
 
 #[derive(clap::Args)]
 pub struct TestnetArgs {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 use fpc_proto::statement::Proof;
 use serde_json::Value;
 
-use crate::{
+use fpc_daemon::{
     beacon::{Scheme, Verifier},
     files::{genesis::Genesis, text},
 };

@@ -1,16 +1,24 @@
+//! Turns the root that a peer names into its list of votes.
+//!
+//! It owns this node's last two lists and those that peers sent lately, within fixed bounds. It
+//! hashes nothing before the sender has paid for it. A miss costs one round trip.
+
 use std::{collections::VecDeque, sync::Arc};
 
 use crate::{Digest, NodeId, statement::VoteList, wire::ListBody};
 
+/// A list this short is always sent whole, which needs nothing of the receiver.
+pub(super) const SHORT_LIST_LEN: usize = 8;
 /// A peer's last two lists for queries, and two more if it also gossips.
 const LISTS_PER_OWNER: usize = 4;
 const MAX_LISTS: usize = 1024;
 /// 32 MiB of ids.
 const MAX_IDS: usize = 1 << 20;
 
-/// Lists that peers sent lately, so that they can name them by root. A miss costs one round trip.
 #[derive(Debug, Default)]
-pub(super) struct ListCache {
+pub(super) struct Lists {
+    /// This round's, and that of the round before.
+    own: [Arc<VoteList>; 2],
     /// Least recently used first.
     entries: VecDeque<(NodeId, Arc<VoteList>)>,
 }
@@ -22,7 +30,13 @@ pub(super) enum ListError {
     OverBudget,
 }
 
-impl ListCache {
+impl Lists {
+    /// Returns the list of the round before.
+    pub fn begin_round(&mut self, list: Arc<VoteList>) -> &VoteList {
+        self.own = [list, self.own[0].clone()];
+        &self.own[1]
+    }
+
     /// Also hands the list to `user`, so that its first sender cannot push it out alone.
     fn get(&mut self, root: Digest, user: NodeId) -> Option<Arc<VoteList>> {
         let index = self.entries.iter().rposition(|(_, list)| list.root() == root)?;
@@ -31,7 +45,7 @@ impl ListCache {
         Some(list)
     }
 
-    pub fn insert(&mut self, owner: NodeId, list: Arc<VoteList>) {
+    fn insert(&mut self, owner: NodeId, list: Arc<VoteList>) {
         self.entries.retain(|(_, known)| known.root() != list.root());
         let owned = |(other, _): &(NodeId, _)| *other == owner;
         if self.entries.iter().filter(|entry| owned(entry)).count() >= LISTS_PER_OWNER
@@ -46,16 +60,15 @@ impl ListCache {
         }
     }
 
-    /// The list behind `root`. `own` lists count as known; `afford` is asked before ids are hashed.
+    /// The list behind `root`. `afford` is asked before ids are hashed.
     pub fn resolve(
         &mut self,
         (sender, root, body): (NodeId, Digest, ListBody),
-        own: &[&Arc<VoteList>],
         mut afford: impl FnMut(usize) -> bool,
     ) -> Result<Arc<VoteList>, ListError> {
         let mut find = |root: Digest| {
-            let own = own.iter().find(|list| list.root() == root);
-            own.map(|&list| list.clone()).or_else(|| self.get(root, sender))
+            let own = self.own.iter().find(|list| list.root() == root).cloned();
+            own.or_else(|| self.get(root, sender))
         };
         if let Some(list) = find(root) {
             return Ok(list);

@@ -1,11 +1,17 @@
+//! Gathers the actions of one input, with its writes as one batch.
+//!
+//! It owns the numbers of the batches, and promises that nothing is acknowledged before it is stored.
+
 use std::collections::VecDeque;
 
-use super::{Action, Handle, Note, Ticket, Traffic, Write};
-use crate::wire::{self, Reply};
+use super::{Action, Handle, Note, Traffic, Write};
+use crate::{
+    votes::Ticket,
+    wire::{self, Reply},
+};
 
-/// Gathers the actions of one input, with its writes as one batch.
 #[derive(Debug, Default)]
-pub(crate) struct Outbox {
+pub(super) struct Outbox {
     actions: Vec<Action>,
     writes: Vec<Write>,
     issued: Ticket,
@@ -37,6 +43,11 @@ impl Outbox {
     /// The batch that covers every write so far.
     pub fn ticket(&self) -> Ticket {
         self.issued + Ticket::from(!self.writes.is_empty())
+    }
+
+    /// The batch that would take a write now.
+    pub fn next_ticket(&self) -> Ticket {
+        self.issued + 1
     }
 
     pub fn stored(&self) -> Ticket {

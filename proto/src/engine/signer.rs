@@ -1,16 +1,18 @@
 //! The one gate through which statements are signed.
 //!
-//! Before the node signs in a round, a guard that covers the round is on disk. After a start it
-//! signs only past the stored guard. So a crash cannot make it contradict itself.
+//! It owns the key and the guard. Before the node signs in a round, a guard that covers the round
+//! is on disk. After a start it signs only past the stored guard. So a crash cannot make it
+//! contradict itself, which the paper's "Berserk detection" would punish.
 
 use std::sync::Arc;
 
 use ed25519_dalek::SigningKey;
 
-use super::{Note, Outbox, Ticket, Write};
+use super::{Note, Write, outbox::Outbox};
 use crate::{
     Digest, NetworkId, NodeId, Round,
     statement::{Opinions, Signable, Statement, VoteList},
+    votes::Ticket,
     wire::Bytes,
 };
 

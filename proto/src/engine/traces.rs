@@ -1,10 +1,12 @@
 //! The round-by-round history of recent votes, for people to look at.
+//!
+//! It owns a bounded number of points, and nothing that a node decides depends on it.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use crate::{
     NodeId, Opinion, Round, VoteId,
-    rules::{Ratio, Step},
+    rules::{Outcome, Ratio, Step},
     statement::{Opinions, VoteList},
 };
 
@@ -27,13 +29,9 @@ pub struct TracePoint {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Traces {
+pub(super) struct Traces {
     points: BTreeMap<VoteId, VecDeque<TracePoint>>,
     oldest_first: VecDeque<VoteId>,
-    /// The traced votes of this round by their index in its list, which is a cheaper test.
-    indices: Vec<usize>,
-    /// How many of those have their point of this round.
-    recorded: usize,
 }
 
 impl Traces {
@@ -45,7 +43,7 @@ impl Traces {
         self.oldest_first.iter().rev().copied()
     }
 
-    pub(super) fn start_round(&mut self, admitted: &[VoteId], list: &VoteList) {
+    pub fn admit(&mut self, admitted: &[VoteId]) {
         for &vote in admitted.iter().take(MAX_TRACED_VOTES) {
             if self.points.insert(vote, VecDeque::new()).is_none() {
                 self.oldest_first.push_back(vote);
@@ -56,38 +54,25 @@ impl Traces {
                 self.points.remove(&oldest);
             }
         }
-        self.indices = self.points.keys().filter_map(|vote| list.position(vote)).collect();
-        self.recorded = 0;
     }
 
-    /// Call for each vote of the list, in order.
-    #[inline]
-    pub fn record(&mut self, vote: &VoteId, index: usize, point: impl FnOnce() -> TracePoint) {
-        if self.indices.get(self.recorded) == Some(&index)
-            && let Some(points) = self.points.get_mut(vote)
-        {
-            self.recorded += 1;
+    /// `outcomes` and the peers' `answers` are in the order of `list`.
+    pub fn record<'a>(
+        &mut self,
+        (round, list): (Round, &VoteList),
+        outcomes: &[Outcome],
+        answers: impl Iterator<Item = (NodeId, Option<&'a Opinions>)> + Clone,
+    ) {
+        for (vote, points) in &mut self.points {
+            let Some(index) = list.position(vote) else { continue };
+            let Outcome { eta, threshold, before, after, step, .. } = outcomes[index];
+            let answers = answers.clone().take(MAX_TRACED_PEERS);
+            let peers =
+                answers.map(|(peer, said)| (peer, said.and_then(|s| s.get(index)))).collect();
             if points.len() == MAX_POINTS {
                 points.pop_front();
             }
-            points.push_back(point());
-        }
-    }
-
-    /// Completes the points that [`Self::record`] has just made.
-    pub(super) fn add_peers<'a>(
-        &mut self,
-        list: &VoteList,
-        answers: impl Iterator<Item = (NodeId, Option<&'a Opinions>)> + Clone,
-    ) {
-        for &index in &self.indices {
-            if let Some(point) =
-                self.points.get_mut(&list.ids()[index]).and_then(VecDeque::back_mut)
-            {
-                let answers = answers.clone().take(MAX_TRACED_PEERS);
-                point.peers =
-                    answers.map(|(peer, said)| (peer, said.and_then(|s| s.get(index)))).collect();
-            }
+            points.push_back(TracePoint { round, eta, threshold, before, after, step, peers });
         }
     }
 }

@@ -1,11 +1,10 @@
 //! Tells the ledger about votes that holders ask about and that it has not submitted.
+//!
+//! It owns the ids that were asked about lately, and bounds both those and its reports.
 
 use std::collections::BTreeMap;
 
-use super::{
-    Engine, Write,
-    budgets::{Bucket, Rate},
-};
+use super::bucket::{Bucket, Rate};
 use crate::{Round, VoteId, statement::Statement};
 
 const MAX_TRACKED: usize = 1024;
@@ -32,30 +31,34 @@ impl Wanted {
     pub fn expire(&mut self, now: Round) {
         self.votes.retain(|_, (first, _)| now < *first + FORGET_ROUNDS);
     }
-}
 
-impl Engine {
-    pub(super) fn notice_unknown_votes(&mut self, answer: &Statement) {
-        let (ids, turn) = (answer.list.ids(), self.round / ROUNDS_PER_START);
+    /// Looks through what this node has just answered. Returns the votes to report.
+    pub fn notice(
+        &mut self,
+        answer: &Statement,
+        now_ms: u64,
+        is_in_memory: impl Fn(&VoteId) -> bool,
+    ) -> Vec<VoteId> {
+        let (ids, round) = (answer.list.ids(), answer.round);
+        let (turn, mut news) = (round / ROUNDS_PER_START, Vec::new());
         // Steps of the golden ratio spread evenly over a list of any length.
         let fraction = u128::from(turn.wrapping_mul(0x9e37_79b9_7f4a_7c15));
         let start = ((fraction * ids.len() as u128) >> 64) as usize;
         let unknown =
             (start..ids.len()).chain(0..start).filter(|&i| answer.opinions.get(i).is_none());
-        let votes = &mut self.wanted.votes;
+        let votes = &mut self.votes;
         let full = MAX_TRACKED.min(votes.len() + MAX_NEW_PER_QUERY);
         for id in unknown.take(MAX_SEEN_PER_QUERY).map(|index| &ids[index]) {
-            if (votes.len() >= full && !votes.contains_key(id)) || self.book.live(id).is_some() {
+            if (votes.len() >= full && !votes.contains_key(id)) || is_in_memory(id) {
                 continue;
             }
-            let (first, reported) = votes.entry(*id).or_insert((self.round, false));
-            if !*reported
-                && self.round >= *first + GRACE_ROUNDS
-                && self.wanted.reports.take(1, REPORTS, self.now_ms)
+            let (first, reported) = votes.entry(*id).or_insert((round, false));
+            if !*reported && round >= *first + GRACE_ROUNDS && self.reports.take(1, REPORTS, now_ms)
             {
                 *reported = true;
-                self.out.write(Write::Wanted(*id));
+                news.push(*id);
             }
         }
+        news
     }
 }

@@ -1,3 +1,5 @@
+//! Drawing peers in proportion to their mana.
+
 use std::collections::BTreeMap;
 
 use rand::Rng;

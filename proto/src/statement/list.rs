@@ -1,7 +1,11 @@
+//! The votes that a statement is about, and the ways to send them.
+
+use serde::{Deserialize, Serialize};
+
 use super::merkle::{self, Tree};
 use crate::{
     Digest, VoteId,
-    wire::{Bytes, ListBody, MAX_LIST_LEN},
+    codec::{self, Bytes, MAX_LIST_LEN},
 };
 
 pub(super) const IDS_PER_LEAF: usize = 32;
@@ -11,6 +15,20 @@ pub(super) const IDS_PER_LEAF: usize = 32;
 pub struct VoteList {
     ids: Vec<VoteId>,
     pub(super) tree: Tree,
+}
+
+/// The ids behind a root, in as few bytes as the sender expects to be enough.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ListBody {
+    Known,
+    /// The ids of `base` whose bit in `kept` is set, and `added`.
+    Delta {
+        base: Digest,
+        kept: Bytes,
+        #[serde(with = "codec::packed_ids")]
+        added: Vec<VoteId>,
+    },
+    Full(#[serde(with = "codec::packed_ids")] Vec<VoteId>),
 }
 
 pub(super) fn leaf_of(ids: &[VoteId]) -> Digest {
@@ -54,6 +72,10 @@ impl VoteList {
 
     pub fn position(&self, vote: &VoteId) -> Option<usize> {
         self.ids.binary_search(vote).ok()
+    }
+
+    pub fn whole(&self) -> ListBody {
+        ListBody::Full(self.ids.clone())
     }
 
     /// This list as a change to `base`, and how many ids that carries.

@@ -8,77 +8,13 @@ mod list;
 mod merkle;
 mod opinions;
 mod proof;
+mod signed;
 mod signing;
 
-use std::sync::Arc;
-
-use ed25519_dalek::SigningKey;
-
 pub use self::{
-    list::{VoteList, positions},
+    list::{ListBody, VoteList, positions},
     opinions::Opinions,
     proof::{Excerpt, Proof, ProofError},
+    signed::Statement,
     signing::Signable,
 };
-use crate::{
-    NetworkId, NodeId, Opinion, Round, VoteId,
-    wire::{Bytes, ListBody, Published},
-};
-
-/// A statement whose signature was made or checked here.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Statement {
-    pub signer: NodeId,
-    pub round: Round,
-    pub list: Arc<VoteList>,
-    pub opinions: Opinions,
-    pub signature: Bytes,
-}
-
-impl Statement {
-    /// The engine signs only through its guard; this is the bare operation.
-    pub fn sign(
-        key: &SigningKey,
-        network: NetworkId,
-        round: Round,
-        list: Arc<VoteList>,
-        opinions: Opinions,
-    ) -> Self {
-        let signer = NodeId::of(key);
-        let signature =
-            Signable::statement(network, signer, round, list.root(), &opinions).sign(key);
-        Self { signer, round, list, opinions, signature }
-    }
-
-    pub fn opinion_on(&self, vote: &VoteId) -> Option<Opinion> {
-        self.opinions.get(self.list.position(vote)?)
-    }
-
-    /// The opinions on the votes of another list.
-    pub fn project(&self, onto: &VoteList) -> Opinions {
-        if self.list.root() == onto.root() {
-            return self.opinions.clone();
-        }
-        positions(onto.ids(), self.list.ids()).map(|index| self.opinions.get(index?)).collect()
-    }
-
-    /// A vote that one of the two statements likes and the other dislikes.
-    pub fn contradiction(&self, other: &Self) -> Option<VoteId> {
-        let theirs = other.project(&self.list);
-        let is_known = |index: &usize| self.opinions.get(*index).and(theirs.get(*index)).is_some();
-        let index = self.opinions.differences(&theirs).find(is_known)?;
-        Some(self.list.ids()[index])
-    }
-
-    pub fn to_published(&self, list: ListBody) -> Published {
-        Published {
-            signer: self.signer,
-            round: self.round,
-            len: self.list.len() as u32,
-            root: self.list.root(),
-            list,
-            opinions: self.opinions.to_bytes(),
-            signature: self.signature.clone(),
-        }
-    }
-}

@@ -1,5 +1,7 @@
+//! What a statement says on each vote of its list.
+
 use super::merkle::{self, Tree};
-use crate::{Opinion, wire::Bytes};
+use crate::{Opinion, codec::Bytes};
 
 pub(super) const OPINIONS_PER_LEAF: usize = 1024;
 

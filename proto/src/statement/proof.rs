@@ -1,3 +1,5 @@
+//! Single entries of statements, and the proof that two of them contradict each other.
+
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -8,7 +10,7 @@ use super::{
 };
 use crate::{
     Digest, NetworkId, NodeId, Opinion, Round, VoteId,
-    wire::{Bytes, MAX_LIST_LEN},
+    codec::{Bytes, MAX_LIST_LEN},
 };
 
 const PROOF_VERSION: u32 = 1;

@@ -3,7 +3,7 @@
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 
 use super::Opinions;
-use crate::{Digest, NetworkId, NodeId, Round, wire::Bytes};
+use crate::{Digest, NetworkId, NodeId, Round, codec::Bytes};
 
 /// Something to sign or to check, under its own domain tag.
 pub struct Signable {

@@ -1,77 +1,22 @@
 //! A node's votes, from submission to decision.
+//!
+//! A [`Book`] keeps them on a shelf, hands each round's answers to its rule set, and says what
+//! to store. It knows nothing of peers, messages or timers.
 
-mod admit;
 mod book;
-mod conflicts;
-mod count;
-mod ended;
-mod submit;
+mod classic;
+mod intake;
+mod life;
+mod record;
+mod shelf;
 
-use serde::{Deserialize, Serialize};
-
-pub(crate) use self::{book::Book, count::Answers};
 pub use self::{
     book::LiveVote,
-    submit::{MAX_OPEN_SPENDS, SubmitError},
+    intake::{MAX_OPEN_SPENDS, SubmitError},
+    record::{Archive, Status, Submission, Ticket, VoteRecord},
 };
-use crate::{Opinion, SpendId, VoteId};
-
-/// Stored by position: add variants at the end.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Status {
-    Voting,
-    Final,
-    Undecided,
-}
-
-/// A vote as it is stored.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct VoteRecord {
-    pub opinion: Opinion,
-    pub status: Status,
-    /// Counted rounds.
-    pub rounds: u16,
-    /// Completion never picks an invalid vote.
-    pub invalid: bool,
-    /// Sorted. Votes that share an entry conflict.
-    pub spends: Vec<SpendId>,
-}
-
-impl VoteRecord {
-    /// What peers are told once it has ended. An undecided opinion no longer follows the
-    /// thresholds and may change on reopening, so nobody must finalize on it.
-    pub fn decision(&self) -> Option<Opinion> {
-        (self.status == Status::Final).then_some(self.opinion)
-    }
-
-    /// Whether it is a final like, and so has its spends for good.
-    pub fn has_won(&self) -> bool {
-        self.decision() == Some(Opinion::Like)
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Submission {
-    pub id: VoteId,
-    pub opinion: Opinion,
-    pub invalid: bool,
-    pub spends: Vec<SpendId>,
-}
-
-impl Submission {
-    pub fn plain(id: VoteId, opinion: Opinion) -> Self {
-        Self { id, opinion, invalid: false, spends: Vec::new() }
-    }
-}
-
-/// Reads what was stored, since decisions stay on disk and not in memory.
-///
-/// It must show every batch that was reported as stored. If a read fails, the caller must discard
-/// the actions of that input and stop the engine.
-pub trait Archive {
-    fn vote(&self, id: &VoteId) -> Option<VoteRecord>;
-    /// Whether a vote with this spend is a final like.
-    fn is_won(&self, spend: &SpendId) -> bool;
-    fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId>;
-}
+pub(crate) use self::{
+    book::{Answers, Book, Limits},
+    classic::ClassicBook,
+    shelf::{Changes, Moment},
+};

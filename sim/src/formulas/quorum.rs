@@ -2,7 +2,7 @@
 
 use fpc_proto::rules::{Ratio, Rules};
 
-use crate::sampling::binomial_law;
+use super::binomial_law;
 
 /// The chance that at most `tau * k` of `k` draws like, when the share `p` of the mana does.
 pub fn switch_probability(k: u32, p: f64, tau: Ratio) -> f64 {

@@ -18,7 +18,7 @@ use fpc_proto::{Opinion, rules::Tally};
 
 pub(crate) use self::{
     alias::Alias,
-    binomial::{binomial_law, expected_queries, law_from_ratios},
+    binomial::expected_queries,
     by_answer::{ByAnswer, Script},
     distinct::Distinct,
     multinomial::Multinomial,

@@ -12,10 +12,7 @@ use super::{
     cohorts::biased_tally,
     laws::{Law, fewest_likes},
 };
-use crate::{
-    Population,
-    sampling::{QUERY, law_from_ratios},
-};
+use crate::{Population, formulas::law_from_ratios, sampling::QUERY};
 
 /// Past these sizes the table costs more than it saves.
 const MAX_K: usize = 128;

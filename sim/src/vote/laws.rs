@@ -7,10 +7,7 @@ use fpc_proto::{
 use rand::RngExt;
 
 use super::{Round, cohorts::Changes};
-use crate::{
-    Population, Random,
-    sampling::{binomial_law, expected_queries},
-};
+use crate::{Population, Random, formulas::binomial_law, sampling::expected_queries};
 
 /// The law of a node's draw.
 pub(crate) trait Law: Clone + Sync {

@@ -10,10 +10,7 @@
 use fpc_proto::Opinion;
 use rand::{Rng, RngExt};
 
-use crate::{
-    Random,
-    sampling::{Alias, binomial_law},
-};
+use crate::{Random, formulas::binomial_law, sampling::Alias};
 
 /// One tilt serves all nodes with up to this share of the mana.
 pub(super) const LIGHT: f64 = 1.0 / 256.0;

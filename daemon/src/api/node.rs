@@ -1,0 +1,102 @@
+//! The routes about the node itself, its peers and the mana table.
+
+use std::sync::Arc;
+
+use axum::{
+    Json,
+    extract::{Query, Request, State, rejection::QueryRejection},
+    http::header,
+    response::IntoResponse,
+};
+use fpc_client::{Blacklisted, ManaRow, Peer, Status};
+use fpc_proto::statement::Proof;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::{Api, ApiError, ApiResult};
+use crate::{
+    control::Command,
+    files::mana::{self, MAX_MANA_BYTES},
+};
+
+const MAX_PEERS: usize = 10_000;
+
+/// Shows the round, the beacon and the node's health.
+#[utoipa::path(get, path = "/v1/status", responses((status = 200, description = "The status", body = Status)))]
+pub async fn status(State(api): State<Api>) -> ApiResult<Json<Status>> {
+    Ok(Json(api.control.ask(Command::Status).await?))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Limit {
+    /// Up to 10000; 1000 by default.
+    limit: Option<usize>,
+}
+
+/// Lists the other holders by falling mana, then connected nodes without mana.
+#[utoipa::path(get, path = "/v1/peers", params(Limit), responses((status = 200, description = "The peers", body = Vec<Peer>)))]
+pub async fn peers(
+    State(api): State<Api>,
+    query: Result<Query<Limit>, QueryRejection>,
+) -> ApiResult<Json<Vec<Peer>>> {
+    let limit = query?.limit.unwrap_or(1000);
+    if limit > MAX_PEERS {
+        return Err(ApiError::bad_request(format!("limit must be at most {MAX_PEERS}")));
+    }
+    Ok(Json(api.control.ask(|answer| Command::Peers(limit, answer)).await?))
+}
+
+/// Lists the nodes that are proven berserk.
+#[utoipa::path(get, path = "/v1/blacklist", responses((status = 200, description = "The blacklist", body = Vec<Blacklisted>)))]
+pub async fn blacklist(api: State<Api>) -> ApiResult<Json<Vec<Blacklisted>>> {
+    let describe = |proof: &Arc<Proof>| Blacklisted {
+        id: proof.id.to_string(),
+        round: proof.round,
+        vote: proof.vote.to_string(),
+    };
+    Ok(Json(proofs(api).await?.iter().map(describe).collect()))
+}
+
+/// Lists the proof against each of them, for `fpcd proof verify`.
+#[utoipa::path(get, path = "/v1/proofs", responses((status = 200, description = "The proofs", body = Vec<Object>)))]
+pub async fn proofs(State(api): State<Api>) -> ApiResult<Json<Vec<Arc<Proof>>>> {
+    Ok(Json(api.control.ask(Command::Proofs).await?))
+}
+
+/// Shows the mana table as last given, by rank.
+#[utoipa::path(get, path = "/v1/mana", responses((status = 200, description = "The table", body = Vec<ManaRow>)))]
+pub async fn mana(State(api): State<Api>) -> ApiResult<Json<Vec<ManaRow>>> {
+    let table = api.control.ask(Command::Mana).await?;
+    Ok(Json(table.rows().map(|(node, mana)| ManaRow::new(node.to_string(), mana)).collect()))
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Replaced {
+    holders: usize,
+}
+
+/// Replaces the mana table from the next round on.
+#[utoipa::path(put, path = "/v1/mana",
+    request_body(content((Vec<ManaRow> = "application/json"), (String = "text/csv"))),
+    responses((status = 200, description = "The table is on disk", body = Replaced)),
+)]
+pub async fn set_mana(State(api): State<Api>, request: Request) -> ApiResult<Json<Replaced>> {
+    let parse =
+        |body: &str| mana::parse(body).map_err(|error| ApiError::bad_request(format!("{error:#}")));
+    let upload = api
+        .upload(request, (&["application/json", "text/csv"], MAX_MANA_BYTES as usize), parse)
+        .await?;
+    let holders = upload.value.ids().len();
+    api.control.ask(|waiter| Command::SetMana(Arc::new(upload.value), waiter)).await??;
+    Ok(Json(Replaced { holders }))
+}
+
+/// Shows the Prometheus metrics.
+#[utoipa::path(get, path = "/metrics", responses(
+    (status = 200, description = "The metrics", body = String, content_type = "application/openmetrics-text"),
+))]
+pub async fn metrics(State(api): State<Api>) -> ApiResult<impl IntoResponse> {
+    let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    Ok(([(header::CONTENT_TYPE, kind)], api.control.ask(Command::Metrics).await?))
+}

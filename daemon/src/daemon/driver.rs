@@ -1,0 +1,246 @@
+//! The loop that feeds the engine and carries out its actions.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use fpc_proto::{
+    NodeId, Round,
+    engine::{Action, Actor, Handle, Input, Note, Ticket},
+    wire::{self, BeaconValue, Topic},
+};
+use tokio::{
+    sync::{mpsc, watch},
+    time::{Instant, MissedTickBehavior},
+};
+
+use super::{Metrics, Orders};
+use crate::{
+    beacon::{Beacon, Invalid},
+    clock::Clock,
+    control::{Acknowledgement, Command, Live},
+    net::{NetEvent, Network},
+    signals::Stop,
+    store::{Store, StoreArchive, Writer},
+};
+
+const MAINTAIN_EVERY: Duration = Duration::from_millis(200);
+/// Health is logged, and the beacon's rate limit starts again, after this many of those.
+const MAINTENANCES_PER_SECOND: u64 = 5;
+
+pub(super) struct Inbox {
+    pub commands: mpsc::Receiver<Command>,
+    pub stored: mpsc::UnboundedReceiver<Result<Ticket>>,
+    /// Unverified values, with the name of their drand relay.
+    pub relayed: mpsc::Receiver<(Arc<str>, BeaconValue)>,
+    pub orders: watch::Receiver<Orders>,
+    pub stop: Stop,
+}
+
+#[derive(Default)]
+pub(super) struct State {
+    acknowledgements: HashMap<Handle, Acknowledgement>,
+    last_handle: Handle,
+    pub beacon_messages: HashMap<NodeId, u32>,
+    maintenances: u64,
+    was_ready: bool,
+    pub warned_of_relay: bool,
+}
+
+pub struct Driver {
+    pub(super) actor: Box<dyn Actor>,
+    pub(super) network: Network,
+    pub(super) beacon: Beacon,
+    pub(super) store: Store,
+    pub(super) writer: Writer,
+    pub(super) clock: Clock,
+    pub(super) metrics: Metrics,
+    pub(super) last_event: watch::Receiver<u64>,
+    pub(super) latest_beacon: watch::Sender<Round>,
+    pub(super) state: State,
+}
+
+impl Driver {
+    /// Ends on a signal, or on a storage error: a node that cannot store must not sign.
+    pub(super) async fn run(&mut self, mut inbox: Inbox) -> Result<()> {
+        let mut maintenance = tokio::time::interval(MAINTAIN_EVERY);
+        maintenance.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
+        let mut armed_ms = None;
+        loop {
+            let now_ms = self.clock.now_ms();
+            let wake_ms =
+                self.actor.wake_ms().min(self.beacon.next_release_ms(now_ms).unwrap_or(u64::MAX));
+            if armed_ms.replace(wake_ms) != Some(wake_ms) {
+                let pause = Duration::from_millis(wake_ms.saturating_sub(now_ms));
+                timer.as_mut().reset(Instant::now() + pause.min(Duration::from_secs(60)));
+            }
+            tokio::select! {
+                event = self.network.next() => self.on_network(event)?,
+                () = &mut timer => {
+                    armed_ms = None;
+                    self.on_timer()?;
+                }
+                _ = maintenance.tick() => {
+                    // The wall clock may have been stepped since the timer was set.
+                    armed_ms = None;
+                    self.maintain();
+                }
+                Some(command) = inbox.commands.recv() => self.on_command(command)?,
+                stored = inbox.stored.recv() => {
+                    let ticket = stored.context("the store's thread has ended")?;
+                    self.feed(Input::Stored(ticket.context("cannot write to the database")?))?;
+                }
+                Some((relay, value)) = inbox.relayed.recv() => self.on_relayed(&relay, value)?,
+                changed = inbox.orders.changed() => {
+                    let Ok(()) = changed else { return Ok(()) };
+                    let orders = inbox.orders.borrow();
+                    self.clock.skew(orders.skew_ms);
+                    self.network.cut_off(&orders.cut_off);
+                }
+                () = inbox.stop.wait() => return Ok(()),
+            }
+        }
+    }
+
+    pub(super) fn feed(&mut self, input: Input) -> Result<()> {
+        let archive = StoreArchive::new(&self.store);
+        let actions = self.actor.handle(self.clock.now_ms(), input, &archive);
+        archive.finish().context("cannot read the database")?;
+        actions.into_iter().try_for_each(|action| self.carry_out(action))
+    }
+
+    fn carry_out(&mut self, action: Action) -> Result<()> {
+        match action {
+            Action::Request { handle, to, bytes } => {
+                self.metrics.sent("request", bytes.len());
+                self.network.request(handle, to, bytes);
+            }
+            Action::Reply { handle, bytes } => {
+                self.metrics.sent("reply", bytes.len());
+                self.network.reply(handle, bytes);
+            }
+            Action::Publish { topic, bytes } => {
+                self.metrics.sent("gossip", bytes.len());
+                self.network.publish(topic, bytes);
+            }
+            Action::Validate { handle, forward } => self.network.validate(handle, forward),
+            Action::CheckBeacon { from, bytes } => match self.beacon.on_value(&bytes) {
+                Ok(fresh) => fresh.map_or(Ok(()), |fresh| self.end_round(fresh))?,
+                Err(Invalid) => self.refuse_forger(from),
+            },
+            Action::Store { ticket, writes } => {
+                self.metrics.storing(&writes);
+                self.writer.write((ticket, writes));
+            }
+            Action::Acknowledge { handle, result } => {
+                if let Some(waiter) = self.state.acknowledgements.remove(&handle) {
+                    _ = waiter.send(result);
+                }
+            }
+            Action::Reconnect(peer) => self.network.reconnect(peer),
+            Action::Suspend(peer) => {
+                self.suspend(peer, "it exceeds its rate or sends invalid messages")
+            }
+            Action::Ban(peer) => {
+                tracing::warn!(%peer, "blacklisted: it signed both like and dislike for one vote in one round");
+                self.network.ban(peer);
+            }
+            Action::Note(note) => {
+                match &note {
+                    Note::RoundEnded { round, outcome } => {
+                        tracing::debug!(round, outcome = outcome.name(), "round ended")
+                    }
+                    Note::Refused { from, reason } => {
+                        tracing::debug!(%from, reason = reason.name(), "message refused")
+                    }
+                    _ => {}
+                }
+                self.metrics.note(&note);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn suspend(&mut self, peer: NodeId, why: &str) {
+        if self.network.suspend(peer) {
+            tracing::warn!(%peer, "refusing a peer for a while: {why}");
+        }
+    }
+
+    fn on_command(&mut self, command: Command) -> Result<()> {
+        let engine = self.actor.engine();
+        // An asker that has gone needs no answer.
+        match command {
+            Command::Submit(votes, waiter) => {
+                return self.change(waiter, |handle| Input::Submit { handle, votes });
+            }
+            Command::SetMana(table, waiter) => {
+                return self.change(waiter, |handle| Input::SetMana { handle, table });
+            }
+            Command::Status(answer) => _ = answer.send(self.status()),
+            Command::Peers(limit, answer) => _ = answer.send(self.peers(limit)),
+            Command::Proofs(answer) => _ = answer.send(engine.proofs().values().cloned().collect()),
+            Command::Mana(answer) => _ = answer.send(engine.full_table().clone()),
+            Command::Metrics(answer) => _ = answer.send(self.metrics_text()),
+            Command::Live(ids, answer) => {
+                let votes = ids.iter().map(|id| engine.live_vote(id)).collect();
+                _ = answer.send(Live { votes, has_beacon: engine.rounds_without_beacon() == 0 });
+            }
+            Command::Trace(id, answer) => _ = answer.send(engine.trace(&id)),
+        }
+        Ok(())
+    }
+
+    fn change(
+        &mut self,
+        waiter: Acknowledgement,
+        input: impl FnOnce(Handle) -> Input,
+    ) -> Result<()> {
+        self.state.last_handle += 1;
+        self.state.acknowledgements.insert(self.state.last_handle, waiter);
+        self.feed(input(self.state.last_handle))
+    }
+
+    fn on_timer(&mut self) -> Result<()> {
+        if let Some(share) = self.beacon.release(self.clock.now_ms()) {
+            self.feed(Input::Announce { topic: Topic::Shares, bytes: wire::encode(&share) })?;
+            self.combine_shares(share.round)?;
+        }
+        self.feed(Input::Tick)
+    }
+
+    fn maintain(&mut self) {
+        self.network.follow(
+            self.actor.engine().table(),
+            self.beacon.members(),
+            self.beacon.is_member(),
+        );
+        self.network.maintain();
+        self.state.maintenances += 1;
+        if self.state.maintenances.is_multiple_of(MAINTENANCES_PER_SECOND) {
+            self.state.beacon_messages.clear();
+            let status = self.status();
+            match (std::mem::replace(&mut self.state.was_ready, status.ready), status.ready) {
+                (false, true) => tracing::info!(round = status.round, "ready"),
+                (true, false) => tracing::warn!("cannot finalize: {}", status.reasons.join("; ")),
+                _ => {}
+            }
+        }
+    }
+
+    fn on_network(&mut self, event: NetEvent) -> Result<()> {
+        match event {
+            NetEvent::Input(Input::Gossip {
+                handle,
+                from,
+                topic: topic @ (Topic::Shares | Topic::Beacon),
+                bytes,
+            }) => self.on_beacon_gossip(handle, from, topic, &bytes),
+            NetEvent::Input(input) => self.feed(input),
+            NetEvent::OtherNetwork => {
+                self.metrics.refused("other_network");
+                Ok(())
+            }
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! The only user of bincode. Integers have a fixed width, so each value has one encoding.
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::DeserializeOwned};
+
+/// The most votes in one list, and so the most that a node can hold open.
+pub const MAX_LIST_LEN: usize = 1 << 17;
+/// A full list of the greatest length, and its envelope.
+pub const MAX_MESSAGE_BYTES: usize = MAX_LIST_LEN * 32 + 64 * 1024;
+
+/// The first byte of every message and stored record.
+pub const VERSION: u8 = 1;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum DecodeError {
+    #[error("it has format version {0}, and this fpcd reads version {VERSION}")]
+    Version(u8),
+    #[error("it is larger than {MAX_MESSAGE_BYTES} bytes")]
+    Oversized,
+    #[error("it is malformed")]
+    Malformed,
+}
+
+fn config() -> impl bincode::config::Config {
+    bincode::config::standard().with_fixed_int_encoding().with_limit::<MAX_MESSAGE_BYTES>()
+}
+
+pub fn encode(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = vec![VERSION];
+    bincode::serde::encode_into_std_write(value, &mut bytes, config())
+        .expect("our types have known lengths, and a vector takes any write");
+    bytes
+}
+
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    match bytes {
+        _ if bytes.len() > MAX_MESSAGE_BYTES => Err(DecodeError::Oversized),
+        [VERSION, body @ ..] => match bincode::serde::decode_from_slice(body, config()) {
+            Ok((value, used)) if used == body.len() => Ok(value),
+            _ => Err(DecodeError::Malformed),
+        },
+        [version, ..] => Err(DecodeError::Version(*version)),
+        [] => Err(DecodeError::Malformed),
+    }
+}
+
+/// Bytes that are raw on the wire and hex in JSON.
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Bytes(pub Vec<u8>);
+
+impl Serialize for Bytes {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if serializer.is_human_readable() {
+            hex::serialize(&self.0, serializer)
+        } else {
+            serializer.serialize_bytes(&self.0)
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Bytes {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if deserializer.is_human_readable() {
+            hex::deserialize(deserializer).map(Self)
+        } else {
+            serde_bytes::deserialize(deserializer).map(Self)
+        }
+    }
+}
+
+/// A long list of ids as one run of bytes. As arrays, serde would take them byte by byte.
+pub(crate) mod packed_ids {
+    use serde::{Deserializer, Serializer, de::Error};
+
+    use crate::VoteId;
+
+    pub fn serialize<S: Serializer>(ids: &[VoteId], serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(ids.iter().map(|id| id.0).collect::<Vec<_>>().as_flattened())
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Vec<VoteId>, D::Error> {
+        let bytes: Vec<u8> = serde_bytes::deserialize(deserializer)?;
+        match bytes.as_chunks() {
+            (ids, []) => Ok(ids.iter().copied().map(VoteId).collect()),
+            _ => Err(D::Error::custom("a list of ids ends within an id")),
+        }
+    }
+}

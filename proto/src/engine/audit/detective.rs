@@ -1,0 +1,140 @@
+//! Compares what different nodes heard in one round.
+//!
+//! It owns the statements and v-lists of the last few rounds. It promises that a proof comes only
+//! from two valid signatures, and that a lying v-list costs a bounded number of requests.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use rand::{Rng, RngExt};
+
+use super::vlists::{Channel, Heard, Report};
+use crate::{
+    NetworkId, NodeId, Opinion, Round, VoteId,
+    engine::Refusal,
+    statement::{Excerpt, Proof, Statement, VoteList},
+    wire::VList,
+};
+
+/// A round's v-lists travel in the next, and their evidence is fetched in that or the one after.
+const EVIDENCE_ROUNDS: Round = 3;
+const MAX_REPORTS: usize = 16;
+/// Bounds what a lying v-list can make this node ask of anyone.
+const FETCHES_PER_SOURCE: usize = 3;
+
+/// A mismatch that is being looked into.
+#[derive(Debug, Clone, Copy)]
+pub(in crate::engine) struct Case {
+    pub signer: NodeId,
+    pub round: Round,
+    pub vote: VoteId,
+    /// Who heard the opposite. It is asked second, so that a bare lie costs it nothing.
+    witness: Option<NodeId>,
+}
+
+/// What to do next about a case.
+pub(in crate::engine) enum Lead {
+    Ask(NodeId, Case),
+    Convict(Box<Proof>),
+}
+
+/// What is known about one round.
+#[derive(Debug, Default)]
+struct File {
+    heard: Heard,
+    vlist: Option<VList>,
+    reports: Vec<Report>,
+    /// Source and signer.
+    fetched: BTreeSet<(NodeId, NodeId)>,
+    excerpts: BTreeMap<(NodeId, VoteId), (Opinion, Excerpt)>,
+}
+
+#[derive(Debug)]
+pub(in crate::engine) struct Detective {
+    own: NodeId,
+    network: NetworkId,
+    files: BTreeMap<Round, File>,
+}
+
+impl Detective {
+    pub fn new(own: NodeId, network: NetworkId) -> Self {
+        Self { own, network, files: BTreeMap::new() }
+    }
+
+    pub fn begin_round(&mut self, round: Round, list: Arc<VoteList>) {
+        self.files.retain(|kept, _| *kept < round && kept + EVIDENCE_ROUNDS > round);
+        self.files.insert(round, File { heard: Heard::new(list), ..File::default() });
+    }
+
+    /// Keeps a checked statement as evidence. Returns a proof if it contradicts an earlier one.
+    pub fn hear(&mut self, statement: Arc<Statement>, channel: Channel) -> Option<Proof> {
+        let heard = &mut self.files.get_mut(&statement.round)?.heard;
+        let contradict = |other: &Arc<Statement>| Proof::between(self.network, other, &statement);
+        let proof = heard.of(&statement.signer).find_map(contradict);
+        heard.keep(statement, channel);
+        proof
+    }
+
+    pub fn vlist(&mut self, round: Round, rng: &mut impl Rng) -> Option<VList> {
+        let File { vlist, heard, .. } = self.files.get_mut(&round)?;
+        Some(vlist.get_or_insert_with(|| heard.make_vlist(rng.random::<u32>() as usize)).clone())
+    }
+
+    /// Where the v-list differs from what this node or other peers heard.
+    pub fn compare(
+        &mut self,
+        source: NodeId,
+        round: Round,
+        vlist: VList,
+    ) -> Result<Vec<Case>, Refusal> {
+        let report = Report::parse(source, vlist).ok_or(Refusal::Malformed)?;
+        let File { heard, reports, .. } = self.files.entry(round).or_default();
+        let case =
+            |witness| move |(signer, vote)| Case { signer, round, vote, witness: Some(witness) };
+        let own = report.mismatches(|signer, vote| Some(heard.covering(signer, vote)?.1));
+        let mut cases: Vec<_> = own.into_iter().map(case(self.own)).collect();
+        for other in &*reports {
+            let found = report.mismatches(|signer, vote| other.opinion(signer, vote));
+            cases.extend(found.into_iter().map(case(other.source)));
+        }
+        if reports.len() < MAX_REPORTS {
+            reports.push(report);
+        }
+        Ok(cases)
+    }
+
+    /// Gets the signed entry that `source` says it heard.
+    pub fn pursue(&mut self, source: NodeId, case: Case) -> Option<Lead> {
+        if source == self.own {
+            let excerpt = self.excerpt(case.signer, case.round, case.vote)?;
+            return self.weigh(case, excerpt).ok()?;
+        }
+        let fetched = &mut self.files.get_mut(&case.round)?.fetched;
+        let fetches = fetched.iter().filter(|(asked, _)| *asked == source).count();
+        (fetches < FETCHES_PER_SOURCE && fetched.insert((source, case.signer)))
+            .then_some(Lead::Ask(source, case))
+    }
+
+    pub fn excerpt(&self, signer: NodeId, round: Round, vote: VoteId) -> Option<Excerpt> {
+        self.files.get(&round)?.heard.covering(&signer, &vote)?.0.excerpt(&vote)
+    }
+
+    pub fn weigh(&mut self, case: Case, excerpt: Excerpt) -> Result<Option<Lead>, Refusal> {
+        let (Case { signer, round, vote, witness }, network) = (case, self.network);
+        let opinion =
+            excerpt.verify(network, signer, round, vote).map_err(|_| Refusal::BadProof)?;
+        let (Some(opinion), Some(file)) = (opinion, self.files.get_mut(&round)) else {
+            return Ok(None);
+        };
+        let (first, other) =
+            file.excerpts.entry((signer, vote)).or_insert((opinion, excerpt.clone()));
+        if *first != opinion {
+            let proof =
+                Proof::assemble(network, (signer, round, vote), opinion, [excerpt, other.clone()]);
+            return Ok(Some(Lead::Convict(proof.into())));
+        }
+        Ok(witness.and_then(|witness| self.pursue(witness, Case { witness: None, ..case })))
+    }
+}

@@ -1,0 +1,36 @@
+//! What an engine starts from.
+
+use std::sync::Arc;
+
+use crate::{
+    NetworkId, Round, Schedule, VoteId,
+    mana::{Gossipers, ManaTable},
+    rules::{Ratio, Rules},
+    statement::Proof,
+    votes::VoteRecord,
+};
+
+pub const DEFAULT_VLIST_PROBABILITY: Ratio = Ratio::from_millionths(100_000);
+
+#[derive(Debug, Clone, Copy)]
+pub struct Config {
+    pub network: NetworkId,
+    pub schedule: Schedule,
+    /// Validated.
+    pub rules: Rules,
+    pub gossipers: Gossipers,
+    /// The paper's p_B.
+    pub vlist_probability: Ratio,
+    pub max_open_votes: usize,
+    /// A vote is undecided after this many rounds with a beacon value that did not count for it.
+    pub max_idle_rounds: u64,
+}
+
+/// What a node finds on its disk when it starts.
+#[derive(Debug, Clone)]
+pub struct Saved {
+    pub guard: Round,
+    pub open_votes: Vec<(VoteId, VoteRecord)>,
+    pub proofs: Vec<Arc<Proof>>,
+    pub mana: Arc<ManaTable>,
+}

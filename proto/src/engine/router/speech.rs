@@ -1,0 +1,133 @@
+//! Routes what this node says: its queries, its answers and its gossip.
+
+use std::sync::Arc;
+
+use rand::RngExt;
+
+use super::Engine;
+use crate::{
+    NodeId, Round,
+    engine::{
+        Action, Refusal, Traffic, Write,
+        lists::ListError,
+        peers::{Purpose, Resource},
+        signer::{Denied, Permit},
+    },
+    rules::Ratio,
+    statement::{Statement, VoteList},
+    votes::Archive,
+    wire::{self, Published, Query, Reply, Request, Topic},
+};
+
+impl Engine {
+    /// Queries a drawn peer, once a round.
+    pub(super) fn query(&mut self, peer: NodeId) {
+        if self.poll.begin_query(&peer) {
+            let chance = self.config.vlist_probability.millionths();
+            let wants_vlist = self.rng.random_ratio(chance, Ratio::SCALE);
+            self.out.count(Traffic::QuerySent);
+            self.send_query(peer, (self.clock.round(), 0, wants_vlist));
+        }
+    }
+
+    pub(super) fn send_query(&mut self, peer: NodeId, shape: (Round, usize, bool)) {
+        if let Some(query) = self.poll.query(shape, &self.signer, self.now_ms) {
+            let (round, attempt, wants_vlist) = shape;
+            self.request(
+                peer,
+                Purpose::Query { round, attempt, wants_vlist },
+                &Request::Query(query),
+            );
+        }
+    }
+
+    fn permit(&mut self, round: Round) -> Result<Permit, Denied> {
+        if round != self.clock.round() || !self.clock.beacon_is_live() {
+            return Err(Denied::Never);
+        }
+        self.signer.permit(round, &mut self.out)
+    }
+
+    fn state(
+        &mut self,
+        list: Arc<VoteList>,
+        asker: Option<NodeId>,
+        permit: Permit,
+        archive: &dyn Archive,
+    ) -> Result<Arc<Statement>, Refusal> {
+        let asker = asker.map(|id| self.sender(id)).map(|sender| self.peers.meter(sender));
+        let opinions = self.statements.opinions(&list, asker, &*self.book, archive)?;
+        let statement = self.signer.sign(permit, list, opinions, &mut self.out);
+        self.statements.keep(&statement);
+        Ok(statement)
+    }
+
+    pub(super) fn publish_if_due(&mut self, archive: &dyn Archive) {
+        if !self.gossip.must_publish() {
+            return;
+        }
+        let permit = match self.permit(self.clock.round()) {
+            Ok(permit) => permit,
+            Err(Denied::NotYet) => return,
+            Err(Denied::Never) => return self.gossip.skip_publishing(),
+        };
+        let list = self.book.gossip_list(self.gossip.last_list());
+        let body = self.gossip.publish(&list);
+        if let Ok(statement) = self.state(list, None, permit, archive) {
+            let bytes = wire::encode(&Published::of(&statement, body));
+            self.out.push(Action::Publish { topic: Topic::Statements, bytes });
+            self.out.count(Traffic::StatementPublished);
+        }
+    }
+
+    pub(super) fn answer_waiting(&mut self, archive: &dyn Archive) {
+        for (from, round) in self.responder.due() {
+            let permit = self.permit(round);
+            if matches!(permit, Err(Denied::NotYet)) {
+                continue;
+            }
+            let Some((handle, query)) = self.responder.take(&from) else { continue };
+            let reply =
+                permit.map_or(Ok(Reply::Refused), |it| self.answer(from, query, it, archive));
+            self.conclude_request(handle, from, reply);
+        }
+    }
+
+    fn answer(
+        &mut self,
+        from: NodeId,
+        Query { round, root, list, wants_vlist, .. }: Query,
+        permit: Permit,
+        archive: &dyn Archive,
+    ) -> Result<Reply, Refusal> {
+        let sender = self.sender(from);
+        let mut meter = self.peers.meter(sender);
+        let list = match self.lists.resolve((from, root, list), |ids| meter.ids(ids).is_ok()) {
+            Ok(list) => list,
+            Err(ListError::Unknown) => return Ok(Reply::NeedList),
+            Err(ListError::Malformed) => return Err(Refusal::Malformed),
+            Err(ListError::OverBudget) => return Err(Refusal::Rate),
+        };
+        self.responder.note_answered(from);
+        let statement = match self.statements.signed(&root) {
+            Some(statement) => statement,
+            None => self.state(list, Some(from), permit, archive)?,
+        };
+        if sender.is_holder {
+            let news =
+                self.wanted.notice(&statement, self.now_ms, |id| self.book.live(id).is_some());
+            news.into_iter().for_each(|id| self.out.write(Write::Wanted(id)));
+        }
+
+        let mut vlist = None;
+        if self.peers.grant_vlist(from, wants_vlist, self.config.vlist_probability) {
+            vlist = round.checked_sub(1).and_then(|last| self.detective.vlist(last, &mut self.rng));
+            vlist.iter().for_each(|_| self.out.count(Traffic::VListServed));
+        } else if wants_vlist {
+            self.peers.refuse(sender, Resource::Requests, Refusal::VListRate, &mut self.out);
+        }
+        self.out.count(Traffic::QueryAnswered);
+        let (opinions, signature) = (statement.opinions.to_bytes(), statement.signature.clone());
+        Ok(Reply::Answer { opinions, signature, vlist })
+    }
+}

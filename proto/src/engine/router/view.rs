@@ -1,0 +1,97 @@
+//! What the engine shows of itself. Nothing here changes it.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::Engine;
+use crate::{
+    Digest, NodeId, Round, VoteId,
+    engine::{Config, TracePoint},
+    mana::ManaTable,
+    statement::Proof,
+    votes::LiveVote,
+};
+
+impl Engine {
+    pub fn id(&self) -> NodeId {
+        self.id
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn round(&self) -> Round {
+        self.clock.round()
+    }
+
+    /// The newest beacon value, with the round that it ended.
+    pub fn beacon(&self) -> Option<(Round, Digest)> {
+        self.clock.beacon()
+    }
+
+    /// How many rounds in a row have ended without their value.
+    pub fn rounds_without_beacon(&self) -> u64 {
+        self.clock.rounds_without_beacon()
+    }
+
+    pub fn open_votes(&self) -> usize {
+        self.book.len()
+    }
+
+    /// A vote that is open or ended lately. Only the store may call it final.
+    pub fn live_vote(&self, id: &VoteId) -> Option<LiveVote> {
+        self.book.live(id)
+    }
+
+    /// Empty unless the vote is among [`Self::traced_votes`].
+    pub fn trace(&self, id: &VoteId) -> Vec<TracePoint> {
+        self.traces.get(id)
+    }
+
+    /// The most recent votes, newest first.
+    pub fn traced_votes(&self) -> Vec<VoteId> {
+        self.traces.newest_first().collect()
+    }
+
+    /// The table of this round, without blacklisted holders.
+    pub fn table(&self) -> &Arc<ManaTable> {
+        self.table.in_use()
+    }
+
+    /// The table as last given.
+    pub fn full_table(&self) -> &Arc<ManaTable> {
+        self.table.given()
+    }
+
+    /// The blacklist.
+    pub fn proofs(&self) -> &BTreeMap<NodeId, Arc<Proof>> {
+        self.blacklist.proofs()
+    }
+
+    pub fn last_statement(&self, node: &NodeId) -> Option<Round> {
+        self.peers.last_statement(node)
+    }
+
+    pub fn beacon_is_live(&self) -> bool {
+        self.clock.beacon_is_live()
+    }
+
+    pub fn is_gossiper(&self, node: &NodeId) -> bool {
+        self.table.is_gossiper(node)
+    }
+
+    /// Whether a gossiper's statements have stopped coming.
+    pub fn is_quiet(&self, gossiper: &NodeId) -> bool {
+        self.gossip.is_quiet(gossiper)
+    }
+
+    /// Whether the peer is connected and has been answering.
+    pub fn is_reachable(&self, peer: &NodeId) -> bool {
+        self.peers.links.is_reachable(peer, self.now_ms)
+    }
+
+    /// How far this node's clock is ahead of the holders' median clock.
+    pub fn clock_offset_ms(&self) -> Option<i64> {
+        self.peers.links.clock_offset_ms(|peer| self.table.is_holder(peer))
+    }
+}

@@ -1,0 +1,70 @@
+//! What this node says in a round, on any list that it is asked about.
+//!
+//! It owns the statements of this round and the one before, so that peers with the same votes
+//! share one signature and one look into the archive. The asker pays for any other work.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::{Refusal, peers::Meter};
+use crate::{
+    Digest,
+    statement::{Opinions, Statement, VoteList},
+    votes::{Archive, Book},
+};
+
+/// Statements that are kept for reuse in a round hold at most this many ids.
+const MAX_SIGNED_IDS: usize = 1 << 19;
+
+#[derive(Debug, Default)]
+pub(super) struct Statements {
+    /// By list root.
+    signed: BTreeMap<Digest, Arc<Statement>>,
+    signed_before: BTreeMap<Digest, Arc<Statement>>,
+}
+
+impl Statements {
+    pub fn begin_round(&mut self, is_consecutive: bool) {
+        let signed_before = std::mem::take(&mut self.signed);
+        *self = if is_consecutive {
+            Self { signed_before, ..Self::default() }
+        } else {
+            Self::default()
+        };
+    }
+
+    pub fn signed(&self, root: &Digest) -> Option<Arc<Statement>> {
+        self.signed.get(root).cloned()
+    }
+
+    /// The opinions to sign on `list`. Without an asker, the list holds only votes in memory.
+    pub fn opinions(
+        &self,
+        list: &VoteList,
+        mut asker: Option<Meter<'_>>,
+        book: &dyn Book,
+        archive: &dyn Archive,
+    ) -> Result<Opinions, Refusal> {
+        if let Some(asker) = asker.as_mut().filter(|_| list.root() != book.list().root()) {
+            asker.ids(list.len())?;
+        }
+        let (mut opinions, elsewhere) = book.opinions_on(list);
+        // A vote that is not in memory now has not changed since the round before.
+        if let Some(before) = self.signed_before.get(&list.root()) {
+            elsewhere.into_iter().for_each(|index| opinions.set(index, before.opinions.get(index)));
+        } else if let Some(mut asker) = asker.filter(|_| !elsewhere.is_empty()) {
+            asker.reads(elsewhere.len())?;
+            for index in elsewhere {
+                let stored = archive.vote(&list.ids()[index]);
+                opinions.set(index, stored.and_then(|vote| vote.decision()));
+            }
+        }
+        Ok(opinions)
+    }
+
+    pub fn keep(&mut self, statement: &Arc<Statement>) {
+        let kept: usize = self.signed.values().map(|kept| kept.list.len()).sum();
+        if kept + statement.list.len() <= MAX_SIGNED_IDS {
+            self.signed.insert(statement.list.root(), statement.clone());
+        }
+    }
+}

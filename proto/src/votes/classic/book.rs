@@ -1,0 +1,214 @@
+//! Carries votes through the rounds of the classic rules.
+//!
+//! It owns the shelf and the round's list. Opinions change only in `count` and `begin_round`.
+
+use std::{cell::OnceCell, cmp::Reverse, collections::BTreeSet, sync::Arc};
+
+use super::{held::Held, sheet::Sheet, tallies::tally, vote::Vote};
+use crate::{
+    Digest, Opinion, Round, VoteId,
+    codec::MAX_LIST_LEN,
+    rules::{Conflicts, Ending, Outcome, RuleSet, Rules, classic::Classic},
+    statement::{Opinions, VoteList, positions},
+    votes::{
+        Answers, Book, Changes, Limits, LiveVote, Moment, Status, Submission, SubmitError,
+        VoteRecord,
+        intake::Intake,
+        life::Life,
+        shelf::{Shelf, Unfinished},
+    },
+};
+
+#[derive(Debug)]
+pub(crate) struct ClassicBook {
+    rules: Rules,
+    limits: Limits,
+    shelf: Shelf<Vote>,
+    /// The ids of the open votes.
+    list: Arc<VoteList>,
+    /// Made on first use in a round.
+    sheet: OnceCell<Sheet>,
+}
+
+fn rejected(record: VoteRecord) -> VoteRecord {
+    VoteRecord { opinion: Opinion::Dislike, status: Status::Final, ..record }
+}
+
+impl ClassicBook {
+    pub fn resume(
+        rules: Rules,
+        limits: Limits,
+        votes: Vec<(VoteId, VoteRecord)>,
+        now_ms: u64,
+    ) -> Self {
+        let votes = votes.into_iter().map(|(id, record)| (id, Vote::resumed(record, now_ms)));
+        let (list, sheet) = Default::default();
+        Self { rules, limits, shelf: Shelf::resume(votes), list, sheet }
+    }
+
+    fn sheet(&self) -> &Sheet {
+        self.sheet.get_or_init(|| Sheet::of(&self.shelf))
+    }
+
+    /// A final like also rejects the rivals that had run out of rounds.
+    fn end_votes(&mut self, outcomes: &[Outcome], at: Moment<'_>) {
+        let mut won = BTreeSet::new();
+        for (id, outcome) in self.list.ids().iter().zip(outcomes) {
+            let Some(ending) = outcome.ending else { continue };
+            let Some(vote) = self.shelf.unfinished(id) else { continue };
+            let took_ms = at.now_ms.saturating_sub(vote.submitted_ms);
+            let status = if ending == Ending::Final { Status::Final } else { Status::Undecided };
+            let record = VoteRecord { status, ..vote.record() };
+            won.extend(record.spends.iter().filter(|_| record.has_won()));
+            self.shelf.changes.took_ms.extend((status == Status::Final).then_some(took_ms));
+            self.shelf.end(*id, record, at);
+        }
+        for (id, record) in self.shelf.undecided_spenders(&won, at.archive) {
+            self.shelf.end(id, rejected(record), at);
+        }
+    }
+
+    /// Notes which votes share a spend with an undecided like.
+    fn find_held(&mut self, admitted: &[VoteId], at: Moment<'_>) {
+        let mut held = Held::new(&self.shelf, admitted, at.archive);
+        let changed = self.shelf.lives().filter_map(|(id, life)| {
+            let vote = life.unfinished()?;
+            let may_be_on_disk = vote.ballot.is_held || matches!(life, Life::Waiting { .. });
+            let is_held = held.lately(vote) || (may_be_on_disk && held.on_disk(vote));
+            (is_held != vote.ballot.is_held).then_some(id)
+        });
+        for id in changed.collect::<Vec<_>>() {
+            self.shelf.unfinished_mut(&id).into_iter().for_each(|vote| vote.ballot.is_held ^= true);
+        }
+    }
+
+    /// Opens the waiting votes, without liking what a rival already holds.
+    fn admit(&mut self, mut waiting: Vec<VoteId>, at: Moment<'_>) {
+        let liked = self.shelf.open_votes().filter(|(_, vote)| vote.ballot.opinion().is_like());
+        let mut taken: BTreeSet<_> = liked.flat_map(|(_, vote)| &vote.spends).copied().collect();
+        let seniority = |id: &VoteId| self.shelf.unfinished(id).map(|vote| vote.ballot.seniority());
+        waiting.sort_by_cached_key(|id| Reverse(seniority(id)));
+        for id in waiting {
+            let Some(vote) = self.shelf.unfinished(&id) else { continue };
+            if vote.spends.iter().any(|spend| self.shelf.is_won(spend, at.archive)) {
+                self.shelf.end(id, rejected(vote.record()), at);
+                continue;
+            }
+            let Some(Vote { ballot, spends, .. }) = self.shelf.unfinished_mut(&id) else {
+                continue;
+            };
+            if ballot.open(spends.iter().any(|spend| taken.contains(spend))) {
+                self.shelf.store(id);
+            } else if ballot.opinion().is_like() {
+                taken.extend(&*spends);
+            }
+            self.shelf.open(id);
+        }
+    }
+}
+
+impl Book for ClassicBook {
+    fn submit(&mut self, votes: Vec<Submission>, at: Moment<'_>) -> Result<(), SubmitError> {
+        let intake = Intake::of(votes, &self.shelf, at.archive, self.limits.max_open_votes)?;
+        for (id, (given, undecided)) in intake.fresh {
+            self.shelf.submit(id, Vote::submitted(given, undecided, &self.rules, at.now_ms));
+        }
+        for id in intake.marked {
+            self.shelf.unfinished_mut(&id).into_iter().for_each(|vote| vote.ballot.invalid = true);
+            self.shelf.store(id);
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, answers: &Answers<'_>, beacon: &Digest, at: Moment<'_>) -> Vec<Outcome> {
+        let conflicts =
+            Conflicts::of(self.shelf.open_votes().map(|(id, vote)| (id, vote.spends())));
+        let mut ballots: Vec<_> = self.shelf.open_votes().map(|(_, vote)| vote.ballot).collect();
+        let tallies = tally(&ballots, answers, &conflicts);
+        let rule_set = Classic {
+            rules: &self.rules,
+            max_idle_rounds: self.limits.max_idle_rounds,
+            draw_was_cut: answers.draw_was_cut,
+        };
+        let outcomes = rule_set.decide(&conflicts, &mut ballots, &tallies, beacon);
+
+        for ((vote, ballot), outcome) in self.shelf.open_votes_mut().zip(ballots).zip(&outcomes) {
+            (vote.ballot, vote.last_step) = (ballot, Some(outcome.step));
+        }
+        let changed =
+            self.list.ids().iter().zip(&outcomes).filter(|(_, outcome)| outcome.must_store);
+        changed.for_each(|(id, _)| self.shelf.store(*id));
+        self.end_votes(&outcomes, at);
+        outcomes
+    }
+
+    fn begin_round(&mut self, at: Moment<'_>) -> Vec<VoteId> {
+        self.sheet.take();
+        self.shelf.expire(2 * Round::from(self.rules.l), at);
+        let admitted = self.shelf.waiting();
+        self.find_held(&admitted, at);
+        if !admitted.is_empty() {
+            self.admit(admitted.clone(), at);
+        }
+        if !admitted.is_empty() || self.shelf.len() != self.list.len() {
+            let list = VoteList::new(self.shelf.open_votes().map(|(id, _)| id).collect());
+            self.list = Arc::new(list.expect("open votes are distinct and within the limit"));
+        }
+        admitted
+    }
+
+    fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.shelf.changes)
+    }
+
+    fn list(&self) -> &Arc<VoteList> {
+        &self.list
+    }
+
+    fn opinions_on(&self, list: &VoteList) -> (Opinions, Vec<usize>) {
+        let (sheet, mut elsewhere) = (self.sheet(), Vec::new());
+        let opinions = positions(list.ids(), &sheet.ids).enumerate().map(|(index, place)| {
+            if place.is_none() && self.shelf.life(&list.ids()[index]).is_none() {
+                elsewhere.push(index);
+            }
+            sheet.opinions[place?]
+        });
+        (opinions.collect(), elsewhere)
+    }
+
+    fn gossip_list(&self, previous: &Arc<VoteList>) -> Arc<VoteList> {
+        let mut ids = self.sheet().ids.clone();
+        let mut surplus = ids.len().saturating_sub(MAX_LIST_LEN);
+        ids.retain(|id| {
+            let goes = surplus > 0 && self.list.position(id).is_none();
+            surplus -= usize::from(goes);
+            !goes
+        });
+        let unchanged = [previous, &self.list].into_iter().find(|list| list.ids() == ids);
+        unchanged.cloned().unwrap_or_else(|| {
+            Arc::new(VoteList::new(ids).expect("the sheet's ids are distinct and few enough"))
+        })
+    }
+
+    fn len(&self) -> usize {
+        self.shelf.len()
+    }
+
+    fn is_contested(&self) -> bool {
+        self.shelf.open_votes().any(|(_, vote)| vote.ballot.progress().is_contested())
+    }
+
+    fn live(&self, id: &VoteId) -> Option<LiveVote> {
+        let life = self.shelf.life(id)?;
+        let Some(Vote { ballot, last_step, .. }) = life.unfinished().map(|vote| &**vote) else {
+            let &VoteRecord { opinion, rounds, .. } = life.ended()?;
+            return Some(LiveVote { opinion, rounds, last_step: None, is_blocked: false });
+        };
+        Some(LiveVote {
+            opinion: ballot.opinion(),
+            rounds: ballot.progress().rounds(),
+            last_step: *last_step,
+            is_blocked: ballot.is_blocked(),
+        })
+    }
+}

@@ -1,0 +1,100 @@
+//! Checks a batch of submissions against what the node holds. It changes nothing.
+
+use std::collections::{BTreeMap, btree_map::Entry};
+
+use super::{
+    Archive, Status, Submission, VoteRecord,
+    shelf::{Shelf, Unfinished},
+};
+use crate::{SpendId, VoteId, codec::MAX_LIST_LEN};
+
+/// The most spends that the open votes may have together.
+pub const MAX_OPEN_SPENDS: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum SubmitError {
+    #[error("vote {0} was already submitted with other spends")]
+    OtherSpends(VoteId),
+    #[error("the node holds at most {0} open votes; retry when some have ended")]
+    TooManyVotes(usize),
+    #[error("open votes may have {MAX_OPEN_SPENDS} spends in all; retry when some have ended")]
+    TooManySpends,
+    #[error(
+        "this request alone exceeds the node's {0} open votes or their {MAX_OPEN_SPENDS} spends; split it"
+    )]
+    TooLarge(usize),
+}
+
+/// What a batch adds.
+#[derive(Default)]
+pub(super) struct Intake {
+    /// The votes to open, each with its record if it is undecided so far.
+    pub fresh: BTreeMap<VoteId, (Submission, Option<VoteRecord>)>,
+    /// Unfinished votes that gain the mark `invalid`, which is all that a repeat can add.
+    pub marked: Vec<VoteId>,
+}
+
+impl Intake {
+    /// Takes all of the submissions or none.
+    pub fn of<V: Unfinished>(
+        submissions: Vec<Submission>,
+        shelf: &Shelf<V>,
+        archive: &dyn Archive,
+        max_open_votes: usize,
+    ) -> Result<Self, SubmitError> {
+        let mut intake = Self::default();
+        for mut given in submissions {
+            given.spends.sort_unstable();
+            given.spends.dedup();
+            intake.add(given, shelf, archive)?;
+        }
+        let (fresh, max_open) = (intake.fresh.len(), MAX_LIST_LEN.min(max_open_votes));
+        let spends = intake.fresh.values().map(|(vote, _)| vote.spends.len()).sum::<usize>();
+        if fresh > max_open || spends > MAX_OPEN_SPENDS {
+            Err(SubmitError::TooLarge(max_open))
+        } else if fresh > 0 && shelf.len() + fresh > max_open {
+            Err(SubmitError::TooManyVotes(max_open))
+        } else if shelf.spends() + spends > MAX_OPEN_SPENDS {
+            Err(SubmitError::TooManySpends)
+        } else {
+            Ok(intake)
+        }
+    }
+
+    fn add<V: Unfinished>(
+        &mut self,
+        mut given: Submission,
+        shelf: &Shelf<V>,
+        archive: &dyn Archive,
+    ) -> Result<(), SubmitError> {
+        let id = given.id;
+        let agree = |known: &[SpendId]| {
+            let agrees = given.spends.is_empty() || given.spends == known;
+            agrees.then_some(()).ok_or(SubmitError::OtherSpends(id))
+        };
+        if let Some(vote) = shelf.unfinished(&id) {
+            agree(vote.spends())?;
+            self.marked.extend((given.invalid && !vote.is_invalid()).then_some(id));
+            return Ok(());
+        }
+        match self.fresh.entry(id) {
+            Entry::Occupied(mut earlier) => {
+                agree(&earlier.get().0.spends)?;
+                earlier.get_mut().0.invalid |= given.invalid;
+            }
+            Entry::Vacant(slot) => {
+                let ended = shelf.record(&id, archive);
+                if let Some(ended) = &ended {
+                    agree(&ended.spends)?;
+                    if ended.status == Status::Final {
+                        return Ok(());
+                    }
+                    given.spends.clone_from(&ended.spends);
+                    given.invalid |= ended.invalid;
+                }
+                slot.insert((given, ended));
+            }
+        }
+        Ok(())
+    }
+}

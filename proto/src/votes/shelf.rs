@@ -1,0 +1,203 @@
+//! The one home of the votes in memory.
+//!
+//! It owns each vote's [`Life`], and what must be stored of it. It promises that a decision is
+//! known here until the archive shows it, so that [`Shelf::record`] never misses one.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    Archive, Status, Ticket, VoteRecord,
+    life::{Ended, Event, Life},
+};
+use crate::{Round, SpendId, VoteId};
+
+/// Ended votes stay at least this many rounds, which reusing a round's answers relies on.
+const MIN_STAY_ROUNDS: Round = 3;
+/// Up to this many stay longer, so that a gossiper's statement also covers nodes that lag.
+const LONG_STAY_VOTES: usize = 4096;
+
+/// A vote that has not ended, as its rule set keeps it.
+pub(super) trait Unfinished {
+    fn spends(&self) -> &[SpendId];
+    fn is_invalid(&self) -> bool;
+    fn record(&self) -> VoteRecord;
+}
+
+/// When something happens to a book.
+#[derive(Clone, Copy)]
+pub(crate) struct Moment<'a> {
+    pub now_ms: u64,
+    pub round: Round,
+    /// The batch that takes whatever is written now.
+    pub ticket: Ticket,
+    /// The last batch that is on disk.
+    pub stored: Ticket,
+    pub archive: &'a dyn Archive,
+}
+
+/// What has changed since the book was last asked.
+#[derive(Debug, Default)]
+pub(crate) struct Changes {
+    pub records: Vec<(VoteId, VoteRecord)>,
+    /// How long each vote took that became final.
+    pub took_ms: Vec<u64>,
+}
+
+#[derive(Debug)]
+pub(super) struct Shelf<V> {
+    votes: BTreeMap<VoteId, Life<Box<V>>>,
+    /// The spends of the final likes among them.
+    won: BTreeSet<SpendId>,
+    unfinished: usize,
+    spends: usize,
+    pub changes: Changes,
+}
+
+impl<V: Unfinished> Shelf<V> {
+    /// The votes from before a restart wait for the next round.
+    pub fn resume(votes: impl Iterator<Item = (VoteId, V)>) -> Self {
+        let mut shelf = Self {
+            votes: BTreeMap::new(),
+            won: BTreeSet::new(),
+            unfinished: 0,
+            spends: 0,
+            changes: Changes::default(),
+        };
+        votes.for_each(|(id, vote)| shelf.apply(id, Event::Submitted(vote.into())));
+        shelf
+    }
+
+    fn apply(&mut self, id: VoteId, event: Event<Box<V>>) {
+        let life = self.votes.entry(id).or_default();
+        if let Some(vote) = life.unfinished() {
+            self.unfinished -= 1;
+            self.spends -= vote.spends().len();
+        } else if let Some(winner) = life.ended().filter(|record| record.has_won()) {
+            winner.spends.iter().for_each(|spend| _ = self.won.remove(spend));
+        }
+        *life = std::mem::take(life).after(event);
+        if let Some(vote) = life.unfinished() {
+            self.unfinished += 1;
+            self.spends += vote.spends().len();
+        } else if let Some(record) = life.ended() {
+            self.won.extend(record.spends.iter().filter(|_| record.has_won()));
+        } else {
+            self.votes.remove(&id);
+        }
+    }
+
+    pub fn submit(&mut self, id: VoteId, vote: V) {
+        self.changes.records.push((id, vote.record()));
+        self.apply(id, Event::Submitted(vote.into()));
+    }
+
+    pub fn open(&mut self, id: VoteId) {
+        self.apply(id, Event::RoundBegan);
+    }
+
+    /// Writes an unfinished vote as it is now.
+    pub fn store(&mut self, id: VoteId) {
+        let record = self.unfinished(&id).map(V::record);
+        self.changes.records.extend(record.map(|record| (id, record)));
+    }
+
+    pub fn end(&mut self, id: VoteId, record: VoteRecord, at: Moment<'_>) {
+        self.changes.records.push((id, record.clone()));
+        self.apply(id, Event::Ended(Ended { record, round: at.round, ticket: at.ticket }));
+    }
+
+    /// Leaves to the archive the votes that ended long enough ago.
+    pub fn expire(&mut self, long_stay_rounds: Round, at: Moment<'_>) {
+        let is_listed_as_ended = |life: &&Life<_>| {
+            matches!(life, Life::Ended(_) | Life::Waiting { is_listed: true, .. })
+        };
+        let crowded = self.votes.values().filter(is_listed_as_ended).count() > LONG_STAY_VOTES;
+        let stay = if crowded { MIN_STAY_ROUNDS } else { long_stay_rounds.max(MIN_STAY_ROUNDS) };
+        let is_due = |ended: &Ended| ended.ticket <= at.stored && at.round >= ended.round + stay;
+        let due = self.lives().filter(|(_, life)| matches!(life, Life::Ended(e) if is_due(e)));
+        for id in due.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.apply(id, Event::Expired);
+        }
+    }
+
+    /// Waiting and open votes.
+    pub fn len(&self) -> usize {
+        self.unfinished
+    }
+
+    /// The spends of those.
+    pub fn spends(&self) -> usize {
+        self.spends
+    }
+
+    /// By id, like all that follow.
+    pub fn lives(&self) -> impl Iterator<Item = (VoteId, &Life<Box<V>>)> {
+        self.votes.iter().map(|(id, life)| (*id, life))
+    }
+
+    pub fn waiting(&self) -> Vec<VoteId> {
+        let waiting = self.lives().filter(|(_, life)| matches!(life, Life::Waiting { .. }));
+        waiting.map(|(id, _)| id).collect()
+    }
+
+    pub fn open_votes(&self) -> impl Iterator<Item = (VoteId, &V)> {
+        self.lives().filter_map(|(id, life)| match life {
+            Life::Open(vote) => Some((id, &**vote)),
+            _ => None,
+        })
+    }
+
+    pub fn open_votes_mut(&mut self) -> impl Iterator<Item = &mut V> {
+        self.votes.values_mut().filter_map(|life| match life {
+            Life::Open(vote) => Some(&mut **vote),
+            _ => None,
+        })
+    }
+
+    pub fn ended_votes(&self) -> impl Iterator<Item = (VoteId, &VoteRecord)> {
+        self.lives().filter_map(|(id, life)| Some((id, life.ended()?)))
+    }
+
+    pub fn life(&self, id: &VoteId) -> Option<&Life<Box<V>>> {
+        self.votes.get(id)
+    }
+
+    pub fn unfinished(&self, id: &VoteId) -> Option<&V> {
+        self.life(id)?.unfinished().map(|vote| &**vote)
+    }
+
+    pub fn unfinished_mut(&mut self, id: &VoteId) -> Option<&mut V> {
+        match self.votes.get_mut(id)? {
+            Life::Waiting { vote, .. } | Life::Open(vote) => Some(vote),
+            Life::Absent | Life::Ended(_) => None,
+        }
+    }
+
+    /// The record of a vote that has ended. Memory is ahead of the archive.
+    pub fn record(&self, id: &VoteId, archive: &dyn Archive) -> Option<VoteRecord> {
+        self.life(id).map_or_else(|| archive.vote(id), |life| life.ended().cloned())
+    }
+
+    pub fn is_won(&self, spend: &SpendId, archive: &dyn Archive) -> bool {
+        self.won.contains(spend) || archive.is_won(spend)
+    }
+
+    /// The undecided votes that have one of these spends.
+    pub fn undecided_spenders(
+        &self,
+        spends: &BTreeSet<SpendId>,
+        archive: &dyn Archive,
+    ) -> Vec<(VoteId, VoteRecord)> {
+        if spends.is_empty() {
+            return Vec::new();
+        }
+        let is_undecided = |record: &VoteRecord| record.status == Status::Undecided;
+        let lately = self.ended_votes().filter(|(_, record)| {
+            is_undecided(record) && record.spends.iter().any(|spend| spends.contains(spend))
+        });
+        let mut ids: BTreeSet<_> = lately.map(|(id, _)| id).collect();
+        ids.extend(spends.iter().flat_map(|spend| archive.undecided_spenders(spend)));
+        let with_record = |id| Some((id, self.record(&id, archive).filter(is_undecided)?));
+        ids.into_iter().filter_map(with_record).collect()
+    }
+}

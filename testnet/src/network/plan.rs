@@ -1,0 +1,187 @@
+//! Writes the homes of a test network. Whoever does this deals the beacon's shares.
+
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Result, ensure};
+use ed25519_dalek::SigningKey;
+use fpc_lab::adversary::Script;
+use fpc_proto::{NodeId, Schedule, mana::ManaTable};
+use libp2p::Multiaddr;
+
+use fpc_daemon::{
+    beacon,
+    clock::unix_ms,
+    files::{
+        config::{Config, Settings},
+        genesis::{BeaconSource, Parameters},
+        home::Home,
+        keys, mana,
+        text::{self, Access},
+    },
+};
+
+pub const MAX_NODES: usize = 500;
+/// Three of five make the beacon, so two may fail.
+const DEFAULT_COMMITTEE: usize = 5;
+const MEAN_MANA: u64 = 1_000_000_000;
+
+#[derive(Debug, Clone)]
+pub struct Plan {
+    pub nodes: usize,
+    /// The exponent of the honest nodes' mana. Each adversary holds 1/N.
+    pub zipf: f64,
+    /// One amount for each node, in place of that.
+    pub mana: Option<Vec<u64>>,
+    pub round_ms: u64,
+    pub committee: Option<usize>,
+    pub adversaries: BTreeMap<usize, Script>,
+    pub quic: bool,
+    pub parameters: Parameters,
+    /// What all nodes' config files say, beside their addresses.
+    pub settings: Settings,
+}
+
+/// Where one node listens, and how its peers reach it.
+pub struct Place {
+    pub listen: Multiaddr,
+    pub dial: Multiaddr,
+    pub api: std::net::SocketAddr,
+}
+
+#[derive(Debug, Clone)]
+pub struct Member {
+    pub name: String,
+    pub id: NodeId,
+    pub home: Home,
+    /// Its share of all mana.
+    pub mana: f64,
+}
+
+pub fn node_name(index: usize) -> String {
+    format!("node-{index}")
+}
+
+impl Plan {
+    pub fn new(nodes: usize, round_ms: u64) -> Self {
+        Self {
+            nodes,
+            zipf: 0.0,
+            mana: None,
+            round_ms,
+            committee: None,
+            adversaries: BTreeMap::new(),
+            quic: false,
+            parameters: Parameters::default(),
+            settings: Settings::default(),
+        }
+    }
+
+    pub fn validate(&self) -> Result<()> {
+        let nodes = self.nodes;
+        ensure!(
+            (1..=MAX_NODES).contains(&nodes),
+            "a testnet has from 1 to {MAX_NODES} nodes, not {nodes}"
+        );
+        ensure!(self.adversaries.len() < nodes, "at least one of the {nodes} nodes must be honest");
+        ensure!((0.0..=20.0).contains(&self.zipf), "zipf must be from 0 to 20");
+        ensure!(
+            self.mana.as_ref().is_none_or(|mana| mana.len() == nodes),
+            "mana needs one amount for each of the {nodes} nodes"
+        );
+        let largest = nodes.min(beacon::MAX_MEMBERS);
+        ensure!(
+            (1..=largest).contains(&self.committee_size()),
+            "the committee must have from 1 to {largest} nodes"
+        );
+        let (trial, _) = beacon::deal(vec![NodeId::default()])?;
+        self.parameters.genesis(0, self.round_ms, BeaconSource::Committee(trial)).map(drop)
+    }
+
+    fn committee_size(&self) -> usize {
+        self.committee.unwrap_or(DEFAULT_COMMITTEE.min(self.nodes - self.adversaries.len()))
+    }
+
+    fn amounts(&self) -> Vec<u64> {
+        let honest = self.nodes - self.adversaries.len();
+        let weight = |rank: usize| (rank as f64).powf(-self.zipf);
+        let scale = (MEAN_MANA * honest as u64) as f64 / (1..=honest).map(weight).sum::<f64>();
+        let mut shares = (1..=honest).map(|rank| ((weight(rank) * scale).round() as u64).max(1));
+        let amount = |node| if self.adversaries.contains_key(&node) { None } else { shares.next() };
+        self.mana.clone().unwrap_or_else(|| {
+            (0..self.nodes).map(amount).map(|mana| mana.unwrap_or(MEAN_MANA)).collect()
+        })
+    }
+
+    /// `/tcp/PORT`, or its QUIC counterpart, after `host`.
+    pub fn address(&self, host: &str, port: u16) -> Result<Multiaddr> {
+        Ok(if self.quic {
+            format!("{host}/udp/{port}/quic-v1")
+        } else {
+            format!("{host}/tcp/{port}")
+        }
+        .parse()?)
+    }
+
+    pub fn write(&self, folder: &Path, places: &[Place]) -> Result<(Vec<Member>, Schedule)> {
+        let homes: Vec<PathBuf> =
+            (0..self.nodes).map(|index| folder.join(node_name(index))).collect();
+        ensure!(
+            !homes.iter().any(|home| home.exists()),
+            "{} already holds a testnet; remove it or choose another --dir (`fpcd run --home` restarts one of its nodes)",
+            folder.display()
+        );
+        // Ties in mana are ranked by id, so this makes the ranks follow the nodes' numbers.
+        let mut keys: Vec<_> =
+            homes.iter().map(|_| SigningKey::from_bytes(&rand::random())).collect();
+        keys.sort_by_key(NodeId::of);
+        let ids: Vec<_> = keys.iter().map(NodeId::of).collect();
+        let table = ManaTable::new(ids.iter().copied().zip(self.amounts()).collect())?;
+        let (committee, shares) = beacon::deal(ids[..self.committee_size()].to_vec())?;
+        let genesis = self.parameters.genesis(
+            unix_ms(),
+            self.round_ms,
+            BeaconSource::Committee(committee),
+        )?;
+        let addresses =
+            places.iter().zip(&ids).map(|(place, id)| format!("{}/p2p/{id}", place.dial).parse());
+        let addresses: Vec<Multiaddr> = addresses.collect::<Result<_, _>>()?;
+
+        let mut members = Vec::new();
+        for (index, (home, place)) in homes.into_iter().map(Home::new).zip(places).enumerate() {
+            let id = ids[index];
+            keys::write_secret(&home.node_key(), id, keys[index].to_bytes())?;
+            if let Some(share) = shares.get(index) {
+                keys::write_secret(&home.beacon_key(), id, *share)?;
+            }
+            genesis.write(&home.genesis())?;
+            let own = Settings {
+                listen: Some(vec![place.listen.clone()]),
+                advertise: (place.dial != place.listen).then(|| vec![place.dial.clone()]),
+                api: Some(place.api),
+                ..Settings::default()
+            };
+            let mut config = Config::layered(own, self.settings.clone())?;
+            // Where nodes do not all connect to each other, they find each other through a few.
+            let known = if fpc_daemon::net::is_full_mesh(self.nodes, config.max_peers) {
+                self.nodes
+            } else {
+                2
+            };
+            config.bootstrap = (0..known)
+                .filter(|&other| other != index)
+                .map(|other| addresses[other].clone())
+                .collect();
+            config.write(&home)?;
+            text::write(
+                &home.path().join(&config.mana_file),
+                &mana::to_csv(&table),
+                Access::Public,
+            )?;
+            members.push(Member { name: node_name(index), id, home, mana: table.share(&id) });
+        }
+        Ok((members, genesis.schedule()))
+    }
+}

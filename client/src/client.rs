@@ -124,6 +124,11 @@ impl Client {
         self.json(self.get(&["v1", "votes", id, "rounds"])).await
     }
 
+    /// The proof of a final vote. Saved to a file, it can be checked with `fpcd certificate verify`.
+    pub async fn certificate(&self, id: &str) -> Result<serde_json::Value, Error> {
+        self.json(self.get(&["v1", "votes", id, "certificate"])).await
+    }
+
     /// Follows the events after sequence number `after`, or with `None` from now on.
     pub async fn events(&self, after: Option<u64>) -> Result<Events, Error> {
         let response = self.send(self.get(&["v1", "events"]).query(&[("after", after)])).await?;

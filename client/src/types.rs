@@ -58,6 +58,21 @@ bodies! {
         /// Why the last round of an open vote was not counted.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub waiting: Option<String>,
+        /// Empty under the older rules, which keep only hashes.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub spends: Vec<String>,
+        /// The step before an open vote is final.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub lock: Option<Lock>,
+        /// The final like that has one of its spends.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub lost_to: Option<String>,
+    }
+
+    /// More than 2/3 of the mana signed this opinion in this round.
+    pub struct Lock {
+        pub opinion: Opinion,
+        pub round: u64,
     }
 
     pub struct VotePage {
@@ -75,6 +90,9 @@ bodies! {
         /// What this node answered in the round.
         pub opinion: Opinion,
         pub next_opinion: Opinion,
+        /// The opinion on which this node ended the round locked.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub lock: Option<Opinion>,
         /// Up to 32 of the drawn peers.
         pub answers: Vec<PeerAnswer>,
     }
@@ -93,6 +111,8 @@ bodies! {
         Blacklisted,
         /// Holders ask about a vote that was not submitted to this node.
         UnknownVote,
+        /// The node holds two valid certificates that contradict each other.
+        Contradiction,
         /// A kind that this client does not know.
         #[serde(other)]
         Other,
@@ -117,6 +137,12 @@ bodies! {
         pub id: String,
         pub network: String,
         pub version: String,
+        /// `certified`, or one of the older rules. Empty if the node is too old to say.
+        #[serde(default)]
+        pub rules: String,
+        /// The epoch whose table the quorums count by.
+        #[serde(default)]
+        pub epoch: u64,
         pub round: u64,
         pub period_ms: u64,
         pub open_votes: u64,

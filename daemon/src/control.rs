@@ -8,8 +8,8 @@ use fpc_client::{Peer, Status};
 use fpc_proto::{
     VoteId,
     engine::TracePoint,
-    mana::ManaTable,
-    statement::Proof,
+    mana::{Electorate, ManaTable},
+    statement::{Certificate, Contradiction, Proof},
     votes::{LiveVote, Submission, SubmitError},
 };
 use tokio::sync::{mpsc, oneshot};
@@ -37,6 +37,10 @@ pub enum Command {
     Mana(Answer<Arc<ManaTable>>),
     Metrics(Answer<String>),
     Live(Vec<VoteId>, Answer<Live>),
+    Electorate(Answer<Option<Electorate>>),
+    /// Signs a loser's certificate.
+    Issue(Box<Certificate>, Answer<Certificate>),
+    Contradictions(Answer<Vec<Arc<Contradiction>>>),
     Trace(VoteId, Answer<Vec<TracePoint>>),
 }
 

@@ -46,8 +46,8 @@ fn signature(root: Digest, opinions: &Bytes, len: usize) -> Option<Bytes> {
 fn root_of(body: &ListBody) -> Option<Digest> {
     match body {
         ListBody::Known => Some(list().root()),
-        ListBody::Delta { kept, added, .. } => Some(list().apply(&kept.0, added)?.root()),
-        ListBody::Full(ids) => Some(VoteList::new(ids.clone())?.root()),
+        _ if body.base().is_some() => Some(list().apply(body)?.root()),
+        _ => Some(VoteList::default().apply(body)?.root()),
     }
 }
 

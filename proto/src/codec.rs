@@ -4,8 +4,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de::DeserializeOwn
 
 /// The most votes in one list, and so the most that a node can hold open.
 pub const MAX_LIST_LEN: usize = 1 << 17;
-/// A full list of the greatest length, and its envelope.
-pub const MAX_MESSAGE_BYTES: usize = MAX_LIST_LEN * 32 + 64 * 1024;
+/// A full list of the greatest length with its seals, and its envelope.
+pub const MAX_MESSAGE_BYTES: usize = MAX_LIST_LEN * 64 + 64 * 1024;
 
 /// The first byte of every message and stored record.
 pub const VERSION: u8 = 1;
@@ -20,21 +20,33 @@ pub enum DecodeError {
     Malformed,
 }
 
-fn config() -> impl bincode::config::Config {
-    bincode::config::standard().with_fixed_int_encoding().with_limit::<MAX_MESSAGE_BYTES>()
+/// A stored vote can hold the spends of two votes, and a quorum.
+const MAX_RECORD_BYTES: usize = 8 * MAX_MESSAGE_BYTES;
+
+fn config<const LIMIT: usize>() -> impl bincode::config::Config {
+    bincode::config::standard().with_fixed_int_encoding().with_limit::<LIMIT>()
 }
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     let mut bytes = vec![VERSION];
-    bincode::serde::encode_into_std_write(value, &mut bytes, config())
+    bincode::serde::encode_into_std_write(value, &mut bytes, config::<MAX_RECORD_BYTES>())
         .expect("our types have known lengths, and a vector takes any write");
     bytes
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    decode_within::<T, MAX_MESSAGE_BYTES>(bytes)
+}
+
+/// For what this node has written itself.
+pub fn decode_stored<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {
+    decode_within::<T, MAX_RECORD_BYTES>(bytes)
+}
+
+fn decode_within<T: DeserializeOwned, const LIMIT: usize>(bytes: &[u8]) -> Result<T, DecodeError> {
     match bytes {
-        _ if bytes.len() > MAX_MESSAGE_BYTES => Err(DecodeError::Oversized),
-        [VERSION, body @ ..] => match bincode::serde::decode_from_slice(body, config()) {
+        _ if bytes.len() > LIMIT => Err(DecodeError::Oversized),
+        [VERSION, body @ ..] => match bincode::serde::decode_from_slice(body, config::<LIMIT>()) {
             Ok((value, used)) if used == body.len() => Ok(value),
             _ => Err(DecodeError::Malformed),
         },

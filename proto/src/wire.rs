@@ -5,20 +5,26 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Digest, NodeId, Round, VoteId, codec,
-    statement::{Excerpt, Proof, Statement},
+    Digest, NodeId, Opinion, Round, SpendId, Spends, VoteId, codec,
+    statement::{Excerpt, Proof, Quorum, Statement},
 };
 pub use crate::{
-    codec::{Bytes, DecodeError, MAX_LIST_LEN, MAX_MESSAGE_BYTES, VERSION, decode, encode},
+    codec::{
+        Bytes, DecodeError, MAX_LIST_LEN, MAX_MESSAGE_BYTES, VERSION, decode, decode_stored, encode,
+    },
     statement::ListBody,
 };
 
-/// Gossip carries no more new ids than this. Whoever lacks a longer list asks for it.
+/// Gossip carries no more new ids than this, or three eighths of it with seals. Whoever lacks a longer list asks for it.
 pub const MAX_GOSSIP_IDS: usize = 4096;
 pub const MAX_GOSSIP_BYTES: usize = 256 * 1024;
 pub const MAX_VLIST_VOTES: usize = 64;
 pub const MAX_VLIST_ROWS: usize = 128;
 pub const MAX_PROOFS_PER_REPLY: usize = 16;
+/// The most votes in a [`Request::Show`], and the most quorums in its reply.
+pub const MAX_SHOWN: usize = 256;
+/// The spends of those votes together.
+pub const MAX_ASKED_SPENDS: usize = 8192;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Topic {
@@ -54,6 +60,35 @@ pub enum Request {
     Beacon {
         round: Round,
     },
+    /// Quorums and certificates that bear on these votes, and that the asker lacks.
+    Show(Vec<Ask>),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ask {
+    pub id: VoteId,
+    /// Sorted. They lead to rivals that the asker has never heard of.
+    pub spends: Vec<SpendId>,
+    pub knows: Knows,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Knows {
+    /// The round of its latest lock on the vote or a rival, or 0.
+    Lock(Round),
+    /// Only a certificate that contradicts this is of interest.
+    Decision(Opinion),
+}
+
+/// A quorum, or with `is_final` a certificate, on a vote that was asked about or on a rival.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Shown {
+    pub id: VoteId,
+    /// Left out where they are the asker's.
+    pub spends: Option<Spends>,
+    pub opinion: Opinion,
+    pub is_final: bool,
+    pub quorum: Quorum,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -84,6 +119,9 @@ pub enum Reply {
     },
     /// An encoded [`BeaconValue`].
     Beacon(Bytes),
+    /// Stands for `List` where lists have seals.
+    WholeList(ListBody),
+    Shown(Vec<Shown>),
 }
 
 /// What a node heard in the previous round, without signatures.

@@ -6,8 +6,8 @@ use fpc_proto::{
     Opinion::{self, Dislike, Like},
     VoteId,
     mana::{Gossipers, ManaError, ManaTable, Weights, zipf_exponent},
-    statement::{Opinions, Proof, ProofError, Signable, Statement, VoteList},
-    wire::{self, Bytes, ListBody},
+    statement::{Opinions, Proof, ProofError, Signable, Statement, Version, VoteList},
+    wire::{self, Bytes},
 };
 use proptest::{collection, prelude::*, test_runner::RngSeed};
 
@@ -46,7 +46,11 @@ fn unknown_beside_an_opinion_and_a_change_between_rounds_are_not_berserk() {
         assert_eq!(Proof::between(NETWORK, &like, &other), None);
         let vote = list.ids()[1];
         let excerpts = [like.excerpt(&vote).unwrap(), other.excerpt(&vote).unwrap()];
-        assert!(Proof::assemble(NETWORK, (like.signer, 5, vote), Like, excerpts).verify().is_err());
+        assert!(
+            Proof::assemble((Version::V1, NETWORK), (like.signer, 5, vote), Like, excerpts)
+                .verify()
+                .is_err()
+        );
     }
 }
 
@@ -109,8 +113,7 @@ proptest! {
     #[test]
     fn a_delta_rebuilds_the_list(old in collection::btree_set(0..99u32, 0..70), new in collection::btree_set(0..99u32, 0..70)) {
         let (old, new) = (list(old), list(new));
-        let (ListBody::Delta { kept, added, .. }, _) = new.delta_from(&old) else { unreachable!() };
-        prop_assert_eq!(old.apply(&kept.0, &added), Some(VoteList::clone(&new)));
+        prop_assert_eq!(old.apply(&new.delta_from(&old).0), Some(VoteList::clone(&new)));
     }
 
     #[test]

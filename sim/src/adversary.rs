@@ -5,10 +5,10 @@ use std::fmt;
 use clap::ValueEnum;
 use fpc_proto::{
     Opinion,
-    rules::{Hardening, Progress, Ratio},
+    rules::{Hardening, Ratio},
 };
 
-use crate::{Population, Setting, board::Board, sampling::Sample};
+use crate::{Population, Setting, board::Board};
 
 /// Past this share on one side, only pushing everyone the other way can revive a split.
 const NEARLY_UNANIMOUS: f64 = 0.9;
@@ -79,20 +79,25 @@ pub(crate) enum Tactic {
 }
 
 impl Tactic {
+    /// To the node at `rank`, whose honest answers have these weights.
     #[inline(always)]
-    pub fn answer(self, rank: u32, node: &Progress, sample: &Sample) -> Option<Opinion> {
+    pub fn answer(
+        self,
+        rank: u32,
+        (own, is_contested): (Opinion, bool),
+        [dislike, like]: [u128; 2],
+    ) -> Option<Opinion> {
         match self {
             Self::Everyone(answer) => answer,
-            Self::OnlyToHolders(opinion) => (node.opinion() == opinion).then_some(opinion),
+            Self::OnlyToHolders(opinion) => (own == opinion).then_some(opinion),
             Self::Amplify(share) => {
-                let [dislike, like, _] = sample.weights;
                 let mean = Ratio::from_millionths((share * f64::from(Ratio::SCALE)) as u32);
-                Some(Opinion::like_if(mean.rank_of(like.into(), (like + dislike).into()).is_gt()))
+                Some(Opinion::like_if(mean.rank_of(like, like + dislike).is_gt()))
             }
             Self::Camps(boundary) => Some(Opinion::like_if(rank < boundary)),
             Self::Lure { victims, others, spare_contested } => {
-                let agrees = rank >= victims || (spare_contested && node.is_contested());
-                Some(if agrees { node.opinion() } else { others })
+                let agrees = rank >= victims || (spare_contested && is_contested);
+                Some(if agrees { own } else { others })
             }
         }
     }

@@ -9,6 +9,11 @@ use crate::{Mana, Strategy};
 
 /// The paper's table stops a vote after this many rounds.
 pub(crate) const PAPER_MAX_ROUNDS: u16 = 50;
+/// Rounds without a quorum are not counted, so a run also ends after this many times the limit.
+pub(crate) const ROUNDS_PER_COUNTED_ROUND: u32 = 4;
+pub(crate) const OFFLINE_ROUNDS: u32 = 30;
+pub(crate) const MAX_RIVALS: usize = 4;
+const MAX_STAGGER: u32 = 1000;
 
 /// One point of a study.
 #[derive(Debug, Clone)]
@@ -27,6 +32,7 @@ pub struct Setting {
     pub alpha: Ratio,
     pub gossipers: Gossipers,
     pub faults: Faults,
+    pub stage: Stage,
     /// Draws every peer with the node's own code, where an exact shortcut would do.
     pub plain: bool,
 }
@@ -42,6 +48,22 @@ pub struct Faults {
     pub unknown: f64,
     /// A node sees each peer's mana off by up to this share, up or down.
     pub mana_error: f64,
+}
+
+/// How a vote comes to the nodes.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Stage {
+    /// This share of the mana, all honest, is away for the first 30 rounds.
+    pub offline: f64,
+    /// Each ledger submits at random within this many rounds after the first.
+    pub stagger: u32,
+    /// The votes that share one spend, or 1 for a vote without spends.
+    pub rivals: usize,
+}
+
+impl Stage {
+    /// One vote, which all nodes begin together.
+    pub const PAPER: Self = Self { offline: 0.0, stagger: 0, rivals: 1 };
 }
 
 impl Faults {
@@ -63,6 +85,7 @@ impl Setting {
             alpha: Ratio::from_millionths(10_000),
             gossipers: Gossipers::default(),
             faults: Faults::default(),
+            stage: Stage::PAPER,
             plain: false,
         }
     }
@@ -106,11 +129,31 @@ impl Setting {
                 "{name} is {value}, but must be from 0 to below 1"
             );
         }
+        let Stage { offline, stagger, rivals } = self.stage;
+        let honest = f64::from(self.q.complement());
+        ensure!(
+            (0.0..=honest).contains(&offline),
+            "offline is {offline}, but must be from 0 to the honest share, {honest}"
+        );
+        ensure!(stagger <= MAX_STAGGER, "stagger is {stagger}, but must be at most {MAX_STAGGER}");
+        ensure!(
+            (1..=MAX_RIVALS).contains(&rivals),
+            "rivals is {rivals}, but must be from 1 to {MAX_RIVALS}"
+        );
+        ensure!(
+            !self.is_staged()
+                || (!self.authors_conventions && detection == 0.0 && !self.faults.views_differ()),
+            "the certified rules, offline, stagger and rivals do not go with detection, unknown, mana-error or the rules authors"
+        );
         self.mana.validate(self.q, self.faults.views_differ())
     }
 
+    pub(crate) fn is_staged(&self) -> bool {
+        self.rules.is_certified() || self.stage != Stage::PAPER
+    }
+
     pub(crate) fn uses_gossipers(&self) -> bool {
-        self.rules.hardening.is_some() || self.faults.unknown > 0.0
+        self.rules.exact_ranks(1) > 0 || self.faults.unknown > 0.0
     }
 
     pub(crate) fn initial_majority(&self) -> Opinion {

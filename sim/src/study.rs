@@ -13,6 +13,7 @@ use crate::{
     Faults, Population, Random, Report, Setting,
     report::Totals,
     sampling::{Distinct, Multinomial, Plain, Sampler, Weighed},
+    staged::{CertifiedVoter, ClassicVoter, Staged, Voter},
     vote::{ByLaw, Changes, Cohorts, EqualPeers, LongShots, Nodes, OneBinomial, Vote, Voters},
 };
 
@@ -58,7 +59,11 @@ pub fn simulate(setting: &Setting, effort: &Effort) -> Result<Report> {
     let study = Study { setting, population, effort };
     let shortcuts = !setting.plain && setting.faults == Faults::default();
     let cohorts = shortcuts && setting.strategy.is_cautious();
-    let totals = if cohorts && let Some(law) = OneBinomial::covering(rules, population) {
+    let totals = if rules.is_certified() {
+        study.run_staged::<CertifiedVoter>()
+    } else if setting.is_staged() {
+        study.run_staged::<ClassicVoter>()
+    } else if cohorts && let Some(law) = OneBinomial::covering(rules, population) {
         study.run_cohorts(ByLaw::new(rules, law))
     } else if cohorts && let Some(law) = EqualPeers::covering(rules, population) {
         study.run_cohorts(ByLaw::new(rules, law))
@@ -82,39 +87,59 @@ struct Study<'a> {
 
 impl Study<'_> {
     fn run_cohorts(&self, changes: impl Changes) -> Result<Totals> {
-        self.run(Cohorts::new(self.setting, self.population, changes))
+        self.run_voters(Cohorts::new(self.setting, self.population, changes))
     }
 
     fn run_nodes(&self, sampler: impl Sampler) -> Result<Totals> {
-        self.run(Nodes::new(self.setting, self.population, sampler))
+        self.run_voters(Nodes::new(self.setting, self.population, sampler))
     }
 
-    fn run(&self, voters: impl Voters) -> Result<Totals> {
+    fn run_voters(&self, voters: impl Voters) -> Result<Totals> {
+        self.run(|| {
+            let mut vote = Vote::new(self.setting, self.population, voters.clone());
+            move |random| vote.run(random)
+        })
+    }
+
+    fn run_staged<V: Voter>(&self) -> Result<Totals> {
+        self.run(|| {
+            let mut staged = Staged::<V>::new(self.setting, self.population);
+            move |random| staged.run(random)
+        })
+    }
+
+    /// Each thread makes a runner of its own.
+    fn run<R: FnMut(Random) -> Totals>(&self, runner: impl Fn() -> R + Sync) -> Result<Totals> {
         let Effort { runs, enough_failures, .. } = *self.effort;
         let mut totals = Totals::default();
         while totals.runs < runs
             && enough_failures.is_none_or(|enough| totals.split_by_nodes < enough)
         {
             let more = enough_failures.map_or(runs, |_| FIRST_BATCH.max(totals.runs / 2));
-            totals = totals + self.batch(&voters, totals.runs, runs.min(totals.runs + more))?;
+            totals = totals + self.batch(&runner, totals.runs, runs.min(totals.runs + more))?;
         }
         self.effort.progress.inc(runs - totals.runs);
         Ok(totals)
     }
 
-    fn batch(&self, voters: &impl Voters, first: u64, end: u64) -> Result<Totals> {
+    fn batch<R: FnMut(Random) -> Totals>(
+        &self,
+        runner: &(impl Fn() -> R + Sync),
+        first: u64,
+        end: u64,
+    ) -> Result<Totals> {
         // Hashed, so that neighbouring seeds share no run.
         let base = Random::seed_from_u64(self.effort.seed).next_u64();
         let next = AtomicU64::new(first);
         let work = || {
-            let mut vote = Vote::new(self.setting, self.population, voters.clone());
+            let mut play = runner();
             let mut totals = Totals::default();
             loop {
                 let run = next.fetch_add(1, Ordering::Relaxed);
                 if run >= end {
                     return totals;
                 }
-                totals = totals + vote.run(Random::seed_from_u64(base ^ run)).with_squares();
+                totals = totals + play(Random::seed_from_u64(base ^ run)).with_squares();
                 self.effort.progress.inc(1);
             }
         };

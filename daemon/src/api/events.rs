@@ -33,6 +33,9 @@ fn to_sse((seq, StoredEvent { time_ms, what }): (u64, StoredEvent)) -> sse::Even
             ("decision", EventKind::Decision, id.to_string(), Some((opinion, rounds)))
         }
         Happening::Blacklisted(id) => ("blacklisted", EventKind::Blacklisted, id.to_string(), None),
+        Happening::Contradiction(id) => {
+            ("contradiction", EventKind::Contradiction, id.to_string(), None)
+        }
         Happening::Wanted(id) => ("unknown_vote", EventKind::UnknownVote, id.to_string(), None),
     };
     let (opinion, rounds) =

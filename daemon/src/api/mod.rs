@@ -1,6 +1,7 @@
 //! The HTTP API. It has a thread of its own, so that no request can make the node miss a round.
 
 mod access;
+mod certificates;
 mod dashboard;
 mod error;
 mod events;
@@ -58,6 +59,8 @@ impl Api {
             .route("/v1/votes", get(votes::list).post(votes::submit))
             .route("/v1/votes/{id}", get(votes::show))
             .route("/v1/votes/{id}/rounds", get(votes::rounds))
+            .route("/v1/votes/{id}/certificate", get(certificates::show))
+            .route("/v1/contradictions", get(certificates::contradictions))
             .route("/v1/events", get(events::stream))
             .route("/v1/status", get(node::status))
             .route("/v1/peers", get(node::peers))

@@ -2,13 +2,14 @@ use axum::Json;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{ApiResult, events, node, probes, votes};
+use super::{ApiResult, certificates, events, node, probes, votes};
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "fpcd", description = "Fast Probabilistic Consensus with weighted votes", license(name = "MIT")),
     paths(
         votes::submit, votes::list, votes::show, votes::rounds, events::stream, node::status, node::peers,
+        certificates::show, certificates::contradictions,
         node::blacklist, node::proofs, node::mana, node::set_mana, probes::health, probes::readiness, node::metrics,
     ),
     security((), ("token" = [])),

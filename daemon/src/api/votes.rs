@@ -8,9 +8,11 @@ use axum::{
     },
     http::StatusCode,
 };
-use fpc_client::{NewVote, Opinion, PeerAnswer, Problem, Vote, VotePage, VoteRound, VoteStatus};
+use fpc_client::{
+    Lock, NewVote, Opinion, PeerAnswer, Problem, Vote, VotePage, VoteRound, VoteStatus,
+};
 use fpc_proto::{
-    SpendId, VoteId,
+    VoteId,
     engine::{RoundOutcome, TracePoint},
     rules::Step,
     votes::{LiveVote, Status, Submission, VoteRecord},
@@ -44,7 +46,11 @@ pub struct Accepted {
     accepted: usize,
 }
 
-fn parse_id(text: &str) -> Result<VoteId, String> {
+pub(super) fn unknown(id: VoteId) -> ApiError {
+    ApiError::new(StatusCode::NOT_FOUND, format!("vote {id} is unknown to this node"))
+}
+
+pub(super) fn parse_id(text: &str) -> Result<VoteId, String> {
     text.parse().map_err(|error| format!("bad vote id {}: {error}", quoted(text)))
 }
 
@@ -61,12 +67,7 @@ fn submission(NewVote { id, opinion, spends, invalid }: NewVote) -> Result<Submi
         return Err("a spend is not UTF-8, or holds U+FFFD; write binary spends in hex".into());
     }
     let opinion = fpc_proto::Opinion::like_if(opinion == Opinion::Like);
-    Ok(Submission {
-        id,
-        opinion,
-        invalid,
-        spends: spends.iter().map(|spend| SpendId::of(spend)).collect(),
-    })
+    Ok(Submission { id, opinion, invalid, spends: spends.into() })
 }
 
 fn parse_submissions(body: &str) -> ApiResult<Vec<Submission>> {
@@ -131,6 +132,11 @@ fn describe(id: VoteId, stored: &VoteRecord, live: Option<LiveVote>, has_beacon:
         rounds: live.map_or(stored.rounds, |live| live.rounds).into(),
         invalid: stored.invalid,
         waiting: waiting.map(String::from),
+        spends: stored.standing.as_ref().map_or_else(Vec::new, |it| it.texts.clone()),
+        lock: live
+            .and_then(|live| live.lock)
+            .map(|lock| Lock { opinion: api_opinion(lock.opinion), round: lock.round }),
+        lost_to: stored.lost_to().map(|winner| winner.to_string()),
     }
 }
 
@@ -176,15 +182,13 @@ pub async fn show(
     let deadline = tokio::time::Instant::now() + Duration::from_secs_f64(wait);
     loop {
         api.last_event.mark_unchanged();
-        let unknown =
-            || ApiError::new(StatusCode::NOT_FOUND, format!("vote {id} is unknown to this node"));
-        let record = api.store.vote(&id)?.ok_or_else(unknown)?;
+        let record = api.store.vote(&id)?.ok_or_else(|| unknown(id))?;
         if record.status != Status::Voting || tokio::time::Instant::now() >= deadline {
             return describe_all(&api, vec![(id, record)])
                 .await?
                 .pop()
                 .map(Json)
-                .ok_or_else(unknown);
+                .ok_or_else(|| unknown(id));
         }
         let _waiter = api.waiter()?;
         if let Ok(Err(_)) = tokio::time::timeout_at(deadline, api.last_event.changed()).await {
@@ -245,6 +249,7 @@ pub async fn rounds(
         threshold: point.threshold.into(),
         counted: RoundOutcome::of(point.step) == RoundOutcome::Counted,
         opinion: api_opinion(point.before),
+        lock: point.lock.map(api_opinion),
         next_opinion: api_opinion(point.after),
         answers: point.peers.into_iter().map(answer).collect(),
     };

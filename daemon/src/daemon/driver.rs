@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use anyhow::{Context, Result};
 use fpc_proto::{
     NodeId, Round,
-    engine::{Action, Actor, Handle, Input, Note, Ticket},
+    engine::{Action, Actor, Handle, Input, Note, Ticket, Write},
     wire::{self, BeaconValue, Topic},
 };
 use tokio::{
@@ -130,6 +130,7 @@ impl Driver {
             },
             Action::Store { ticket, writes } => {
                 self.metrics.storing(&writes);
+                writes.iter().for_each(|write| self.warn_of(write));
                 self.writer.write((ticket, writes));
             }
             Action::Acknowledge { handle, result } => {
@@ -161,6 +162,21 @@ impl Driver {
         Ok(())
     }
 
+    fn warn_of(&self, write: &Write) {
+        match (write, self.actor.engine().electorate()) {
+            (Write::Contradiction(found), _) => tracing::error!(
+                own = %found.own.id, other = %found.other.id,
+                "two valid certificates contradict each other, so a third of the mana or more has lied; see /v1/contradictions"
+            ),
+            (Write::Mana(table), Some(electorate)) if table != electorate.table() => {
+                tracing::warn!(
+                    "the new mana table guides the draws; quorums go on counting by the one that the network began with"
+                )
+            }
+            _ => {}
+        }
+    }
+
     pub(super) fn suspend(&mut self, peer: NodeId, why: &str) {
         if self.network.suspend(peer) {
             tracing::warn!(%peer, "refusing a peer for a while: {why}");
@@ -186,6 +202,9 @@ impl Driver {
                 let votes = ids.iter().map(|id| engine.live_vote(id)).collect();
                 _ = answer.send(Live { votes, has_beacon: engine.rounds_without_beacon() == 0 });
             }
+            Command::Electorate(answer) => _ = answer.send(engine.electorate().cloned()),
+            Command::Issue(certificate, answer) => _ = answer.send(engine.issue(*certificate)),
+            Command::Contradictions(answer) => _ = answer.send(engine.contradictions().to_vec()),
             Command::Trace(id, answer) => _ = answer.send(engine.trace(&id)),
         }
         Ok(())
@@ -211,7 +230,7 @@ impl Driver {
 
     fn maintain(&mut self) {
         self.network.follow(
-            self.actor.engine().table(),
+            self.actor.engine().contacts(),
             self.beacon.members(),
             self.beacon.is_member(),
         );

@@ -14,6 +14,7 @@ use fpc_lab::adversary::{Adversary, Script};
 use fpc_proto::{
     NodeId,
     engine::{self, Actor, Engine, Saved},
+    mana::ManaTable,
 };
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::{mpsc, watch};
@@ -37,6 +38,9 @@ use crate::{
     signals::Stop,
     store::{Store, Writer},
 };
+
+/// Time for a vote to be reported as missing, and submitted.
+const MIN_IDLE_ROUNDS: u64 = 10;
 
 pub struct Launch {
     pub home: Home,
@@ -122,9 +126,15 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     let secret = || Ok(keys::read_secret(&home.beacon_key())?.1);
     let beacon = Beacon::new((&genesis.beacon, genesis.schedule()), id, secret, clock.now_ms())?;
     let store = Store::open(&home.database(), network_id, id)?;
+    let founders = genesis
+        .rules
+        .is_certified()
+        .then(|| store.founding_table(&table, genesis.mana))
+        .transpose()?;
     let saved = store.saved(table)?;
     let options = net::Options {
         network: network_id,
+        founders: founders.as_ref().map(ManaTable::digest),
         period_ms: genesis.period_ms,
         listen: config.listen,
         advertise: config.advertise,
@@ -150,7 +160,19 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
 
     saved.proofs.iter().for_each(|proof| network.ban(proof.id));
     let (open_votes, mana) = (saved.open_votes.len(), saved.mana.share(&id));
-    tracing::info!(%id, network = %network_id, mana, open_votes, "starting; the API is at http://{}", listener.local_addr()?);
+    tracing::info!(%id, network = %network_id, rules = genesis.rules.name(), mana, open_votes, "starting; the API is at http://{}", listener.local_addr()?);
+    match founders {
+        None => tracing::warn!(
+            "the {} rules are for studying the paper: honest nodes can finalize different opinions, or two spends of one coin, and nothing notices; a ledger needs the certified rules",
+            genesis.rules.name()
+        ),
+        Some(founders) if founders != *saved.mana => {
+            tracing::warn!(
+                "the mana table is not the one that the network began with; quorums go on counting by that one"
+            )
+        }
+        Some(_) => {}
+    }
     let (last_event_sender, last_event) = watch::channel(store.last_event());
     let (stored_sender, stored) = mpsc::unbounded_channel();
     let schedule = genesis.schedule();
@@ -175,9 +197,14 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         gossipers: genesis.gossipers,
         vlist_probability: genesis.vlist_probability,
         max_open_votes: config.max_open_votes,
-        // A loser may have to wait through all the rounds of its winner.
-        max_idle_rounds: (config.give_up_after.0.as_millis() as u64 / genesis.period_ms)
-            .max(genesis.rules.max_rounds.into()),
+        // Under the older rules a loser may have to wait through all the rounds of its winner.
+        max_idle_rounds: (config.give_up_after.0.as_millis() as u64 / genesis.period_ms).max(
+            if genesis.rules.is_certified() {
+                MIN_IDLE_ROUNDS
+            } else {
+                genesis.rules.max_rounds.into()
+            },
+        ),
     };
     let actor = actor(misbehave, &orders, (engine_config, key, saved), clock.now_ms());
     let mut driver = Driver {

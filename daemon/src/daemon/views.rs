@@ -1,7 +1,7 @@
 //! What the API shows of a running node.
 
 use fpc_client::{BeaconStatus, Peer, Status};
-use fpc_proto::{NodeId, engine::Engine};
+use fpc_proto::{NodeId, engine::Engine, mana::Electorate};
 
 use super::Driver;
 
@@ -18,19 +18,27 @@ impl Driver {
     /// The reachable share of the mana, whether that is above 2/3, and the missing holders by rank.
     /// It is exact if all holders are kept peers; otherwise those are a sample of the rest.
     fn reach(&self) -> (f64, bool, Vec<NodeId>) {
-        let (engine, table) = (self.engine(), self.engine().table());
-        let holders = self.network.kept_peers().filter(|peer| table.rank(peer).is_some());
+        let engine = self.engine();
+        let table = engine.electorate().map_or(engine.table(), Electorate::table);
+        let holders = self
+            .network
+            .kept_peers()
+            .filter(|peer| table.rank(peer).is_some() && !engine.proofs().contains_key(peer));
         let (reached, mut missing): (Vec<_>, Vec<_>) =
             holders.partition(|peer| engine.is_reachable(peer));
         missing.sort_by_key(|peer| table.rank(peer));
         let sum =
             |peers: &[NodeId]| peers.iter().map(|peer| u128::from(table.mana(peer))).sum::<u128>();
         let (own, total) = (sum(&[engine.id()]), table.weights().total());
+        // They stay in the electorate, and are neither kept nor part of the sample.
+        let banned: Vec<_> =
+            engine.proofs().keys().copied().filter(|peer| *peer != engine.id()).collect();
+        let rest = total - own - sum(&banned);
         let (reached, sampled) = (sum(&reached), sum(&reached) + sum(&missing));
         let others = match sampled {
-            _ if sampled == total - own => reached,
+            _ if sampled == rest => reached,
             0 => 0,
-            _ => ((total - own) as f64 * reached as f64 / sampled as f64) as u128,
+            _ => (rest as f64 * reached as f64 / sampled as f64) as u128,
         };
         ((own + others) as f64 / total.max(1) as f64, (own + others) * 3 > total * 2, missing)
     }
@@ -73,8 +81,16 @@ impl Driver {
             reasons
                 .push("this node is blacklisted: its key signed two opinions in one round".into());
         }
+        if let Some(found) = engine.contradictions().first() {
+            reasons.push(format!(
+                "two valid certificates contradict each other on vote {}: a third of the mana or more has lied; see /v1/contradictions",
+                found.own.id
+            ));
+        }
 
         Status {
+            rules: config.rules.name().into(),
+            epoch: engine.electorate().map_or(0, Electorate::epoch),
             id: id.to_string(),
             network: config.network.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),

@@ -4,9 +4,9 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{
-    NetworkId, Schedule,
-    mana::Gossipers,
-    rules::{Ratio, Rules},
+    Digest, NetworkId, Schedule,
+    mana::{Gossipers, ManaTable},
+    rules::{Certification, Ratio, Rules},
 };
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +22,7 @@ const MAX_NAME_BYTES: usize = 256;
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Genesis {
+    /// 2 under the certified rules, which the first release must not take for its own.
     pub version: u64,
     /// Sets apart networks that are otherwise the same, as two on one drand chain can be.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -30,6 +31,9 @@ pub struct Genesis {
     pub start_ms: u64,
     pub period_ms: u64,
     pub rules: Rules,
+    /// The digest of the table that the network begins with. Only the certified rules use it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mana: Option<Digest>,
     pub gossipers: Gossipers,
     pub vlist_probability: Ratio,
     pub beacon: BeaconSource,
@@ -58,6 +62,11 @@ impl Genesis {
             "the name is longer than {MAX_NAME_BYTES} bytes"
         );
         self.rules.validate()?;
+        ensure!(
+            (self.version == 2) == self.rules.is_certified()
+                && (self.version == 2 || self.mana.is_none()),
+            "version 2 goes with the certified rules and `mana`, and version 1 with all others"
+        );
         match &self.beacon {
             BeaconSource::Committee(key) => Committee::new(key).map(drop),
             BeaconSource::Drand(chain) => {
@@ -66,12 +75,18 @@ impl Genesis {
         }
     }
 
+    /// Names the table that the network begins with, where the rules count by it.
+    #[must_use]
+    pub fn founded_on(self, table: &ManaTable) -> Self {
+        Self { mana: self.rules.is_certified().then(|| table.digest()), ..self }
+    }
+
     /// The network id is the hash of the file in its canonical layout, so that an editor or a
     /// transfer that changes line ends does not change the network.
     pub fn read(path: &Path) -> Result<(Self, NetworkId)> {
         let content = text::read(path, MAX_FILE_BYTES)?;
         let parse = || {
-            let genesis: Self = text::parse_json(&content)?;
+            let genesis: Self = text::parse_json_up_to(&content, 2)?;
             genesis.validate()?;
             let id = blake3::hash(canonical(serde_json::from_str(&content)?).as_bytes());
             anyhow::Ok((genesis, NetworkId(id.into())))
@@ -88,13 +103,14 @@ impl Genesis {
 }
 
 /// The choices of a new network's founders.
-#[derive(Debug, Clone, clap::Args, Deserialize)]
+#[derive(Debug, Clone, Default, clap::Args, Deserialize)]
 #[command(next_help_heading = "Protocol")]
 #[serde(default, deny_unknown_fields)]
 pub struct Parameters {
-    /// vanilla, improved or hardened
-    #[arg(long, default_value = Rules::DEFAULT_NAME)]
-    pub rules: String,
+    /// certified; or, to study the paper, vanilla, improved or hardened [default: certified, or
+    /// hardened if an option of the older rules is given]
+    #[arg(long)]
+    pub rules: Option<String>,
     /// Peers to ask in a round [default: 20]
     #[arg(long)]
     pub k: Option<u32>,
@@ -104,21 +120,24 @@ pub struct Parameters {
     /// Later thresholds lie between beta and 1 - beta [default: 0.3]
     #[arg(long)]
     pub beta: Option<f64>,
-    /// Rounds without a change that make an opinion final [default: 10]
+    /// Older rules: rounds without a change that make an opinion final [default: 10]
     #[arg(long)]
     pub l: Option<u16>,
-    /// How many of those use the threshold 0.5; 0 switches this off [default: by rules]
+    /// Older rules: how many of those use the threshold 0.5; 0 switches this off [default: by rules]
     #[arg(long)]
     pub l2: Option<u16>,
-    /// Counted rounds after which a vote is undecided [default: 100]
+    /// Older rules: counted rounds after which a vote is undecided [default: 100]
     #[arg(long)]
     pub max_rounds: Option<u16>,
-    /// Count the own opinion by exact mana [default: by rules]
+    /// Older rules: count the own opinion by exact mana [default: by rules]
     #[arg(long, value_name = "BOOL")]
     pub own_bias: Option<bool>,
-    /// Draw until k distinct peers [default: by rules]
+    /// Older rules: draw until k distinct peers [default: by rules]
     #[arg(long, value_name = "BOOL")]
     pub distinct_peers: Option<bool>,
+    /// Certified: in a large network, two of every so many rounds ask for a quorum [default: 8]
+    #[arg(long, value_name = "ROUNDS")]
+    pub full_every: Option<u32>,
     /// How many top holders publish their opinions: log2, balanced or a number
     #[arg(long, default_value_t)]
     pub gossipers: Gossipers,
@@ -127,33 +146,31 @@ pub struct Parameters {
     pub vlist_probability: Option<f64>,
 }
 
-impl Default for Parameters {
-    fn default() -> Self {
-        Self {
-            rules: Rules::DEFAULT_NAME.into(),
-            k: None,
-            tau: None,
-            beta: None,
-            l: None,
-            l2: None,
-            max_rounds: None,
-            own_bias: None,
-            distinct_peers: None,
-            gossipers: Gossipers::default(),
-            vlist_probability: None,
-        }
-    }
-}
-
 impl Parameters {
-    pub fn genesis(&self, start_ms: u64, period_ms: u64, beacon: BeaconSource) -> Result<Genesis> {
-        let base = Rules::named(&self.rules).with_context(|| {
+    fn preset(&self) -> Result<Rules> {
+        let is_older = self.l.or(self.l2).or(self.max_rounds).is_some()
+            || self.own_bias.or(self.distinct_peers).is_some();
+        let name = self.rules.as_deref().unwrap_or(if is_older { "hardened" } else { "certified" });
+        let rules = Rules::named(name).with_context(|| {
             format!(
                 "unknown rules {}; choose one of {}",
-                text::quoted(&self.rules),
+                text::quoted(name),
                 Rules::NAMES.join(", ")
             )
         })?;
+        ensure!(
+            !(is_older && rules.is_certified()),
+            "l, l2, max_rounds, own_bias and distinct_peers do not apply to the certified rules"
+        );
+        ensure!(
+            self.full_every.is_none() || rules.is_certified(),
+            "full_every applies only to the certified rules"
+        );
+        Ok(rules)
+    }
+
+    pub fn genesis(&self, start_ms: u64, period_ms: u64, beacon: BeaconSource) -> Result<Genesis> {
+        let base = self.preset()?;
         let ratio = |name: &'static str, given: Option<f64>, default: Ratio| {
             given.map_or(Ok(default), Ratio::try_from).context(name)
         };
@@ -166,6 +183,10 @@ impl Parameters {
             max_rounds: self.max_rounds.unwrap_or(base.max_rounds),
             own_bias: self.own_bias.unwrap_or(base.own_bias),
             distinct_peers: self.distinct_peers.unwrap_or(base.distinct_peers),
+            certification: base.certification.map(|it| Certification {
+                full_every: self.full_every.unwrap_or(it.full_every),
+                ..it
+            }),
             ..base
         };
         let vlist_probability = ratio(
@@ -175,8 +196,9 @@ impl Parameters {
         )?;
         let gossipers = self.gossipers;
         let genesis = Genesis {
-            version: 1,
+            version: 1 + u64::from(rules.is_certified()),
             name: None,
+            mana: None,
             start_ms,
             period_ms,
             rules,

@@ -63,11 +63,15 @@ pub fn check_version(found: u64, supported: u64) -> Result<()> {
 
 /// Parses a JSON file of format version 1. The version is checked first, as it explains the rest.
 pub fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T> {
+    parse_json_up_to(text, 1)
+}
+
+/// The same for a format whose newest version is `newest`.
+pub fn parse_json_up_to<T: DeserializeOwned>(text: &str, newest: u64) -> Result<T> {
     let value: serde_json::Value = serde_json::from_str(text)?;
-    check_version(
-        value["version"].as_u64().context("its \"version\" is missing or not a whole number")?,
-        1,
-    )?;
+    let version =
+        value["version"].as_u64().context("its \"version\" is missing or not a whole number")?;
+    check_version(version, version.clamp(1, newest))?;
     Ok(serde_json::from_str(text)?)
 }
 

@@ -40,8 +40,10 @@ pub fn topic_name(network: NetworkId, topic: Topic) -> IdentTopic {
     IdentTopic::new(format!("fpcd/1/{network:.16}/{}", format!("{topic:?}").to_lowercase()))
 }
 
-pub fn protocol_version(network: NetworkId) -> String {
-    format!("fpcd/1/{network}")
+/// Nodes that count by different tables can decide nothing together.
+pub fn protocol_version(Options { network, founders, .. }: &Options) -> String {
+    founders
+        .map_or(format!("fpcd/1/{network}"), |table| format!("fpcd/2/{network:.32}/{table:.24}"))
 }
 
 pub fn requests(codec: RawCodec, period_ms: u64) -> request_response::Behaviour<RawCodec> {
@@ -108,7 +110,7 @@ impl Behaviour {
         // The random part tells peers that this is a new run; see `Network::on_identified`.
         let agent = format!("fpcd/{}/{:016x}", env!("CARGO_PKG_VERSION"), rand::random::<u64>());
         let identify =
-            identify::Config::new_with_signed_peer_record(protocol_version(network), keypair)
+            identify::Config::new_with_signed_peer_record(protocol_version(options), keypair)
                 .with_agent_version(agent)
                 .with_hide_listen_addrs(!options.advertise.is_empty())
                 .with_cache_size(0);

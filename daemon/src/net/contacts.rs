@@ -205,6 +205,7 @@ mod tests {
     fn strangers_close_first_then_idle_holders_and_never_a_kept_or_busy_one() {
         let options = Options {
             network: NetworkId::default(),
+            founders: None,
             period_ms: 1000,
             listen: Vec::new(),
             advertise: Vec::new(),

@@ -162,7 +162,7 @@ impl Network {
             if known.is_none() {
                 session.expires = Some(Instant::now() + OTHER_NETWORK_STAY);
                 tracing::warn!(
-                    "peer {peer} is on another network: it has {}, and this node {:?}; compare the genesis files",
+                    "peer {peer} is on another network: it has {}, and this node {:?}; compare the genesis files, and the mana files of their first starts",
                     quoted(&info.protocol_version),
                     self.protocol_version
                 );

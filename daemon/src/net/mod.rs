@@ -17,7 +17,7 @@ use std::{
 use anyhow::{Context, Result};
 use ed25519_dalek::SigningKey;
 use fpc_proto::{
-    NetworkId, NodeId,
+    Digest, NetworkId, NodeId,
     engine::{Handle, Input},
     wire::Topic,
 };
@@ -39,6 +39,8 @@ pub use self::{
 
 pub struct Options {
     pub network: NetworkId,
+    /// The digest of the table that certified quorums count by.
+    pub founders: Option<Digest>,
     pub period_ms: u64,
     pub listen: Vec<Multiaddr>,
     pub advertise: Vec<Multiaddr>,
@@ -105,7 +107,7 @@ impl Network {
         Ok(Self {
             swarm,
             codec,
-            protocol_version: behaviour::protocol_version(options.network),
+            protocol_version: behaviour::protocol_version(options),
             topics: TOPICS.map(|topic| behaviour::topic_name(options.network, topic).hash()),
             dialer: contacts::Dialer::new(own, options),
             blocks: Default::default(),

@@ -1,5 +1,6 @@
 //! The node's database: votes, decisions, events, proofs, the mana table and the signing guard.
 
+mod format;
 mod read;
 mod recent;
 mod tables;
@@ -12,15 +13,14 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use fpc_proto::{
-    NetworkId, NodeId, Opinion, VoteId,
-    votes::{Status, VoteRecord},
-    wire,
-};
+use fpc_proto::{NetworkId, NodeId, Opinion, VoteId, votes::Status, wire};
 use redb::{Database, ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use self::recent::Recent;
+use self::{
+    format::{StoredVote, decode},
+    recent::Recent,
+};
 pub use self::{
     read::{EventPage, StoreArchive},
     writer::Writer,
@@ -28,7 +28,9 @@ pub use self::{
 use crate::files::text;
 
 /// Version 1 had no journal, and differs in nothing else.
-const VERSION: u64 = 2;
+const CLASSIC_VERSION: u64 = 2;
+/// It adds what the certified rules keep. A database gets it only once it has those rules.
+const VERSION: u64 = 3;
 /// Half of it buffers a transaction's pages; one that does not fit writes pages more than once.
 const CACHE_BYTES: usize = 16 << 20;
 
@@ -50,6 +52,13 @@ const EVENTS: Table<u64, Blob> = Table::new("events");
 const PROOFS: Table<Id, Blob> = Table::new("proofs");
 /// The table that was last put through the API.
 const MANA: Table<Id, u64> = Table::new("mana");
+/// The table that certified quorums count by.
+const FOUNDERS: Table<Id, u64> = Table::new("founders");
+/// By round and number. Each value is the time of writing, and a `Minute`.
+const MINUTES: Table<(u64, u32), Blob> = Table::new("minutes");
+/// The spends of certified dislikes.
+const REJECTED_SPENDS: Table<(Id, Id), ()> = Table::new("rejected_spends");
+const CONTRADICTIONS: Table<u64, Blob> = Table::new("contradictions");
 
 mod meta {
     pub const VERSION: &str = "version";
@@ -59,26 +68,13 @@ mod meta {
     pub const MANA_FILE: &str = "mana_file";
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-struct StoredVote {
-    record: VoteRecord,
-    /// The event that ended it, or 0.
-    event: u64,
-}
-
-impl StoredVote {
-    /// About what it takes in memory, and more than it does on disk.
-    fn bytes(&self) -> usize {
-        128 + size_of_val(&self.record.spends[..])
-    }
-}
-
 /// Stored by position: add variants at the end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Happening {
     Ended { id: VoteId, status: Status, opinion: Opinion, rounds: u16 },
     Blacklisted(NodeId),
     Wanted(VoteId),
+    Contradiction(VoteId),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,10 +87,6 @@ pub struct StoredEvent {
 pub struct Store {
     database: Arc<Database>,
     recent: Arc<RwLock<Recent>>,
-}
-
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
-    wire::decode(bytes).context("a stored record cannot be read")
 }
 
 fn get_meta<T: DeserializeOwned>(
@@ -111,8 +103,8 @@ impl Store {
             let transaction = database.begin_write()?;
             {
                 let mut table = transaction.open_table(META)?;
-                let version = get_meta(&table, meta::VERSION)?.unwrap_or(VERSION);
-                text::check_version(if version == 1 { VERSION } else { version }, VERSION)?;
+                let version = get_meta(&table, meta::VERSION)?.unwrap_or(0).max(CLASSIC_VERSION);
+                text::check_version(version.max(VERSION), VERSION)?;
                 let (stored_network, owner) =
                     get_meta(&table, meta::OWNER)?.unwrap_or((network, node));
                 ensure!(
@@ -120,7 +112,7 @@ impl Store {
                     "it belongs to network {stored_network}, but the genesis file is that of {network}; restore the genesis file, or use a new home"
                 );
                 ensure!(owner == node, "it belongs to node {owner}, but the key is that of {node}");
-                table.insert(meta::VERSION, &wire::encode(&VERSION)[..])?;
+                table.insert(meta::VERSION, &wire::encode(&version)[..])?;
                 table.insert(meta::OWNER, &wire::encode(&(network, node))[..])?;
             }
             let recent = tables::Tables::open(&transaction)?.replay_journal()?;

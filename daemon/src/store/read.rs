@@ -1,19 +1,19 @@
 use std::{
     cell::{OnceCell, RefCell},
-    ops::Bound,
+    ops::{Bound, Deref},
     sync::Arc,
 };
 
 use anyhow::Result;
 use fpc_proto::{
-    NodeId, SpendId, VoteId,
+    Round, SpendId, VoteId,
     engine::Saved,
     mana::ManaTable,
-    votes::{Archive, Status, VoteRecord},
+    votes::{Archive, Minute, Status, VoteRecord},
 };
-use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable};
+use redb::{ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable};
 
-use super::*;
+use super::{tables::read_table, *};
 
 pub enum EventPage {
     Events(Vec<(u64, StoredEvent)>),
@@ -29,6 +29,8 @@ struct Snapshot<'a> {
     votes: Vec<ReadOnlyTable<Id, Blob>>,
     winners: ReadOnlyTable<Id, Id>,
     undecided_spends: ReadOnlyTable<(Id, Id), ()>,
+    /// For the tables that few inputs need.
+    transaction: ReadTransaction,
 }
 
 impl Snapshot<'_> {
@@ -38,11 +40,46 @@ impl Snapshot<'_> {
         }
         for table in &self.votes {
             if let Some(value) = table.get(&id.0)? {
-                return Ok(Some(decode::<StoredVote>(value.value())?.record));
+                return Ok(Some(StoredVote::decode(value.value())?.record));
             }
         }
         Ok(None)
     }
+}
+
+/// Lets go of `recent` before it reads the tables.
+fn page(
+    recent: impl Deref<Target = Recent>,
+    tables: &[ReadOnlyTable<Id, Blob>],
+    (status, after, limit): (Option<Status>, Option<VoteId>, usize),
+) -> Result<Vec<(VoteId, VoteRecord)>> {
+    let is_wanted = |found: usize| status.is_none_or(|status| status as usize == found);
+    let (mut votes, mut overridden) = (Vec::new(), Vec::new());
+    for (id, StoredVote { record, .. }) in recent.after(after) {
+        if votes.len() == limit {
+            break;
+        }
+        overridden.push(id);
+        votes.extend(is_wanted(record.status as usize).then(|| (id, record.clone())));
+    }
+    drop(recent);
+
+    let start = after.as_ref().map_or(Bound::Unbounded, |id| Bound::Excluded(&id.0));
+    for (_, table) in tables.iter().enumerate().filter(|(index, _)| is_wanted(*index)) {
+        let full = votes.len().saturating_add(limit);
+        for entry in table.range((start, Bound::Unbounded))? {
+            let (id, value) = entry?;
+            let id = VoteId(*id.value());
+            if votes.len() == full {
+                break;
+            } else if overridden.binary_search(&id).is_err() {
+                votes.push((id, StoredVote::decode(value.value())?.record));
+            }
+        }
+    }
+    votes.sort_by_key(|(id, _)| *id);
+    votes.truncate(limit);
+    Ok(votes)
 }
 
 impl Store {
@@ -57,6 +94,7 @@ impl Store {
                 .collect::<Result<_, _>>()?,
             winners: transaction.open_table(WINNERS)?,
             undecided_spends: transaction.open_table(UNDECIDED_SPENDS)?,
+            transaction,
         })
     }
 
@@ -65,16 +103,19 @@ impl Store {
     pub fn saved(&self, mana_file: ManaTable) -> Result<Saved> {
         self.forget_mana_unless_put_over(&mana_file)?;
         let transaction = self.database.begin_read()?;
-        let (proofs, mana) = (transaction.open_table(PROOFS)?, transaction.open_table(MANA)?);
-        let proofs = proofs.iter()?.map(|entry| decode(entry?.1.value()).map(Arc::new));
-        let rows =
-            mana.iter()?.map(|entry| entry.map(|(id, mana)| (NodeId(*id.value()), mana.value())));
-        let rows = rows.collect::<Result<Vec<_>, _>>()?;
+        let (proofs, contradictions) =
+            (transaction.open_table(PROOFS)?, transaction.open_table(CONTRADICTIONS)?);
+        let proofs = proofs.iter()?.map(|entry| decode(entry?.1.value()));
+        let contradictions = contradictions.iter()?.map(|entry| decode(entry?.1.value()));
+        let mana = Arc::new(read_table(&transaction.open_table(MANA)?)?.unwrap_or(mana_file));
         Ok(Saved {
             guard: get_meta(&transaction.open_table(META)?, meta::GUARD)?.unwrap_or(0),
             open_votes: self.votes(Some(Status::Voting), None, usize::MAX)?,
             proofs: proofs.collect::<Result<_>>()?,
-            mana: Arc::new(if rows.is_empty() { mana_file } else { ManaTable::new(rows)? }),
+            founding_table: read_table(&transaction.open_table(FOUNDERS)?)?
+                .map_or_else(|| mana.clone(), Arc::new),
+            contradictions: contradictions.collect::<Result<_>>()?,
+            mana,
         })
     }
 
@@ -89,35 +130,9 @@ impl Store {
         after: Option<VoteId>,
         limit: usize,
     ) -> Result<Vec<(VoteId, VoteRecord)>> {
-        let is_wanted = |found: usize| status.is_none_or(|status| status as usize == found);
-        let Snapshot { recent, votes: tables, .. } = self.snapshot()?;
-        let (mut votes, mut overridden) = (Vec::new(), Vec::new());
-        for (id, StoredVote { record, .. }) in recent.after(after) {
-            if votes.len() == limit {
-                break;
-            }
-            overridden.push(id);
-            votes.extend(is_wanted(record.status as usize).then(|| (id, record.clone())));
-        }
+        let Snapshot { recent, votes, .. } = self.snapshot()?;
         // Reading a long page must not hold up the writer, and through it the engine.
-        drop(recent);
-
-        let start = after.as_ref().map_or(Bound::Unbounded, |id| Bound::Excluded(&id.0));
-        for (_, table) in tables.iter().enumerate().filter(|(index, _)| is_wanted(*index)) {
-            let full = votes.len().saturating_add(limit);
-            for entry in table.range((start, Bound::Unbounded))? {
-                let (id, value) = entry?;
-                let id = VoteId(*id.value());
-                if votes.len() == full {
-                    break;
-                } else if overridden.binary_search(&id).is_err() {
-                    votes.push((id, decode::<StoredVote>(value.value())?.record));
-                }
-            }
-        }
-        votes.sort_by_key(|(id, _)| *id);
-        votes.truncate(limit);
-        Ok(votes)
+        page(recent, &votes, (status, after, limit))
     }
 
     pub fn last_event(&self) -> u64 {
@@ -173,8 +188,31 @@ impl Archive for StoreArchive<'_> {
         self.read(|snapshot| snapshot.vote(id))
     }
 
-    fn is_won(&self, spend: &SpendId) -> bool {
-        self.read(|snapshot| Ok(snapshot.winners.get(&spend.0)?.is_some()))
+    fn winner(&self, spend: &SpendId) -> Option<VoteId> {
+        self.read(|snapshot| Ok(snapshot.winners.get(&spend.0)?.map(|id| VoteId(*id.value()))))
+    }
+
+    fn was_rejected(&self, spend: &SpendId) -> bool {
+        self.read(|snapshot| {
+            let table = snapshot.transaction.open_table(REJECTED_SPENDS)?;
+            Ok(table
+                .range((&spend.0, &[0; 32])..=(&spend.0, &[255; 32]))?
+                .next()
+                .transpose()?
+                .is_some())
+        })
+    }
+
+    fn undecided(&self, after: Option<VoteId>, limit: usize) -> Vec<(VoteId, VoteRecord)> {
+        self.read(|it| page(&*it.recent, &it.votes, (Some(Status::Undecided), after, limit)))
+    }
+
+    fn minutes(&self, round: Round) -> Vec<Minute> {
+        self.read(|snapshot| {
+            let table = snapshot.transaction.open_table(MINUTES)?;
+            let entries = table.range((round, 0)..=(round, u32::MAX))?;
+            entries.map(|entry| Ok(decode::<(u64, Minute)>(entry?.1.value())?.1)).collect()
+        })
     }
 
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {

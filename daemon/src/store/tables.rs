@@ -1,15 +1,25 @@
 //! The tables within one write transaction.
 
 use anyhow::Result;
-use fpc_proto::engine::Write;
-use redb::WriteTransaction;
+use fpc_proto::{
+    engine::Write,
+    mana::ManaTable,
+    votes::{Minute, VoteRecord},
+};
+use redb::{ReadableTableMetadata, WriteTransaction};
 
-use super::*;
+use super::{
+    format::{decode_votes, encode_votes},
+    *,
+};
 
 /// Keeps one transaction short. It is above any rate at which decisions are made.
 const MAX_EXPIRED_AT_ONCE: usize = 20_000;
 /// An entry of the journal ends with the vote that takes it past this.
 const ENTRY_BYTES: usize = 256 << 10;
+
+/// Minutes outlast the decisions that rest on them by an hour, which is longer than any round.
+const MINUTES_MARGIN_MS: u64 = 3_600_000;
 
 /// An entry of the journal, with its number.
 pub(super) type Entry = (u64, Vec<(VoteId, StoredVote)>);
@@ -23,6 +33,10 @@ pub(super) struct Tables<'a> {
     events: redb::Table<'a, u64, Blob>,
     proofs: redb::Table<'a, Id, Blob>,
     pub mana: redb::Table<'a, Id, u64>,
+    pub founders: redb::Table<'a, Id, u64>,
+    minutes: redb::Table<'a, (u64, u32), Blob>,
+    rejected_spends: redb::Table<'a, (Id, Id), ()>,
+    contradictions: redb::Table<'a, u64, Blob>,
     pub last_event: u64,
 }
 
@@ -40,6 +54,10 @@ impl<'a> Tables<'a> {
             events: transaction.open_table(EVENTS)?,
             proofs: transaction.open_table(PROOFS)?,
             mana: transaction.open_table(MANA)?,
+            founders: transaction.open_table(FOUNDERS)?,
+            minutes: transaction.open_table(MINUTES)?,
+            rejected_spends: transaction.open_table(REJECTED_SPENDS)?,
+            contradictions: transaction.open_table(CONTRADICTIONS)?,
         })
     }
 
@@ -63,11 +81,22 @@ impl<'a> Tables<'a> {
                 self.proofs.insert(&proof.id.0, &wire::encode(&proof)[..])?;
                 self.add_event(Happening::Blacklisted(proof.id), now_ms)?;
             }
-            Write::Mana(table) => {
-                self.mana.retain(|_, _| false)?;
-                table
-                    .rows()
-                    .try_for_each(|(node, mana)| self.mana.insert(&node.0, mana).map(drop))?;
+            Write::Mana(table) => write_table(&mut self.mana, &table)?,
+            Write::Minutes(round, minutes) => {
+                let last = self
+                    .minutes
+                    .range((round, 0)..=(round, u32::MAX))?
+                    .next_back()
+                    .transpose()?
+                    .map(|(key, _)| key.value().1);
+                for (minute, number) in minutes.iter().zip(last.map_or(0, |last| last + 1)..) {
+                    self.minutes.insert((round, number), &wire::encode(&(now_ms, minute))[..])?;
+                }
+            }
+            Write::Contradiction(found) => {
+                self.contradictions
+                    .insert(self.contradictions.len()?, &wire::encode(&found)[..])?;
+                self.add_event(Happening::Contradiction(found.own.id), now_ms)?;
             }
             Write::Wanted(id) => _ = self.add_event(Happening::Wanted(id), now_ms)?,
         }
@@ -89,6 +118,8 @@ impl<'a> Tables<'a> {
             }
             if record.has_won() {
                 self.winners.insert(&spend.0, &id.0)?;
+            } else if status == Status::Final && record.standing.is_some() {
+                self.rejected_spends.insert((&spend.0, &id.0), ())?;
             }
         }
         Ok(StoredVote { record, event })
@@ -108,7 +139,7 @@ impl<'a> Tables<'a> {
                 entry.push((id, vote));
             }
             last += 1;
-            self.journal.insert(last, &wire::encode(&entry)[..])?;
+            self.journal.insert(last, &encode_votes(&entry)[..])?;
             entries.push((last, entry));
         }
         Ok(entries)
@@ -118,7 +149,7 @@ impl<'a> Tables<'a> {
         let mut recent = Recent::default();
         for entry in self.journal.iter()? {
             let (number, votes) = entry?;
-            recent.add(number.value(), decode(votes.value())?);
+            recent.add(number.value(), decode_votes(votes.value())?);
         }
         recent.now.event = self.last_event;
         Ok(recent)
@@ -128,7 +159,7 @@ impl<'a> Tables<'a> {
         for (id, vote) in &step.votes {
             for (status, table) in self.votes.iter_mut().enumerate() {
                 if status == vote.record.status as usize {
-                    table.insert(&id.0, &wire::encode(vote)[..])?;
+                    table.insert(&id.0, &vote.encode()[..])?;
                 } else if status != Status::Final as usize {
                     table.remove(&id.0)?;
                 }
@@ -142,11 +173,13 @@ impl<'a> Tables<'a> {
 
     fn remove_vote(&mut self, id: VoteId, status: Status) -> Result<()> {
         let Some(value) = self.votes[status as usize].remove(&id.0)? else { return Ok(()) };
-        let StoredVote { record, .. } = decode(value.value())?;
+        let StoredVote { record, .. } = StoredVote::decode(value.value())?;
         for spend in &record.spends {
             self.undecided_spends.remove((&spend.0, &id.0))?;
             if record.has_won() {
                 self.winners.remove(&spend.0)?;
+            } else {
+                self.rejected_spends.remove((&spend.0, &id.0))?;
             }
         }
         Ok(())
@@ -154,14 +187,17 @@ impl<'a> Tables<'a> {
 
     pub fn expire(&mut self, before_ms: u64, recent: &Recent) -> Result<()> {
         for _ in 0..MAX_EXPIRED_AT_ONCE {
+            let Some(key) = expired_minute(&self.minutes, before_ms)? else { break };
+            self.minutes.remove(key)?;
+        }
+        for _ in 0..MAX_EXPIRED_AT_ONCE {
             let Some((seq, event)) = expired_event(&self.events, before_ms, recent)? else {
                 break;
             };
             self.events.remove(seq)?;
             if let Happening::Ended { id, status, .. } = event.what {
-                let stored = self.votes[status as usize]
-                    .get(&id.0)?
-                    .map(|v| decode::<StoredVote>(v.value()));
+                let stored =
+                    self.votes[status as usize].get(&id.0)?.map(|v| StoredVote::decode(v.value()));
                 // A vote that was reopened since belongs to a later event.
                 if stored.transpose()?.is_some_and(|vote| vote.event == seq)
                     && recent.get(&id).is_none()
@@ -183,4 +219,26 @@ pub(super) fn expired_event(
     let Some((seq, event)) = events.first()? else { return Ok(None) };
     let (seq, event): (u64, StoredEvent) = (seq.value(), decode(event.value())?);
     Ok((event.time_ms < before_ms && seq <= recent.last_expirable_event()).then_some((seq, event)))
+}
+
+/// The oldest minute, if it is due to expire.
+pub(super) fn expired_minute(
+    minutes: &impl ReadableTable<(u64, u32), Blob>,
+    before_ms: u64,
+) -> Result<Option<(u64, u32)>> {
+    let Some((key, value)) = minutes.first()? else { return Ok(None) };
+    let (time_ms, _): (u64, Minute) = decode(value.value())?;
+    Ok((time_ms < before_ms.saturating_sub(MINUTES_MARGIN_MS)).then(|| key.value()))
+}
+
+pub(super) fn write_table(stored: &mut redb::Table<'_, Id, u64>, table: &ManaTable) -> Result<()> {
+    stored.retain(|_, _| false)?;
+    Ok(table.rows().try_for_each(|(node, mana)| stored.insert(&node.0, mana).map(drop))?)
+}
+
+pub(super) fn read_table(stored: &impl ReadableTable<Id, u64>) -> Result<Option<ManaTable>> {
+    let rows =
+        stored.iter()?.map(|entry| entry.map(|(id, mana)| (NodeId(*id.value()), mana.value())));
+    let rows = rows.collect::<Result<Vec<_>, _>>()?;
+    Ok((!rows.is_empty()).then(|| ManaTable::new(rows)).transpose()?)
 }

@@ -1,6 +1,11 @@
 use std::collections::BTreeMap;
 
-use fpc_proto::{SpendId, engine::Write, mana::ManaTable, votes::Archive};
+use fpc_proto::{
+    SpendId,
+    engine::Write,
+    mana::ManaTable,
+    votes::{Archive, VoteRecord},
+};
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
 use super::*;
@@ -18,6 +23,7 @@ fn vote(number: u8, status: Status) -> Write {
         rounds: 3,
         invalid: false,
         spends: vec![SPEND],
+        standing: None,
     };
     Write::Vote(VoteId([number; 32]), record)
 }
@@ -32,12 +38,12 @@ fn old_decisions_expire_with_their_events_and_spends_but_a_reopened_vote_stays()
     let store = open(folder.path());
     store.apply(vec![vote(1, Status::Final), vote(2, Status::Undecided)], 100).unwrap();
     store.apply(vec![vote(2, Status::Voting), vote(2, Status::Undecided)], 200).unwrap();
-    assert!(StoreArchive::new(&store).is_won(&SPEND));
+    assert!(StoreArchive::new(&store).winner(&SPEND).is_some());
 
     store.settle().unwrap();
     store.expire(150).unwrap();
     let archive = StoreArchive::new(&store);
-    assert_eq!((archive.vote(&VoteId([1; 32])), archive.is_won(&SPEND)), (None, false));
+    assert_eq!((archive.vote(&VoteId([1; 32])), archive.winner(&SPEND).is_some()), (None, false));
     assert_eq!(archive.undecided_spenders(&SPEND), [VoteId([2; 32])]);
     assert!(matches!(store.events(1, 10).unwrap(), EventPage::Expired(2)));
     assert!(matches!(store.events(2, 10).unwrap(), EventPage::Events(events) if events.len() == 1));
@@ -64,7 +70,7 @@ fn a_database_of_a_later_release_is_refused() {
     transaction.commit().unwrap();
     let error =
         Store::open(&folder.path().join("db"), NetworkId([1; 32]), NodeId([2; 32])).err().unwrap();
-    assert!(format!("{error:#}").contains("format version 3"));
+    assert!(format!("{error:#}").contains("format version 4"));
 }
 
 /// The votes that a store must show, with the time at which each ended.
@@ -84,7 +90,7 @@ fn assert_shows(store: &Store, model: &Model, rng: &mut ChaCha12Rng) {
         let record = model.get(&id).map(|(record, _)| record.clone());
         let (status, spend) = (record.as_ref().map(|record| record.status), SpendId(id.0));
         assert_eq!(archive.vote(&id), record);
-        assert_eq!(archive.is_won(&spend), status == Some(Status::Final));
+        assert_eq!(archive.winner(&spend).is_some(), status == Some(Status::Final));
         assert_eq!(archive.undecided_spenders(&spend) == [id], status == Some(Status::Undecided));
     }
 }
@@ -119,6 +125,7 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                             rounds: now_ms as u16,
                             invalid: false,
                             spends: vec![SpendId(id.0)],
+                            standing: None,
                         };
                         let is_final =
                             model.get(&id).is_some_and(|(known, _)| known.status == Status::Final);
@@ -165,6 +172,7 @@ fn a_batch_larger_than_any_record_may_be_survives_a_restart() {
         rounds: 0,
         invalid: false,
         spends: vec![SPEND; 4096],
+        standing: None,
     };
     let writes = (0..40).map(|number| Write::Vote(numbered(number), record.clone()));
     open(folder.path()).apply(writes.collect(), 0).unwrap();

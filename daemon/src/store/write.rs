@@ -5,7 +5,7 @@ use fpc_proto::{Digest, engine::Write, mana::ManaTable};
 use redb::ReadableDatabase;
 
 use super::{
-    tables::{Tables, expired_event},
+    tables::{Tables, expired_event, expired_minute, read_table, write_table},
     *,
 };
 
@@ -46,18 +46,35 @@ impl Store {
 
     pub(super) fn expire(&self, before_ms: u64) -> Result<()> {
         let recent = self.recent();
-        if expired_event(&self.database.begin_read()?.open_table(EVENTS)?, before_ms, &recent)?
-            .is_some()
+        let transaction = self.database.begin_read()?;
+        if expired_event(&transaction.open_table(EVENTS)?, before_ms, &recent)?.is_some()
+            || expired_minute(&transaction.open_table(MINUTES)?, before_ms)?.is_some()
         {
             self.change(|tables| tables.expire(before_ms, &recent))?;
         }
         Ok(())
     }
 
+    /// The table that certified quorums count by: the mana file as it was when this node first took
+    /// part. `named` is its digest, if the genesis file has one.
+    pub fn founding_table(&self, file: &ManaTable, named: Option<Digest>) -> Result<ManaTable> {
+        self.change(|tables| {
+            let has_taken_part = tables.last_event > 0 || get_meta::<u64>(&tables.meta, meta::GUARD)?.is_some();
+            if let Some(stored) = read_table(&tables.founders)?.filter(|_| has_taken_part || named.is_some()) {
+                return Ok(stored);
+            }
+            ensure!(
+                named.is_none_or(|named| named == file.digest()),
+                "the mana file is not the table that the genesis file names; a node's first start needs the table that the network began with"
+            );
+            write_table(&mut tables.founders, file)?;
+            tables.set_meta(meta::VERSION, &VERSION)?;
+            Ok(file.clone())
+        })
+    }
+
     pub(super) fn forget_mana_unless_put_over(&self, file: &ManaTable) -> Result<()> {
-        let mut hasher = blake3::Hasher::new();
-        file.rows().for_each(|(node, mana)| _ = hasher.update(&node.0).update(&mana.to_le_bytes()));
-        let digest = Digest(hasher.finalize().into());
+        let digest = file.digest();
         self.change(|tables| {
             if get_meta(&tables.meta, meta::MANA_FILE)? != Some(digest)
                 && tables.mana.first()?.is_some()

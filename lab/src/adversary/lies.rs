@@ -3,13 +3,16 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use fpc_proto::{
-    NodeId, Opinion, Round, VoteId,
+    Backing, Leaning, NodeId, Opinion, Round, Stance, VoteId,
     mana::ManaTable,
     statement::{Opinions, Statement},
     wire::MAX_LIST_LEN,
 };
 
 use super::{Script, Strategy};
+
+/// A baiter is silent in all but two of this many rounds.
+const BAIT_EVERY_ROUNDS: Round = 8;
 
 #[derive(Debug, Default)]
 pub(super) struct Knowledge {
@@ -80,22 +83,59 @@ impl Knowledge {
             .filter(|rule| rule.strategy.sets_opinions())
             .collect();
         let against = |majority: Option<Opinion>| Some(majority.map_or(Opinion::Dislike, |m| !m));
-        let entries = honest.list.ids().iter().zip(honest.opinions.iter());
-        let distorted = entries.map(|(&vote, truth)| {
+        // Marks cost a liar nothing, and make the most of each lie.
+        let marked = |opinion: Option<Opinion>| opinion.map_or(Stance::Unknown, Stance::marked);
+        let rank = asker.and_then(|asker| table.rank(&asker));
+        let mut distorted = honest.opinions.clone();
+        for (index, &vote) in honest.list.ids().iter().enumerate() {
             let rule =
                 rules.iter().find(|rule| rule.votes.as_ref().is_none_or(|v| v.contains(&vote)));
-            match rule.map(|rule| rule.strategy) {
-                Some(Strategy::Like) => Some(Opinion::Like),
-                Some(Strategy::Dislike) => Some(Opinion::Dislike),
-                Some(Strategy::Opposite) => against(self.first_majority(vote, table)),
+            let stance = match rule.map(|rule| rule.strategy) {
+                Some(Strategy::Like) => Stance::marked(Opinion::Like),
+                Some(Strategy::Dislike) => Stance::marked(Opinion::Dislike),
+                Some(Strategy::Opposite) => marked(against(self.first_majority(vote, table))),
                 Some(Strategy::ManaIvs | Strategy::Selective) => {
-                    against(self.majority(vote, table))
+                    marked(against(self.majority(vote, table)))
                 }
-                Some(Strategy::Berserk) => Some(self.two_faced(vote, asker?, table)),
-                _ => truth,
-            }
-        });
-        distorted.collect()
+                Some(Strategy::Berserk) => {
+                    marked(asker.map(|asker| self.two_faced(vote, asker, table)))
+                }
+                Some(Strategy::Bait) => {
+                    let is_baited = honest.round % BAIT_EVERY_ROUNDS < 2
+                        && rank.is_some_and(|rank| rank % 3 == 0);
+                    Stance::plain(self.majority(vote, table).filter(|_| is_baited))
+                }
+                Some(Strategy::Hoard) => {
+                    let likes = self.majority(vote, table) == Some(Opinion::Dislike);
+                    Stance::Says(
+                        if likes { Leaning::Like } else { Leaning::Defer },
+                        Backing::Quorum,
+                    )
+                }
+                Some(Strategy::Betray) => match (honest.round % 4, self.majority(vote, table)) {
+                    (0 | 1, majority) if rank.is_some_and(|rank| rank % 4 == 1) => marked(majority),
+                    (0, majority) => Stance::plain(majority),
+                    (1, _) => Stance::Unknown,
+                    (_, majority) => marked(against(majority)),
+                },
+                _ if honest.list.scope().is_some() && honest.opinions.get(index).is_none() => {
+                    self.echo(vote, table)
+                }
+                _ => continue,
+            };
+            distorted.set_stance(index, stance);
+        }
+        distorted
+    }
+
+    /// Where it would be honest on a vote that it cannot hold, it repeats the majority.
+    fn echo(&mut self, vote: VoteId, table: &ManaTable) -> Stance {
+        let majority = self.majority(vote, table);
+        let stances = self
+            .frozen
+            .values()
+            .filter_map(|it| Some(it.opinions.stance(it.list.position(&vote)?)));
+        stances.filter(|stance| stance.opinion() == majority).max().unwrap_or(Stance::Unknown)
     }
 }
 

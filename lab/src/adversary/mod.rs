@@ -1,11 +1,13 @@
 //! A scripted adversary: an honest engine whose outputs are delayed, dropped or rewritten.
 //!
 //! It learns of votes from the queries that it gets, and hands them to the wrapped engine. That
-//! engine's own queries then tell it the honest opinions.
+//! engine's own queries then tell it the honest opinions. Under the certified rules it cannot
+//! submit them, since it lacks their spends, and a [`spy::Spy`] asks instead.
 
 mod lies;
 mod noise;
 mod script;
+mod spy;
 mod tamper;
 
 use std::{collections::BTreeMap, sync::Arc};
@@ -17,7 +19,7 @@ use fpc_proto::{
     rules::{MAX_L, Rules},
     statement::Statement,
     votes::{Archive, Submission},
-    wire::{Bytes, Topic},
+    wire::{self, Bytes, Reply, Request, Topic},
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
@@ -37,6 +39,7 @@ pub struct Adversary {
     script: Script,
     rng: ChaCha12Rng,
     knowledge: lies::Knowledge,
+    spy: spy::Spy,
     askers: BTreeMap<Handle, NodeId>,
     /// The wrapped engine's recent statements, by signature.
     signed: BTreeMap<Bytes, Arc<Statement>>,
@@ -59,7 +62,8 @@ impl Adversary {
     ) -> Self {
         let mut rng = ChaCha12Rng::from_seed(seed);
         // It asks widely, and for longer than the honest nodes vote.
-        let rules = Rules { k: config.rules.k.max(64), l: MAX_L, ..Rules::IMPROVED };
+        let wide = Rules { k: config.rules.k.max(64), l: MAX_L, ..Rules::IMPROVED };
+        let rules = if config.rules.is_certified() { config.rules } else { wide };
         let config = Config { rules, max_open_votes: MAX_LEARNED_VOTES, ..config };
         Self {
             inner: Engine::new(config, key.clone(), saved, rng.random(), now_ms),
@@ -67,6 +71,7 @@ impl Adversary {
             script,
             rng,
             knowledge: lies::Knowledge::default(),
+            spy: spy::Spy::default(),
             askers: BTreeMap::new(),
             signed: BTreeMap::new(),
             held: Vec::new(),
@@ -93,12 +98,26 @@ impl Adversary {
             self.script.in_round(self.inner.round()).any(|rule| rule.strategy.sets_opinions());
         let release_ms = match outgoing {
             Outgoing::Reply(_, to, _) if self.does(Strategy::Late, Some(to)) => now_ms + period_ms,
+            Outgoing::Reply(..) if self.inner.electorate().is_some() => {
+                self.round_began_ms + period_ms / 4
+            }
             Outgoing::Reply(..) | Outgoing::Gossip(Topic::Statements, _) if lies => {
                 self.round_began_ms + period_ms / 4
             }
             _ => now_ms,
         };
         self.held.push((release_ms, outgoing));
+    }
+
+    fn spy_on(&mut self, answer: &Statement, out: &mut Vec<Action>) {
+        let Some(electorate) = self.inner.electorate().cloned() else { return };
+        let Some(query) = self.spy.copy_query(answer, &self.key, &electorate) else { return };
+        for &peer in electorate.table().ids() {
+            if peer != self.inner.id() && !self.script.allies.contains(&peer) {
+                out.push(self.request(peer, query.clone()));
+                self.spy.note_asked(self.last_handle, peer);
+            }
+        }
     }
 
     /// Sorts one of the engine's actions. Returns the votes that it shows to be new.
@@ -121,6 +140,10 @@ impl Adversary {
             }
             Action::Note(Note::Signed(statement)) => {
                 self.signed.insert(statement.signature.clone(), statement.clone());
+                if self.inner.electorate().is_some() {
+                    self.spy_on(&statement, out);
+                    return Vec::new();
+                }
                 let entries = statement.list.ids().iter().zip(statement.opinions.iter());
                 let unknown = entries.filter(|(_, said)| said.is_none()).take(MAX_LEARNED_VOTES);
                 return unknown.map(|(id, _)| Submission::plain(*id, Opinion::Dislike)).collect();
@@ -135,7 +158,21 @@ impl Adversary {
 impl Actor for Adversary {
     fn handle(&mut self, now_ms: u64, input: Input, archive: &dyn Archive) -> Vec<Action> {
         match &input {
-            Input::Request { handle, from, .. } => _ = self.askers.insert(*handle, *from),
+            Input::Request { handle, from, bytes } => {
+                if self.does(Strategy::Hoard, Some(*from))
+                    && let Ok(Request::Show(asks)) = wire::decode(bytes)
+                {
+                    let bytes = wire::encode(&Reply::Shown(self.spy.show(&asks)));
+                    return vec![Action::Reply { handle: *handle, bytes }];
+                }
+                self.askers.insert(*handle, *from);
+            }
+            Input::Reply { handle, bytes: Some(bytes) } => {
+                self.spy
+                    .take_reply(*handle, bytes)
+                    .into_iter()
+                    .for_each(|it| self.knowledge.learn(it));
+            }
             Input::Gossip { topic, bytes, .. } if self.old_gossip.len() < MAX_OLD_GOSSIP => {
                 self.old_gossip.push((*topic, bytes.clone()));
             }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fpc_proto::{
-    NodeId, Opinion, VoteId,
+    Digest, NodeId, VoteId,
     engine::{Action, Handle},
     statement::{Proof, Signable, Statement, VoteList},
     wire::{self, ListBody, Query, Request, Topic},
@@ -77,10 +77,18 @@ impl Adversary {
         let mut ids: Vec<_> =
             (0..FLOOD_VOTES_PER_QUERY).map(|_| VoteId(self.rng.random())).collect();
         ids.sort_unstable();
-        let root = VoteList::new(ids.clone()).unwrap_or_default().root();
+        let list = match self.inner.electorate() {
+            Some(electorate) => VoteList::sealed(
+                ids.into_iter().map(|id| (id, Digest::default())),
+                electorate.scope(),
+            ),
+            None => VoteList::new(ids),
+        };
+        let (root, list) =
+            list.map_or((Digest::default(), ListBody::Known), |it| (it.root(), it.whole()));
         let (network, round) = (self.inner.config().network, self.inner.round());
         let signature = Signable::query(network, self.inner.id(), round, root).sign(&self.key);
-        let query = Query { round, root, list: ListBody::Full(ids), wants_vlist: true, signature };
+        let query = Query { round, root, list, wants_vlist: true, signature };
         wire::encode(&Request::Query(query))
     }
 
@@ -91,8 +99,11 @@ impl Adversary {
         let Some(&real) = known.get(self.rng.random_range(0..known.len().max(1))) else {
             return Vec::new();
         };
-        let flipped =
-            real.opinions.iter().map(|said| said.map(|opinion: Opinion| !opinion)).collect();
+        let mut flipped = real.opinions.clone();
+        real.opinions
+            .iter()
+            .enumerate()
+            .for_each(|(index, said)| flipped.set(index, said.map(|it| !it)));
         let doctored = Statement { opinions: flipped, ..Statement::clone(real) };
         let own = Statement::sign(
             &self.key,

@@ -23,10 +23,13 @@ pub enum Strategy {
     Flood,
     WithholdShares,
     ForgeShares,
+    Bait,
+    Hoard,
+    Betray,
 }
 
 impl Strategy {
-    pub const ALL: [(Self, &str); 16] = [
+    pub const ALL: [(Self, &str); 19] = [
         (Self::Like, "like"),
         (Self::Dislike, "dislike"),
         (Self::Opposite, "opposite"),
@@ -43,12 +46,18 @@ impl Strategy {
         (Self::Flood, "flood"),
         (Self::WithholdShares, "withhold-shares"),
         (Self::ForgeShares, "forge-shares"),
+        (Self::Bait, "bait"),
+        (Self::Hoard, "hoard"),
+        (Self::Betray, "betray"),
     ];
 
     /// Whether it decides what the node says on a vote. Only these can be aimed at single votes.
     pub fn sets_opinions(self) -> bool {
-        use Strategy::{Berserk, Dislike, Like, ManaIvs, Opposite, Selective};
-        matches!(self, Like | Dislike | Opposite | ManaIvs | Berserk | Selective)
+        use Strategy::{Bait, Berserk, Betray, Dislike, Hoard, Like, ManaIvs, Opposite, Selective};
+        matches!(
+            self,
+            Like | Dislike | Opposite | ManaIvs | Berserk | Selective | Bait | Hoard | Betray
+        )
     }
 
     /// Whether it goes out by gossip, where no single peer can be aimed at.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fpc_proto::{
-    NodeId, Opinion,
+    NodeId, Opinion, Stance,
     engine::{Action, Handle},
     statement::{Opinions, Statement},
     wire::{self, BeaconShare, Bytes, Published, Reply, Topic, VList},
@@ -80,19 +80,31 @@ impl Adversary {
     }
 
     fn statements(&mut self, honest: &[u8]) -> Option<Vec<Vec<u8>>> {
-        let Published { list, signature, .. } = wire::decode(honest).ok()?;
-        let honest = self.signed.get(&signature)?.clone();
+        let Published { mut list, signature, .. } = wire::decode(honest).ok()?;
+        let mut honest = self.signed.get(&signature)?.clone();
+        let spied = &self.spy.list;
+        if self.does(Strategy::Equivocate, None) && !spied.is_empty() {
+            let opinions = spied.ids().iter().map(|_| Stance::Unknown).collect();
+            (list, honest) = (
+                spied.whole(),
+                Arc::new(Statement { list: spied.clone(), opinions, ..Statement::clone(&honest) }),
+            );
+        }
         // Whoever treats peers differently wants to be asked by each of them.
         let wants_queries = self.script.in_round(honest.round).any(|rule| {
-            use Strategy::{Berserk, Garbage, Late, LieVlists, Replay, Selective};
+            use Strategy::{Bait, Berserk, Betray, Garbage, Late, LieVlists, Replay, Selective};
             rule.targets.is_some()
                 || matches!(
                     rule.strategy,
-                    Berserk | Selective | Late | LieVlists | Replay | Garbage
+                    Bait | Betray | Berserk | Selective | Late | LieVlists | Replay | Garbage
                 )
         });
         let versions = if self.does(Strategy::Equivocate, None) {
-            let all = |opinion| honest.opinions.iter().map(|_| Some(opinion)).collect();
+            let all = |opinion| {
+                let mut all = honest.opinions.clone();
+                (0..all.len()).for_each(|index| all.set(index, Some(opinion)));
+                all
+            };
             vec![all(Opinion::Like), all(Opinion::Dislike)]
         } else if wants_queries {
             return None;

@@ -47,7 +47,18 @@ impl VirtualNet {
 
     /// Gives a node that is up an input now, and carries out its actions.
     pub fn feed(&mut self, node: usize, input: Input) {
-        for action in self.probe(node, input) {
+        let actions = self.probe(node, input);
+        // A statement may carry the mark of a decision whose write follows it.
+        for action in &actions {
+            if let Action::Store { writes, .. } = action
+                && self.is_refereed(node)
+                && let Err(problem) =
+                    writes.iter().try_for_each(|write| self.referee.see_issued(node, write))
+            {
+                self.violation(node, &problem);
+            }
+        }
+        for action in actions {
             self.carry_out(node, action);
         }
     }
@@ -143,6 +154,7 @@ impl VirtualNet {
     pub(super) fn write_next(&mut self, node: usize) -> Option<u64> {
         let (ticket, writes) = self.nodes[node].unwritten.pop_front()?;
         for write in writes {
+            self.referee.see_stored(node, &write);
             if let Err(problem) = self.nodes[node].disk.apply(write) {
                 self.violation(node, &problem);
             }
@@ -229,6 +241,11 @@ impl VirtualNet {
                 node,
                 &format!("it signed in round {round} before its guard was stored"),
             );
+        }
+        if self.is_refereed(node)
+            && let Err(problem) = self.referee.see_signed(node, statement)
+        {
+            self.violation(node, &problem);
         }
         for (vote, said) in statement.list.ids().iter().zip(statement.opinions.iter()) {
             if let Some(said) = said

@@ -20,6 +20,8 @@ fn describe(write: &Write) -> Vec<u8> {
         Write::Proof(proof) => wire::encode(&("proof", proof)),
         Write::Mana(table) => wire::encode(&("mana", table.rows().collect::<Vec<_>>())),
         Write::Wanted(id) => wire::encode(&("wanted", id)),
+        Write::Minutes(round, minutes) => wire::encode(&("minutes", round, minutes)),
+        Write::Contradiction(found) => wire::encode(&("contradiction", found)),
     }
 }
 

@@ -1,12 +1,14 @@
 //! Whole networks of the real engine in virtual time. One seed decides everything.
 //!
 //! While it runs, the network panics with the seed if an honest node signs two opinions for one
-//! vote and round, changes a decision, finalizes two conflicting likes, or is blacklisted.
+//! vote and round, changes a decision, finalizes two conflicting likes, or is blacklisted. Under the
+//! certified rules it also panics if two honest nodes disagree, or one marks without a stored lock.
 
 mod disk;
 mod events;
 mod faults;
 mod history;
+mod referee;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
@@ -18,7 +20,7 @@ use ed25519_dalek::SigningKey;
 use fpc_proto::{
     NetworkId, NodeId, Opinion, Round, Schedule, VoteId,
     engine::{Actor, Config, Engine, Handle, Input, Refusal, Ticket, Traffic, Write},
-    mana::{Gossipers, ManaTable},
+    mana::{Gossipers, ManaTable, is_quorum},
     rules::{Ratio, Rules},
     votes::{Submission, SubmitError, VoteRecord},
     wire::MAX_LIST_LEN,
@@ -51,7 +53,7 @@ impl Setup {
     pub fn new(seed: u64, mana: Vec<u64>) -> Self {
         Self {
             seed,
-            rules: Rules::DEFAULT,
+            rules: Rules::HARDENED,
             gossipers: Gossipers::Log2,
             vlist_probability: fpc_proto::engine::DEFAULT_VLIST_PROBABILITY,
             max_idle_rounds: 3600,
@@ -113,6 +115,7 @@ pub struct VirtualNet {
     calls: BTreeMap<Handle, events::Call>,
     relays: BTreeMap<Handle, events::Relay>,
     history: history::History,
+    referee: referee::Referee,
 }
 
 impl VirtualNet {
@@ -148,6 +151,7 @@ impl VirtualNet {
             calls: BTreeMap::new(),
             relays: BTreeMap::new(),
             history: Default::default(),
+            referee: Default::default(),
         };
         net.schedule(SCHEDULE.end_ms(1), events::Event::Beacon(1));
         (0..net.nodes.len()).for_each(|node| net.start(node));
@@ -177,6 +181,17 @@ impl VirtualNet {
 
     pub fn honest(&self) -> Vec<usize> {
         (0..self.nodes.len()).filter(|node| !self.setup.adversaries.contains_key(node)).collect()
+    }
+
+    /// Whether the honest nodes must agree: the rules are certified, and they have more than 2/3.
+    fn is_refereed(&self, node: usize) -> bool {
+        let mana = |node: usize| u128::from(self.setup.mana[node]);
+        self.setup.rules.is_certified()
+            && !self.setup.adversaries.contains_key(&node)
+            && is_quorum(
+                self.honest().into_iter().map(mana).sum(),
+                (0..self.nodes.len()).map(mana).sum(),
+            )
     }
 
     /// `None` while the node is down.

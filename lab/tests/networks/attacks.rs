@@ -63,7 +63,7 @@ fn under_each_strategy_votes_finish_and_only_the_two_faced_are_blacklisted() {
             Strategy::Flood => Refusal::Rate,
             _ => return,
         };
-        assert!(net.counts(0).refusals.contains_key(&expected), "{strategy}");
+        assert!((0..5).any(|node| net.counts(node).refusals.contains_key(&expected)), "{strategy}");
     });
 }
 

@@ -9,7 +9,7 @@ use fpc_lab::{
     adversary::{Script, Strategy},
     virtual_net::{Setup, VirtualNet, Weather},
 };
-use fpc_proto::{Opinion, SpendId, rules::Rules, votes::Submission};
+use fpc_proto::{Opinion, rules::Rules, votes::Submission};
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
 use crate::*;
@@ -19,7 +19,7 @@ const ALL_VOTES: u32 = 12;
 
 /// After the plain votes come two triple spends.
 fn submission(number: u32, opinion: Opinion) -> Submission {
-    let spends = (number >= PLAIN_VOTES).then(|| SpendId::of(&(number / 3).to_string()));
+    let spends = (number >= PLAIN_VOTES).then(|| (number / 3).to_string());
     Submission { spends: spends.into_iter().collect(), ..Submission::plain(vote(number), opinion) }
 }
 

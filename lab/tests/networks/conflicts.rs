@@ -4,7 +4,6 @@ use fpc_lab::{
 };
 use fpc_proto::{
     Opinion::{self, Dislike, Like},
-    SpendId,
     rules::Rules,
     votes::{Status, Submission, SubmitError},
 };
@@ -12,7 +11,7 @@ use fpc_proto::{
 use crate::*;
 
 fn spending(number: u32, opinion: Opinion, spends: &[&str]) -> Submission {
-    let spends = spends.iter().map(|text| SpendId::of(text)).collect();
+    let spends = spends.iter().copied().collect();
     Submission { spends, ..Submission::plain(vote(number), opinion) }
 }
 

@@ -9,7 +9,7 @@ use fpc_lab::{
     virtual_net::{Setup, VirtualNet, Weather},
 };
 use fpc_proto::{
-    Digest, Opinion, SpendId,
+    Digest, Opinion,
     engine::Input,
     mana::{Gossipers, ManaTable},
     rules::{Ratio, Rules},
@@ -30,7 +30,7 @@ fn submission(number: u32, rng: &mut ChaCha12Rng) -> Submission {
     };
     let invalid = rng.random_bool(0.05);
     let opinion = Opinion::like_if(!invalid && rng.random());
-    let spends = spends.iter().map(|text| SpendId::of(text)).collect();
+    let spends = spends.into_iter().collect();
     Submission { id: vote(number), opinion, invalid, spends }
 }
 

@@ -26,7 +26,7 @@ fn none_ended(net: &VirtualNet) -> bool {
 #[test]
 fn unanimous_votes_keep_their_opinion_and_take_exactly_l_counted_rounds() {
     let whale = [vec![891], vec![1; 9]].concat();
-    for name in Rules::NAMES {
+    for name in ["vanilla", "improved", "hardened"] {
         for mana in [vec![1], vec![1; 2], vec![1; 30], whale.clone(), vec![5, 5, 0]] {
             let rules = Rules::named(name).unwrap();
             let mut net = VirtualNet::new(Setup { rules, ..Setup::new(1, mana) });

@@ -7,6 +7,7 @@ mod decoders;
 mod digests;
 mod gossip;
 mod liveness;
+mod properties;
 mod refusals;
 
 use fpc_lab::virtual_net::{Setup, VirtualNet};

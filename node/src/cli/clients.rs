@@ -76,6 +76,7 @@ impl Connection {
         });
         say!("node        {}", status.id);
         say!("network     {}", status.network);
+        say!("rules       {}", status.rules);
         say!("round       {} ({} ms each)", status.round, status.period_ms);
         say!("open votes  {}", status.open_votes);
         say!(
@@ -157,9 +158,19 @@ impl Vote {
         if self.connection.json {
             print_json(&vote)?;
         } else {
+            let lost = vote
+                .lost_to
+                .as_ref()
+                .map(|winner| format!("; lost to {winner}"))
+                .unwrap_or_default();
             let waiting =
                 vote.waiting.as_ref().map(|why| format!("; waiting: {why}")).unwrap_or_default();
-            say!("{id} {} {} after {} rounds{waiting}", vote.opinion, vote.status, vote.rounds);
+            say!(
+                "{id} {} {} after {} rounds{lost}{waiting}",
+                vote.opinion,
+                vote.status,
+                vote.rounds
+            );
         }
         if self.wait.is_some() {
             ensure!(

@@ -10,6 +10,7 @@ use fpc_daemon::{
     dkg::CommitteeFile,
     files::{
         genesis::{BeaconSource, DrandChain, Genesis, Parameters},
+        mana,
         text::{self, MAX_FILE_BYTES},
     },
 };
@@ -24,6 +25,9 @@ pub struct NewGenesis {
     /// The saved answer of a drand relay's /info route; the chain sets start and period
     #[arg(long, value_name = "FILE", conflicts_with_all = ["committee", "round_ms", "start_ms"])]
     drand_info: Option<PathBuf>,
+    /// The mana file that the network begins with, so that no node can start with another
+    #[arg(long, value_name = "FILE")]
+    mana: Option<PathBuf>,
     /// The length of a round
     #[arg(long, default_value_t = DEFAULT_ROUND_MS, value_name = "MS")]
     round_ms: u64,
@@ -69,6 +73,13 @@ impl NewGenesis {
             }
             (None, None) => bail!("give --committee or --drand-info"),
         };
+        let table = self.mana.as_deref().map(mana::read).transpose()?;
+        if table.is_none() && genesis.rules.is_certified() {
+            eprintln!(
+                "Without --mana, every node must have the same mana file at its first start."
+            );
+        }
+        let genesis = table.iter().fold(genesis, Genesis::founded_on);
         // On one chain nothing else need differ, and one network would take the other's signatures.
         let random = || self.drand_info.as_ref().map(|_| format!("{:016x}", rand::random::<u64>()));
         let network = Genesis { name: self.name.or_else(random), ..genesis }.write(&self.out)?;

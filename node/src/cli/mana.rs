@@ -51,7 +51,7 @@ impl Show {
         let table = mana::read(&self.file)?;
         let (rules, gossipers) = match self.genesis.as_deref().map(Genesis::read).transpose()? {
             Some((genesis, _)) => (genesis.rules, genesis.gossipers),
-            None => (Rules::DEFAULT, Gossipers::default()),
+            None => (Rules::CERTIFIED, Gossipers::default()),
         };
         let weights = table.weights();
         let gossipers = gossipers.count(weights);

@@ -17,7 +17,7 @@ use clap::{Args, Parser, Subcommand};
 
 use fpc_proto::mana::Weights;
 
-use fpc_daemon::files::home::Home;
+use fpc_daemon::files::{genesis::Genesis, home::Home};
 use fpc_testnet::scenario;
 
 /// Fast Probabilistic Consensus with weighted votes
@@ -58,7 +58,7 @@ enum Command {
     Genesis(genesis::NewGenesis),
     /// Simulate votes, and report how often they fail
     Sim(Box<fpc_sim::cli::SimArgs>),
-    /// Recommend k, l and l2 for a mana table and a target failure rate
+    /// Recommend parameters for a mana table, and say what they cost
     Plan(fpc_sim::cli::PlanArgs),
     /// Redraw the paper's figures
     Figures(fpc_sim::cli::FiguresArgs),
@@ -68,6 +68,9 @@ enum Command {
     /// Work with proofs against berserk nodes
     #[command(subcommand)]
     Proof(ProofCommand),
+    /// Work with the certificates of final votes
+    #[command(subcommand)]
+    Certificate(CertificateCommand),
     /// Work with beacon values
     #[command(subcommand)]
     Beacon(BeaconCommand),
@@ -83,6 +86,12 @@ enum ManaCommand {
 enum ProofCommand {
     /// Check an entry of /v1/proofs, or all of them, with no node running
     Verify(verify::VerifyProof),
+}
+
+#[derive(Subcommand)]
+enum CertificateCommand {
+    /// Check the answer of /v1/votes/ID/certificate, with no node running
+    Verify(verify::VerifyCertificate),
 }
 
 #[derive(Subcommand)]
@@ -113,6 +122,11 @@ fn load_weights(path: &Path) -> Result<Weights> {
     Ok(fpc_daemon::files::mana::read(path)?.weights().clone())
 }
 
+fn load_network(path: &Path) -> Result<fpc_sim::cli::Network> {
+    let (Genesis { rules, gossipers, period_ms, .. }, _) = Genesis::read(path)?;
+    Ok(fpc_sim::cli::Network { rules, gossipers, period_ms })
+}
+
 /// One thread is the cheapest for a node: its work is one long chain of small steps.
 fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -136,11 +150,12 @@ pub fn run() -> Result<()> {
         Command::Load(load) => block_on(load.run()),
         Command::Dkg(dkg) => dkg.run(),
         Command::Genesis(genesis) => genesis.run(),
-        Command::Sim(sim) => sim.run(&load_weights),
-        Command::Plan(plan) => plan.run(&load_weights),
+        Command::Sim(sim) => sim.run(&load_weights, &load_network),
+        Command::Plan(plan) => plan.run(&load_weights, &load_network),
         Command::Figures(figures) => figures.run(&load_weights),
         Command::Mana(ManaCommand::Show(show)) => show.run(),
         Command::Proof(ProofCommand::Verify(verify)) => verify.run(),
+        Command::Certificate(CertificateCommand::Verify(verify)) => verify.run(),
         Command::Beacon(BeaconCommand::Verify(verify)) => verify.run(),
     }
 }

@@ -89,14 +89,12 @@ impl Init {
             let (committee, shares) = beacon::deal(vec![id])?;
             keys::write_secret(&home.beacon_key(), id, shares[0])?;
             let beacon = BeaconSource::Committee(committee);
+            let table = ManaTable::new(vec![(id, 1)])?;
             Parameters::default()
                 .genesis(unix_ms(), DEFAULT_ROUND_MS, beacon)?
+                .founded_on(&table)
                 .write(&home.genesis())?;
-            text::write(
-                &mana_file,
-                &mana::to_csv(&ManaTable::new(vec![(id, 1)])?),
-                Access::Public,
-            )?;
+            text::write(&mana_file, &mana::to_csv(&table), Access::Public)?;
         }
         let first = if self.join {
             "Add the network's genesis.json and mana.csv, then start"

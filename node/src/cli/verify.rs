@@ -3,15 +3,18 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use fpc_proto::statement::Proof;
+use fpc_proto::{
+    mana::Electorate,
+    statement::{Certificate, Proof},
+};
 use serde_json::Value;
 
 use fpc_daemon::{
     beacon::{Scheme, Verifier},
-    files::{genesis::Genesis, text},
+    files::{genesis::Genesis, mana, text},
 };
 
-/// Room for a whole blacklist.
+/// Room for a whole blacklist, or a quorum of a hundred thousand holders.
 const MAX_PROOF_FILE_BYTES: u64 = 64 << 20;
 
 #[derive(clap::Args)]
@@ -34,7 +37,7 @@ impl VerifyProof {
             };
             ensure!(!entries.is_empty(), "the list is empty");
             for entry in entries {
-                let proof: Proof = text::parse_json(&entry.to_string())?;
+                let proof: Proof = text::parse_json_up_to(&entry.to_string(), 2)?;
                 proof.verify()?;
                 ensure!(
                     network.is_none_or(|network| network == proof.network),
@@ -48,6 +51,49 @@ impl VerifyProof {
             Ok(())
         };
         verify_all().with_context(|| format!("{} is not a valid proof", self.file.display()))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct VerifyCertificate {
+    file: PathBuf,
+    /// The network's genesis file
+    #[arg(long, value_name = "FILE")]
+    genesis: PathBuf,
+    /// The mana table that the network began with
+    #[arg(long, value_name = "FILE")]
+    mana: PathBuf,
+}
+
+impl VerifyCertificate {
+    pub fn run(self) -> Result<()> {
+        let ((genesis, network), table) = (Genesis::read(&self.genesis)?, mana::read(&self.mana)?);
+        ensure!(
+            genesis.rules.is_certified(),
+            "the network has the {} rules, which have no certificates",
+            genesis.rules.name()
+        );
+        ensure!(
+            genesis.mana.is_none_or(|named| named == table.digest()),
+            "{} is not the table that the genesis file names",
+            self.mana.display()
+        );
+        let content = text::read(&self.file, MAX_PROOF_FILE_BYTES)?;
+        let verify = || {
+            let certificate: Certificate = text::parse_json(&content)?;
+            certificate.verify(&Electorate::founding(network, table.into()))?;
+            anyhow::Ok(certificate)
+        };
+        let Certificate { id, opinion, spends, lost_to, quorum, .. } = verify()
+            .with_context(|| format!("{} is not a valid certificate", self.file.display()))?;
+        say!("valid: vote {id} is a final {opinion}");
+        spends.texts().iter().for_each(|spend| say!("spends {spend:?}"));
+        if let Some(loss) = lost_to {
+            say!("lost to {}, which has one of those spends", loss.id);
+            say!("its own spends are as node {} gives them", loss.issuer);
+        }
+        say!("marked by {} holders in round {}", quorum.signers().count(), quorum.round);
+        Ok(())
     }
 }
 

@@ -6,7 +6,7 @@ use crate::{
     NetworkId, Round, Schedule, VoteId,
     mana::{Gossipers, ManaTable},
     rules::{Ratio, Rules},
-    statement::Proof,
+    statement::{Contradiction, Proof},
     votes::VoteRecord,
 };
 
@@ -33,4 +33,7 @@ pub struct Saved {
     pub open_votes: Vec<(VoteId, VoteRecord)>,
     pub proofs: Vec<Arc<Proof>>,
     pub mana: Arc<ManaTable>,
+    /// The table that the network began with. Certified quorums count by it.
+    pub founding_table: Arc<ManaTable>,
+    pub contradictions: Vec<Arc<Contradiction>>,
 }

@@ -66,8 +66,10 @@ pub(super) struct Gossip {
 }
 
 impl Gossip {
-    pub fn new(network: NetworkId, round: Round) -> Self {
-        let (own_lists, early, last_rounds) = Default::default();
+    /// `empty` is a list in the version of this network.
+    pub fn new(network: NetworkId, round: Round, empty: &Arc<VoteList>) -> Self {
+        let (own_lists, (early, last_rounds)) =
+            ([empty.clone(), empty.clone()], Default::default());
         Self {
             network,
             now: ThisRound { round, ..ThisRound::default() },
@@ -111,8 +113,9 @@ impl Gossip {
         } else if list.root() == previous.root() {
             return ListBody::Known;
         }
+        let most = if list.scope().is_some() { MAX_GOSSIP_IDS * 3 / 8 } else { MAX_GOSSIP_IDS };
         match list.delta_from(previous) {
-            (_, added) if added > MAX_GOSSIP_IDS => ListBody::Known,
+            (_, added) if added > most => ListBody::Known,
             (_, added) if added == list.len() => list.whole(),
             (delta, _) => delta,
         }
@@ -137,7 +140,8 @@ impl Gossip {
         } else if !table.is_gossiper(&signer) {
             return Err(Refusal::NotGossiper);
         }
-        let opinions = Opinions::from_bytes(published.opinions.clone(), len as usize);
+        let opinions =
+            Opinions::read(self.last_list().version(), published.opinions.clone(), len as usize);
         let opinions = opinions.ok_or(Refusal::Malformed)?;
         let signable = Signable::statement(self.network, signer, round, root, &opinions);
         if !signable.is_signed(&published.signature) {

@@ -6,8 +6,8 @@ use super::Note;
 use crate::{
     Digest, NodeId, Round, VoteId,
     mana::ManaTable,
-    statement::Proof,
-    votes::{Submission, SubmitError, Ticket, VoteRecord},
+    statement::{Contradiction, Proof},
+    votes::{Minute, Submission, SubmitError, Ticket, VoteRecord},
     wire::Topic,
 };
 
@@ -116,4 +116,7 @@ pub enum Write {
     Mana(Arc<ManaTable>),
     /// Holders keep asking about a vote that was not submitted here.
     Wanted(VoteId),
+    /// Goes after what the round has already.
+    Minutes(Round, Vec<Minute>),
+    Contradiction(Arc<Contradiction>),
 }

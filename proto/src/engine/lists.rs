@@ -12,11 +12,13 @@ pub(super) const SHORT_LIST_LEN: usize = 8;
 /// A peer's last two lists for queries, and two more if it also gossips.
 const LISTS_PER_OWNER: usize = 4;
 const MAX_LISTS: usize = 1024;
-/// 32 MiB of ids.
+/// 32 MiB of ids, and as much again of seals.
 const MAX_IDS: usize = 1 << 20;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Lists {
+    /// In the version of this network.
+    empty: Arc<VoteList>,
     /// This round's, and that of the round before.
     own: [Arc<VoteList>; 2],
     /// Least recently used first.
@@ -31,6 +33,10 @@ pub(super) enum ListError {
 }
 
 impl Lists {
+    pub fn new(empty: Arc<VoteList>) -> Self {
+        Self { own: [empty.clone(), empty.clone()], empty, entries: VecDeque::new() }
+    }
+
     /// Returns the list of the round before.
     pub fn begin_round(&mut self, list: Arc<VoteList>) -> &VoteList {
         self.own = [list, self.own[0].clone()];
@@ -66,6 +72,7 @@ impl Lists {
         (sender, root, body): (NodeId, Digest, ListBody),
         mut afford: impl FnMut(usize) -> bool,
     ) -> Result<Arc<VoteList>, ListError> {
+        let empty = self.empty.clone();
         let mut find = |root: Digest| {
             let own = self.own.iter().find(|list| list.root() == root).cloned();
             own.or_else(|| self.get(root, sender))
@@ -73,19 +80,15 @@ impl Lists {
         if let Some(list) = find(root) {
             return Ok(list);
         }
-        let mut pay = |ids: usize| afford(ids).then_some(()).ok_or(ListError::OverBudget);
-        let list = match body {
-            ListBody::Known => return Err(ListError::Unknown),
-            ListBody::Delta { base, kept, added } => {
-                let base = find(base).ok_or(ListError::Unknown)?;
-                pay(base.len() + added.len())?;
-                base.apply(&kept.0, &added)
-            }
-            ListBody::Full(ids) => {
-                pay(ids.len())?;
-                VoteList::new(ids)
-            }
+        let base = match body.base() {
+            _ if body == ListBody::Known => return Err(ListError::Unknown),
+            Some(base) => find(base).ok_or(ListError::Unknown)?,
+            None => empty,
         };
+        if !afford(base.len() + body.added()) {
+            return Err(ListError::OverBudget);
+        }
+        let list = base.apply(&body);
         let list = Arc::new(list.filter(|list| list.root() == root).ok_or(ListError::Malformed)?);
         self.insert(sender, list.clone());
         Ok(list)

@@ -4,7 +4,10 @@
 //! and that no answer counts past the deadline, when the threshold could be known. It follows the
 //! paper's "Fast Probabilistic Consensus", with one draw for all open votes.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+};
 
 use super::{Refusal, lists::SHORT_LIST_LEN, signer::Signer};
 use crate::{
@@ -28,6 +31,14 @@ pub(super) struct Poll {
     signature: Option<Bytes>,
     own_weight: u128,
     drawn: BTreeMap<NodeId, Drawn>,
+    /// The drawn peers that are asked only if need be, heaviest first.
+    reserve: VecDeque<NodeId>,
+    /// The weight of the others whose answer may still come.
+    awaited: u128,
+    /// Whether a statement or a failure has come since the reserve was last looked at.
+    has_moved: bool,
+    /// Whether this node's own statement has yet to be counted.
+    pub lacks_own: bool,
     /// Rounds before this one do without the larger draw.
     small_draws_until: Round,
 }
@@ -38,6 +49,7 @@ struct Drawn {
     /// Its opinions on the round's list, if they came in time.
     answer: Option<Opinions>,
     queried: bool,
+    is_awaited: bool,
 }
 
 /// What a gossiped statement was good for.
@@ -97,12 +109,55 @@ impl Poll {
     pub fn take_draw(&mut self, draw: &Draw, ids: &[NodeId]) {
         self.own_weight = draw.own_weight;
         let entry = |&(rank, weight): &(usize, u128)| {
-            (ids[rank], Drawn { weight, answer: None, queried: false })
+            (ids[rank], Drawn { weight, answer: None, queried: false, is_awaited: false })
         };
         self.drawn = draw.peers.iter().map(entry).collect();
     }
 
+    pub fn hold_back(&mut self, peer: NodeId) {
+        self.reserve.push_back(peer);
+        self.has_moved = true;
+    }
+
+    pub fn expect(&mut self, peer: &NodeId) {
+        if let Some(drawn) = self.drawn.get_mut(peer).filter(|drawn| !drawn.is_awaited) {
+            drawn.is_awaited = true;
+            self.awaited += drawn.weight;
+        }
+    }
+
+    /// The peer has answered, or will not.
+    pub fn stop_expecting(&mut self, peer: &NodeId) {
+        if let Some(drawn) = self.drawn.get_mut(peer).filter(|drawn| drawn.is_awaited) {
+            drawn.is_awaited = false;
+            self.awaited -= drawn.weight;
+        }
+        self.has_moved = true;
+    }
+
+    pub fn may_widen(&self, now_ms: u64) -> bool {
+        self.has_moved && !self.reserve.is_empty() && self.is_open(now_ms)
+    }
+
+    /// The peers of the reserve that it takes for the awaited weight to reach `shortfall`.
+    pub fn widen(&mut self, shortfall: u128) -> Vec<NodeId> {
+        self.has_moved = false;
+        let mut more = Vec::new();
+        while self.awaited < shortfall
+            && let Some(peer) = self.reserve.pop_front()
+        {
+            self.expect(&peer);
+            more.push(peer);
+        }
+        more
+    }
+
+    pub fn has_reserve(&self) -> bool {
+        !self.reserve.is_empty()
+    }
+
     pub fn drop_peer(&mut self, peer: &NodeId) {
+        self.stop_expecting(peer);
         self.drawn.remove(peer);
     }
 
@@ -142,7 +197,8 @@ impl Poll {
             return Err(Refusal::Late);
         }
         let list = self.list.clone();
-        let opinions = Opinions::from_bytes(opinions, list.len()).ok_or(Refusal::Malformed)?;
+        let opinions =
+            Opinions::read(list.version(), opinions, list.len()).ok_or(Refusal::Malformed)?;
         if !Signable::statement(network, signer, round, list.root(), &opinions)
             .is_signed(&signature)
         {
@@ -157,6 +213,7 @@ impl Poll {
     /// Lets a drawn gossiper's statement stand for its answer.
     pub fn take_gossip(&mut self, statement: &Statement, now_ms: u64) -> Use {
         let in_time = self.is_open(now_ms);
+        self.stop_expecting(&statement.signer);
         let drawn = self.drawn.get_mut(&statement.signer);
         let Some(drawn) = drawn.filter(|drawn| in_time && drawn.answer.is_none()) else {
             return Use::Nothing;

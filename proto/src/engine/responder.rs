@@ -6,11 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Handle, Refusal, peers::Sender};
-use crate::{
-    NetworkId, NodeId, Round,
-    statement::Signable,
-    wire::{ListBody, Query},
-};
+use crate::{NetworkId, NodeId, Round, statement::Signable, wire::Query};
 
 /// The ids that waiting queries may hold together: 32 MiB. Only holders get past a quarter.
 const MAX_WAITING_IDS: usize = 1 << 20;
@@ -21,14 +17,6 @@ pub(super) struct Responder {
     round: Round,
     waiting: BTreeMap<NodeId, (Handle, Query)>,
     answered: BTreeSet<NodeId>,
-}
-
-fn carried_ids(query: &Query) -> usize {
-    match &query.list {
-        ListBody::Known => 0,
-        ListBody::Delta { kept, added, .. } => added.len() + kept.0.len() / 32,
-        ListBody::Full(ids) => ids.len(),
-    }
 }
 
 impl Responder {
@@ -60,8 +48,8 @@ impl Responder {
             return Err(Refusal::BadSignature);
         }
         let room = if from.is_holder { MAX_WAITING_IDS } else { MAX_WAITING_IDS / 4 };
-        let waiting_ids: usize = self.waiting.values().map(|(_, query)| carried_ids(query)).sum();
-        if waiting_ids + carried_ids(&query) > room {
+        let waiting_ids: usize = self.waiting.values().map(|(_, query)| query.list.weight()).sum();
+        if waiting_ids + query.list.weight() > room {
             return Err(Refusal::Rate);
         }
         Ok(self.waiting.insert(from.id, (handle, query)).map(|(replaced, _)| replaced))

@@ -11,7 +11,7 @@ use ed25519_dalek::SigningKey;
 use super::{Note, Write, outbox::Outbox};
 use crate::{
     Digest, NetworkId, NodeId, Round,
-    statement::{Opinions, Signable, Statement, VoteList},
+    statement::{Certificate, Opinions, Signable, Statement, VoteList},
     votes::Ticket,
     wire::Bytes,
 };
@@ -78,6 +78,16 @@ impl Signer {
         let statement = Arc::new(Statement::sign(&self.key, self.network, round, list, opinions));
         out.note(Note::Signed(statement.clone()));
         statement
+    }
+
+    /// It repeats what the ledger gave, and holds no opinion of this node.
+    pub fn issue(&self, mut certificate: Certificate) -> Certificate {
+        let issuer = NodeId::of(&self.key);
+        let signature = certificate.loss_by(issuer).sign(&self.key);
+        if let Some(loss) = &mut certificate.lost_to {
+            (loss.issuer, loss.signature) = (issuer, signature);
+        }
+        certificate
     }
 
     /// A query holds no opinion, so it needs no permit.

@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use super::{Refusal, peers::Meter};
 use crate::{
-    Digest,
+    Digest, Stance,
     statement::{Opinions, Statement, VoteList},
     votes::{Archive, Book},
 };
@@ -32,6 +32,11 @@ impl Statements {
         };
     }
 
+    /// For when the book has gained marks.
+    pub fn forget_this_round(&mut self) {
+        self.signed.clear();
+    }
+
     pub fn signed(&self, root: &Digest) -> Option<Arc<Statement>> {
         self.signed.get(root).cloned()
     }
@@ -50,12 +55,15 @@ impl Statements {
         let (mut opinions, elsewhere) = book.opinions_on(list);
         // A vote that is not in memory now has not changed since the round before.
         if let Some(before) = self.signed_before.get(&list.root()) {
-            elsewhere.into_iter().for_each(|index| opinions.set(index, before.opinions.get(index)));
+            elsewhere
+                .into_iter()
+                .for_each(|index| opinions.set_stance(index, before.opinions.stance(index)));
         } else if let Some(mut asker) = asker.filter(|_| !elsewhere.is_empty()) {
             asker.reads(elsewhere.len())?;
             for index in elsewhere {
-                let stored = archive.vote(&list.ids()[index]);
-                opinions.set(index, stored.and_then(|vote| vote.decision()));
+                let stance =
+                    archive.vote(&list.ids()[index]).map(|it| it.stance_under(list.seal(index)));
+                opinions.set_stance(index, stance.unwrap_or(Stance::Unknown));
             }
         }
         Ok(opinions)

@@ -15,14 +15,26 @@ pub(super) struct Table {
     rule: Gossipers,
     given: Arc<ManaTable>,
     in_use: Arc<ManaTable>,
+    /// What certified quorums count by.
+    electorate: Option<Arc<ManaTable>>,
+    /// The holders of both.
+    contacts: Arc<ManaTable>,
     is_stale: bool,
     gossipers: usize,
 }
 
 impl Table {
     /// Call [`Self::refresh`] before the first use.
-    pub fn new(given: Arc<ManaTable>, rule: Gossipers) -> Self {
-        Self { rule, in_use: given.clone(), given, is_stale: true, gossipers: 0 }
+    pub fn new(given: Arc<ManaTable>, electorate: Option<Arc<ManaTable>>, rule: Gossipers) -> Self {
+        Self {
+            rule,
+            electorate,
+            contacts: given.clone(),
+            in_use: given.clone(),
+            given,
+            is_stale: true,
+            gossipers: 0,
+        }
     }
 
     /// Blacklisted holders included.
@@ -34,12 +46,16 @@ impl Table {
         &self.in_use
     }
 
+    pub fn contacts(&self) -> &Arc<ManaTable> {
+        &self.contacts
+    }
+
     pub fn gossipers(&self) -> usize {
         self.gossipers
     }
 
     pub fn is_holder(&self, node: &NodeId) -> bool {
-        self.in_use.rank(node).is_some()
+        self.contacts.rank(node).is_some()
     }
 
     pub fn is_gossiper(&self, node: &NodeId) -> bool {
@@ -48,7 +64,7 @@ impl Table {
 
     /// Like [`Self::is_holder`], but true of a blacklisted holder too.
     pub fn lists(&self, node: &NodeId) -> bool {
-        self.given.rank(node).is_some()
+        [&self.given].into_iter().chain(&self.electorate).any(|table| table.rank(node).is_some())
     }
 
     pub fn replace(&mut self, table: Arc<ManaTable>) {
@@ -65,9 +81,18 @@ impl Table {
             return false;
         }
         self.in_use = if self.given.ids().iter().any(&is_blacklisted) {
-            Arc::new(self.given.without(is_blacklisted))
+            Arc::new(self.given.without(&is_blacklisted))
         } else {
             self.given.clone()
+        };
+        let voters = self.electorate.iter().flat_map(|table| table.rows());
+        let left_out: Vec<_> = voters
+            .filter(|(node, _)| self.in_use.rank(node).is_none() && !is_blacklisted(node))
+            .collect();
+        self.contacts = if left_out.is_empty() {
+            self.in_use.clone()
+        } else {
+            Arc::new(self.in_use.with(left_out))
         };
         self.gossipers = self.rule.count(self.in_use.weights());
         true

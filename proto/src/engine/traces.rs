@@ -24,6 +24,8 @@ pub struct TracePoint {
     pub before: Opinion,
     pub after: Opinion,
     pub step: Step,
+    /// The opinion on which it ended the round locked.
+    pub lock: Option<Opinion>,
     /// The answers of the drawn peers.
     pub peers: Vec<(NodeId, Option<Opinion>)>,
 }
@@ -65,14 +67,23 @@ impl Traces {
     ) {
         for (vote, points) in &mut self.points {
             let Some(index) = list.position(vote) else { continue };
-            let Outcome { eta, threshold, before, after, step, .. } = outcomes[index];
+            let Outcome { eta, threshold, before, after, step, lock, .. } = outcomes[index];
             let answers = answers.clone().take(MAX_TRACED_PEERS);
             let peers =
                 answers.map(|(peer, said)| (peer, said.and_then(|s| s.get(index)))).collect();
             if points.len() == MAX_POINTS {
                 points.pop_front();
             }
-            points.push_back(TracePoint { round, eta, threshold, before, after, step, peers });
+            points.push_back(TracePoint {
+                round,
+                eta,
+                threshold,
+                before,
+                after,
+                step,
+                lock,
+                peers,
+            });
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::{cmp::Reverse, collections::HashMap};
 
 use super::Weights;
-use crate::NodeId;
+use crate::{Digest, NodeId};
 
 /// Keeps the total below 2^84, which the integer comparisons of the rules rely on.
 pub const MAX_HOLDERS: usize = 1_000_000;
@@ -60,8 +60,22 @@ impl ManaTable {
         Self::from_ranked(&self.rows().filter(|(node, _)| !dropped(node)).collect::<Vec<_>>())
     }
 
+    /// The table with further holders, which must be new to it.
+    pub(crate) fn with(&self, mut rows: Vec<(NodeId, u64)>) -> Self {
+        rows.extend(self.rows());
+        rows.sort_unstable_by_key(|&(node, mana)| (Reverse(mana), node));
+        Self::from_ranked(&rows)
+    }
+
     pub fn rows(&self) -> impl ExactSizeIterator<Item = (NodeId, u64)> + '_ {
         self.ids.iter().enumerate().map(|(rank, &node)| (node, self.weights.mana(rank)))
+    }
+
+    /// The same for the same holders and amounts, however they were written.
+    pub fn digest(&self) -> Digest {
+        let mut hasher = blake3::Hasher::new();
+        self.rows().for_each(|(node, mana)| _ = hasher.update(&node.0).update(&mana.to_le_bytes()));
+        Digest(hasher.finalize().into())
     }
 
     pub fn ids(&self) -> &[NodeId] {

@@ -3,6 +3,7 @@
 //! All of it is pure, and the node and the simulator both run it. A round is a [`draw`], the
 //! answers, and one call of [`RuleSet::decide`].
 
+pub mod certified;
 pub mod classic;
 mod conflicts;
 mod draw;
@@ -17,7 +18,7 @@ pub use self::{
     conflicts::Conflicts,
     draw::{Draw, draw},
     hardening::Hardening,
-    parameters::{MAX_K, MAX_L, Rules, RulesError},
+    parameters::{Certification, MAX_K, MAX_L, Rules, RulesError},
     ratio::{Ratio, RatioError},
     rule_set::{Ending, Outcome, RuleSet, Step},
     tally::Tally,

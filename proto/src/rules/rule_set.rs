@@ -32,6 +32,7 @@ pub struct Outcome {
     pub threshold: Ratio,
     pub before: Opinion,
     pub after: Opinion,
+    pub lock: Option<Opinion>,
     /// Whether the ballot has changed in a way that must outlive a restart.
     pub must_store: bool,
 }

@@ -15,7 +15,7 @@ pub(super) fn leaf(bytes: &[u8]) -> Digest {
     Digest(blake3::keyed_hash(LEAF_KEY, bytes).into())
 }
 
-fn parent(left: Digest, right: Digest) -> Digest {
+pub(super) fn parent(left: Digest, right: Digest) -> Digest {
     Digest(blake3::keyed_hash(NODE_KEY, [left.0, right.0].as_flattened()).into())
 }
 

@@ -1,20 +1,24 @@
-//! The one signed object that carries opinions, and the proofs made from two of them.
+//! The one signed object that carries opinions, and the proofs and certificates cut from it.
 //!
 //! A statement binds network, signer, round and a list of (vote, opinion). Ids and opinions have a
 //! Merkle tree each: the ids' tree is reused while the list stays the same, and one entry can be
 //! proven alone.
 
+mod certificate;
 mod list;
 mod merkle;
 mod opinions;
 mod proof;
+mod quorum;
 mod signed;
 mod signing;
 
 pub use self::{
+    certificate::{Certificate, CertificateError, Contradiction, Loss},
     list::{ListBody, VoteList, positions},
-    opinions::Opinions,
+    opinions::{Opinions, Version},
     proof::{Excerpt, Proof, ProofError},
+    quorum::{Checked, Claim, Cutter, Quorum, QuorumError, Signed, Signers},
     signed::Statement,
     signing::Signable,
 };

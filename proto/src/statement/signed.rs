@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ed25519_dalek::SigningKey;
 
-use super::{Opinions, Signable, VoteList, positions};
+use super::{Opinions, Signable, VoteList};
 use crate::{NetworkId, NodeId, Opinion, Round, VoteId, codec::Bytes};
 
 /// A statement whose signature was made or checked here.
@@ -41,14 +41,16 @@ impl Statement {
         if self.list.root() == onto.root() {
             return self.opinions.clone();
         }
-        positions(onto.ids(), self.list.ids()).map(|index| self.opinions.get(index?)).collect()
+        self.opinions.pick(onto.positions_in(&self.list))
     }
 
     /// A vote that one of the two statements likes and the other dislikes.
     pub fn contradiction(&self, other: &Self) -> Option<VoteId> {
         let theirs = other.project(&self.list);
-        let is_known = |index: &usize| self.opinions.get(*index).and(theirs.get(*index)).is_some();
-        let index = self.opinions.differences(&theirs).find(is_known)?;
+        let is_opposed = |index: &usize| {
+            self.opinions.get(*index).is_some_and(|own| theirs.get(*index) == Some(!own))
+        };
+        let index = self.opinions.differences(&theirs).find(is_opposed)?;
         Some(self.list.ids()[index])
     }
 }

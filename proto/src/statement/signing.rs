@@ -2,8 +2,8 @@
 
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 
-use super::Opinions;
-use crate::{Digest, NetworkId, NodeId, Round, codec::Bytes};
+use super::{Opinions, Version};
+use crate::{Digest, NetworkId, NodeId, Round, VoteId, codec::Bytes};
 
 /// Something to sign or to check, under its own domain tag.
 pub struct Signable {
@@ -29,10 +29,18 @@ impl Signable {
         opinions: &Opinions,
     ) -> Self {
         let roots = [list, opinions.tree().root()];
-        Self::statement_roots(network, signer, round, opinions.len() as u32, roots)
+        Self::statement_roots(
+            opinions.version(),
+            network,
+            signer,
+            round,
+            opinions.len() as u32,
+            roots,
+        )
     }
 
     pub(super) fn statement_roots(
+        version: Version,
         network: NetworkId,
         signer: NodeId,
         round: Round,
@@ -40,7 +48,24 @@ impl Signable {
         [list, opinions]: [Digest; 2],
     ) -> Self {
         let rest: [&[u8]; 3] = [&len.to_le_bytes(), &list.0, &opinions.0];
-        Self::new(b"fpcd v1 statement\0", network, signer, round, &rest)
+        let tag =
+            if version == Version::V1 { b"fpcd v1 statement\0" } else { b"fpcd v2 statement\0" };
+        Self::new(tag, network, signer, round, &rest)
+    }
+
+    pub(super) fn loss(
+        network: NetworkId,
+        issuer: NodeId,
+        round: Round,
+        loser: VoteId,
+        seal: Digest,
+    ) -> Self {
+        Self::new(b"fpcd v2 loss\0", network, issuer, round, &[&loser.0, &seal.0])
+    }
+
+    /// Names this signature on these bytes.
+    pub(super) fn fingerprint(&self, signature: &Bytes) -> Digest {
+        Digest(blake3::keyed_hash(blake3::hash(&self.bytes).as_bytes(), &signature.0).into())
     }
 
     pub fn sign(&self, key: &SigningKey) -> Bytes {

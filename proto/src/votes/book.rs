@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Changes, Moment, Submission, SubmitError};
+use super::{Changes, Moment, Submission, SubmitError, VoteRecord};
 use crate::{
     Digest, Opinion, VoteId,
-    rules::{Outcome, Step},
+    rules::{Outcome, Step, certified::Lock},
     statement::{Opinions, VoteList},
 };
 
@@ -32,6 +32,13 @@ pub struct LiveVote {
     pub last_step: Option<Step>,
     /// Whether it waits for an undecided like on one of its spends.
     pub is_blocked: bool,
+    pub lock: Option<Lock>,
+}
+
+impl LiveVote {
+    pub(super) fn ended(&VoteRecord { opinion, rounds, .. }: &VoteRecord) -> Self {
+        Self { opinion, rounds, last_step: None, is_blocked: false, lock: None }
+    }
 }
 
 /// A node's votes. Between two calls of [`Self::begin_round`] it never gives two opinions on one

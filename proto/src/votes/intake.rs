@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, btree_map::Entry};
 
 use super::{
     Archive, Status, Submission, VoteRecord,
-    shelf::{Shelf, Unfinished},
+    shelf::{Shelf, Unfinished, load},
 };
 use crate::{SpendId, VoteId, codec::MAX_LIST_LEN};
 
@@ -43,13 +43,15 @@ impl Intake {
         max_open_votes: usize,
     ) -> Result<Self, SubmitError> {
         let mut intake = Self::default();
-        for mut given in submissions {
-            given.spends.sort_unstable();
-            given.spends.dedup();
+        for given in submissions {
             intake.add(given, shelf, archive)?;
         }
         let (fresh, max_open) = (intake.fresh.len(), MAX_LIST_LEN.min(max_open_votes));
-        let spends = intake.fresh.values().map(|(vote, _)| vote.spends.len()).sum::<usize>();
+        let load = |(given, undecided): &(Submission, Option<VoteRecord>)| {
+            let spends = undecided.as_ref().map_or(given.spends.ids(), |record| &record.spends);
+            load(spends, if V::KEEPS_TEXTS { given.spends.texts() } else { &[] })
+        };
+        let spends = intake.fresh.values().map(load).sum::<usize>();
         if fresh > max_open || spends > MAX_OPEN_SPENDS {
             Err(SubmitError::TooLarge(max_open))
         } else if fresh > 0 && shelf.len() + fresh > max_open {
@@ -69,7 +71,7 @@ impl Intake {
     ) -> Result<(), SubmitError> {
         let id = given.id;
         let agree = |known: &[SpendId]| {
-            let agrees = given.spends.is_empty() || given.spends == known;
+            let agrees = given.spends.ids().is_empty() || given.spends.ids() == known;
             agrees.then_some(()).ok_or(SubmitError::OtherSpends(id))
         };
         if let Some(vote) = shelf.unfinished(&id) {
@@ -79,7 +81,8 @@ impl Intake {
         }
         match self.fresh.entry(id) {
             Entry::Occupied(mut earlier) => {
-                agree(&earlier.get().0.spends)?;
+                let (first, undecided) = earlier.get();
+                agree(undecided.as_ref().map_or(first.spends.ids(), |record| &record.spends))?;
                 earlier.get_mut().0.invalid |= given.invalid;
             }
             Entry::Vacant(slot) => {
@@ -89,7 +92,6 @@ impl Intake {
                     if ended.status == Status::Final {
                         return Ok(());
                     }
-                    given.spends.clone_from(&ended.spends);
                     given.invalid |= ended.invalid;
                 }
                 slot.insert((given, ended));

@@ -32,22 +32,31 @@ pub(super) enum Event<V> {
     Submitted(V),
     RoundBegan,
     Ended(Ended),
+    /// Its rule set takes it back, to end it or to give it other spends.
+    Withdrawn,
     /// It has been on disk for a while.
     Expired,
 }
 
 impl<V> Life<V> {
-    pub fn after(self, event: Event<V>) -> Self {
-        match (self, event) {
+    /// Also returns the vote, if it is withdrawn.
+    pub fn after(self, event: Event<V>) -> (Self, Option<V>) {
+        let life = match (self, event) {
             (Self::Ended(_), Event::Expired) => Self::Absent,
             (Self::Ended(ended), _) if ended.record.status == Status::Final => Self::Ended(ended),
             (Self::Absent, Event::Submitted(vote)) => Self::Waiting { vote, is_listed: false },
             (Self::Ended(_), Event::Submitted(vote)) => Self::Waiting { vote, is_listed: true },
             (Self::Waiting { vote, .. }, Event::RoundBegan) => Self::Open(vote),
+            (Self::Waiting { vote, .. } | Self::Open(vote), Event::Withdrawn) => {
+                return (Self::Absent, Some(vote));
+            }
             // A rival's win also ends a vote that is still waiting, or undecided and on disk.
             (_, Event::Ended(ended)) => Self::Ended(ended),
-            (life, Event::Submitted(_) | Event::RoundBegan | Event::Expired) => life,
-        }
+            (life, Event::Submitted(_) | Event::RoundBegan | Event::Withdrawn | Event::Expired) => {
+                life
+            }
+        };
+        (life, None)
     }
 
     pub fn unfinished(&self) -> Option<&V> {

@@ -3,20 +3,25 @@
 //! A [`Book`] keeps them on a shelf, hands each round's answers to its rule set, and says what
 //! to store. It knows nothing of peers, messages or timers.
 
+mod any_book;
 mod book;
+mod certified;
 mod classic;
 mod intake;
 mod life;
 mod record;
 mod shelf;
 
-pub use self::{
-    book::LiveVote,
-    intake::{MAX_OPEN_SPENDS, SubmitError},
-    record::{Archive, Status, Submission, Ticket, VoteRecord},
-};
 pub(crate) use self::{
+    any_book::AnyBook,
     book::{Answers, Book, Limits},
+    certified::{CertifiedBook, Doubts},
     classic::ClassicBook,
     shelf::{Changes, Moment},
+};
+pub use self::{
+    book::LiveVote,
+    certified::certificate,
+    intake::{MAX_OPEN_SPENDS, SubmitError},
+    record::{Archive, Basis, Minute, Standing, Status, Submission, Ticket, VoteRecord},
 };

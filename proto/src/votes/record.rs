@@ -1,8 +1,15 @@
 //! A vote as the ledger gives it and as the disk keeps it.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
-use crate::{Opinion, SpendId, VoteId};
+use crate::{
+    Backing, Digest, Leaning, NodeId, Opinion, Round, SpendId, Spends, Stance, VoteId,
+    rules::certified::Lock,
+    statement::Quorum,
+    wire::{Bytes, ListBody, Shown},
+};
 
 /// Numbers the batches of writes, from 1.
 pub type Ticket = u64;
@@ -27,11 +34,81 @@ pub struct VoteRecord {
     pub invalid: bool,
     /// Sorted. Votes that share an entry conflict.
     pub spends: Vec<SpendId>,
+    /// Only under the certified rules. The store writes it beside the rest, whose bytes are older.
+    #[serde(skip)]
+    pub standing: Option<Box<Standing>>,
+}
+
+/// What the certified rules keep of a vote beyond its opinion.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    /// Its spends as the ledger wrote them.
+    pub texts: Vec<String>,
+    pub leaning: Leaning,
+    pub lock: Option<Lock>,
+    /// What proves the lock, or the decision.
+    pub basis: Option<Basis>,
+}
+
+/// Stored by position: add variants at the end.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Basis {
+    /// The quorum can be cut from this round's minutes.
+    Round(Round),
+    Quorum(Arc<Quorum>),
+    /// This final like has one of its spends.
+    LostTo(VoteId),
+    /// The same, for a winner whose id this node's ledger gave to another vote.
+    Outspent(Arc<Shown>),
+}
+
+/// One piece of a round's statements. Stored by position: add variants at the end.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Minute {
+    List(ListBody),
+    Statement {
+        signer: NodeId,
+        root: Digest,
+        /// Left out if they are those of the statement before.
+        stances: Option<Bytes>,
+        signature: Bytes,
+    },
 }
 
 impl VoteRecord {
-    /// What peers are told once it has ended. An undecided opinion no longer follows the
-    /// thresholds and may change on reopening, so nobody must finalize on it.
+    /// Empty under the classic rules, which keep only hashes.
+    pub fn named_spends(&self) -> Spends {
+        self.standing.iter().flat_map(|standing| &standing.texts).collect()
+    }
+
+    pub fn lost_to(&self) -> Option<VoteId> {
+        match self.standing.as_ref()?.basis.as_ref()? {
+            Basis::LostTo(winner) => Some(*winner),
+            Basis::Outspent(winner) => Some(winner.id),
+            Basis::Round(_) | Basis::Quorum(_) => None,
+        }
+    }
+
+    /// What peers are told once it has ended. A node that is final goes on marking.
+    pub fn stance(&self) -> Stance {
+        match self.status {
+            Status::Voting => Stance::Unknown,
+            Status::Undecided => Stance::Dormant,
+            Status::Final if self.lost_to().is_some() => {
+                Stance::Says(Leaning::Defer, Backing::Quorum)
+            }
+            Status::Final => Stance::marked(self.opinion),
+        }
+    }
+
+    /// The same, to a peer whose list gives the vote this seal, or none.
+    pub fn stance_under(&self, seal: Option<Digest>) -> Stance {
+        let is_same = seal.is_none_or(|seal| seal == crate::spends::seal(&self.spends));
+        if is_same { self.stance() } else { Stance::Unknown }
+    }
+
+    /// An undecided opinion no longer follows the thresholds and may change on reopening, so
+    /// nobody must finalize on it.
     pub fn decision(&self) -> Option<Opinion> {
         (self.status == Status::Final).then_some(self.opinion)
     }
@@ -47,12 +124,12 @@ pub struct Submission {
     pub id: VoteId,
     pub opinion: Opinion,
     pub invalid: bool,
-    pub spends: Vec<SpendId>,
+    pub spends: Spends,
 }
 
 impl Submission {
     pub fn plain(id: VoteId, opinion: Opinion) -> Self {
-        Self { id, opinion, invalid: false, spends: Vec::new() }
+        Self { id, opinion, invalid: false, spends: Spends::default() }
     }
 }
 
@@ -62,7 +139,13 @@ impl Submission {
 /// the actions of that input and stop the engine.
 pub trait Archive {
     fn vote(&self, id: &VoteId) -> Option<VoteRecord>;
-    /// Whether a vote with this spend is a final like.
-    fn is_won(&self, spend: &SpendId) -> bool;
+    /// The final like that has this spend.
+    fn winner(&self, spend: &SpendId) -> Option<VoteId>;
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId>;
+    /// Whether a certified dislike has this spend.
+    fn was_rejected(&self, spend: &SpendId) -> bool;
+    /// By id.
+    fn undecided(&self, after: Option<VoteId>, limit: usize) -> Vec<(VoteId, VoteRecord)>;
+    /// In the order in which they were written.
+    fn minutes(&self, round: Round) -> Vec<Minute>;
 }

@@ -3,13 +3,16 @@
 //! It owns each vote's [`Life`], and what must be stored of it. It promises that a decision is
 //! known here until the archive shows it, so that [`Shelf::record`] never misses one.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use super::{
-    Archive, Status, Ticket, VoteRecord,
+    Archive, Minute, Status, Ticket, VoteRecord,
     life::{Ended, Event, Life},
 };
-use crate::{Round, SpendId, VoteId};
+use crate::{Round, SpendId, VoteId, statement::Contradiction};
 
 /// Ended votes stay at least this many rounds, which reusing a round's answers relies on.
 const MIN_STAY_ROUNDS: Round = 3;
@@ -18,9 +21,17 @@ const LONG_STAY_VOTES: usize = 4096;
 
 /// A vote that has not ended, as its rule set keeps it.
 pub(super) trait Unfinished {
+    const KEEPS_TEXTS: bool;
+
     fn spends(&self) -> &[SpendId];
+    fn texts(&self) -> &[String];
     fn is_invalid(&self) -> bool;
     fn record(&self) -> VoteRecord;
+}
+
+/// What these spends count toward the limit. A long text counts once more for each 64 bytes.
+pub(super) fn load(spends: &[SpendId], texts: &[String]) -> usize {
+    spends.len() + texts.iter().map(|text| text.len().saturating_sub(1) / 64).sum::<usize>()
 }
 
 /// When something happens to a book.
@@ -41,13 +52,19 @@ pub(crate) struct Changes {
     pub records: Vec<(VoteId, VoteRecord)>,
     /// How long each vote took that became final.
     pub took_ms: Vec<u64>,
+    pub minutes: Vec<(Round, Vec<Minute>)>,
+    /// Votes that a quorum has brought, and the ledger never gave.
+    pub learned: Vec<VoteId>,
+    pub contradictions: Vec<Arc<Contradiction>>,
 }
 
 #[derive(Debug)]
 pub(super) struct Shelf<V> {
     votes: BTreeMap<VoteId, Life<Box<V>>>,
     /// The spends of the final likes among them.
-    won: BTreeSet<SpendId>,
+    won: BTreeMap<SpendId, VoteId>,
+    /// And those of the undecided votes.
+    undecided: BTreeSet<(SpendId, VoteId)>,
     unfinished: usize,
     spends: usize,
     pub changes: Changes,
@@ -58,32 +75,49 @@ impl<V: Unfinished> Shelf<V> {
     pub fn resume(votes: impl Iterator<Item = (VoteId, V)>) -> Self {
         let mut shelf = Self {
             votes: BTreeMap::new(),
-            won: BTreeSet::new(),
+            won: BTreeMap::new(),
+            undecided: BTreeSet::new(),
             unfinished: 0,
             spends: 0,
             changes: Changes::default(),
         };
-        votes.for_each(|(id, vote)| shelf.apply(id, Event::Submitted(vote.into())));
+        votes.for_each(|(id, vote)| _ = shelf.apply(id, Event::Submitted(vote.into())));
         shelf
     }
 
-    fn apply(&mut self, id: VoteId, event: Event<Box<V>>) {
+    fn apply(&mut self, id: VoteId, event: Event<Box<V>>) -> Option<Box<V>> {
         let life = self.votes.entry(id).or_default();
         if let Some(vote) = life.unfinished() {
             self.unfinished -= 1;
-            self.spends -= vote.spends().len();
-        } else if let Some(winner) = life.ended().filter(|record| record.has_won()) {
-            winner.spends.iter().for_each(|spend| _ = self.won.remove(spend));
+            self.spends -= load(vote.spends(), vote.texts());
+        } else if let Some(record) = life.ended() {
+            for spend in &record.spends {
+                if record.has_won() {
+                    self.won.remove(spend);
+                }
+                self.undecided.remove(&(*spend, id));
+            }
         }
-        *life = std::mem::take(life).after(event);
+        let withdrawn;
+        (*life, withdrawn) = std::mem::take(life).after(event);
         if let Some(vote) = life.unfinished() {
             self.unfinished += 1;
-            self.spends += vote.spends().len();
+            self.spends += load(vote.spends(), vote.texts());
         } else if let Some(record) = life.ended() {
-            self.won.extend(record.spends.iter().filter(|_| record.has_won()));
+            let spends = record.spends.iter().map(|spend| (*spend, id));
+            match record.status {
+                Status::Undecided => self.undecided.extend(spends),
+                _ => self.won.extend(spends.filter(|_| record.has_won())),
+            }
         } else {
             self.votes.remove(&id);
         }
+        withdrawn
+    }
+
+    /// The caller must put it back, ended or submitted anew.
+    pub fn withdraw(&mut self, id: VoteId) -> Option<V> {
+        self.apply(id, Event::Withdrawn).map(|vote| *vote)
     }
 
     pub fn submit(&mut self, id: VoteId, vote: V) {
@@ -178,8 +212,8 @@ impl<V: Unfinished> Shelf<V> {
         self.life(id).map_or_else(|| archive.vote(id), |life| life.ended().cloned())
     }
 
-    pub fn is_won(&self, spend: &SpendId, archive: &dyn Archive) -> bool {
-        self.won.contains(spend) || archive.is_won(spend)
+    pub fn winner(&self, spend: &SpendId, archive: &dyn Archive) -> Option<VoteId> {
+        self.won.get(spend).copied().or_else(|| archive.winner(spend))
     }
 
     /// The undecided votes that have one of these spends.
@@ -188,16 +222,16 @@ impl<V: Unfinished> Shelf<V> {
         spends: &BTreeSet<SpendId>,
         archive: &dyn Archive,
     ) -> Vec<(VoteId, VoteRecord)> {
-        if spends.is_empty() {
-            return Vec::new();
-        }
         let is_undecided = |record: &VoteRecord| record.status == Status::Undecided;
-        let lately = self.ended_votes().filter(|(_, record)| {
-            is_undecided(record) && record.spends.iter().any(|spend| spends.contains(spend))
-        });
-        let mut ids: BTreeSet<_> = lately.map(|(id, _)| id).collect();
+        let on = |spend: &SpendId| {
+            self.undecided.range((*spend, VoteId([0; 32]))..=(*spend, VoteId([255; 32])))
+        };
+        let mut ids: BTreeSet<_> = spends.iter().flat_map(on).map(|(_, id)| *id).collect();
         ids.extend(spends.iter().flat_map(|spend| archive.undecided_spenders(spend)));
-        let with_record = |id| Some((id, self.record(&id, archive).filter(is_undecided)?));
+        let is_rival = |record: &VoteRecord| {
+            is_undecided(record) && record.spends.iter().any(|spend| spends.contains(spend))
+        };
+        let with_record = |id| Some((id, self.record(&id, archive).filter(is_rival)?));
         ids.into_iter().filter_map(with_record).collect()
     }
 }

@@ -5,6 +5,7 @@ mod costs;
 mod figures;
 mod output;
 mod plan;
+mod plan_certified;
 mod points;
 mod row;
 mod sim;
@@ -17,7 +18,10 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use fpc_proto::{mana::Weights, rules::Ratio};
+use fpc_proto::{
+    mana::{Gossipers, Weights},
+    rules::{Ratio, Rules},
+};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 pub use self::{figures::FiguresArgs, plan::PlanArgs, sim::SimArgs};
@@ -25,6 +29,17 @@ use crate::Effort;
 
 /// Reads a mana file.
 type LoadMana<'a> = &'a dyn Fn(&Path) -> Result<Weights>;
+
+/// Reads a genesis file.
+type LoadGenesis<'a> = &'a dyn Fn(&Path) -> Result<Network>;
+
+/// What a study takes from a genesis file.
+#[derive(Debug, Clone, Copy)]
+pub struct Network {
+    pub rules: Rules,
+    pub gossipers: Gossipers,
+    pub period_ms: u64,
+}
 
 #[derive(Debug, Clone, clap::Args)]
 struct Machine {

@@ -4,7 +4,10 @@ use anyhow::{Context, Result, ensure};
 use fpc_proto::{mana::Gossipers, rules::Rules};
 use serde_json::json;
 
-use super::{LoadMana, Machine, costs::Costs, points::strategies, print, ratio};
+use super::{
+    LoadGenesis, LoadMana, Machine, Network, costs::Costs, plan_certified::CertifiedPlan,
+    points::strategies, print, ratio,
+};
 use crate::{
     Faults, Mana, Setting,
     formulas::split_survival,
@@ -14,10 +17,11 @@ use crate::{
 const MIN_TARGET: f64 = 1e-15;
 /// The default number of runs, times the holders. It keeps a plan to a minute or two.
 const NODE_RUNS: usize = 2_000_000;
+const CERTIFIED_NODE_RUNS: usize = 50_000;
 /// Lost answers take the plain path, which is about this many times slower.
 const LOSS_SLOWDOWN: usize = 50;
 
-/// Recommends k, l and l2 for a mana table, an adversary and a target failure rate.
+/// Recommends parameters for a mana table and an adversary, and says what they cost.
 #[derive(Debug, Clone, clap::Args)]
 #[command(allow_negative_numbers = true)]
 pub struct PlanArgs {
@@ -30,20 +34,23 @@ pub struct PlanArgs {
     /// The highest acceptable rate of 1%-agreement failures under attack
     #[arg(long, default_value_t = 1e-6)]
     target: f64,
-    /// vanilla, improved or hardened
-    #[arg(long, default_value = Rules::DEFAULT_NAME)]
+    /// certified, vanilla, improved or hardened
+    #[arg(long, default_value = "hardened")]
     rules: String,
+    /// Take the rules, tau, beta, the least k, the gossipers and the period from this network
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["rules", "tau", "beta", "min_k", "gossipers", "round_ms"])]
+    genesis: Option<PathBuf>,
     /// The adversaries to withstand, as in `sim`
     #[arg(long, value_delimiter = ',', default_value = "all")]
     adversary: Vec<String>,
     /// The least k to recommend; below the default, attacks that were not tried weigh more
-    #[arg(long, default_value_t = Rules::DEFAULT.k)]
+    #[arg(long, default_value_t = Rules::HARDENED.k)]
     min_k: u32,
     /// The first round's threshold
-    #[arg(long, default_value_t = Rules::DEFAULT.tau.into())]
+    #[arg(long, default_value_t = Rules::HARDENED.tau.into())]
     tau: f64,
     /// Later thresholds lie between beta and 1 - beta
-    #[arg(long, default_value_t = Rules::DEFAULT.beta.into())]
+    #[arg(long, default_value_t = Rules::HARDENED.beta.into())]
     beta: f64,
     /// How many top holders publish their opinions: log2, balanced or a number
     #[arg(long, default_value_t)]
@@ -65,7 +72,13 @@ pub struct PlanArgs {
 }
 
 impl PlanArgs {
-    pub fn run(self, load_mana: LoadMana) -> Result<()> {
+    pub fn run(mut self, load_mana: LoadMana, load_genesis: LoadGenesis) -> Result<()> {
+        let network = self.genesis.as_deref().map(load_genesis).transpose()?;
+        if let Some(Network { rules, gossipers, period_ms }) = network {
+            (self.rules, self.min_k, self.gossipers) = (rules.name().into(), rules.k, gossipers);
+            (self.tau, self.beta, self.round_ms) =
+                (rules.tau.into(), rules.beta.into(), period_ms.try_into()?);
+        }
         let target = self.target;
         ensure!(
             (MIN_TARGET..1.0).contains(&target),
@@ -75,13 +88,25 @@ impl PlanArgs {
             format!("unknown rules `{}`: use {}", self.rules, Rules::NAMES.join(", "))
         })?;
         let (tau, beta) = (ratio("tau", self.tau)?, ratio("beta", self.beta)?);
-        let rules = Rules { k: self.min_k, tau, beta, ..rules };
+        let rules = Rules { k: self.min_k, tau, beta, ..network.map_or(rules, |it| it.rules) };
         let weights = Arc::new(load_mana(&self.mana)?);
         let (mana, q) = (Mana::Table(weights.clone()), ratio("q", self.q)?);
         let (gossipers, faults) = (self.gossipers, Faults { loss: self.loss, ..Faults::default() });
         let setting = Setting { rules, mana, q, gossipers, faults, ..Setting::paper(rules) };
         setting.validate()?;
 
+        if rules.is_certified() {
+            let runs =
+                self.runs.unwrap_or((CERTIFIED_NODE_RUNS / weights.len()).clamp(5, 1000) as u64);
+            let effort = self.machine.effort(runs, None)?;
+            let plan = CertifiedPlan::new(&setting, &strategies(&self.adversary)?, &effort)?;
+            effort.progress.finish_and_clear();
+            return print(&if self.json {
+                serde_json::to_string_pretty(&plan)?
+            } else {
+                plan.as_text(self.round_ms.into())?
+            });
+        }
         let slowdown = if self.loss > 0.0 { LOSS_SLOWDOWN } else { 1 };
         let affordable = (NODE_RUNS / slowdown / weights.len()).clamp(100, 50_000) as u64;
         let runs = self.runs.unwrap_or(affordable.min((20.0 / target) as u64).max(100));

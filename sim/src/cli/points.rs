@@ -6,20 +6,23 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use fpc_proto::{
     mana::Gossipers,
-    rules::{Hardening, Rules},
+    rules::{Certification, Hardening},
 };
 
 use super::{
-    LoadMana, ratio,
+    LoadGenesis, LoadMana, ratio,
     sweep::{MAX_POINTS, Sweep, whole},
 };
 use crate::{Mana, Setting, Strategy};
 
 #[derive(Debug, Clone, clap::Args)]
 pub(super) struct Points {
-    /// A list of vanilla, improved, hardened and authors
-    #[arg(long, value_delimiter = ',', default_value = Rules::DEFAULT_NAME)]
+    /// A list of vanilla, improved, hardened, certified and authors
+    #[arg(long, value_delimiter = ',', default_value = "hardened")]
     rules: Vec<String>,
+    /// Take the rules, their parameters and the gossipers from this network
+    #[arg(long, value_name = "FILE", conflicts_with = "rules")]
+    genesis: Option<PathBuf>,
     /// A list of silent, opposite, mana-ivs, selective, berserk, split, lopsided, ratchet, lure,
     /// sleeper and flicker, or all
     #[arg(long, value_delimiter = ',', default_value = "mana-ivs")]
@@ -87,6 +90,18 @@ pub(super) struct Points {
     /// Hardened: a streak of this many times l needs no clear round
     #[arg(long, value_name = "SWEEP")]
     patience: Option<Sweep>,
+    /// Certified: in a large network, two of every so many rounds are full [default: 8]
+    #[arg(long, value_name = "SWEEP")]
+    full_every: Option<Sweep>,
+    /// The share of the mana, all honest, that is away for the first 30 rounds [default: 0]
+    #[arg(long, value_name = "SWEEP")]
+    offline: Option<Sweep>,
+    /// Each node gets a vote at random within this many rounds after the first [default: 0]
+    #[arg(long, value_name = "SWEEP")]
+    stagger: Option<Sweep>,
+    /// Votes on one spend, up to 4; p0 favours the first, and the rest is split [default: 1]
+    #[arg(long, value_name = "SWEEP")]
+    rivals: Option<Sweep>,
     /// Berserk detection: the chance that a query asks for a v-list [default: 0]
     #[arg(long, value_name = "SWEEP")]
     detection: Option<Sweep>,
@@ -108,16 +123,32 @@ type Setter = fn(&mut Setting, &str, f64) -> Result<()>;
 
 impl Points {
     /// Every combination of the values given, with the name of its rules. All are valid.
-    pub fn settings(&self, load_mana: LoadMana) -> Result<Vec<(String, Setting)>> {
+    pub fn settings(
+        &self,
+        load_mana: LoadMana,
+        load_genesis: LoadGenesis,
+    ) -> Result<Vec<(String, Setting)>> {
         let table = self.mana.as_deref().map(load_mana).transpose()?.map(Arc::new);
         let mut points = Vec::new();
+        let network = self.genesis.as_deref().map(load_genesis).transpose()?;
         for name in &self.rules {
+            let name = network.map_or(name.as_str(), |network| network.rules.name());
             let mut setting = Setting::named(name)?;
+            setting.rules = network.map_or(setting.rules, |network| network.rules);
+            ensure!(
+                !setting.rules.is_certified()
+                    || self.rules.len() > 1
+                    || (self.l.is_none() && self.l2.is_none()),
+                "l and l2 do not apply to the certified rules"
+            );
             setting.mana = table.clone().map_or(setting.mana, Mana::Table);
-            setting.rules.own_bias = self.own_bias.unwrap_or(setting.rules.own_bias);
+            let is_classic = !setting.rules.is_certified();
+            setting.rules.own_bias =
+                self.own_bias.filter(|_| is_classic).unwrap_or(setting.rules.own_bias);
             setting.rules.distinct_peers =
-                self.distinct_peers.unwrap_or(setting.rules.distinct_peers);
-            (setting.gossipers, setting.plain) = (self.gossipers.unwrap_or_default(), self.plain);
+                self.distinct_peers.filter(|_| is_classic).unwrap_or(setting.rules.distinct_peers);
+            (setting.gossipers, setting.plain) =
+                (self.gossipers.or(network.map(|it| it.gossipers)).unwrap_or_default(), self.plain);
             for strategy in strategies(&self.adversary)? {
                 points.push((name.to_ascii_lowercase(), Setting { strategy, ..setting.clone() }));
             }
@@ -141,13 +172,13 @@ impl Points {
         points.iter().try_for_each(|(_, setting)| setting.validate())?;
         ensure!(
             self.gossipers.is_none() || points.iter().any(|(_, setting)| setting.uses_gossipers()),
-            "gossipers matter only under --rules hardened, or with --unknown"
+            "gossipers matter only under --rules hardened or certified, or with --unknown"
         );
         Ok(points)
     }
 
     #[rustfmt::skip]
-    fn sweeps(&self) -> [(&'static str, &Option<Sweep>, Setter); 21] {
+    fn sweeps(&self) -> [(&'static str, &Option<Sweep>, Setter); 25] {
         macro_rules! set {
             ($read:ident, |$setting:ident| $field:expr) => {
                 |$setting, name, value| { $field = $read(name, value)?; Ok(()) }
@@ -165,12 +196,16 @@ impl Points {
             ("l2", &self.l2, set!(whole, |s| s.rules.l2)),
             ("max-rounds", &self.max_rounds, set!(whole, |s| s.rules.max_rounds)),
             ("alpha", &self.alpha, set!(ratio, |s| s.alpha)),
-            ("contested-factor", &self.contested_factor, set!(whole, |s| hardening_of(s)?.contested_factor)),
+            ("contested-factor", &self.contested_factor, set!(whole, |s| *contested_factor_of(s)?)),
             ("firm-support", &self.firm_support, set!(ratio, |s| hardening_of(s)?.firm_support)),
             ("doubt-support", &self.doubt_support, set!(ratio, |s| hardening_of(s)?.doubt_support)),
             ("clear-margin", &self.clear_margin, set!(ratio, |s| hardening_of(s)?.clear_margin)),
             ("clear-rounds", &self.clear_rounds, set!(whole, |s| hardening_of(s)?.clear_rounds)),
             ("patience", &self.patience, set!(whole, |s| hardening_of(s)?.patience)),
+            ("full-every", &self.full_every, set!(whole, |s| certification_of(s)?.full_every)),
+            ("offline", &self.offline, set!(real, |s| s.stage.offline)),
+            ("stagger", &self.stagger, set!(whole, |s| s.stage.stagger)),
+            ("rivals", &self.rivals, set!(whole, |s| s.stage.rivals)),
             ("detection", &self.detection, set!(real, |s| s.faults.detection)),
             ("loss", &self.loss, set!(real, |s| s.faults.loss)),
             ("unknown", &self.unknown, set!(real, |s| s.faults.unknown)),
@@ -196,6 +231,17 @@ fn hardening_of(setting: &mut Setting) -> Result<&mut Hardening> {
         .hardening
         .as_mut()
         .context("the options of the hardened rules need --rules hardened")
+}
+
+fn certification_of(setting: &mut Setting) -> Result<&mut Certification> {
+    setting.rules.certification.as_mut().context("full-every needs --rules certified")
+}
+
+fn contested_factor_of(setting: &mut Setting) -> Result<&mut u32> {
+    if setting.rules.is_certified() {
+        return Ok(&mut certification_of(setting)?.contested_factor);
+    }
+    Ok(&mut hardening_of(setting)?.contested_factor)
 }
 
 pub(super) fn strategies(names: &[String]) -> Result<Vec<Strategy>> {

@@ -14,6 +14,7 @@ impl Row {
     pub fn new(name: &str, setting: &Setting, effort: &Effort, report: Report) -> Self {
         let Setting { rules, faults, .. } = setting;
         let hardened = |field: fn(Hardening) -> Value| rules.hardening.map_or(Value::Null, field);
+        let classic = |value: Value| if rules.is_certified() { Value::Null } else { value };
         let zipf = if let Mana::Zipf { s, .. } = setting.mana { Some(s) } else { None };
         let parameters = vec![
             ("rules", json!(name)),
@@ -25,14 +26,14 @@ impl Row {
             ("k", json!(rules.k)),
             ("tau", json!(rules.tau)),
             ("beta", json!(rules.beta)),
-            ("l", json!(rules.l)),
-            ("l2", json!(rules.l2)),
+            ("l", classic(json!(rules.l))),
+            ("l2", classic(json!(rules.l2))),
             ("max_rounds", json!(rules.max_rounds)),
             ("alpha", json!(setting.alpha)),
             ("own_bias", json!(rules.own_bias)),
             ("distinct_peers", json!(rules.distinct_peers)),
             ("gossipers", json!(setting.uses_gossipers().then_some(setting.gossipers))),
-            ("contested_factor", hardened(|hardening| json!(hardening.contested_factor))),
+            ("contested_factor", json!(rules.contested_factor())),
             ("firm_support", hardened(|hardening| json!(hardening.firm_support))),
             ("doubt_support", hardened(|hardening| json!(hardening.doubt_support))),
             ("clear_margin", hardened(|hardening| json!(hardening.clear_margin))),
@@ -42,6 +43,10 @@ impl Row {
             ("loss", json!(faults.loss)),
             ("unknown", json!(faults.unknown)),
             ("mana_error", json!(faults.mana_error)),
+            ("full_every", json!(rules.certification.map(|it| it.full_every))),
+            ("offline", json!(setting.stage.offline)),
+            ("stagger", json!(setting.stage.stagger)),
+            ("rivals", json!(setting.stage.rivals)),
             ("runs", json!(effort.runs)),
             ("seed", json!(effort.seed)),
         ];

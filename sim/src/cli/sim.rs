@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 
-use super::{LoadMana, Machine, check, output, points::Points, print, row::Row};
+use super::{LoadGenesis, LoadMana, Machine, check, output, points::Points, print, row::Row};
 use crate::simulate;
 
 /// Simulates votes and reports how often they fail.
@@ -34,11 +34,11 @@ pub struct SimArgs {
 }
 
 impl SimArgs {
-    pub fn run(self, load_mana: LoadMana) -> Result<()> {
+    pub fn run(self, load_mana: LoadMana, load_genesis: LoadGenesis) -> Result<()> {
         if let Some(path) = &self.check {
             return check::run(path, &self.machine);
         }
-        let points = self.points.settings(load_mana)?;
+        let points = self.points.settings(load_mana, load_genesis)?;
         let effort = self.machine.effort(self.runs, Some(points.len()))?;
         let rows = points
             .iter()

@@ -108,8 +108,9 @@ pub(super) fn voting_power(effort: &Effort) -> Result<Chart> {
     let axes = (("first rank of a band", Scale::Log), ("voting power / mana", Scale::Linear));
     let mut chart = Chart::new("Fairness at N = 1000, k = 20", axes.0, axes.1);
     let rounds = u32::try_from(effort.runs * DRAWS_PER_RUN).unwrap_or(u32::MAX);
-    for (name, rules) in
-        Rules::NAMES.into_iter().filter_map(|name| Some((name, Rules::named(name)?)))
+    for (name, rules) in ["vanilla", "improved", "hardened"]
+        .into_iter()
+        .filter_map(|name| Some((name, Rules::named(name)?)))
     {
         for s in [1.0, 2.0] {
             let weights = zipf(1000, s, 0.0, 0.5)?.weights;

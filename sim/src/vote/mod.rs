@@ -25,10 +25,8 @@ use crate::{
     adversary::{Adversary, Tactic},
     board::{Board, Side},
     report::Totals,
+    setting::ROUNDS_PER_COUNTED_ROUND,
 };
-
-/// Rounds without a quorum are not counted, so a run also ends after this many times the limit.
-const ROUNDS_PER_COUNTED_ROUND: u32 = 4;
 
 /// The honest nodes that still vote. A run must not depend on the runs before it.
 pub(crate) trait Voters: Clone + Sync {

@@ -75,7 +75,8 @@ impl<S: Sampler> Voters for Nodes<'_, S> {
                 self.step_all(round, record, random, |_, _, _| Some(opinion))
             }
             tactic => self.step_all(round, record, random, |rank, node, sample| {
-                tactic.answer(rank, node, sample)
+                let [dislike, like, _] = sample.weights.map(u128::from);
+                tactic.answer(rank, (node.opinion(), node.is_contested()), [dislike, like])
             }),
         }
         record.totals.detected |= u64::from(self.sampler.end_round());

@@ -1,8 +1,11 @@
 use std::{fs, path::PathBuf};
 
 use clap::Parser;
-use fpc_proto::mana::Weights;
-use fpc_sim::cli::{FiguresArgs, PlanArgs, SimArgs};
+use fpc_proto::{
+    mana::{Gossipers, Weights},
+    rules::Rules,
+};
+use fpc_sim::cli::{FiguresArgs, Network, PlanArgs, SimArgs};
 
 #[derive(Parser)]
 enum Command {
@@ -15,11 +18,18 @@ enum Command {
 fn run(line: &str) -> Result<(), String> {
     let words = line.split(' ').map(|word| word.strip_prefix('@').map_or(word.into(), file));
     let table = |_: &_| Ok(Weights::new((1..=30).map(|rank| 1000 / rank)));
+    let genesis = |_: &_| {
+        Ok(Network {
+            rules: Rules { k: 3, ..Rules::CERTIFIED },
+            gossipers: Gossipers::Top(2),
+            period_ms: 500,
+        })
+    };
     match Command::try_parse_from(["fpcd".into()].into_iter().chain(words))
         .map_err(|error| error.to_string())?
     {
-        Command::Sim(args) => args.run(&table),
-        Command::Plan(args) => args.run(&table),
+        Command::Sim(args) => args.run(&table, &genesis),
+        Command::Plan(args) => args.run(&table, &genesis),
         Command::Figures(args) => args.run(&table),
     }
     .map_err(|error| format!("{error:#}"))
@@ -53,6 +63,12 @@ fn impossible_parameters_are_refused_with_the_reason() {
         ("sim --check @missing.csv", "cannot read"),
         ("sim --check @missing.csv --plain", "cannot be used with"),
         ("sim --rules vanilla --gossipers 7", "gossipers matter only"),
+        ("sim --rules certified --l 5", "do not apply"),
+        ("sim --rules certified --detection 0.1", "do not go with"),
+        ("sim --full-every 4", "needs --rules certified"),
+        ("sim --offline 0.9", "offline is 0.9"),
+        ("sim --rivals 5", "rivals is 5"),
+        ("plan --mana table --genesis g --q 0.34", "less than 1/3"),
         ("plan --mana table --min-k 0", "k is 0"),
         ("plan --mana table --target 0", "target is 0"),
         ("plan --mana table --q 0.45", "keep the network split"),
@@ -72,6 +88,15 @@ fn the_edges_of_the_parameters_run() {
         );
         assert_eq!(run(&line), Ok(()));
     }
+}
+
+#[test]
+fn the_edges_of_a_stage_run_under_all_rules_and_a_genesis_file_can_name_them() {
+    let edges = "--adversary berserk,lure --nodes 2,9 --zipf 0,10 --q 0,0.5 --k 1,7 --offline 0,0.5 --stagger 0,3 --rivals 1,4 --max-rounds 10 --runs 1";
+    for rules in ["--rules vanilla,improved,hardened,certified", "--genesis g --loss 0,0.3"] {
+        assert_eq!(run(&format!("sim {rules} {edges}")), Ok(()));
+    }
+    assert_eq!(run("plan --mana table --genesis g --runs 3"), Ok(()));
 }
 
 #[test]

@@ -140,11 +140,10 @@ impl Plan {
         let ids: Vec<_> = keys.iter().map(NodeId::of).collect();
         let table = ManaTable::new(ids.iter().copied().zip(self.amounts()).collect())?;
         let (committee, shares) = beacon::deal(ids[..self.committee_size()].to_vec())?;
-        let genesis = self.parameters.genesis(
-            unix_ms(),
-            self.round_ms,
-            BeaconSource::Committee(committee),
-        )?;
+        let genesis = self
+            .parameters
+            .genesis(unix_ms(), self.round_ms, BeaconSource::Committee(committee))?
+            .founded_on(&table);
         let addresses =
             places.iter().zip(&ids).map(|(place, id)| format!("{}/p2p/{id}", place.dial).parse());
         let addresses: Vec<Multiaddr> = addresses.collect::<Result<_, _>>()?;

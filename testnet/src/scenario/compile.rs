@@ -30,6 +30,8 @@ pub struct Scenario {
     /// Those without a round.
     pub finally: Vec<Expectation>,
     pub patience_rounds: Round,
+    /// By id: what a node is given that reports the vote as unknown.
+    pub fetchable: BTreeMap<String, NewVote>,
 }
 
 /// A rule of a script, before the nodes' ids and the first round are known.
@@ -143,27 +145,31 @@ impl Compiler<'_> {
 
     fn submissions(&self, entry: &Spanned<file::Vote>) -> Result<Vec<Step>> {
         let vote = entry.get_ref();
+        let given = [&vote.like, &vote.dislike, &vote.invalid];
         self.require(
-            vote.like.is_some() || vote.dislike.is_some(),
+            given.iter().any(|nodes| nodes.is_some()),
             entry,
-            "a vote needs `like` or `dislike`: the nodes that get it",
+            "a vote needs `like`, `dislike` or `invalid`: the nodes that get it",
         )?;
-        let side = |given: &Option<_>| {
-            given.as_ref().map_or(Ok(Vec::new()), |given| self.honest(Some(given)))
-        };
-        let (like, dislike) = (side(&vote.like)?, side(&vote.dislike)?);
-        self.require(
-            !like.iter().any(|node| dislike.contains(node)),
-            entry,
-            "a node is under both `like` and `dislike`",
-        )?;
-        let sides = [(like, Opinion::Like), (dislike, Opinion::Dislike)];
-        let steps = sides.into_iter().flat_map(|(nodes, opinion)| {
-            let votes: Vec<_> =
-                self.expand(vote.name.get_ref()).map(|vote| NewVote { opinion, ..vote }).collect();
-            nodes.into_iter().map(move |node| Step::Submit { node, votes: votes.clone() })
-        });
-        Ok(steps.collect())
+        let (mut steps, mut seen) = (Vec::new(), BTreeSet::new());
+        let kinds = [(Opinion::Like, false), (Opinion::Dislike, false), (Opinion::Dislike, true)];
+        for (nodes, (opinion, invalid)) in
+            given.into_iter().zip(kinds).filter(|(nodes, _)| nodes.is_some())
+        {
+            let votes: Vec<_> = self
+                .expand(vote.name.get_ref())
+                .map(|vote| NewVote { opinion, invalid, ..vote })
+                .collect();
+            for node in BTreeSet::from_iter(self.honest(nodes.as_ref())?) {
+                self.require(
+                    seen.insert(node),
+                    entry,
+                    "a node is under more than one of `like`, `dislike` and `invalid`",
+                )?;
+                steps.push(Step::Submit { node, votes: votes.clone() });
+            }
+        }
+        Ok(steps)
     }
 
     fn attack(&self, entry: &file::Adversary) -> Result<Attack> {
@@ -335,7 +341,15 @@ pub fn compile(text: &str) -> Result<Scenario> {
     }
     anyhow::ensure!(!file.expect.is_empty(), "it has no [[expect]], so it could not fail");
     steps.sort_by_key(|(at, line, _)| (*at, *line));
+    let submitted =
+        steps.iter().rev().filter(|_| file.fetch_unknown).flat_map(|(_, _, step)| match step {
+            Step::Submit { votes, .. } => &votes[..],
+            _ => &[],
+        });
+    // As the first node that had it got it.
+    let fetchable = submitted.map(|vote| (vote.id.clone(), vote.clone())).collect();
     Ok(Scenario {
+        fetchable,
         description: file.description,
         plan,
         attacks,

@@ -39,7 +39,7 @@ impl Expectation {
                 "the votes are final and equal{}",
                 self.opinion.map(|o| format!(": {o}")).unwrap_or_default()
             ),
-            Claim::OneWinner => "each spend has exactly one winner".into(),
+            Claim::OneWinner => "each vote or a rival has won, and no spend has two winners".into(),
             Claim::Open => "the votes are still open".into(),
             Claim::Blacklist => format!("the blacklist is exactly {:?}", self.offenders),
             Claim::Ready => "the nodes are ready".into(),
@@ -142,11 +142,16 @@ impl Expectation {
                 *winners.entry(spend).or_default() += usize::from(vote.opinion == Opinion::Like)
             });
         }
-        for (spend, count) in winners {
-            ensure!(
-                self.claim != Claim::OneWinner || count == 1,
-                "the spend {spend:?} has {count} winners"
-            );
+        if self.claim == Claim::OneWinner {
+            for (spend, count) in &winners {
+                ensure!(*count <= 1, "the spend {spend:?} has {count} winners");
+            }
+            for (name, vote) in &self.votes {
+                ensure!(
+                    vote.spends.iter().any(|spend| winners[spend.as_str()] > 0),
+                    "neither {name:?} nor a rival has won"
+                );
+            }
         }
         Ok(())
     }

@@ -15,6 +15,9 @@ pub struct File {
     pub description: String,
     /// How long the expectations without `at` may take, after the last timed entry.
     pub patience_rounds: Option<u32>,
+    /// Whether each honest node gets a vote that it reports as unknown.
+    #[serde(default)]
+    pub fetch_unknown: bool,
     pub network: Spanned<Network>,
     pub protocol: Option<Spanned<Parameters>>,
     #[serde(default)]
@@ -71,6 +74,7 @@ pub struct Vote {
     pub count: Option<Spanned<u32>>,
     pub like: Option<Spanned<Nodes>>,
     pub dislike: Option<Spanned<Nodes>>,
+    pub invalid: Option<Spanned<Nodes>>,
     #[serde(default)]
     pub spends: Vec<String>,
 }

@@ -1,7 +1,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Result, bail, ensure};
-use fpc_client::NewVote;
+use fpc_client::{EventKind, NewVote};
 use fpc_lab::adversary::Rule;
 use fpc_proto::Round;
 use futures::future::join_all;
@@ -21,11 +21,15 @@ pub(super) struct Runner {
     first_round: Round,
     /// Votes that a node still has to get, for example because it is down.
     owed: BTreeMap<usize, Vec<NewVote>>,
+    fetchable: BTreeMap<String, NewVote>,
+    /// The last event of each node that was looked at.
+    cursors: BTreeMap<usize, u64>,
 }
 
 impl Runner {
     pub fn new(testnet: Testnet) -> Self {
-        Self { testnet, checks: Vec::new(), first_round: 0, owed: BTreeMap::new() }
+        let (checks, owed, fetchable, cursors) = Default::default();
+        Self { testnet, checks, first_round: 0, owed, fetchable, cursors }
     }
 
     fn round(&self) -> Round {
@@ -33,6 +37,7 @@ impl Runner {
     }
 
     pub async fn run(&mut self, scenario: &Scenario) -> Result<()> {
+        self.fetchable = scenario.fetchable.clone();
         self.testnet.start().await?;
         self.first_round = self.testnet.round() + 1;
         self.hand_out_scripts(scenario).await?;
@@ -106,11 +111,42 @@ impl Runner {
             if let Some(death) = self.testnet.nodes.iter_mut().find_map(Node::death) {
                 bail!(death);
             }
+            self.fetch_unknown().await;
             self.deliver().await?;
             match at_ms.saturating_sub(fpc_daemon::clock::unix_ms()) {
                 0 => return Ok(()),
                 left_ms => tokio::time::sleep(Duration::from_millis(left_ms.min(100))).await,
             }
+        }
+    }
+
+    /// Does for each honest node what its ledger would do on `unknown_vote`.
+    async fn fetch_unknown(&mut self) {
+        let nodes = self.testnet.nodes.iter().enumerate();
+        for (index, node) in nodes
+            .filter(|(_, node)| !self.fetchable.is_empty() && node.is_honest() && node.is_running())
+        {
+            let (cursor, owed) = (self.cursors.entry(index).or_default(), &mut self.owed);
+            let read = async {
+                let last = node.client.status().await?.last_event;
+                if *cursor < last {
+                    let mut events = node.client.events(Some(*cursor)).await?;
+                    while *cursor < last {
+                        let event = events.next().await?;
+                        if let Some(vote) = self
+                            .fetchable
+                            .get(&event.id)
+                            .filter(|_| event.kind == EventKind::UnknownVote)
+                        {
+                            owed.entry(index).or_default().push(vote.clone());
+                        }
+                        *cursor = event.seq;
+                    }
+                }
+                Ok::<_, fpc_client::Error>(())
+            };
+            // A node that is only starting is asked again from the same cursor.
+            _ = read.await;
         }
     }
 

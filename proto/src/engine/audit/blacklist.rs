@@ -9,7 +9,7 @@ use rand::{Rng, seq::IteratorRandom};
 use crate::{
     NetworkId, NodeId, Round,
     engine::{Refusal, table::Table},
-    statement::Proof,
+    statement::{Proof, Version},
     wire::{MAX_LIST_LEN, MAX_PROOFS_PER_REPLY, Request},
 };
 
@@ -20,15 +20,17 @@ const MAX_SYNCS_PER_ROUND: u32 = 3;
 #[derive(Debug)]
 pub(in crate::engine) struct Blacklist {
     network: NetworkId,
+    version: Version,
     proofs: BTreeMap<NodeId, Arc<Proof>>,
     /// In this round.
     syncs: u32,
 }
 
 impl Blacklist {
-    pub fn new(network: NetworkId, proofs: Vec<Arc<Proof>>) -> Self {
+    pub fn new(network: NetworkId, version: Version, proofs: Vec<Arc<Proof>>) -> Self {
         Self {
             network,
+            version,
             proofs: proofs.into_iter().map(|proof| (proof.id, proof)).collect(),
             syncs: 0,
         }
@@ -48,7 +50,9 @@ impl Blacklist {
         if self.contains(&proof.id) || !table.lists(&proof.id) {
             return Ok(None);
         }
-        if proof.network != self.network || proof.verify().is_err() {
+        if (proof.network, proof.version) != (self.network, self.version as u32)
+            || proof.verify().is_err()
+        {
             return Err(Refusal::BadProof);
         }
         Ok(Some(self.proofs.entry(proof.id).or_insert(Arc::new(proof)).clone()))

@@ -12,10 +12,10 @@ use rand::{Rng, RngExt};
 
 use super::vlists::{Channel, Heard, Report};
 use crate::{
-    NetworkId, NodeId, Opinion, Round, VoteId,
+    Digest, NetworkId, NodeId, Opinion, Round, VoteId,
     engine::Refusal,
-    statement::{Excerpt, Proof, Statement, VoteList},
-    wire::VList,
+    statement::{Excerpt, Proof, Statement, Version, VoteList},
+    wire::{Shown, VList},
 };
 
 /// A round's v-lists travel in the next, and their evidence is fetched in that or the one after.
@@ -55,12 +55,13 @@ struct File {
 pub(in crate::engine) struct Detective {
     own: NodeId,
     network: NetworkId,
+    version: Version,
     files: BTreeMap<Round, File>,
 }
 
 impl Detective {
-    pub fn new(own: NodeId, network: NetworkId) -> Self {
-        Self { own, network, files: BTreeMap::new() }
+    pub fn new(own: NodeId, network: NetworkId, version: Version) -> Self {
+        Self { own, network, version, files: BTreeMap::new() }
     }
 
     pub fn begin_round(&mut self, round: Round, list: Arc<VoteList>) {
@@ -75,6 +76,41 @@ impl Detective {
         let proof = heard.of(&statement.signer).find_map(contradict);
         heard.keep(statement, channel);
         proof
+    }
+
+    /// Compares a shown quorum with what its signers told this node.
+    pub fn confront(
+        &self,
+        shown: &Shown,
+        scope: Digest,
+        is_convicted: impl Fn(&NodeId) -> bool,
+    ) -> Result<Vec<Proof>, Refusal> {
+        let (round, vote, opinion) = (shown.quorum.round, shown.id, shown.opinion);
+        let Some(File { heard, .. }) = self.files.get(&round) else { return Ok(Vec::new()) };
+        let told_otherwise = |signer: &NodeId| {
+            heard
+                .covering(signer, &vote)
+                .filter(|(_, said)| *said != opinion && !is_convicted(signer))
+        };
+        if !shown.quorum.signers().any(|signer| told_otherwise(&signer).is_some()) {
+            return Ok(Vec::new());
+        }
+        let mut proofs = BTreeMap::new();
+        for (signer, excerpt) in shown.quorum.excerpts(scope) {
+            let own = told_otherwise(&signer).filter(|_| !proofs.contains_key(&signer));
+            let Some(own) = own.and_then(|(statement, _)| statement.excerpt(&vote)) else {
+                continue;
+            };
+            let proof = Proof::assemble(
+                (self.version, self.network),
+                (signer, round, vote),
+                opinion,
+                [excerpt, own],
+            );
+            proof.verify().map_err(|_| Refusal::BadProof)?;
+            proofs.insert(signer, proof);
+        }
+        Ok(proofs.into_values().collect())
     }
 
     pub fn vlist(&mut self, round: Round, rng: &mut impl Rng) -> Option<VList> {
@@ -123,16 +159,21 @@ impl Detective {
 
     pub fn weigh(&mut self, case: Case, excerpt: Excerpt) -> Result<Option<Lead>, Refusal> {
         let (Case { signer, round, vote, witness }, network) = (case, self.network);
-        let opinion =
-            excerpt.verify(network, signer, round, vote).map_err(|_| Refusal::BadProof)?;
+        let opinion = excerpt
+            .verify(self.version, network, (signer, round, vote))
+            .map_err(|_| Refusal::BadProof)?;
         let (Some(opinion), Some(file)) = (opinion, self.files.get_mut(&round)) else {
             return Ok(None);
         };
         let (first, other) =
             file.excerpts.entry((signer, vote)).or_insert((opinion, excerpt.clone()));
         if *first != opinion {
-            let proof =
-                Proof::assemble(network, (signer, round, vote), opinion, [excerpt, other.clone()]);
+            let proof = Proof::assemble(
+                (self.version, network),
+                (signer, round, vote),
+                opinion,
+                [excerpt, other.clone()],
+            );
             return Ok(Some(Lead::Convict(proof.into())));
         }
         Ok(witness.and_then(|witness| self.pursue(witness, Case { witness: None, ..case })))

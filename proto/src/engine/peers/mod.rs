@@ -33,6 +33,7 @@ pub(super) enum Purpose {
     List { root: Digest },
     Ping,
     Beacon,
+    Show,
 }
 
 #[derive(Debug, Clone, Copy)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Engine;
 use crate::{
-    NodeId, Round,
+    Digest, NodeId, Round,
     engine::{
         Action, Handle, Note, Refusal, Traffic, Write,
         audit::{Case, Channel, Lead},
@@ -14,6 +14,7 @@ use crate::{
         poll::Use,
     },
     statement::{Proof, Statement},
+    votes::Archive,
     wire::{
         self, Bytes, ListBody, MAX_GOSSIP_BYTES, MAX_PROOFS_PER_REPLY, Reply, Request, Topic, VList,
     },
@@ -28,8 +29,14 @@ impl Engine {
         self.peers.charge(self.sender(from), resource, 1, &mut self.out)
     }
 
-    pub(super) fn on_request(&mut self, handle: Handle, from: NodeId, bytes: &[u8]) {
-        if let Some(reply) = self.take_request(handle, from, bytes).transpose() {
+    pub(super) fn on_request(
+        &mut self,
+        handle: Handle,
+        from: NodeId,
+        bytes: &[u8],
+        archive: &dyn Archive,
+    ) {
+        if let Some(reply) = self.take_request(handle, from, bytes, archive).transpose() {
             self.conclude_request(handle, from, reply);
         }
     }
@@ -40,6 +47,7 @@ impl Engine {
         handle: Handle,
         from: NodeId,
         bytes: &[u8],
+        archive: &dyn Archive,
     ) -> Result<Option<Reply>, Refusal> {
         self.admit(from, Resource::Requests)?;
         let sender = self.sender(from);
@@ -59,11 +67,15 @@ impl Engine {
             Request::List { root } => {
                 let list = self.gossip.published_list(root);
                 list.map_or(Ok(()), |list| self.peers.meter(sender).ids(list.len()))?;
-                list.map(|list| Reply::List(list.ids().to_vec()))
+                list.map(|list| match list.whole() {
+                    ListBody::Full(ids) => Reply::List(ids),
+                    sealed => Reply::WholeList(sealed),
+                })
             }
             Request::Beacon { round } => {
                 self.clock.value_since(round).map(|value| Reply::Beacon(Bytes(value.to_vec())))
             }
+            Request::Show(asks) => Some(self.show(from, &asks, archive)?),
             Request::Ping => Some(Reply::Pong { now_ms: self.now_ms }),
         };
         Ok(Some(reply.unwrap_or(Reply::Refused)))
@@ -81,15 +93,22 @@ impl Engine {
         }
     }
 
-    pub(super) fn on_reply(&mut self, handle: Handle, bytes: Option<&[u8]>) {
-        if let Some((request, bytes)) = self.peers.conclude(handle).zip(bytes)
-            && let Err(reason) = self.take_reply(request, bytes)
-        {
+    pub(super) fn on_reply(&mut self, handle: Handle, bytes: Option<&[u8]>, archive: &dyn Archive) {
+        let Some(request) = self.peers.conclude(handle) else { return };
+        if matches!(request.purpose, Purpose::Query { round, .. } if round == self.clock.round()) {
+            self.poll.stop_expecting(&request.peer);
+        }
+        if let Some(Err(reason)) = bytes.map(|bytes| self.take_reply(request, bytes, archive)) {
             self.peers.refuse(self.sender(request.peer), Resource::Requests, reason, &mut self.out);
         }
     }
 
-    fn take_reply(&mut self, request: Outstanding, bytes: &[u8]) -> Result<(), Refusal> {
+    fn take_reply(
+        &mut self,
+        request: Outstanding,
+        bytes: &[u8],
+        archive: &dyn Archive,
+    ) -> Result<(), Refusal> {
         let Outstanding { peer, purpose, sent_ms } = request;
         if self.blacklist.contains(&peer) {
             return Err(Refusal::Blacklisted);
@@ -109,7 +128,7 @@ impl Engine {
                 let statement =
                     self.poll.take_answer(author, (opinions, signature), self.now_ms)?;
                 self.out.count(Traffic::AnswerReceived);
-                self.hear(statement, Channel::Answer);
+                self.hear(statement, Channel::Answer, archive);
                 if let Some(vlist) = vlist.filter(|_| wants_vlist) {
                     self.compare(peer, round - 1, vlist)?;
                 }
@@ -123,14 +142,10 @@ impl Engine {
             }
             (Purpose::Proofs, Reply::Proofs(proofs)) => self.on_proofs(peer, proofs)?,
             (Purpose::List { root }, Reply::List(ids)) => {
-                let mut meter = self.peers.meter(self.sender(peer));
-                let list = (peer, root, ListBody::Full(ids));
-                if self.lists.resolve(list, |ids| meter.ids(ids).is_ok())
-                    == Err(ListError::Malformed)
-                {
-                    return Err(Refusal::Malformed);
-                }
+                self.take_list(peer, root, ListBody::Full(ids))?
             }
+            (Purpose::List { root }, Reply::WholeList(body)) => self.take_list(peer, root, body)?,
+            (Purpose::Show, Reply::Shown(quorums)) => self.take_shown(peer, &quorums, archive)?,
             (Purpose::Ping, Reply::Pong { now_ms }) => {
                 self.peers.links.read_clock(&peer, now_ms, sent_ms, self.now_ms);
             }
@@ -139,13 +154,28 @@ impl Engine {
         Ok(())
     }
 
-    pub(super) fn on_gossip(&mut self, handle: Handle, from: NodeId, topic: Topic, bytes: &[u8]) {
+    fn take_list(&mut self, from: NodeId, root: Digest, body: ListBody) -> Result<(), Refusal> {
+        let mut meter = self.peers.meter(self.sender(from));
+        match self.lists.resolve((from, root, body), |ids| meter.ids(ids).is_ok()) {
+            Err(ListError::Malformed) => Err(Refusal::Malformed),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn on_gossip(
+        &mut self,
+        handle: Handle,
+        from: NodeId,
+        topic: Topic,
+        bytes: &[u8],
+        archive: &dyn Archive,
+    ) {
         let verdict = self.admit(from, Resource::Gossip).and_then(|()| match topic {
             _ if bytes.len() > MAX_GOSSIP_BYTES => Err(Refusal::Oversized),
             Topic::Statements => {
                 let checked =
                     self.gossip.check((handle, from), wire::decode(bytes)?, &self.table)?;
-                checked.into_iter().for_each(|checked| self.take_gossip(checked));
+                checked.into_iter().for_each(|checked| self.take_gossip(checked, archive));
                 Ok(None)
             }
             Topic::Proofs => self.accept_proof(wire::decode(bytes)?).map(Some),
@@ -156,7 +186,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn take_gossip(&mut self, checked: Checked) {
+    pub(super) fn take_gossip(&mut self, checked: Checked, archive: &dyn Archive) {
         let (handle, from) = (checked.handle, checked.from);
         let relay = self.peers.meter(self.sender(from));
         let verdict = self.gossip.take(checked, &mut self.lists, relay).map(|taken| match taken {
@@ -177,7 +207,7 @@ impl Engine {
                     }
                     self.out.count(Traffic::StatementReceived);
                 }
-                self.hear(statement, Channel::Gossip);
+                self.hear(statement, Channel::Gossip, archive);
                 is_first
             }
         });
@@ -192,9 +222,10 @@ impl Engine {
         }
     }
 
-    fn hear(&mut self, statement: Arc<Statement>, channel: Channel) {
+    fn hear(&mut self, statement: Arc<Statement>, channel: Channel, archive: &dyn Archive) {
         self.peers.note_statement(statement.signer, statement.round);
         self.out.note(Note::Heard(statement.clone()));
+        self.count_toward_quorums(&statement, archive);
         let proof = self.detective.hear(statement, channel);
         self.follow(proof.map(|proof| Lead::Convict(proof.into())));
     }
@@ -212,7 +243,7 @@ impl Engine {
         Ok(())
     }
 
-    fn follow(&mut self, lead: Option<Lead>) {
+    pub(super) fn follow(&mut self, lead: Option<Lead>) {
         match lead {
             None => {}
             Some(Lead::Ask(source, case @ Case { signer, round, vote, .. })) => {
@@ -243,10 +274,9 @@ impl Engine {
         Ok(true)
     }
 
-    pub(super) fn sync_proofs(&mut self, peer: NodeId) {
-        if let Some(request) = self.blacklist.sync() {
-            self.request(peer, Purpose::Proofs, &request);
-        }
+    /// Returns whether this round had room for that.
+    pub(super) fn sync_proofs(&mut self, peer: NodeId) -> bool {
+        self.blacklist.sync().map(|request| self.request(peer, Purpose::Proofs, &request)).is_some()
     }
 
     fn on_proofs(&mut self, from: NodeId, proofs: Vec<Proof>) -> Result<(), Refusal> {

@@ -4,6 +4,7 @@
 //! each, `speech` says whatever has become due.
 
 mod messages;
+mod quorums;
 mod rounds;
 mod speech;
 mod view;
@@ -16,7 +17,9 @@ use super::{
     audit::{Blacklist, Detective},
     clock::RoundClock,
     gossip::Gossip,
+    inquiry::Inquiry,
     lists::Lists,
+    missing::Missing,
     outbox::Outbox,
     peers::{Peers, Purpose, Sender},
     poll::Poll,
@@ -30,7 +33,8 @@ use super::{
 };
 use crate::{
     NodeId,
-    votes::{Archive, Book, Changes, ClassicBook, Limits, Moment},
+    mana::Electorate,
+    votes::{AnyBook, Archive, CertifiedBook, Changes, ClassicBook, Limits, Moment},
     wire::Request,
 };
 
@@ -53,7 +57,7 @@ pub struct Engine {
     clock: RoundClock,
     table: Table,
     peers: Peers,
-    book: Box<dyn Book>,
+    book: AnyBook,
     lists: Lists,
     poll: Poll,
     responder: Responder,
@@ -62,7 +66,10 @@ pub struct Engine {
     gossip: Gossip,
     detective: Detective,
     blacklist: Blacklist,
+    inquiry: Inquiry,
+    /// The classic rules use the first, and the certified ones the second.
     wanted: Wanted,
+    missing: Missing,
     traces: Traces,
 }
 
@@ -72,6 +79,19 @@ impl Engine {
         let Config { network, schedule, max_open_votes, max_idle_rounds, .. } = config;
         let (id, clock) = (NodeId::of(&key), RoundClock::new(schedule, now_ms));
         let limits = Limits { max_open_votes, max_idle_rounds };
+        let founders = config.rules.is_certified().then_some(saved.founding_table);
+        let book = match founders.clone().map(|table| Electorate::founding(network, table)) {
+            None => AnyBook::Classic(
+                ClassicBook::resume(config.rules, limits, saved.open_votes, now_ms).into(),
+            ),
+            Some(electorate) => {
+                let kept = (saved.open_votes, saved.contradictions);
+                AnyBook::Certified(
+                    CertifiedBook::resume((config.rules, limits), electorate, kept, now_ms).into(),
+                )
+            }
+        };
+        let empty = book.list().clone();
         let mut engine = Self {
             config,
             id,
@@ -79,18 +99,20 @@ impl Engine {
             now_ms,
             out: Outbox::default(),
             timers: Timers::default(),
-            table: Table::new(saved.mana, config.gossipers),
+            table: Table::new(saved.mana, founders, config.gossipers),
             peers: Peers::new(schedule.period_ms),
-            book: Box::new(ClassicBook::resume(config.rules, limits, saved.open_votes, now_ms)),
-            lists: Lists::default(),
+            book,
+            lists: Lists::new(empty.clone()),
             poll: Poll::default(),
             responder: Responder::new(network, clock.round()),
             statements: Statements::default(),
             signer: Signer::new(key, network, schedule.period_ms, saved.guard),
-            gossip: Gossip::new(network, clock.round()),
-            detective: Detective::new(id, network),
-            blacklist: Blacklist::new(network, saved.proofs),
+            gossip: Gossip::new(network, clock.round(), &empty),
+            detective: Detective::new(id, network, empty.version()),
+            blacklist: Blacklist::new(network, empty.version(), saved.proofs),
+            inquiry: Inquiry::default(),
             wanted: Wanted::default(),
+            missing: Missing::default(),
             traces: Traces::default(),
             clock,
         };
@@ -106,8 +128,14 @@ impl Engine {
 
     /// Follows every call that may change the book.
     fn store_changes(&mut self) {
-        let Changes { records, took_ms } = self.book.take_changes();
-        records.into_iter().for_each(|(id, record)| self.out.write(Write::Vote(id, record)));
+        let Changes { records, took_ms, minutes, learned, contradictions } =
+            self.book.take_changes();
+        records.iter().for_each(|(id, _)| self.missing.note_submitted(id));
+        let writes = (minutes.into_iter().map(|(round, minutes)| Write::Minutes(round, minutes)))
+            .chain(learned.into_iter().map(Write::Wanted))
+            .chain(records.into_iter().map(|(id, record)| Write::Vote(id, record)))
+            .chain(contradictions.into_iter().map(Write::Contradiction));
+        writes.for_each(|write| self.out.write(write));
         took_ms.into_iter().for_each(|took_ms| self.out.note(Note::Finalized { took_ms }));
     }
 
@@ -134,20 +162,25 @@ impl Actor for Engine {
                     self.turn_round(turn, archive);
                 }
             }
-            Input::Request { handle, from, bytes } => self.on_request(handle, from, &bytes),
-            Input::Reply { handle, bytes } => self.on_reply(handle, bytes.as_deref()),
+            Input::Request { handle, from, bytes } => {
+                self.on_request(handle, from, &bytes, archive)
+            }
+            Input::Reply { handle, bytes } => self.on_reply(handle, bytes.as_deref(), archive),
             Input::Gossip { handle, from, topic, bytes } => {
-                self.on_gossip(handle, from, topic, &bytes)
+                self.on_gossip(handle, from, topic, &bytes, archive)
             }
             Input::Announce { topic, bytes } => self.out.push(Action::Publish { topic, bytes }),
             Input::Connected(peer) => {
                 self.peers.links.open(peer);
                 self.request(peer, Purpose::Ping, &Request::Ping);
-                self.sync_proofs(peer);
+                if self.sync_proofs(peer) {
+                    self.compare_decisions(peer, archive);
+                }
             }
             Input::Disconnected(peer) => self.peers.links.close(&peer),
             Input::Submit { handle, votes } => {
-                let result = self.book.submit(votes, self.moment(archive));
+                let at = self.moment(archive);
+                let result = self.book.submit(votes, at);
                 self.store_changes();
                 match result {
                     Ok(()) => self.out.acknowledge_when_stored(handle),
@@ -159,8 +192,13 @@ impl Actor for Engine {
                 self.out.write(Write::Mana(table));
                 self.out.acknowledge_when_stored(handle);
             }
-            Input::Stored(ticket) => self.out.mark_stored(ticket),
+            Input::Stored(ticket) => {
+                self.out.mark_stored(ticket);
+                self.book.certified_mut().into_iter().for_each(|book| book.note_stored(ticket));
+            }
         }
+        self.count_own_statement(archive);
+        self.widen_poll();
         self.publish_if_due(archive);
         self.answer_waiting(archive);
         self.time_link_check();

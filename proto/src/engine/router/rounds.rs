@@ -5,7 +5,9 @@ use rand::seq::IteratorRandom;
 use super::Engine;
 use crate::{
     Digest, NodeId, Round,
-    engine::{Action, Note, RoundOutcome, clock::Turn, peers::Purpose, poll::Poll, timers::Timer},
+    engine::{
+        Action, Note, RoundOutcome, Write, clock::Turn, peers::Purpose, poll::Poll, timers::Timer,
+    },
     rules,
     votes::Archive,
     wire::Request,
@@ -30,7 +32,13 @@ impl Engine {
                     }
                 }
                 Timer::Fallback => {
-                    self.poll.missing().into_iter().for_each(|peer| self.query(peer))
+                    let is_needed = !self.poll.has_reserve()
+                        || self.book.certified().is_none_or(|book| book.shortfall() > 0);
+                    self.poll
+                        .missing()
+                        .into_iter()
+                        .filter(|_| is_needed)
+                        .for_each(|peer| self.query(peer));
                 }
                 Timer::CheckLinks => {
                     let (dead, stale) = self.peers.links.check(self.now_ms);
@@ -43,7 +51,7 @@ impl Engine {
         }
     }
 
-    fn random_holders(&mut self, count: usize) -> Vec<NodeId> {
+    pub(super) fn random_holders(&mut self, count: usize) -> Vec<NodeId> {
         let holders = self.peers.links.peers().filter(|peer| self.table.is_holder(peer));
         holders.sample(&mut self.rng, count)
     }
@@ -55,6 +63,7 @@ impl Engine {
             Some(_) if self.book.list().is_empty() => RoundOutcome::Idle,
             Some(randomness) => self.count(&randomness, archive),
         };
+        let doubts = self.book.certified().map(|book| book.doubts(finished));
         self.out.note(Note::RoundEnded { round: finished, outcome });
         if turn.goes_back {
             self.signer.forbid_guarded_rounds();
@@ -66,7 +75,8 @@ impl Engine {
         // The table and the book come first, since all the other parts begin from them.
         let round = turn.next;
         self.refresh_table();
-        let admitted = self.book.begin_round(self.moment(archive));
+        let at = self.moment(archive);
+        let admitted = self.book.begin_round(at);
         self.store_changes();
         self.traces.admit(&admitted);
         self.responder.begin_round(round);
@@ -74,14 +84,18 @@ impl Engine {
         self.detective.begin_round(round, self.book.list().clone());
         self.peers.begin_round(self.now_ms);
         self.wanted.expire(round);
+        let missing = self.missing.begin_round(round, self.config.schedule.period_ms);
+        missing.into_iter().for_each(|id| self.out.write(Write::Wanted(id)));
         let early = self.gossip.begin_round(round, self.table.is_gossiper(&self.id));
         let wants_proofs = self.blacklist.begin_round(round);
 
         self.begin_poll(turn);
-        early.into_iter().for_each(|checked| self.take_gossip(checked));
+        early.into_iter().for_each(|checked| self.take_gossip(checked, archive));
+        doubts.into_iter().for_each(|doubts| self.inquire(doubts, archive));
         let holders = self.peers.links.peers().filter(|peer| self.table.is_holder(peer));
         if wants_proofs && let Some(peer) = holders.choose(&mut self.rng) {
             self.sync_proofs(peer);
+            self.compare_decisions(peer, archive);
         }
     }
 
@@ -103,14 +117,15 @@ impl Engine {
     fn begin_poll(&mut self, Turn { next: round, goes_back, .. }: Turn) {
         let (rules, gossipers) = (self.config.rules, self.table.gossipers());
         let usual = rules.k as usize + gossipers;
-        let small_draws_until =
-            if self.poll.was_overloaded(usual, |peer| self.peers.links.is_open(peer)) {
-                round + 2 * Round::from(rules.l)
-            } else if goes_back {
-                0
-            } else {
-                self.poll.small_draws_until()
-            };
+        let small_draws_until = if !rules.is_certified()
+            && self.poll.was_overloaded(usual, |peer| self.peers.links.is_open(peer))
+        {
+            round + 2 * Round::from(rules.l)
+        } else if goes_back {
+            0
+        } else {
+            self.poll.small_draws_until()
+        };
         let (list, deadline_ms) = (self.book.list(), self.clock.deadline_ms());
         let previous = self.lists.begin_round(list.clone());
         self.poll = Poll::new((round, deadline_ms), list.clone(), previous, small_draws_until);
@@ -119,17 +134,31 @@ impl Engine {
             return;
         }
 
-        let table = self.table.in_use().clone();
-        let (own, contested) =
-            (table.rank(&self.id), round >= small_draws_until && self.book.is_contested());
-        let draw = rules::draw(&rules, table.weights(), own, gossipers, contested, &mut self.rng);
+        let (draw, table, in_waves) = match self.full_draw() {
+            Some((draw, table)) => (draw, table.clone(), !rules.are_few(table.ids().len())),
+            None => {
+                let table = self.table.in_use().clone();
+                let (own, contested) =
+                    (table.rank(&self.id), round >= small_draws_until && self.book.is_contested());
+                (
+                    rules::draw(&rules, table.weights(), own, gossipers, contested, &mut self.rng),
+                    table,
+                    false,
+                )
+            }
+        };
         self.poll.take_draw(&draw, table.ids());
+        self.poll.lacks_own = true;
         for (rank, _) in draw.peers {
             let peer = table.ids()[rank];
-            if rank < gossipers && !self.gossip.is_quiet(&peer) {
+            let gossips = self.table.is_gossiper(&peer) && !self.gossip.is_quiet(&peer);
+            if gossips || in_waves {
                 self.timers.set(Timer::Fallback, Some(self.now_ms.midpoint(deadline_ms)));
-            } else {
-                self.query(peer);
+            }
+            match (gossips, in_waves) {
+                (true, _) => self.poll.expect(&peer),
+                (false, true) => self.poll.hold_back(peer),
+                (false, false) => self.query(peer),
             }
         }
     }

@@ -33,6 +33,7 @@ impl Engine {
     pub(super) fn send_query(&mut self, peer: NodeId, shape: (Round, usize, bool)) {
         if let Some(query) = self.poll.query(shape, &self.signer, self.now_ms) {
             let (round, attempt, wants_vlist) = shape;
+            self.poll.expect(&peer);
             self.request(
                 peer,
                 Purpose::Query { round, attempt, wants_vlist },
@@ -60,6 +61,27 @@ impl Engine {
         let statement = self.signer.sign(permit, list, opinions, &mut self.out);
         self.statements.keep(&statement);
         Ok(statement)
+    }
+
+    /// Under the certified rules this node's own signature is part of its quorums.
+    pub(super) fn count_own_statement(&mut self, archive: &dyn Archive) {
+        let round = self.clock.round();
+        let Some(book) = self.book.certified_mut() else { return };
+        let is_voter = book.electorate().mana(&self.id) > 0;
+        if book.refresh_sheet(round) {
+            self.statements.forget_this_round();
+            self.poll.lacks_own |= self.book.len() > 0;
+        }
+        if !self.poll.lacks_own || !is_voter || !self.poll.is_open(self.now_ms) {
+            return;
+        }
+        let permit = self.permit(round);
+        self.poll.lacks_own = matches!(permit, Err(Denied::NotYet));
+        let list = self.book.list().clone();
+        if let Some(statement) = permit.ok().and_then(|it| self.state(list, None, it, archive).ok())
+        {
+            self.count_toward_quorums(&statement, archive);
+        }
     }
 
     pub(super) fn publish_if_due(&mut self, archive: &dyn Archive) {
@@ -113,7 +135,10 @@ impl Engine {
             Some(statement) => statement,
             None => self.state(list, Some(from), permit, archive)?,
         };
-        if sender.is_holder {
+        if sender.is_holder && self.config.rules.is_certified() {
+            let asker = (from, self.table.contacts().share(&from));
+            self.missing.notice(&statement, asker, |id| self.book.live(id).is_some());
+        } else if sender.is_holder {
             let news =
                 self.wanted.notice(&statement, self.now_ms, |id| self.book.live(id).is_some());
             news.into_iter().for_each(|id| self.out.write(Write::Wanted(id)));

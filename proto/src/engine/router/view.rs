@@ -6,8 +6,8 @@ use super::Engine;
 use crate::{
     Digest, NodeId, Round, VoteId,
     engine::{Config, TracePoint},
-    mana::ManaTable,
-    statement::Proof,
+    mana::{Electorate, ManaTable},
+    statement::{Certificate, Contradiction, Proof},
     votes::LiveVote,
 };
 
@@ -61,6 +61,25 @@ impl Engine {
     /// The table as last given.
     pub fn full_table(&self) -> &Arc<ManaTable> {
         self.table.given()
+    }
+
+    /// The holders to stay in touch with: those of this round's table and of the electorate.
+    pub fn contacts(&self) -> &Arc<ManaTable> {
+        self.table.contacts()
+    }
+
+    /// `None` under the classic rules.
+    pub fn electorate(&self) -> Option<&Electorate> {
+        self.book.certified().map(|book| book.electorate())
+    }
+
+    pub fn contradictions(&self) -> &[Arc<Contradiction>] {
+        self.book.certified().map_or(&[], |book| book.contradictions())
+    }
+
+    /// Completes a loser's certificate with this node's signature.
+    pub fn issue(&self, certificate: Certificate) -> Certificate {
+        self.signer.issue(certificate)
     }
 
     /// The blacklist.

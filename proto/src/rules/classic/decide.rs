@@ -97,6 +97,7 @@ impl Classic<'_> {
             threshold: before.progress.threshold(self.rules, random),
             before: before.opinion,
             after: ballot.opinion,
+            lock: None,
             must_store: (ballot.opinion != before.opinion || passed_tau)
                 && !matches!(step, Step::Final | Step::Undecided),
         }

@@ -90,7 +90,7 @@ impl ClassicBook {
         waiting.sort_by_cached_key(|id| Reverse(seniority(id)));
         for id in waiting {
             let Some(vote) = self.shelf.unfinished(&id) else { continue };
-            if vote.spends.iter().any(|spend| self.shelf.is_won(spend, at.archive)) {
+            if vote.spends.iter().any(|spend| self.shelf.winner(spend, at.archive).is_some()) {
                 self.shelf.end(id, rejected(vote.record()), at);
                 continue;
             }
@@ -201,14 +201,14 @@ impl Book for ClassicBook {
     fn live(&self, id: &VoteId) -> Option<LiveVote> {
         let life = self.shelf.life(id)?;
         let Some(Vote { ballot, last_step, .. }) = life.unfinished().map(|vote| &**vote) else {
-            let &VoteRecord { opinion, rounds, .. } = life.ended()?;
-            return Some(LiveVote { opinion, rounds, last_step: None, is_blocked: false });
+            return life.ended().map(LiveVote::ended);
         };
         Some(LiveVote {
             opinion: ballot.opinion(),
             rounds: ballot.progress().rounds(),
             last_step: *last_step,
             is_blocked: ballot.is_blocked(),
+            lock: None,
         })
     }
 }

@@ -26,7 +26,7 @@ impl Vote {
         rules: &Rules,
         now_ms: u64,
     ) -> Self {
-        let ballot = match undecided {
+        let ballot = match &undecided {
             None => Ballot::new(opinion, 0, invalid),
             // Other nodes may have finalized the opinion that the rounds had reached. One round on
             // its account spares it tau, if that leaves room for a streak.
@@ -35,11 +35,18 @@ impl Vote {
                 Ballot::reopened(record.opinion, rounds, invalid)
             }
         };
+        let spends = undecided.map_or_else(|| spends.ids().to_vec(), |record| record.spends);
         Self { ballot, spends, last_step: None, submitted_ms: now_ms }
     }
 }
 
 impl Unfinished for Vote {
+    const KEEPS_TEXTS: bool = false;
+
+    fn texts(&self) -> &[String] {
+        &[]
+    }
+
     fn spends(&self) -> &[SpendId] {
         &self.spends
     }
@@ -55,6 +62,7 @@ impl Unfinished for Vote {
             rounds: self.ballot.progress().rounds(),
             invalid: self.ballot.invalid,
             spends: self.spends.clone(),
+            standing: None,
         }
     }
 }

@@ -1,0 +1,69 @@
+//! What must hold among the honest nodes under the certified rules, at every moment.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fpc_proto::{
+    Backing, Opinion, Round, SpendId, VoteId, engine::Write, statement::Statement,
+    votes::VoteRecord,
+};
+
+#[derive(Default)]
+pub(super) struct Referee {
+    decisions: BTreeMap<VoteId, (Opinion, Vec<SpendId>)>,
+    winners: BTreeMap<SpendId, VoteId>,
+    /// By node: the locks that have reached its disk.
+    locks: BTreeSet<(usize, VoteId, Opinion, Round)>,
+    /// By node: the decisions that it has made, on disk or not.
+    known: BTreeSet<(usize, VoteId, Opinion)>,
+}
+
+impl Referee {
+    /// For a write that is only on its way. A decision that a crash loses must have been right too.
+    pub fn see_issued(&mut self, node: usize, write: &Write) -> Result<(), String> {
+        match write {
+            Write::Vote(id, record) => self.see_decision(node, *id, record),
+            Write::Contradiction(found) => {
+                Err(format!("two certificates contradict each other on {}", found.own.id))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn see_decision(&mut self, node: usize, id: VoteId, record: &VoteRecord) -> Result<(), String> {
+        let Some(opinion) = record.decision() else { return Ok(()) };
+        self.known.insert((node, id, opinion));
+        let decision = (opinion, record.spends.clone());
+        if *self.decisions.entry(id).or_insert_with(|| decision.clone()) != decision {
+            return Err(format!("it finalized {id} as a {opinion}, and another node differently"));
+        }
+        let is_second = |spend: &SpendId| *self.winners.entry(*spend).or_insert(id) != id;
+        if opinion.is_like() && record.spends.iter().any(is_second) {
+            return Err(format!("it finalized {id}, and another node a rival"));
+        }
+        Ok(())
+    }
+
+    pub fn see_stored(&mut self, node: usize, write: &Write) {
+        if let Write::Vote(id, record) = write
+            && let Some(lock) = record.standing.as_ref().and_then(|standing| standing.lock)
+        {
+            self.locks.insert((node, *id, lock.opinion, lock.round));
+        }
+    }
+
+    pub fn see_signed(&self, node: usize, statement: &Statement) -> Result<(), String> {
+        let round = statement.round;
+        for (&id, stance) in statement.list.ids().iter().zip(statement.opinions.stances()) {
+            let Some(opinion) = stance.opinion().filter(|_| stance.backing() == Backing::Mark)
+            else {
+                continue;
+            };
+            let is_locked =
+                [round, round - 1].iter().any(|&at| self.locks.contains(&(node, id, opinion, at)));
+            if !is_locked && !self.known.contains(&(node, id, opinion)) {
+                return Err(format!("it marked {id} in round {round} without a stored lock"));
+            }
+        }
+        Ok(())
+    }
+}

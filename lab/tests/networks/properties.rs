@@ -1,0 +1,347 @@
+//! The five properties of the certified rules, on every seed.
+//!
+//! The network's referee asserts agreement as it runs. The others are asserted once the faults end.
+
+use std::sync::Arc;
+
+use fpc_lab::{
+    adversary::{Script, Strategy},
+    virtual_net::{Setup, VirtualNet, Weather},
+};
+use fpc_proto::{
+    Opinion::{self, Dislike, Like},
+    Spends,
+    engine::Input,
+    mana::{Gossipers, ManaTable, is_quorum},
+    rules::{Certification, Ratio, Rules},
+    votes::{self, Submission},
+};
+use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng, seq::IndexedRandom};
+
+use crate::*;
+
+const PATIENCE_ROUNDS: u64 = 600;
+
+/// What the ledgers think of a vote, its rivals aside.
+#[derive(Debug, Clone, Copy, PartialEq)]
+enum Merit {
+    Valid,
+    Disliked,
+    Invalid,
+    /// Each ledger likes it, dislikes it or calls it invalid.
+    Disputed,
+}
+
+#[derive(Debug, Clone)]
+struct Transaction {
+    merit: Merit,
+    spends: Spends,
+    /// The ledgers that ever get it.
+    holders: Vec<usize>,
+    /// A ledger that gives it other spends.
+    mistaken: Option<usize>,
+}
+
+struct Run {
+    seed: u64,
+    rng: ChaCha12Rng,
+    net: VirtualNet,
+    mana: Vec<u64>,
+    is_sampled: bool,
+    transactions: Vec<Transaction>,
+    /// By honest node, in the order in which its ledger saw them.
+    ledgers: Vec<Vec<Submission>>,
+}
+
+fn setup(seed: u64, rng: &mut ChaCha12Rng) -> Setup {
+    let is_sampled = seed % 5 == 4;
+    let honest = rng.random_range(if is_sampled { 5..=8 } else { 3..=5 });
+    let mut setup = Setup::new(seed, (0..honest).map(|_| rng.random_range(10..30) * 10).collect());
+    let certification =
+        Some(Certification { contested_factor: 3, full_every: rng.random_range(3..=8) });
+    setup.rules = if is_sampled {
+        Rules { k: 1, certification, ..Rules::CERTIFIED }
+    } else {
+        Rules::CERTIFIED
+    };
+    setup.gossipers = Gossipers::Top(rng.random_range(0..3));
+    setup.max_idle_rounds = *[3, 3600].choose(rng).unwrap();
+    if rng.random() {
+        setup.vlist_probability = Ratio::from_millionths(0);
+    }
+    // Together they have just under a third, or less. Flooding is slow to simulate, and has its own test.
+    let most = (setup.mana.iter().sum::<u64>() - 1) / 2;
+    let (mana, count) =
+        (most.min(rng.random_range(most / 2..most * 2)), *[0, 1, 1, 1, 2].choose(rng).unwrap());
+    let lying =
+        Strategy::ALL.map(|(strategy, _)| strategy).into_iter().filter(|it| *it != Strategy::Flood);
+    let strategy = *lying
+        .flat_map(|it| vec![it; if it.sets_opinions() { 3 } else { 1 }])
+        .collect::<Vec<_>>()
+        .choose(rng)
+        .unwrap();
+    for adversary in honest..honest + count {
+        setup.mana.push(mana / count as u64);
+        setup.adversaries.insert(adversary, Script::always(strategy));
+    }
+    setup
+}
+
+/// Four votes without a rival, then six on four coins, in sets and chains.
+fn transactions(honest: usize, rng: &mut ChaCha12Rng) -> Vec<Transaction> {
+    use Merit::*;
+    let transaction = |number: usize| {
+        let (merits, coins): (&[_], Vec<_>) = match number {
+            0..2 => (&[Valid, Disliked, Invalid, Disputed], vec![]),
+            2..4 => (&[Valid, Disliked, Invalid, Disputed], vec![10 + number]),
+            _ => (
+                &[Valid, Valid, Valid, Valid, Invalid, Disputed],
+                (0..rng.random_range(1..=2)).map(|_| rng.random_range(0..4)).collect(),
+            ),
+        };
+        let reach = if rng.random_bool(0.2) { 0.5 } else { 1.0 };
+        Transaction {
+            merit: *merits.choose(rng).unwrap(),
+            spends: coins.iter().map(|coin| format!("coin {coin}")).collect(),
+            holders: (0..honest).filter(|_| rng.random_bool(reach)).collect(),
+            mistaken: (number < 4 && rng.random_bool(0.1)).then(|| rng.random_range(0..honest)),
+        }
+    };
+    (0..10).map(transaction).collect()
+}
+
+impl Run {
+    fn new(seed: u64) -> Self {
+        let mut rng = ChaCha12Rng::seed_from_u64(seed);
+        let setup = setup(seed, &mut rng);
+        let (mana, honest) = (setup.mana.clone(), setup.mana.len() - setup.adversaries.len());
+        let (is_sampled, transactions) =
+            (!setup.rules.are_few(mana.len()), transactions(honest, &mut rng));
+        Self {
+            seed,
+            rng,
+            net: VirtualNet::new(setup),
+            mana,
+            is_sampled,
+            transactions,
+            ledgers: vec![Vec::new(); honest],
+        }
+    }
+
+    /// A ledger likes what it sees first. It repeats what a crash may have lost, but never reopens an
+    /// undecided vote: the nodes must do that by themselves.
+    fn give(&mut self, node: usize, number: usize) {
+        let (id, Transaction { merit, spends, holders, mistaken }) =
+            (vote(number as u32), &self.transactions[number]);
+        let ledger = &mut self.ledgers[node];
+        if holders.contains(&node) && ledger.iter().all(|known| known.id != id) {
+            let merit = match merit {
+                Merit::Disputed if number < 4 => {
+                    *[Merit::Valid, Merit::Disliked, Merit::Invalid].choose(&mut self.rng).unwrap()
+                }
+                Merit::Disputed => *[Merit::Valid, Merit::Invalid].choose(&mut self.rng).unwrap(),
+                merit => *merit,
+            };
+            let is_second = ledger
+                .iter()
+                .any(|known| known.opinion == Like && known.spends.shares_one_with(spends));
+            let spends = if *mistaken == Some(node) {
+                [format!("mistake {number}")].into_iter().collect()
+            } else {
+                spends.clone()
+            };
+            let opinion = Opinion::like_if(merit == Merit::Valid && !is_second);
+            ledger.push(Submission { id, opinion, invalid: merit == Merit::Invalid, spends });
+        }
+        let lost = ledger.iter().filter(|it| self.net.vote(node, it.id).is_none());
+        // One by one, since a vote whose spends the node has corrected is refused.
+        lost.cloned()
+            .collect::<Vec<_>>()
+            .into_iter()
+            .for_each(|vote| self.net.submit(node, vec![vote]));
+    }
+
+    fn suffer(&mut self) {
+        let (honest, rng) = (self.ledgers.len(), &mut self.rng);
+        self.net.weather = Weather {
+            loss: *[0.0, 0.05, 0.3].choose(rng).unwrap(),
+            delay_ms: 1..=*[20, 200, 700].choose(rng).unwrap(),
+            disk_ms: 1..=*[10, 300, 1500].choose(rng).unwrap(),
+            beacon_runs: true,
+        };
+        for _ in 0..rng.random_range(0..60) {
+            let (net, rng) = (&mut self.net, &mut self.rng);
+            let node = rng.random_range(0..honest);
+            match rng.random_range(0..40) {
+                0 => net.crash(node),
+                1..=3 => {
+                    net.crash(node);
+                    net.start(node);
+                }
+                4 => net
+                    .partition(&(0..self.mana.len()).filter(|_| rng.random()).collect::<Vec<_>>()),
+                5..=7 => net.heal(),
+                8 => net.skew(node, rng.random_range(-6000..6000)),
+                9..=11 => net.skew(node, rng.random_range(-80..80)),
+                12 => {
+                    let others =
+                        (0..self.mana.len()).filter(|other| *other == node || rng.random());
+                    let rows: Vec<_> =
+                        others.map(|other| (net.id(other), 1 + self.mana[other] % 7)).collect();
+                    net.feed(
+                        node,
+                        Input::SetMana {
+                            handle: 0,
+                            table: Arc::new(ManaTable::new(rows).unwrap()),
+                        },
+                    );
+                }
+                13 => net.weather.beacon_runs = false,
+                14..=17 => net.weather.beacon_runs = true,
+                18 => net.run_rounds(8),
+                19..=28 => {
+                    let number = rng.random_range(0..self.transactions.len());
+                    let given: Vec<_> = (0..honest).filter(|_| rng.random_bool(0.6)).collect();
+                    given.into_iter().for_each(|node| self.give(node, number));
+                }
+                _ => (0..3).for_each(|_| {
+                    let number = self.rng.random_range(0..self.transactions.len());
+                    self.give(node, number);
+                }),
+            }
+            self.net.run_ms(self.rng.random_range(0..600));
+        }
+    }
+
+    fn is_quorum(&self, nodes: &[usize]) -> bool {
+        is_quorum(
+            nodes.iter().map(|node| u128::from(self.mana[*node])).sum(),
+            self.mana.iter().sum::<u64>().into(),
+        )
+    }
+
+    /// Ends the faults, though a node that no quorum needs may stay away. Returns those that are up.
+    fn recover(&mut self) -> Vec<usize> {
+        self.net.weather = Weather::default();
+        self.net.heal();
+        let mut up: Vec<_> = (0..self.ledgers.len()).collect();
+        if self.is_quorum(&up[1..]) && self.rng.random() {
+            self.net.crash(up.remove(0));
+        }
+        for &node in &up {
+            self.net.skew(node, 0);
+            self.net.start(node);
+            let (first, count) =
+                (self.rng.random_range(0..self.transactions.len()), self.transactions.len());
+            (first..count).chain(0..first).for_each(|number| self.give(node, number));
+        }
+        up
+    }
+
+    /// The nodes on which the vote must end.
+    fn due(&self, number: usize, up: &[usize]) -> Vec<usize> {
+        let Transaction { holders, mistaken, .. } = &self.transactions[number];
+        let holders: Vec<_> = holders.iter().copied().filter(|node| up.contains(node)).collect();
+        let agreeing: Vec<_> =
+            holders.iter().copied().filter(|node| Some(*node) != *mistaken).collect();
+        if self.is_quorum(&agreeing) { holders } else { Vec::new() }
+    }
+
+    /// What a failure needs to be understood.
+    fn describe(&self) -> String {
+        let describe = |(number, transaction): (usize, &Transaction)| {
+            let state = |node| {
+                let record = self.net.vote(node, vote(number as u32))?;
+                record.standing.as_ref().map(|it| (record.status, it.leaning, it.lock))
+            };
+            let Transaction { merit, spends, holders, .. } = transaction;
+            let states: Vec<_> = self.net.honest().into_iter().map(state).collect();
+            format!("{number} {merit:?} {:?} given to {holders:?}: {states:?}\n", spends.texts())
+        };
+        format!("mana {:?}\n", self.mana) + &self.transactions.iter().enumerate().map(describe).collect::<String>()
+    }
+
+    fn check(&self, number: usize, up: &[usize]) {
+        let (seed, id, this) = (self.seed, vote(number as u32), &self.transactions[number]);
+        let decided = |number: usize| {
+            self.net
+                .honest()
+                .into_iter()
+                .find_map(|node| self.net.decision(node, vote(number as u32)))
+        };
+        let is_rival = |other: &usize| {
+            *other != number && self.transactions[*other].spends.shares_one_with(&this.spends)
+        };
+        let rivals: Vec<_> = (0..self.transactions.len()).filter(is_rival).collect();
+
+        let is_exact = !self.is_sampled || !this.spends.ids().is_empty();
+        match (this.merit, decided(number)) {
+            (Merit::Invalid, decision) => {
+                assert_ne!(decision, Some(Like), "seed {seed}: invalid vote {number} won")
+            }
+            (Merit::Valid, Some(Dislike)) if is_exact => {
+                let winner = self
+                    .net
+                    .honest()
+                    .into_iter()
+                    .find_map(|node| self.net.vote(node, id)?.lost_to());
+                assert!(
+                    rivals.iter().any(|rival| Some(vote(*rival as u32)) == winner),
+                    "seed {seed}: valid vote {number} lost to nobody"
+                );
+            }
+            (Merit::Disliked, decision) if is_exact => {
+                assert_ne!(decision, Some(Like), "seed {seed}: vote {number} was overturned")
+            }
+            _ => {}
+        }
+
+        let Some(engine) = self.net.engine(up[0]) else { panic!("seed {seed}: a node is down") };
+        let electorate = engine.electorate().unwrap();
+        for node in
+            self.net.honest().into_iter().filter(|node| self.net.decision(*node, id).is_some())
+        {
+            let certificate = votes::certificate(id, electorate, self.net.disk(node));
+            let certificate =
+                engine.issue(certificate.unwrap_or_else(|| {
+                    panic!("seed {seed}: node {node} cannot prove vote {number}")
+                }));
+            assert_eq!(
+                (certificate.id, Some(certificate.opinion)),
+                (id, decided(number)),
+                "seed {seed}"
+            );
+            assert!(certificate.spends == this.spends || this.mistaken.is_some(), "seed {seed}");
+            assert_eq!(certificate.verify(electorate), Ok(()), "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn agreement_validity_progress_one_winner_and_proof_hold_on_every_seed() {
+    for_seeds(300, |seed| {
+        let mut run = Run::new(seed);
+        run.suffer();
+        let up = run.recover();
+        let numbers = 0..run.transactions.len();
+        let due: Vec<_> = numbers
+            .clone()
+            .flat_map(|n| run.due(n, &up).into_iter().map(move |node| (node, n)))
+            .collect();
+        let open = |net: &VirtualNet| {
+            due.iter()
+                .filter(|(node, n)| net.decision(*node, vote(*n as u32)).is_none())
+                .collect::<Vec<_>>()
+        };
+        let ends = run.net.run_until(PATIENCE_ROUNDS, |net| open(net).is_empty());
+        assert!(ends, "seed {seed}: still open, by node and vote: {:?}\n{}", open(&run.net), run.describe());
+        numbers.for_each(|number| run.check(number, &up));
+        for node in run.net.honest() {
+            let suspended = &run.net.counts(node).suspended;
+            assert!(
+                run.net.honest().iter().all(|peer| !suspended.contains(&run.net.id(*peer))),
+                "seed {seed}"
+            );
+        }
+    });
+}

@@ -1,0 +1,130 @@
+//! Routes what only the certified rules have: full rounds, and the showing of quorums.
+
+use std::sync::Arc;
+
+use rand::seq::IteratorRandom;
+
+use super::Engine;
+use crate::{
+    NodeId, VoteId,
+    engine::{Refusal, audit::Lead, peers::Purpose},
+    mana::ManaTable,
+    rules::Draw,
+    statement::{Checked, Statement},
+    votes::{Archive, Doubts},
+    wire::{Ask, MAX_ASKED_SPENDS, MAX_SHOWN, Reply, Request, Shown},
+};
+
+/// Of the newest decisions and of older ones, each.
+const COMPARED_DECISIONS: usize = 32;
+
+impl Engine {
+    /// Every holder by exact mana, if this round is full.
+    pub(super) fn full_draw(&self) -> Option<(Draw, Arc<ManaTable>)> {
+        let table = self.book.certified()?.electorate().table();
+        self.config.rules.is_full(self.clock.round(), table.ids().len()).then(|| {
+            let others = table
+                .rows()
+                .enumerate()
+                .filter(|(_, (id, _))| *id != self.id && !self.blacklist.contains(id));
+            let peers = others.map(|(rank, (_, mana))| (rank, mana.into())).collect();
+            (Draw { own_weight: table.mana(&self.id).into(), peers }, table.clone())
+        })
+    }
+
+    /// Asks further holders, heaviest first, while those asked could not make a quorum.
+    pub(super) fn widen_poll(&mut self) {
+        if self.poll.may_widen(self.now_ms)
+            && let Some(book) = self.book.certified()
+        {
+            for peer in self.poll.widen(book.shortfall()) {
+                self.query(peer);
+            }
+        }
+    }
+
+    pub(super) fn count_toward_quorums(
+        &mut self,
+        statement: &Arc<Statement>,
+        archive: &dyn Archive,
+    ) {
+        let at = self.moment(archive);
+        if self.poll.is_open(self.now_ms)
+            && let Some(book) = self.book.certified_mut()
+        {
+            book.hear(statement, at);
+            self.store_changes();
+        }
+    }
+
+    pub(super) fn inquire(&mut self, Doubts { mut backed, lonely }: Doubts, archive: &dyn Archive) {
+        let round = self.clock.round();
+        backed.retain(|peer, _| *peer != self.id && !self.blacklist.contains(peer));
+        let mut questions = self.inquiry.choose(backed, round, &mut self.rng);
+        if !lonely.is_empty() {
+            questions.extend(self.random_holders(1).pop().map(|peer| (peer, lonely)));
+        }
+        questions.into_iter().for_each(|(peer, ids)| self.ask_to_show(peer, &ids, archive));
+    }
+
+    /// Nodes that are final ask nothing more, so only this can bring two contradicting certificates together.
+    pub(super) fn compare_decisions(&mut self, peer: NodeId, archive: &dyn Archive) {
+        let Some(book) = self.book.certified().filter(|_| self.table.is_holder(&peer)) else {
+            return;
+        };
+        let mut newest_first = book.recent_decisions().rev();
+        let mut ids: Vec<_> = newest_first.by_ref().take(COMPARED_DECISIONS).collect();
+        ids.extend(newest_first.sample(&mut self.rng, COMPARED_DECISIONS));
+        self.ask_to_show(peer, &ids, archive);
+    }
+
+    fn ask_to_show(&mut self, peer: NodeId, ids: &[VoteId], archive: &dyn Archive) {
+        let asks = self.book.certified().map(|book| book.asks(ids, archive));
+        if let Some(asks) = asks.filter(|asks| !asks.is_empty()) {
+            self.request(peer, Purpose::Show, &Request::Show(asks));
+        }
+    }
+
+    pub(super) fn show(
+        &mut self,
+        from: NodeId,
+        asks: &[Ask],
+        archive: &dyn Archive,
+    ) -> Result<Reply, Refusal> {
+        if asks.len() > MAX_SHOWN
+            || asks.iter().map(|ask| ask.spends.len()).sum::<usize>() > MAX_ASKED_SPENDS
+        {
+            return Err(Refusal::Oversized);
+        }
+        let mut meter = self.peers.meter(self.sender(from));
+        let book = self.book.certified().ok_or(Refusal::Malformed)?;
+        Ok(Reply::Shown(book.show(asks, archive, |reads| meter.reads(reads).is_ok())))
+    }
+
+    pub(super) fn take_shown(
+        &mut self,
+        from: NodeId,
+        quorums: &[Shown],
+        archive: &dyn Archive,
+    ) -> Result<(), Refusal> {
+        if quorums.len() > MAX_SHOWN {
+            return Err(Refusal::Oversized);
+        }
+        let (mut checked, in_time) = (Checked::default(), self.poll.is_open(self.now_ms));
+        for shown in quorums {
+            let at = self.moment(archive);
+            let book = self.book.certified_mut().ok_or(Refusal::Malformed)?;
+            let scope = book.electorate().scope();
+            if book.take_shown(shown, &mut checked, in_time, at).map_err(|_| Refusal::BadProof)? {
+                self.inquiry.note_news(&from);
+                self.store_changes();
+            }
+            for proof in
+                self.detective.confront(shown, scope, |node| self.blacklist.contains(node))?
+            {
+                self.follow(Some(Lead::Convict(proof.into())));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,59 @@
+//! The table that quorums count by.
+
+use std::sync::Arc;
+
+use super::ManaTable;
+use crate::{Digest, NetworkId, NodeId};
+
+/// Whose signatures make a decision, in one epoch of one network.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Electorate {
+    network: NetworkId,
+    epoch: u64,
+    table: Arc<ManaTable>,
+    digest: Digest,
+}
+
+/// More than two thirds. Any two such parts share more than a third.
+#[inline]
+pub fn is_quorum(part: u128, total: u128) -> bool {
+    part * 3 > total * 2
+}
+
+impl Electorate {
+    /// Of the table that a network begins with.
+    pub fn founding(network: NetworkId, table: Arc<ManaTable>) -> Self {
+        Self { network, epoch: 0, digest: table.digest(), table }
+    }
+
+    pub fn network(&self) -> NetworkId {
+        self.network
+    }
+
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    pub fn table(&self) -> &Arc<ManaTable> {
+        &self.table
+    }
+
+    pub fn table_digest(&self) -> Digest {
+        self.digest
+    }
+
+    /// Every statement covers this, so none counts under another table or in another epoch.
+    pub fn scope(&self) -> Digest {
+        let named = [&self.epoch.to_le_bytes()[..], &self.digest.0].concat();
+        Digest(blake3::derive_key("fpcd v2 scope", &named))
+    }
+
+    pub fn mana(&self, node: &NodeId) -> u128 {
+        self.table.mana(node).into()
+    }
+
+    /// Blacklisted holders stay in it: whoever checks a certificate cannot know of them.
+    pub fn total(&self) -> u128 {
+        self.table.weights().total()
+    }
+}

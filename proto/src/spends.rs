@@ -1,0 +1,63 @@
+//! What a vote spends.
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Digest, SpendId};
+
+const SEAL_KEY: &[u8; 32] = b"fpcd v2 spends\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
+
+/// A set of spends, as the ledger's texts and as their hashes. Only the texts are written.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "Vec<String>", into = "Vec<String>")]
+pub struct Spends {
+    texts: Vec<String>,
+    ids: Vec<SpendId>,
+}
+
+/// What a statement signs in place of these sorted spends.
+pub fn seal(spends: &[SpendId]) -> Digest {
+    let mut hasher = blake3::Hasher::new_keyed(SEAL_KEY);
+    spends.iter().for_each(|spend| _ = hasher.update(&spend.0));
+    Digest(hasher.finalize().into())
+}
+
+impl Spends {
+    /// Sorted, like the ids, but not in step with them.
+    pub fn texts(&self) -> &[String] {
+        &self.texts
+    }
+
+    pub fn ids(&self) -> &[SpendId] {
+        &self.ids
+    }
+
+    pub fn seal(&self) -> Digest {
+        seal(&self.ids)
+    }
+
+    pub fn shares_one_with(&self, other: &Self) -> bool {
+        self.ids.iter().any(|spend| other.ids.binary_search(spend).is_ok())
+    }
+}
+
+impl From<Vec<String>> for Spends {
+    fn from(mut texts: Vec<String>) -> Self {
+        texts.sort_unstable();
+        texts.dedup();
+        let mut ids: Vec<_> = texts.iter().map(|text| SpendId::of(text)).collect();
+        ids.sort_unstable();
+        Self { texts, ids }
+    }
+}
+
+impl From<Spends> for Vec<String> {
+    fn from(spends: Spends) -> Self {
+        spends.texts
+    }
+}
+
+impl<T: Into<String>> FromIterator<T> for Spends {
+    fn from_iter<I: IntoIterator<Item = T>>(texts: I) -> Self {
+        texts.into_iter().map(Into::into).collect::<Vec<_>>().into()
+    }
+}

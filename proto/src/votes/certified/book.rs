@@ -1,0 +1,539 @@
+//! Carries votes through the rounds of the certified rules.
+//!
+//! It routes between the register, this round's sheet and count, and the minutes. Locks and
+//! decisions come as soon as their quorum does; leanings change only between rounds.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use super::{
+    count::{Count, Reached},
+    minutes::{FRESH_ROUNDS, Minutes},
+    probes::Probes,
+    prover::Prover,
+    register::Register,
+    sheet::Sheet,
+    showing::Showing,
+    vote::Vote,
+};
+use crate::{
+    Backing, Digest, Leaning, NodeId, Round, Stance, VoteId,
+    codec::MAX_LIST_LEN,
+    mana::{Electorate, is_quorum},
+    rules::{
+        Conflicts, Outcome, RuleSet, Rules, Step,
+        certified::{self, Ballot, Certified, Lock, Reach, Support},
+    },
+    spends::seal,
+    statement::{
+        Checked, Claim, Contradiction, Cutter, Opinions, Quorum, QuorumError, Statement, VoteList,
+    },
+    votes::{
+        Answers, Archive, Basis, Book, Changes, Limits, LiveVote, Moment, Status, Submission,
+        SubmitError, Ticket, VoteRecord, intake::Intake, life::Life, shelf::Unfinished,
+    },
+    wire::{Ask, Knows, MAX_ASKED_SPENDS, MAX_SHOWN, Shown},
+};
+
+#[derive(Debug)]
+pub(crate) struct CertifiedBook {
+    rules: Rules,
+    limits: Limits,
+    electorate: Electorate,
+    register: Register,
+    minutes: Minutes,
+    showing: Showing,
+    probes: Probes,
+    reach: Reach,
+    sheet: Sheet,
+    count: Count,
+}
+
+/// The votes that a round has left open, on which a peer may have something to show.
+#[derive(Debug, Default)]
+pub(crate) struct Doubts {
+    /// By the holder whose stance said so.
+    pub backed: BTreeMap<NodeId, Vec<VoteId>>,
+    /// Too few hold these to say anything, but a rival may have won long ago.
+    pub lonely: Vec<VoteId>,
+}
+
+impl CertifiedBook {
+    pub fn resume(
+        (rules, limits): (Rules, Limits),
+        electorate: Electorate,
+        (votes, contradictions): (Vec<(VoteId, VoteRecord)>, Vec<Arc<Contradiction>>),
+        now_ms: u64,
+    ) -> Self {
+        Self {
+            rules,
+            limits,
+            register: Register::resume(votes, now_ms),
+            minutes: Minutes::default(),
+            showing: Showing::new(electorate.clone(), contradictions),
+            probes: Probes::default(),
+            reach: Reach::Full,
+            sheet: Sheet::default(),
+            count: Count::new(VoteList::empty(Some(electorate.scope())).into(), electorate.total()),
+            electorate,
+        }
+    }
+
+    pub fn electorate(&self) -> &Electorate {
+        &self.electorate
+    }
+
+    pub fn contradictions(&self) -> &[Arc<Contradiction>] {
+        &self.showing.contradictions
+    }
+
+    pub fn recent_decisions(&self) -> impl DoubleEndedIterator<Item = VoteId> + '_ {
+        self.register.recent.iter().copied()
+    }
+
+    /// Counts a checked statement that came before this round's deadline.
+    pub fn hear(&mut self, statement: &Arc<Statement>, at: Moment<'_>) {
+        let weight = self.electorate.mana(&statement.signer);
+        let Some(mut reached) = (weight > 0).then(|| self.count.add(statement, weight)).flatten()
+        else {
+            return;
+        };
+        self.minutes.note(statement.clone());
+        if reached.is_empty() {
+            return;
+        }
+        // A few quorums in a long list take less room on their own.
+        let alone = reached.len() * Quorum::size(self.count.said.len())
+            < self.minutes.unwritten_bytes(at.round);
+        if !alone {
+            self.register.shelf.changes.minutes.push((at.round, self.minutes.write(at)));
+        }
+        let cutter = Cutter::new(self.minutes.statements(at.round), &self.electorate);
+        reached.sort_by_key(|it| !it.is_final);
+        for Reached { is_final, index, opinion } in reached {
+            let (id, seal) =
+                (self.count.list.ids()[index], self.count.list.seal(index).unwrap_or_default());
+            let claim = Claim { id, seal, opinion, is_final };
+            if self.register.vote(&id, seal).is_some() {
+                let cut = alone.then(|| cutter.cut(claim)).flatten();
+                let basis =
+                    cut.map_or(Basis::Round(at.round), |quorum| Basis::Quorum(quorum.into()));
+                if is_final {
+                    self.register.decide(id, opinion, basis, at);
+                } else {
+                    self.register.lock(id, Lock { opinion, round: at.round }, basis, at);
+                }
+            } else if self
+                .register
+                .shelf
+                .record(&id, at.archive)
+                .is_some_and(|it| it.decision() != Some(opinion))
+                && let Some(quorum) = cutter.cut(claim)
+            {
+                // It is undecided here, or has just ended the other way.
+                let shown = Shown { id, spends: None, opinion, is_final, quorum };
+                _ = self.showing.take(
+                    &shown,
+                    (&mut Checked::default(), true),
+                    (&mut self.register, &self.minutes),
+                    at,
+                );
+            }
+        }
+    }
+
+    /// The least mana that must still answer before every open vote can have its quorum.
+    pub fn shortfall(&self) -> u128 {
+        let list = &self.count.list;
+        let own = self.sheet.stances_on(list).enumerate();
+        let lacking = own.filter_map(|(index, stance)| {
+            let Some(vote) = self.register.shelf.unfinished(&list.ids()[index]) else {
+                return (stance == Some(Stance::Dormant))
+                    .then(|| self.count.shortfall(index, false));
+            };
+            // A rival's quorum settles a vote that defers.
+            let stance = stance.filter(|it| it.leaning() != Some(Leaning::Defer))?;
+            Some(self.count.shortfall(index, vote.was_backed && stance.backing() == Backing::Mark))
+        });
+        lacking.max().unwrap_or(0)
+    }
+
+    pub fn note_stored(&mut self, ticket: Ticket) {
+        self.register.note_stored(ticket);
+    }
+
+    /// Returns whether this round's statements must be signed again, to carry new marks.
+    pub fn refresh_sheet(&mut self, round: Round) -> bool {
+        let mut has_news = false;
+        for id in std::mem::take(&mut self.register.touched) {
+            let (seal, stance) = match self.register.shelf.life(&id) {
+                Some(Life::Open(vote)) => (vote.seal, vote.ballot.stance(round, false)),
+                Some(Life::Ended(ended)) => (seal(&ended.record.spends), ended.record.stance()),
+                _ => continue,
+            };
+            has_news |= self.sheet.back(&id, seal, stance);
+        }
+        has_news
+    }
+
+    pub fn show(
+        &self,
+        asks: &[Ask],
+        archive: &dyn Archive,
+        afford: impl FnMut(usize) -> bool,
+    ) -> Vec<Shown> {
+        self.showing.show(asks, (&self.register, &self.minutes), archive, afford)
+    }
+
+    pub fn take_shown(
+        &mut self,
+        shown: &Shown,
+        checked: &mut Checked,
+        in_time: bool,
+        at: Moment<'_>,
+    ) -> Result<bool, QuorumError> {
+        self.showing.take(shown, (checked, in_time), (&mut self.register, &self.minutes), at)
+    }
+
+    /// Call as a round ends. Among many votes it looks at a window that moves with the rounds.
+    pub fn doubts(&self, round: Round) -> Doubts {
+        let (ids, mut doubts) = (self.count.list.ids(), Doubts::default());
+        let start = (round as usize).wrapping_mul(MAX_SHOWN) % ids.len().max(1);
+        let is_doubtful = |index: &usize| match self.register.shelf.life(&ids[*index]) {
+            // A first lock of this round is the usual way to a decision in the next.
+            Some(Life::Open(vote)) => {
+                vote.was_backed || self.register.latest_lock(ids[*index], vote) < round
+            }
+            life => life.is_none(),
+        };
+        for index in (start..ids.len()).chain(0..start).filter(is_doubtful).take(MAX_SHOWN) {
+            let backers = self
+                .count
+                .said
+                .iter()
+                .filter(|(_, said)| said.stance(index).backing() != Backing::Nothing);
+            backers.for_each(|(peer, _)| doubts.backed.entry(*peer).or_default().push(ids[index]));
+            // Every other round will do, and undecided votes are probed in even ones.
+            if round.is_multiple_of(2)
+                && !is_quorum(self.count.support[index].answered(), self.count.heard)
+            {
+                doubts.lonely.push(ids[index]);
+            }
+        }
+        doubts
+    }
+
+    /// As many of these votes as one request holds, each with what this node knows of it.
+    pub fn asks(&self, ids: &[VoteId], archive: &dyn Archive) -> Vec<Ask> {
+        let ask = |&id: &VoteId| match self.register.shelf.unfinished(&id) {
+            Some(vote) => Some(Ask {
+                id,
+                spends: vote.spends().to_vec(),
+                knows: Knows::Lock(self.register.latest_lock(id, vote)),
+            }),
+            None => self.register.shelf.record(&id, archive).map(|record| Ask {
+                id,
+                knows: record.decision().map_or(Knows::Lock(0), Knows::Decision),
+                spends: record.spends,
+            }),
+        };
+        let mut spends = 0;
+        let fits = |ask: &Ask| {
+            spends += ask.spends.len();
+            spends <= MAX_ASKED_SPENDS
+        };
+        ids.iter().filter_map(ask).take(MAX_SHOWN).take_while(fits).collect()
+    }
+
+    fn support(&self, index: usize, own: Leaning, answers: &Answers<'_>) -> Support {
+        if self.reach == Reach::Full {
+            return self.count.support[index];
+        }
+        let mut support = Support::default();
+        support.add(answers.own_weight, Stance::Says(own, Backing::Nothing));
+        for (weight, answer) in &answers.peers {
+            support.add(*weight, answer.map_or(Stance::Unknown, |answer| answer.stance(index)));
+        }
+        support
+    }
+
+    fn rule_set(&self, answers: &Answers<'_>) -> Certified<'_> {
+        let weight = |only_heard: bool| {
+            let peers = answers.peers.iter().filter(|(_, answer)| answer.is_some() || !only_heard);
+            answers.own_weight + peers.map(|(weight, _)| weight).sum::<u128>()
+        };
+        let (total, heard) = match self.reach {
+            Reach::Full => (self.electorate.total(), self.count.heard),
+            Reach::LargeDraw | Reach::SmallDraw => (weight(false), weight(true)),
+        };
+        Certified {
+            rules: &self.rules,
+            max_idle_rounds: self.limits.max_idle_rounds,
+            reach: self.reach,
+            total,
+            heard,
+        }
+    }
+
+    fn open_ballots(&self) -> (Vec<VoteId>, Vec<Ballot>, Conflicts) {
+        let open = || self.register.shelf.open_votes();
+        let (ids, ballots) = open().map(|(id, vote)| (id, vote.ballot)).unzip();
+        (ids, ballots, Conflicts::of(open().map(|(id, vote)| (id, vote.spends()))))
+    }
+
+    fn put_ballots(&mut self, ids: &[VoteId], ballots: &[Ballot]) {
+        let votes = self.register.shelf.open_votes_mut().zip(ids.iter().zip(ballots));
+        let changed = votes.filter_map(|(vote, (id, ballot))| {
+            (std::mem::replace(&mut vote.ballot, *ballot).leaning() != ballot.leaning())
+                .then_some(*id)
+        });
+        changed.collect::<Vec<_>>().into_iter().for_each(|id| self.register.shelf.store(id));
+    }
+
+    /// Reopens the probed votes that a quorum holds after all.
+    fn revive_probes(&mut self, at: Moment<'_>) {
+        for (id, support) in self.count.list.ids().iter().zip(&self.count.support) {
+            let is_due = self.register.shelf.life(id).is_none()
+                && is_quorum(support.holding(), self.electorate.total())
+                && self.register.shelf.len() < self.limits.max_open_votes.min(MAX_LIST_LEN);
+            if let Some(record) = is_due
+                .then(|| at.archive.vote(id))
+                .flatten()
+                .filter(|it| it.status == Status::Undecided)
+            {
+                self.register.enter(*id, Vote::revived(&record, false, at.now_ms), at);
+            }
+        }
+    }
+
+    /// Gives each old lock its own quorum.
+    fn detach_old_locks(&mut self, at: Moment<'_>) {
+        let mut prover = Prover::new(&self.electorate, at.archive, &self.minutes);
+        let old = self.register.shelf.open_votes().filter(|(_, vote)| {
+            matches!(vote.basis, Some(Basis::Round(round)) if round.abs_diff(at.round) > FRESH_ROUNDS)
+        });
+        let cuts: Vec<_> = old.map(|(id, vote)| (id, prover.show(id, &vote.record()))).collect();
+        for (id, shown) in cuts {
+            let basis = shown.map(|shown| Basis::Quorum(shown.quorum.into()));
+            self.register
+                .shelf
+                .unfinished_mut(&id)
+                .into_iter()
+                .for_each(|vote| vote.basis = basis.clone());
+            self.register.shelf.store(id);
+        }
+    }
+
+    /// Fixes the leanings of the open votes, and returns what they say in this round.
+    fn fix_leanings(
+        &mut self,
+        admitted: &[VoteId],
+        at: Moment<'_>,
+    ) -> Vec<(VoteId, Digest, Stance)> {
+        let (ids, mut ballots, conflicts) = self.open_ballots();
+        let shelf = &self.register.shelf;
+        let ended: BTreeSet<_> = match ballots.iter().any(Ballot::awaits_rival) {
+            true => shelf.ended_votes().flat_map(|(_, record)| &record.spends).collect(),
+            false => BTreeSet::new(),
+        };
+        let had_rival = |index: usize| {
+            let (id, is_new) = (ids[index], admitted.binary_search(&ids[index]).is_ok());
+            let on_disk = |spend| {
+                at.archive.was_rejected(spend)
+                    || at.archive.undecided_spenders(spend).iter().any(|other| *other != id)
+            };
+            let mut spends = shelf.unfinished(&id).into_iter().flat_map(Vote::spends);
+            spends.any(|spend| ended.contains(spend) || (is_new && on_disk(spend)))
+        };
+        certified::begin_round(&conflicts, &mut ballots, had_rival);
+        self.put_ballots(&ids, &ballots);
+
+        let locked = conflicts.count(|index| ballots[index].is_locked_on_like());
+        let entries = self.register.shelf.open_votes_mut().enumerate().map(|(index, vote)| {
+            let rival_is_locked = conflicts.groups(index).iter().any(|&group| locked[group] > 0);
+            let stance = vote.ballot.stance(at.round, rival_is_locked);
+            vote.was_backed = stance.backing() != Backing::Nothing;
+            (ids[index], vote.seal, stance)
+        });
+        entries.collect()
+    }
+
+    /// `known` if it has the same votes.
+    fn list_of(&self, votes: Vec<(VoteId, Digest)>, known: &[&Arc<VoteList>]) -> Arc<VoteList> {
+        let is_same = |list: &&&Arc<VoteList>| {
+            list.scope().is_some()
+                && list.len() == votes.len()
+                && votes
+                    .iter()
+                    .enumerate()
+                    .all(|(i, (id, seal))| list.ids()[i] == *id && list.seal(i) == Some(*seal))
+        };
+        known.iter().find(is_same).map(|list| Arc::clone(list)).unwrap_or_else(|| {
+            let list =
+                VoteList::sealed(votes.iter().copied().take(MAX_LIST_LEN), self.electorate.scope());
+            Arc::new(list.expect("the votes are sorted, distinct and within the limit"))
+        })
+    }
+}
+
+impl Book for CertifiedBook {
+    fn submit(&mut self, votes: Vec<Submission>, at: Moment<'_>) -> Result<(), SubmitError> {
+        let intake =
+            Intake::of(votes, &self.register.shelf, at.archive, self.limits.max_open_votes)?;
+        for (id, (given, undecided)) in intake.fresh {
+            let vote = match undecided {
+                Some(record) => Vote::revived(&record, given.invalid, at.now_ms),
+                None => Vote::new(
+                    Ballot::new(Leaning::of(given.opinion), given.invalid),
+                    given.spends,
+                    at.now_ms,
+                ),
+            };
+            self.register.enter(id, vote, at);
+        }
+        for id in intake.marked {
+            self.register
+                .shelf
+                .unfinished_mut(&id)
+                .into_iter()
+                .for_each(|vote| vote.ballot.mark_invalid());
+            self.register.shelf.store(id);
+        }
+        Ok(())
+    }
+
+    fn count(&mut self, answers: &Answers<'_>, beacon: &Digest, at: Moment<'_>) -> Vec<Outcome> {
+        let (ids, mut ballots, conflicts) = self.open_ballots();
+        let list = self.count.list.clone();
+        let support: Vec<_> = (ids.iter().zip(&ballots))
+            .map(|(id, ballot)| {
+                list.position(id)
+                    .map_or_else(Support::default, |i| self.support(i, ballot.leaning(), answers))
+            })
+            .collect();
+        let outcomes = self.rule_set(answers).decide(&conflicts, &mut ballots, &support, beacon);
+        self.put_ballots(&ids, &ballots);
+        self.register
+            .shelf
+            .open_votes_mut()
+            .zip(&outcomes)
+            .for_each(|(vote, it)| vote.last_step = Some(it.step));
+        let given_up = ids.iter().zip(&outcomes).filter(|(_, outcome)| outcome.ending.is_some());
+        given_up.for_each(|(id, _)| self.register.give_up(*id, at));
+
+        let (mut open, threshold) =
+            (ids.into_iter().zip(outcomes).peekable(), self.rules.random_threshold(beacon));
+        let said = self.sheet.stances_on(&list).map(|stance| stance.and_then(Stance::opinion));
+        let outcomes = list.ids().iter().zip(said).enumerate().map(|(index, (id, said))| {
+            open.next_if(|(open, _)| open == id).map(|(_, outcome)| outcome).unwrap_or_else(|| {
+                let decision = self
+                    .register
+                    .shelf
+                    .life(id)
+                    .and_then(Life::ended)
+                    .and_then(VoteRecord::decision);
+                let before = said.unwrap_or(crate::Opinion::Dislike);
+                let step = if decision.is_some() { Step::Final } else { Step::NoQuorum };
+                let (eta, after) = (self.count.support[index].eta(), decision.unwrap_or(before));
+                Outcome {
+                    step,
+                    ending: None,
+                    eta,
+                    threshold,
+                    before,
+                    after,
+                    lock: None,
+                    must_store: false,
+                }
+            })
+        });
+        outcomes.collect()
+    }
+
+    fn begin_round(&mut self, at: Moment<'_>) -> Vec<VoteId> {
+        self.revive_probes(at);
+        self.showing.adopt_late(&mut self.register, at);
+        self.register.shelf.expire(0, at);
+        let admitted = self.register.shelf.waiting();
+        admitted.iter().for_each(|id| self.register.shelf.open(*id));
+        self.detach_old_locks(at);
+        self.minutes.begin_round(at);
+
+        let mut entries = self.fix_leanings(&admitted, at);
+        let every = 2 * self.rules.certification.map_or(1, |it| Round::from(it.full_every));
+        let probes = self.probes.choose(
+            (at.round, every),
+            MAX_LIST_LEN.saturating_sub(entries.len()),
+            at.archive,
+        );
+        let probes = probes.into_iter().filter(|(id, _)| self.register.shelf.life(id).is_none());
+        entries.extend(probes.map(|(id, seal)| (id, seal, Stance::Dormant)));
+        let mut asked: Vec<_> = entries.iter().map(|(id, seal, _)| (*id, *seal)).collect();
+        asked.sort();
+        self.count = Count::new(self.list_of(asked, &[&self.count.list]), self.electorate.total());
+
+        let ended = self.register.shelf.ended_votes();
+        entries.extend(ended.map(|(id, record)| (id, seal(&record.spends), record.stance())));
+        self.sheet = Sheet::new(entries);
+        self.register.touched.clear();
+        self.reach = match () {
+            () if self.rules.is_full(at.round, self.electorate.table().ids().len()) => Reach::Full,
+            () if self.register.shelf.open_votes().any(|(_, vote)| vote.ballot.is_contested()) => {
+                Reach::LargeDraw
+            }
+            () => Reach::SmallDraw,
+        };
+        admitted
+    }
+
+    fn take_changes(&mut self) -> Changes {
+        std::mem::take(&mut self.register.shelf.changes)
+    }
+
+    fn list(&self) -> &Arc<VoteList> {
+        &self.count.list
+    }
+
+    fn opinions_on(&self, list: &VoteList) -> (Opinions, Vec<usize>) {
+        let mut elsewhere = Vec::new();
+        let stances = self.sheet.stances_on(list).enumerate().map(|(index, stance)| {
+            if stance.is_none() && self.register.shelf.life(&list.ids()[index]).is_none() {
+                elsewhere.push(index);
+            }
+            stance.unwrap_or(Stance::Unknown)
+        });
+        (stances.collect(), elsewhere)
+    }
+
+    fn gossip_list(&self, previous: &Arc<VoteList>) -> Arc<VoteList> {
+        if self.sheet.votes().len() > MAX_LIST_LEN {
+            return self.count.list.clone();
+        }
+        self.list_of(self.sheet.votes().collect(), &[previous, &self.count.list])
+    }
+
+    fn len(&self) -> usize {
+        self.register.shelf.len()
+    }
+
+    fn is_contested(&self) -> bool {
+        self.reach == Reach::LargeDraw
+    }
+
+    fn live(&self, id: &VoteId) -> Option<LiveVote> {
+        let life = self.register.shelf.life(id)?;
+        let Some(Vote { ballot, last_step, .. }) = life.unfinished().map(|vote| &**vote) else {
+            return life.ended().map(LiveVote::ended);
+        };
+        let (opinion, rounds) = (ballot.leaning().opinion(), ballot.rounds);
+        Some(LiveVote {
+            opinion,
+            rounds,
+            last_step: *last_step,
+            is_blocked: false,
+            lock: ballot.lock(),
+        })
+    }
+}

@@ -1,0 +1,31 @@
+//! Asks now and then whether the others have got an undecided vote after all.
+//!
+//! It owns a cursor into the undecided votes. Without it, a vote that every node has given up on
+//! at a different time would wait for good, though a quorum holds it.
+
+use crate::{Digest, Round, VoteId, spends::seal, votes::Archive};
+
+const MAX_PROBES: usize = 1024;
+
+#[derive(Debug, Default)]
+pub(super) struct Probes {
+    cursor: Option<VoteId>,
+}
+
+impl Probes {
+    /// The votes to ask about in this round. `every` must make it a full one.
+    pub fn choose(
+        &mut self,
+        (round, every): (Round, Round),
+        room: usize,
+        archive: &dyn Archive,
+    ) -> Vec<(VoteId, Digest)> {
+        if !round.is_multiple_of(every) || room == 0 {
+            return Vec::new();
+        }
+        let limit = room.min(MAX_PROBES);
+        let votes = archive.undecided(self.cursor, limit);
+        self.cursor = votes.last().map(|(id, _)| *id).filter(|_| votes.len() == limit);
+        votes.into_iter().map(|(id, record)| (id, seal(&record.spends))).collect()
+    }
+}

@@ -1,0 +1,92 @@
+//! Cuts the quorum behind a lock or a decision from what is stored. It changes nothing.
+
+use std::collections::BTreeMap;
+
+use super::minutes::{self, Minutes};
+use crate::{
+    Round, VoteId,
+    mana::Electorate,
+    spends::seal,
+    statement::{Certificate, Claim, Cutter, Quorum},
+    votes::{Archive, Basis, Status, VoteRecord},
+    wire::Shown,
+};
+
+/// Hashing this many ids costs about one read.
+const IDS_PER_READ: usize = 4;
+
+/// Lives for one request, in which it reads each round's minutes once.
+pub(super) struct Prover<'a> {
+    electorate: &'a Electorate,
+    archive: &'a dyn Archive,
+    fresh: &'a Minutes,
+    /// By round, and by whether they come from the disk.
+    cutters: BTreeMap<(Round, bool), Cutter<'a>>,
+    /// The work so far.
+    pub reads: usize,
+}
+
+/// The certificate of a final vote. That of a loser still lacks its issuer's signature.
+///
+/// `None` if the statements behind it, or its winner, have expired.
+pub fn certificate(
+    id: VoteId,
+    electorate: &Electorate,
+    archive: &dyn Archive,
+) -> Option<Certificate> {
+    Prover::new(electorate, archive, &Minutes::default()).certificate(id)
+}
+
+impl<'a> Prover<'a> {
+    pub fn new(electorate: &'a Electorate, archive: &'a dyn Archive, fresh: &'a Minutes) -> Self {
+        Self { electorate, archive, fresh, cutters: BTreeMap::new(), reads: 0 }
+    }
+
+    pub fn cut(&mut self, round: Round, claim: Claim) -> Option<Quorum> {
+        let Self { electorate, archive, fresh, cutters, reads } = self;
+        let quorum = [false, true].into_iter().find_map(|from_disk| {
+            let load = || {
+                if !from_disk {
+                    return Cutter::new(fresh.statements(round), electorate);
+                }
+                let statements = minutes::read(archive.minutes(round), round, electorate.scope());
+                *reads +=
+                    statements.iter().map(|it| 1 + it.list.len() / IDS_PER_READ).sum::<usize>();
+                Cutter::new(statements, electorate)
+            };
+            cutters.entry((round, from_disk)).or_insert_with(load).cut(claim)
+        })?;
+        *reads += quorum.signers().count();
+        Some(quorum)
+    }
+
+    /// The vote's own certificate, or else the quorum behind its lock.
+    pub fn show(&mut self, id: VoteId, record: &VoteRecord) -> Option<Shown> {
+        let standing = record.standing.as_ref()?;
+        let is_final = record.status == Status::Final;
+        let opinion = if is_final { record.opinion } else { standing.lock?.opinion };
+        let quorum = match standing.basis.as_ref()? {
+            Basis::Round(round) => {
+                self.cut(*round, Claim { id, seal: seal(&record.spends), opinion, is_final })?
+            }
+            Basis::Quorum(quorum) => Quorum::clone(quorum),
+            Basis::LostTo(_) | Basis::Outspent(_) => return None,
+        };
+        Some(Shown { id, spends: Some(record.named_spends()), opinion, is_final, quorum })
+    }
+
+    pub fn certificate(&mut self, id: VoteId) -> Option<Certificate> {
+        let record = self.archive.vote(&id).filter(|record| record.status == Status::Final)?;
+        let shown = match record.standing.as_ref()?.basis.as_ref()? {
+            Basis::LostTo(winner) => {
+                let won = self.archive.vote(winner).filter(VoteRecord::has_won)?;
+                self.show(*winner, &won)?
+            }
+            Basis::Outspent(winner) => Shown::clone(winner),
+            Basis::Round(_) | Basis::Quorum(_) => self.show(id, &record)?,
+        };
+        let own =
+            Certificate::new(self.electorate, shown.id, shown.opinion, shown.spends?, shown.quorum);
+        Some(if own.id == id { own } else { own.against(id, record.named_spends()) })
+    }
+}

@@ -1,0 +1,226 @@
+//! The votes with their locks and decisions.
+//!
+//! It owns the shelf, and an index of the unfinished votes by spend. It promises that no unfinished
+//! vote has a spend that is won, and that a lock and those that it releases are stored as one batch.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+};
+
+use super::vote::Vote;
+use crate::{
+    Digest, Leaning, Opinion, Round, SpendId, Spends, VoteId,
+    rules::certified::{Ballot, Lock},
+    votes::{
+        Archive, Basis, Minute, Moment, Status, Ticket, VoteRecord,
+        shelf::{Shelf, Unfinished},
+    },
+    wire::Shown,
+};
+
+/// How many of the newest decisions are compared with the peers', a sample at a time.
+const RECENT_DECISIONS: usize = 4096;
+
+#[derive(Debug)]
+pub(super) struct Register {
+    pub shelf: Shelf<Vote>,
+    spenders: BTreeSet<(SpendId, VoteId)>,
+    /// Locks on their way to the disk.
+    unstored: VecDeque<(Ticket, VoteId, Lock)>,
+    /// Oldest first.
+    pub recent: VecDeque<VoteId>,
+    /// The votes whose stance in this round may have gained backing.
+    pub touched: Vec<VoteId>,
+}
+
+impl Register {
+    pub fn resume(votes: Vec<(VoteId, VoteRecord)>, now_ms: u64) -> Self {
+        let spenders = votes
+            .iter()
+            .flat_map(|(id, vote)| vote.spends.iter().map(|spend| (*spend, *id)))
+            .collect();
+        let votes = votes.into_iter().map(|(id, record)| (id, Vote::resumed(record, now_ms)));
+        let (unstored, recent, touched) = Default::default();
+        Self { shelf: Shelf::resume(votes), spenders, unstored, recent, touched }
+    }
+
+    /// The unfinished votes, other than `id`, that have one of these spends.
+    pub fn rivals(&self, id: VoteId, spends: &[SpendId]) -> BTreeSet<VoteId> {
+        let on = |spend: &SpendId| {
+            self.spenders.range((*spend, VoteId([0; 32]))..=(*spend, VoteId([255; 32])))
+        };
+        spends.iter().flat_map(on).map(|(_, rival)| *rival).filter(|rival| *rival != id).collect()
+    }
+
+    fn ballots(&self, ids: &BTreeSet<VoteId>) -> Vec<Ballot> {
+        ids.iter().filter_map(|id| Some(self.shelf.unfinished(id)?.ballot)).collect()
+    }
+
+    /// The unfinished vote with this id and these spends.
+    pub fn vote(&self, id: &VoteId, seal: Digest) -> Option<&Vote> {
+        self.shelf.unfinished(id).filter(|vote| vote.seal == seal)
+    }
+
+    pub fn winner(&self, spends: &[SpendId], archive: &dyn Archive) -> Option<VoteId> {
+        spends.iter().find_map(|spend| self.shelf.winner(spend, archive))
+    }
+
+    /// Takes a vote in for the next round, or rejects it at once if a rival has won.
+    pub fn enter(&mut self, id: VoteId, vote: Vote, at: Moment<'_>) {
+        if let Some(winner) = self.winner(vote.spends(), at.archive) {
+            return self.shelf.end(
+                id,
+                vote.into_decision(Opinion::Dislike, Basis::LostTo(winner)),
+                at,
+            );
+        }
+        self.spenders.extend(vote.spends().iter().map(|spend| (*spend, id)));
+        self.shelf.submit(id, vote);
+    }
+
+    fn take(&mut self, id: VoteId) -> Option<Vote> {
+        let vote = self.shelf.withdraw(id)?;
+        vote.spends().iter().for_each(|spend| _ = self.spenders.remove(&(*spend, id)));
+        Some(vote)
+    }
+
+    /// A quorum has shown that the vote has these spends, whatever the ledger said or left unsaid.
+    pub fn learn(&mut self, id: VoteId, spends: Spends, at: Moment<'_>) {
+        let mistaken = self.take(id);
+        let undecided = self.shelf.record(&id, at.archive);
+        if mistaken.is_none() && undecided.is_none() {
+            self.shelf.changes.learned.push(id);
+        }
+        let vote = match undecided.filter(|record| record.spends == spends.ids()) {
+            Some(record) => Vote::revived(&record, false, at.now_ms),
+            None => Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms),
+        };
+        self.enter(id, vote, at);
+    }
+
+    pub fn is_news(&self, id: VoteId, spends: &Spends, lock: Lock) -> bool {
+        let fresh = Ballot::new(Leaning::Defer, false);
+        let own = self.shelf.unfinished(&id).map_or(fresh, |vote| vote.ballot);
+        own.is_news(lock, &self.ballots(&self.opposed(id, spends.ids(), lock)))
+    }
+
+    fn opposed(&self, id: VoteId, spends: &[SpendId], lock: Lock) -> BTreeSet<VoteId> {
+        self.rivals(id, if lock.opinion.is_like() { spends } else { &[] })
+    }
+
+    pub fn lock(&mut self, id: VoteId, lock: Lock, basis: Basis, at: Moment<'_>) {
+        let Some(vote) = self.shelf.unfinished(&id) else { return };
+        let (mut ballot, rivals) = (vote.ballot, self.opposed(id, vote.spends(), lock));
+        let mut ballots = self.ballots(&rivals);
+        if !ballot.adopt(lock, &mut ballots) {
+            return;
+        }
+        let released = rivals.into_iter().zip(ballots).map(|(rival, ballot)| (rival, ballot, None));
+        for (id, ballot, basis) in released.chain([(id, ballot, Some(basis))]) {
+            if let Some(vote) = self.shelf.unfinished_mut(&id).filter(|vote| vote.ballot != ballot)
+            {
+                (vote.ballot, vote.basis) = (ballot, basis);
+                self.shelf.store(id);
+            }
+        }
+        self.unstored.push_back((at.ticket, id, lock));
+    }
+
+    pub fn note_stored(&mut self, stored: Ticket) {
+        while let Some((_, id, lock)) = self.unstored.pop_front_if(|(ticket, ..)| *ticket <= stored)
+        {
+            self.shelf
+                .unfinished_mut(&id)
+                .into_iter()
+                .for_each(|vote| vote.ballot.note_stored(lock));
+            self.touched.push(id);
+        }
+    }
+
+    /// The round of the latest lock that binds the vote, or 0.
+    pub fn latest_lock(&self, id: VoteId, vote: &Vote) -> Round {
+        let rivals = self.ballots(&self.rivals(id, vote.spends()));
+        let binding = rivals.iter().filter(|rival| rival.is_locked_on_like()).chain([&vote.ballot]);
+        binding.filter_map(Ballot::lock).map(|lock| lock.round).max().unwrap_or(0)
+    }
+
+    fn finalize(&mut self, id: VoteId, opinion: Opinion, basis: Basis, at: Moment<'_>) {
+        let Some(vote) = self.take(id) else { return };
+        self.shelf.changes.took_ms.push(at.now_ms.saturating_sub(vote.submitted_ms));
+        self.shelf.end(id, vote.into_decision(opinion, basis), at);
+        self.touched.push(id);
+    }
+
+    /// Ends an unfinished vote by its own certificate. A like ends its rivals too.
+    pub fn decide(&mut self, id: VoteId, opinion: Opinion, basis: Basis, at: Moment<'_>) {
+        let Some(vote) = self.shelf.unfinished(&id) else { return };
+        let won = if opinion.is_like() { vote.spends().to_vec() } else { Vec::new() };
+        self.finalize(id, opinion, basis, at);
+        self.reject_rivals(id, &won, &Basis::LostTo(id), at);
+        if self.recent.len() == RECENT_DECISIONS {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(id);
+    }
+
+    /// For a winner whose id is final here with other spends, so that no record can hold it.
+    pub fn reject_for(&mut self, winner: Shown, spends: &[SpendId], at: Moment<'_>) {
+        self.reject_rivals(winner.id, spends, &Basis::Outspent(Arc::new(winner)), at);
+    }
+
+    fn reject_rivals(&mut self, winner: VoteId, won: &[SpendId], basis: &Basis, at: Moment<'_>) {
+        for rival in self.rivals(winner, won) {
+            self.finalize(rival, Opinion::Dislike, basis.clone(), at);
+        }
+        for (rival, record) in
+            self.shelf.undecided_spenders(&won.iter().copied().collect(), at.archive)
+        {
+            let vote = Vote::revived(&record, false, at.now_ms);
+            self.shelf.end(rival, vote.into_decision(Opinion::Dislike, basis.clone()), at);
+        }
+    }
+
+    pub fn give_up(&mut self, id: VoteId, at: Moment<'_>) {
+        if let Some(vote) = self.take(id) {
+            self.shelf.end(id, VoteRecord { status: Status::Undecided, ..vote.record() }, at);
+        }
+    }
+
+    /// The archive as it will be once all is stored.
+    pub fn over<'a>(&'a self, archive: &'a dyn Archive) -> impl Archive + 'a {
+        Overlay { shelf: &self.shelf, archive }
+    }
+}
+
+struct Overlay<'a> {
+    shelf: &'a Shelf<Vote>,
+    archive: &'a dyn Archive,
+}
+
+impl Archive for Overlay<'_> {
+    fn vote(&self, id: &VoteId) -> Option<VoteRecord> {
+        self.shelf.unfinished(id).map(Vote::record).or_else(|| self.shelf.record(id, self.archive))
+    }
+
+    fn winner(&self, spend: &SpendId) -> Option<VoteId> {
+        self.shelf.winner(spend, self.archive)
+    }
+
+    fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {
+        let spenders = self.shelf.undecided_spenders(&[*spend].into(), self.archive);
+        spenders.into_iter().map(|(id, _)| id).collect()
+    }
+
+    fn was_rejected(&self, spend: &SpendId) -> bool {
+        self.archive.was_rejected(spend)
+    }
+
+    fn undecided(&self, after: Option<VoteId>, limit: usize) -> Vec<(VoteId, VoteRecord)> {
+        self.archive.undecided(after, limit)
+    }
+
+    fn minutes(&self, round: Round) -> Vec<Minute> {
+        self.archive.minutes(round)
+    }
+}

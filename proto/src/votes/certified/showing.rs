@@ -1,0 +1,214 @@
+//! Showing quorums to peers, and taking those that they show.
+//!
+//! It owns the locks that came after a round's deadline, and the contradictions that were found. It
+//! promises that nothing is taken unless it is valid, and that nothing is verified unless it is news.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use super::{minutes::Minutes, prover::Prover, register::Register};
+use crate::{
+    Opinion, Spends, VoteId,
+    codec::MAX_LIST_LEN,
+    mana::Electorate,
+    rules::certified::Lock,
+    statement::{Certificate, Checked, Claim, Contradiction, Quorum, QuorumError},
+    votes::{Archive, Basis, Moment, Status, VoteRecord},
+    wire::{Ask, Knows, MAX_SHOWN, Shown},
+};
+
+/// A reply ends with the quorum that takes it past this.
+const REPLY_BYTES: usize = 1 << 20;
+/// One is enough to stop trusting the network.
+const MAX_CONTRADICTIONS: usize = 16;
+
+#[derive(Debug)]
+pub(super) struct Showing {
+    electorate: Electorate,
+    late: Vec<(Shown, Spends)>,
+    pub contradictions: Vec<Arc<Contradiction>>,
+}
+
+/// The votes whose quorums the asker lacks: one certificate if any settles its vote, or else locks.
+fn worth_showing(
+    ask: &Ask,
+    register: &Register,
+    archive: &dyn Archive,
+) -> Vec<(VoteId, VoteRecord)> {
+    let with_record = |id: VoteId| Some((id, archive.vote(&id)?));
+    let is_news = |(id, record): &(VoteId, VoteRecord)| {
+        let is_same = *id == ask.id && record.spends == ask.spends;
+        record.status == Status::Final
+            && record.lost_to().is_none()
+            && match ask.knows {
+                Knows::Lock(_) => true,
+                Knows::Decision(Opinion::Like) => !is_same || !record.opinion.is_like(),
+                Knows::Decision(Opinion::Dislike) => is_same && record.opinion.is_like(),
+            }
+    };
+    let winners = ask.spends.iter().filter_map(|spend| archive.winner(spend));
+    let certified = [ask.id].into_iter().chain(winners).filter_map(with_record).find(is_news);
+    let (None, Knows::Lock(known)) = (&certified, ask.knows) else {
+        return certified.into_iter().collect();
+    };
+    let is_later = |id: &VoteId| {
+        let lock = register.shelf.unfinished(id).and_then(|vote| vote.ballot.lock());
+        lock.is_some_and(|lock| lock.round > known && (*id == ask.id || lock.opinion.is_like()))
+    };
+    let related = register.rivals(ask.id, &ask.spends).into_iter().chain([ask.id]);
+    related.filter(is_later).filter_map(with_record).collect()
+}
+
+impl Showing {
+    pub fn new(electorate: Electorate, contradictions: Vec<Arc<Contradiction>>) -> Self {
+        Self { electorate, late: Vec::new(), contradictions }
+    }
+
+    /// It stops early once the reply is large, or `afford` refuses further reads.
+    pub fn show(
+        &self,
+        asks: &[Ask],
+        (register, minutes): (&Register, &Minutes),
+        archive: &dyn Archive,
+        mut afford: impl FnMut(usize) -> bool,
+    ) -> Vec<Shown> {
+        let archive = register.over(archive);
+        let mut prover = Prover::new(&self.electorate, &archive, minutes);
+        let (mut reply, mut seen, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
+        for ask in asks {
+            if !afford(1 + ask.spends.len()) {
+                break;
+            }
+            for (id, record) in worth_showing(ask, register, &archive) {
+                if reply.len() == MAX_SHOWN
+                    || bytes > REPLY_BYTES
+                    || !afford(std::mem::take(&mut prover.reads))
+                {
+                    return reply;
+                }
+                let Some(mut shown) = seen.insert(id).then(|| prover.show(id, &record)).flatten()
+                else {
+                    continue;
+                };
+                shown.spends.take_if(|_| id == ask.id && record.spends == ask.spends);
+                let texts = shown.spends.iter().flat_map(Spends::texts);
+                bytes += Quorum::size(shown.quorum.signers().count())
+                    + texts.map(|text| 8 + text.len()).sum::<usize>();
+                reply.push(shown);
+            }
+        }
+        afford(prover.reads);
+        reply
+    }
+
+    /// Returns whether it was news. A lock that is not `in_time` waits for the next round, since
+    /// this round's beacon value may be known.
+    pub fn take(
+        &mut self,
+        shown: &Shown,
+        (checked, in_time): (&mut Checked, bool),
+        (register, minutes): (&mut Register, &Minutes),
+        at: Moment<'_>,
+    ) -> Result<bool, QuorumError> {
+        let &Shown { id, opinion, is_final, .. } = shown;
+        let record = register.over(at.archive).vote(&id);
+        let Some(spends) =
+            shown.spends.clone().or_else(|| record.as_ref().map(VoteRecord::named_spends))
+        else {
+            return Ok(false);
+        };
+        let claim = Claim { id, seal: spends.seal(), opinion, is_final };
+        let mut verify = || shown.quorum.verify(claim, &self.electorate, checked);
+        let is_decided = record.as_ref().is_some_and(|record| record.status == Status::Final);
+        let is_rival = opinion.is_like() && !register.rivals(id, spends.ids()).is_empty();
+
+        if let Some(own) = is_final.then(|| contradicted(claim, &spends, register, at)).flatten() {
+            let is_known =
+                self.contradictions.iter().any(|known| (known.own.id, known.other.id) == (own, id));
+            if is_known || self.contradictions.len() >= MAX_CONTRADICTIONS {
+                return Ok(false);
+            }
+            verify()?;
+            let other =
+                Certificate::new(&self.electorate, id, opinion, spends, shown.quorum.clone());
+            let own =
+                Prover::new(&self.electorate, &register.over(at.archive), minutes).certificate(own);
+            let found = own.map(|own| Arc::new(Contradiction { own, other }));
+            self.contradictions.extend(found.clone());
+            register.shelf.changes.contradictions.extend(found);
+        } else if is_decided {
+            if !(is_final && is_rival) {
+                return Ok(false);
+            }
+            verify()?;
+            register.reject_for(
+                Shown { spends: Some(spends.clone()), ..shown.clone() },
+                spends.ids(),
+                at,
+            );
+        } else if is_final && (record.is_some() || is_rival) {
+            verify()?;
+            open_as_shown(id, spends, register, at);
+            register.decide(id, opinion, Basis::Quorum(shown.quorum.clone().into()), at);
+        } else if (record.is_some() || is_rival) && is_usable_lock(shown, &spends, register, at) {
+            verify()?;
+            self.late.push((shown.clone(), spends));
+            if in_time {
+                self.adopt_late(register, at);
+            }
+        } else {
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    pub fn adopt_late(&mut self, register: &mut Register, at: Moment<'_>) {
+        for (shown, spends) in std::mem::take(&mut self.late) {
+            let is_decided = register
+                .shelf
+                .record(&shown.id, at.archive)
+                .is_some_and(|it| it.status == Status::Final);
+            if !is_decided && is_usable_lock(&shown, &spends, register, at) {
+                open_as_shown(shown.id, spends, register, at);
+                let lock = Lock { opinion: shown.opinion, round: shown.quorum.round };
+                register.lock(shown.id, lock, Basis::Quorum(shown.quorum.into()), at);
+            }
+        }
+    }
+}
+
+/// The vote whose certificate, held here, cannot be right together with this one.
+fn contradicted(
+    claim: Claim,
+    spends: &Spends,
+    register: &Register,
+    at: Moment<'_>,
+) -> Option<VoteId> {
+    let own = register.shelf.record(&claim.id, at.archive);
+    let own = own.filter(|record| record.status == Status::Final && record.lost_to().is_none());
+    if own.is_some_and(|own| own.opinion != claim.opinion || own.spends != spends.ids()) {
+        return Some(claim.id);
+    }
+    let mut winners =
+        spends.ids().iter().filter_map(|spend| register.shelf.winner(spend, at.archive));
+    winners.find(|winner| *winner != claim.id && claim.opinion.is_like())
+}
+
+fn is_usable_lock(shown: &Shown, spends: &Spends, register: &Register, at: Moment<'_>) -> bool {
+    let lock = Lock { opinion: shown.opinion, round: shown.quorum.round };
+    let is_open = register.vote(&shown.id, spends.seal()).is_some();
+    // Other spends never take the place of a lock, whose marks may be out.
+    let is_bound =
+        register.shelf.unfinished(&shown.id).is_some_and(|vote| vote.ballot.lock().is_some());
+    let may_learn = || {
+        !is_bound
+            && register.shelf.len() < MAX_LIST_LEN
+            && register.winner(spends.ids(), at.archive).is_none()
+    };
+    (is_open || may_learn()) && register.is_news(shown.id, spends, lock)
+}
+
+fn open_as_shown(id: VoteId, spends: Spends, register: &mut Register, at: Moment<'_>) {
+    if register.vote(&id, spends.seal()).is_none() {
+        register.learn(id, spends, at);
+    }
+}

@@ -1,0 +1,105 @@
+//! An unfinished vote under the certified rules.
+
+use crate::{
+    Digest, Leaning, Opinion, SpendId, Spends,
+    rules::{Step, certified::Ballot},
+    votes::{Basis, Standing, Status, VoteRecord, shelf::Unfinished},
+};
+
+#[derive(Debug, Clone)]
+pub(super) struct Vote {
+    pub ballot: Ballot,
+    pub spends: Spends,
+    pub seal: Digest,
+    /// The quorum behind its lock.
+    pub basis: Option<Basis>,
+    /// Whether it began this round with a lock of its own or on a rival.
+    pub was_backed: bool,
+    pub last_step: Option<Step>,
+    pub submitted_ms: u64,
+}
+
+impl Vote {
+    pub fn new(ballot: Ballot, spends: Spends, now_ms: u64) -> Self {
+        let seal = spends.seal();
+        Self {
+            ballot,
+            spends,
+            seal,
+            basis: None,
+            was_backed: false,
+            last_step: None,
+            submitted_ms: now_ms,
+        }
+    }
+
+    pub fn resumed(record: VoteRecord, now_ms: u64) -> Self {
+        let spends = record.named_spends();
+        let Standing { leaning, lock, basis, .. } = record.standing.map_or_else(
+            || Standing {
+                texts: Vec::new(),
+                leaning: Leaning::of(record.opinion),
+                lock: None,
+                basis: None,
+            },
+            |standing| *standing,
+        );
+        let ballot = Ballot::resumed(leaning, record.invalid, lock, record.rounds);
+        Self { basis, ..Self::new(ballot, spends, now_ms) }
+    }
+
+    /// An undecided vote has no lock, so it goes on like a new one with its last leaning.
+    pub fn revived(record: &VoteRecord, invalid: bool, now_ms: u64) -> Self {
+        let leaning = record.standing.as_ref().map_or(Leaning::of(record.opinion), |it| it.leaning);
+        Self::new(Ballot::new(leaning, invalid || record.invalid), record.named_spends(), now_ms)
+    }
+
+    pub fn into_decision(self, opinion: Opinion, basis: Basis) -> VoteRecord {
+        let (leaning, spends) = (Leaning::of(opinion), self.spends.ids().to_vec());
+        VoteRecord {
+            opinion,
+            status: Status::Final,
+            // The round in which it ends is not counted yet.
+            rounds: self
+                .ballot
+                .rounds
+                .saturating_add(u16::from(matches!(basis, Basis::Round(_) | Basis::Quorum(_)))),
+            invalid: self.ballot.is_invalid(),
+            spends,
+            standing: Some(
+                Standing { texts: self.spends.into(), leaning, lock: None, basis: Some(basis) }
+                    .into(),
+            ),
+        }
+    }
+}
+
+impl Unfinished for Vote {
+    const KEEPS_TEXTS: bool = true;
+
+    fn spends(&self) -> &[SpendId] {
+        self.spends.ids()
+    }
+
+    fn texts(&self) -> &[String] {
+        self.spends.texts()
+    }
+
+    fn is_invalid(&self) -> bool {
+        self.ballot.is_invalid()
+    }
+
+    fn record(&self) -> VoteRecord {
+        let (leaning, lock) = (self.ballot.leaning(), self.ballot.lock());
+        let standing =
+            Standing { texts: self.texts().to_vec(), leaning, lock, basis: self.basis.clone() };
+        VoteRecord {
+            opinion: leaning.opinion(),
+            status: Status::Voting,
+            rounds: self.ballot.rounds,
+            invalid: self.ballot.is_invalid(),
+            spends: self.spends().to_vec(),
+            standing: Some(standing.into()),
+        }
+    }
+}

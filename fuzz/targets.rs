@@ -13,7 +13,11 @@ use fpc_daemon::{
     },
 };
 use fpc_lab::fuzz;
-use fpc_proto::{NodeId, statement::Proof, wire};
+use fpc_proto::{
+    NodeId,
+    statement::{Certificate, Proof},
+    wire,
+};
 
 type Target = fn(&[u8]);
 
@@ -52,14 +56,20 @@ fn beacon_messages(data: &[u8]) {
     assert!(!matches!(beacon.on_value(data), Ok(Some(_))));
 }
 
-/// What comes as text: a mana table, a drand relay's answer, and a proof file.
+/// What comes as text: a mana table, a drand relay's answer, a proof and a certificate.
 fn text_bodies(data: &[u8]) {
     _ = drand::parse_answer(data, 1);
     let Ok(content) = text::decode(data) else { return };
     if let Ok(table) = mana::parse(&content) {
         assert_eq!(mana::parse(&mana::to_csv(&table)).unwrap(), table);
     }
-    _ = text::parse_json::<Proof>(&content).map(|proof| proof.verify());
+    _ = text::parse_json_up_to::<Proof>(&content, 2).map(|proof| proof.verify());
+    if let Ok(found) = text::parse_json::<Certificate>(&content)
+        && found.verify(&fuzz::electorate()).is_ok()
+    {
+        let real = fuzz::certificate();
+        assert_eq!((found.id, found.opinion, found.spends), (real.id, real.opinion, real.spends));
+    }
 }
 
 /// Valid inputs to start from, since the fuzzer cannot guess ids or curve points.
@@ -76,6 +86,7 @@ fn seed_corpus() {
         format!("{{\"{id}\": \"1\"}}").into_bytes(),
         br#"{"round": 2, "signature": "00", "previous_signature": "00"}"#.to_vec(),
         serde_json::to_vec(&proof).unwrap(),
+        serde_json::to_vec(&fuzz::certificate()).unwrap(),
         wire::encode(&wire::BeaconShare { round: 3, member: 1, signature: signature.clone() }),
         wire::encode(&wire::BeaconValue {
             round: 3,
@@ -83,7 +94,9 @@ fn seed_corpus() {
             previous_signature: Default::default(),
         }),
     ];
-    for (number, sample) in fuzz::samples().into_iter().chain(others).enumerate() {
+    for (number, sample) in
+        fuzz::samples().into_iter().chain(fuzz::certified_samples()).chain(others).enumerate()
+    {
         std::fs::write(format!("{folder}/seed-{number}"), sample).unwrap();
     }
 }

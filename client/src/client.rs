@@ -32,11 +32,13 @@ impl Client {
         let base = Url::parse(&url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let base = base.ok_or_else(|| Error::Address(address.to_owned()))?;
         // A proxy from the environment must not see the token.
-        let mut http = reqwest::Client::builder().no_proxy();
-        if base.scheme() == "http" {
-            // Spares loading the system's certificates, which a minimal image does not have.
-            http = http.tls_certs_only([]);
-        }
+        let http = reqwest::Client::builder().no_proxy();
+        // The system's roots are slow to load, and a minimal image has none.
+        let roots = webpki_root_certs::TLS_SERVER_ROOT_CERTS.iter();
+        let http = match base.scheme() {
+            "http" => http.tls_certs_only([]),
+            _ => http.tls_certs_merge(roots.flat_map(|root| reqwest::Certificate::from_der(root))),
+        };
         let http = http.connect_timeout(CONNECT_TIMEOUT).read_timeout(READ_TIMEOUT).build();
         Ok(Self { http: http.map_err(|e| Error::connection(address, e))?, base, token: None })
     }

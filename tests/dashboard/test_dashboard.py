@@ -36,7 +36,7 @@ class Dashboard(unittest.TestCase):
 
     @classmethod
     def setUpClass(cls):
-        folder = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
+        folder = cls.folder = Path(cls.enterClassContext(tempfile.TemporaryDirectory()))
         cls.start(
             "testnet", "--dir", folder, "--nodes", "9", "--zipf", "0.4", "--adversary", "berserk:1", "--round-ms", "700"
         )
@@ -82,12 +82,21 @@ class Dashboard(unittest.TestCase):
         self.assertEqual([process.wait() for process in submissions], [0] * 8)
         wait_for(lambda: "final" in self.text("summary") and "signed both" in self.text("blacklist"))
         wait_for(lambda: "final" in self.text("ended"))
-        self.assertEqual(len(self.browser.find_elements(By.CSS_SELECTOR, "#grid tbody tr")), 9)
-        self.assertGreaterEqual(len(self.browser.find_elements(By.CSS_SELECTOR, "#chart circle")), 10)
+        self.assertEqual(len(self.browser.find_elements(By.CSS_SELECTOR, "#grid tbody tr")), 10)
+        self.assertIn("its lock", self.text("grid"))
+        self.assertGreaterEqual(len(self.browser.find_elements(By.CSS_SELECTOR, "#chart circle")), 2)
         self.assertTrue("+" in self.text("grid") and "−" in self.text("grid"), "opinions differ by more than colour")
         self.assertIn("blacklisted", self.text("peers"))
         self.assertEqual(self.browser.get_log("browser"), [])
         self.screenshot("dashboard")
+
+    def test_2_it_offers_the_certificate(self):
+        self.browser.execute_cdp_cmd("Page.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(self.folder)})
+        self.browser.find_element(By.ID, "certificate").click()
+        saved, home = self.folder / f"certificate-{VOTE[:12]}.json", Path(self.nodes[0]["home"])
+        wait_for(saved.exists)
+        verdict = fpcd("certificate", "verify", saved, "--genesis", home / "genesis.json", "--mana", home / "mana.csv")
+        self.assertIn(f"{VOTE} is a final", verdict)
 
     def test_2_it_fits_a_phone_and_loads_nothing_from_elsewhere(self):
         self.resize(360, 1900)

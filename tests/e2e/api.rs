@@ -73,14 +73,15 @@ async fn bad_requests_get_a_json_error_with_the_cause_and_store_nothing() {
 #[tokio::test]
 async fn overload_gives_429_with_retry_after_and_loses_nothing() {
     let settings = Settings { max_open_votes: Some(5), ..Settings::default() };
-    let net = Net::start(Plan { settings, ..Plan::new(1, 200) }).await;
-    submit(&net.clients(), 0..4, |_, _| true).await;
+    let net = Net::start(Plan { settings, ..Plan::new(2, 200) }).await;
+    submit(&net.clients()[..1], 0..4, |_, _| true).await;
     let more = [4, 5].map(|vote| NewVote::new(id(vote), Like));
     let error = net.nodes[0].client.submit(&more).await.unwrap_err();
     assert!(
         matches!(error, fpc_client::Error::Refused { status: 429, retry_after: Some(_), .. }),
         "{error:?}"
     );
+    submit(&net.clients()[1..], 0..4, |_, _| true).await;
     eventually(async || Ok(net.nodes[0].client.submit(&more).await?)).await;
     let too_many: Vec<_> = (6..12).map(|vote| NewVote::new(id(vote), Like)).collect();
     assert_eq!(net.nodes[0].client.submit(&too_many).await.unwrap_err().status(), Some(413));
@@ -91,11 +92,12 @@ async fn overload_gives_429_with_retry_after_and_loses_nothing() {
 async fn every_route_of_the_openapi_document_answers() {
     let net = Net::start(Plan::new(1, 100)).await;
     submit(&net.clients(), 0..1, |_, _| true).await;
+    agreed(&net.clients(), 0).await;
     let get =
         async |path: &str| http().get(format!("{}{path}", net.nodes[0].api)).send().await.unwrap();
     let document: Value = get("/openapi.json").await.json().await.unwrap();
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 12);
+    assert_eq!(paths.len(), 14);
     for path in paths.keys().map(String::as_str).chain(["/"]) {
         assert_eq!(get(&path.replace("{id}", &id(0))).await.status(), 200, "{path}");
     }

@@ -2,6 +2,7 @@
 
 mod api;
 mod bad_input;
+mod certificates;
 mod commands;
 mod consensus;
 mod crashes;
@@ -9,6 +10,7 @@ mod drand;
 mod events;
 mod layers;
 mod operators;
+mod released;
 mod scenarios;
 mod support;
 mod upgrade;

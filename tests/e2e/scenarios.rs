@@ -50,8 +50,17 @@ library!(
     flood,
     framing,
     idle_replay,
+    invalid_afterwards,
+    late_chain,
+    late_invalid,
+    late_rival,
+    lock_attacks,
+    partial_burst,
     partition,
+    paused_like,
     silent_quarter,
+    slow_chain,
+    staggered_like,
     top_holder_restart
 );
 

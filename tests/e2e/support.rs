@@ -76,6 +76,11 @@ impl Net {
     }
 }
 
+pub fn hardened(mut plan: Plan) -> Plan {
+    plan.parameters.rules = Some("hardened".into());
+    plan
+}
+
 pub fn id(number: usize) -> String {
     blake3::hash(&number.to_le_bytes()).to_string()
 }

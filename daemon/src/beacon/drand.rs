@@ -75,16 +75,10 @@ pub fn follow(
         (1..=MAX_RELAYS).contains(&relays.len()),
         "the genesis file names a drand chain: set drand_relays to between 1 and {MAX_RELAYS} of its HTTP relays"
     );
-    // Built-in roots, as a minimal image has no others. The pinned key is what secures the values.
-    let roots = rustls::RootCertStore { roots: webpki_roots::TLS_SERVER_ROOTS.to_vec() };
-    let tls = rustls::ClientConfig::builder_with_provider(
-        rustls::crypto::aws_lc_rs::default_provider().into(),
-    )
-    .with_safe_default_protocol_versions()?
-    .with_root_certificates(roots)
-    .with_no_client_auth();
+    // The system's roots, or those of SSL_CERT_FILE, and built-in ones for a minimal image.
+    let roots = webpki_root_certs::TLS_SERVER_ROOT_CERTS.iter();
     let http = reqwest::Client::builder()
-        .tls_backend_preconfigured(tls)
+        .tls_certs_merge(roots.flat_map(|root| reqwest::Certificate::from_der(root)))
         .redirect(reqwest::redirect::Policy::none())
         .timeout(Duration::from_millis(schedule.period_ms))
         .build()?;

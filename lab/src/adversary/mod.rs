@@ -116,6 +116,9 @@ impl Adversary {
             if peer != self.inner.id() && !self.script.allies.contains(&peer) {
                 out.push(self.request(peer, query.clone()));
                 self.spy.note_asked(self.last_handle, peer);
+                if self.does(Strategy::Replay, Some(peer)) {
+                    out.push(self.request(peer, query.clone()));
+                }
             }
         }
     }

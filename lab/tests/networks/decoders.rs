@@ -10,7 +10,11 @@ use serde::{Serialize, de::DeserializeOwned};
 
 fn mutated() -> impl Strategy<Value = Vec<u8>> {
     let edits = prop::collection::vec((any::<Index>(), any::<u8>()), 0..4);
-    (prop::sample::select(fuzz::samples()), edits, prop::option::weighted(0.1, any::<Index>()))
+    (
+        prop::sample::select([fuzz::samples(), fuzz::certified_samples()].concat()),
+        edits,
+        prop::option::weighted(0.1, any::<Index>()),
+    )
         .prop_map(|(mut bytes, edits, cut)| {
             edits.iter().for_each(|(place, value)| *place.get_mut(&mut bytes) = *value);
             bytes.truncate(cut.map_or(usize::MAX, |cut| cut.index(bytes.len())));
@@ -44,6 +48,11 @@ proptest! {
 #[test]
 fn the_wire_format_is_the_released_one() {
     let hex = |bytes: &Vec<u8>| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    let encoded: Vec<_> = fuzz::samples().iter().map(hex).collect();
-    assert_eq!(encoded, include_str!("wire-v1.hex").lines().collect::<Vec<_>>());
+    let pinned = [
+        (fuzz::samples(), include_str!("wire-v1.hex")),
+        (fuzz::certified_samples(), include_str!("wire-v2.hex")),
+    ];
+    for (samples, lines) in pinned {
+        assert_eq!(samples.iter().map(hex).collect::<Vec<_>>(), lines.lines().collect::<Vec<_>>());
+    }
 }

@@ -258,7 +258,8 @@ impl Run {
             let states: Vec<_> = self.net.honest().into_iter().map(state).collect();
             format!("{number} {merit:?} {:?} given to {holders:?}: {states:?}\n", spends.texts())
         };
-        format!("mana {:?}\n", self.mana) + &self.transactions.iter().enumerate().map(describe).collect::<String>()
+        format!("mana {:?}\n", self.mana)
+            + &self.transactions.iter().enumerate().map(describe).collect::<String>()
     }
 
     fn check(&self, number: usize, up: &[usize]) {
@@ -334,7 +335,12 @@ fn agreement_validity_progress_one_winner_and_proof_hold_on_every_seed() {
                 .collect::<Vec<_>>()
         };
         let ends = run.net.run_until(PATIENCE_ROUNDS, |net| open(net).is_empty());
-        assert!(ends, "seed {seed}: still open, by node and vote: {:?}\n{}", open(&run.net), run.describe());
+        assert!(
+            ends,
+            "seed {seed}: still open, by node and vote: {:?}\n{}",
+            open(&run.net),
+            run.describe()
+        );
         numbers.for_each(|number| run.check(number, &up));
         for node in run.net.honest() {
             let suspended = &run.net.counts(node).suspended;

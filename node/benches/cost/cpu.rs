@@ -22,7 +22,7 @@ struct Cost {
     statements: f64,
 }
 
-/// The longest streak keeps the votes open while they are measured.
+/// Under `hardened` the longest streak keeps the votes open while they are measured.
 async fn measure(nodes: usize, round_ms: u64, votes: u64) -> Result<Cost> {
     let mut plan = Plan::new(nodes, round_ms);
     plan.parameters.l = Some(MAX_L);

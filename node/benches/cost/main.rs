@@ -4,7 +4,9 @@
 //! idle. `docs/performance.md` explains each figure.
 
 mod cpu;
+mod disk;
 mod floor;
+mod large;
 mod loading;
 mod rig;
 mod soak;
@@ -13,7 +15,8 @@ mod speed;
 use anyhow::{Result, bail};
 
 /// The soak takes 20 minutes, so it runs only by name.
-const USUAL: [&str; 7] = ["floor", "votes", "scale", "latency", "throughput", "hundred", "mana"];
+const USUAL: [&str; 9] =
+    ["floor", "votes", "scale", "latency", "throughput", "disk", "large", "hundred", "mana"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
@@ -35,6 +38,8 @@ async fn main() -> Result<()> {
             "latency" => speed::latency().await?,
             "throughput" => speed::throughput(number.unwrap_or(2000)).await?,
             "hundred" => speed::hundred_processes(number.unwrap_or(1000)).await?,
+            "disk" => disk::per_decision().await?,
+            "large" => large::simulated()?,
             "mana" => loading::mana_file()?,
             "soak" => soak::run(number.unwrap_or(20)).await?,
             _ => bail!(

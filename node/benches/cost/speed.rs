@@ -32,7 +32,7 @@ pub async fn latency() -> Result<()> {
     let mut periods = try_join_all((0..150).map(one_vote)).await?.concat();
     periods.sort_by(f64::total_cmp);
     println!("{} decisions; median {:.2} periods", periods.len(), periods[periods.len() / 2]);
-    report("p99 in periods", periods[periods.len() * 99 / 100], 13.0);
+    report("p99 in periods", periods[periods.len() * 99 / 100], 4.0);
     Ok(())
 }
 

@@ -39,6 +39,8 @@ pub(super) struct Poll {
     has_moved: bool,
     /// Whether this node's own statement has yet to be counted.
     pub lacks_own: bool,
+    /// How many more queries ask for a v-list in any case.
+    pub extra_vlists: usize,
     /// Rounds before this one do without the larger draw.
     small_draws_until: Round,
 }

@@ -102,7 +102,7 @@ impl Voter for CertifiedVoter {
     }
 
     fn is_contested(&self) -> bool {
-        self.ballots.iter().flatten().any(Ballot::is_contested)
+        self.ballots.iter().flatten().any(|ballot| ballot.is_contested)
     }
 
     fn decision(&self, vote: usize) -> Option<Opinion> {

@@ -1,5 +1,6 @@
 //! The simulator against its plain path, the formulas and the real engine. All seeds are fixed.
 
+mod certified;
 mod commands;
 mod engine;
 mod formulas;

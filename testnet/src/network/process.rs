@@ -25,7 +25,8 @@ pub struct Node {
     pub api: String,
     pub client: Client,
     pub(crate) orders: Orders,
-    program: PathBuf,
+    /// The fpcd binary of its next start.
+    pub program: PathBuf,
     process: Option<(Child, ChildStdin)>,
     paused: bool,
     _ports: Ports,

@@ -8,6 +8,7 @@ const LISTED_VOTES = 8;
 
 // Without a choice, the page follows the newest vote that has rounds to show.
 let chosen = null;
+let shown = null;
 let timer;
 
 async function api(path, body) {
@@ -22,6 +23,8 @@ async function api(path, body) {
 
 // A vote may have expired since it was listed.
 const voteOrNull = (id) => api(`votes/${id}`).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
+
+const voteLink = (id) => el("button", { class: "link", "data-vote": id, title: id, "aria-pressed": id === chosen }, id.slice(0, 12));
 
 function showStatus(status) {
   const { beacon } = status;
@@ -42,20 +45,24 @@ function showProblem(text) {
   byId("problem").hidden = !text;
 }
 
-async function showVote(candidates, peers) {
+async function showVote(candidates, peers, rules) {
   let [id, rounds] = [null, []];
   for (id of candidates) {
     rounds = await api(`votes/${id}/rounds`);
-    if (rounds.length >= 3) break;
+    if (rounds.length >= 2) break;
   }
   const vote = id && (await voteOrNull(id));
   if (vote) {
     const waiting = vote.waiting ? ` Waiting: ${vote.waiting}.` : "";
-    const untraced = rounds.length || vote.status === "voting" ? "" : " Its rounds are no longer on record.";
-    show("summary", el("code", { title: id }, id.slice(0, 16)), " ", badge(vote.opinion), ` ${vote.status} after ${vote.rounds} counted rounds.${waiting}${untraced}`);
+    const untraced = rounds.length || !vote.rounds || vote.status === "voting" ? "" : " Its rounds are no longer on record.";
+    const lock = vote.lock ? ` Locked on ${vote.lock.opinion} in round ${vote.lock.round}.` : "";
+    const loss = vote.lost_to ? [" It lost to ", voteLink(vote.lost_to), "."] : [];
+    show("summary", el("code", { title: id }, id.slice(0, 16)), " ", badge(vote.opinion), ` ${vote.status} after ${vote.rounds} counted rounds.${lock}${waiting}${untraced}`, loss);
   } else {
     show("summary", el("span", { class: "muted" }, "No recent vote. One needs the answers of more than 2/3 of the mana, so submit it to the other nodes too."));
   }
+  shown = id;
+  byId("certificate").hidden = vote?.status !== "final" || rules !== "certified";
   show("chart", rounds.length ? etaChart(rounds) : "");
   show("grid", rounds.length ? opinionGrid(rounds, peers) : "");
   byId("grid").hidden = !rounds.length;
@@ -67,9 +74,9 @@ async function showVotes(recentIds) {
   // Recent votes first; the lists by id fill up, for example after a restart.
   const votes = [...recent, ...lists.flatMap((list) => list.votes).filter((vote) => !recent.some(({ id }) => id === vote.id))];
   const row = (vote) => [
-    el("button", { class: "link", "data-vote": vote.id, title: vote.id, "aria-pressed": vote.id === chosen }, vote.id.slice(0, 12)),
+    voteLink(vote.id),
     badge(vote.opinion),
-    vote.status,
+    vote.lock ? `locked on ${vote.lock.opinion}` : vote.status,
     String(vote.rounds),
   ];
   for (const [id, isOpen] of [["open", true], ["ended", false]]) {
@@ -110,7 +117,7 @@ async function refresh() {
     showStatus(status);
     showPeers(peers);
     showProofs(proofs);
-    await Promise.all([showVotes(status.recent_votes), showVote(chosen ? [chosen] : status.recent_votes.slice(0, 6), peers)]);
+    await Promise.all([showVotes(status.recent_votes), showVote(chosen ? [chosen] : status.recent_votes.slice(0, 6), peers, status.rules)]);
   } catch (error) {
     const unauthorized = sessionStorage.getItem("token") ? "The node does not accept this token." : "";
     showProblem(error.status === 401 ? unauthorized : `The node does not answer: ${error.message}`);
@@ -131,6 +138,18 @@ byId("submit").addEventListener("submit", async (event) => {
     refresh();
   } catch (error) {
     show("submitted", `Not stored: ${error.message}`);
+  }
+});
+
+// A plain link could not carry the token.
+byId("certificate").addEventListener("click", async () => {
+  try {
+    const certificate = await api(`votes/${shown}/certificate`);
+    const href = URL.createObjectURL(new Blob([JSON.stringify(certificate, null, 2)], { type: "application/json" }));
+    el("a", { href, download: `certificate-${certificate.id.slice(0, 12)}.json` }).click();
+    URL.revokeObjectURL(href);
+  } catch (error) {
+    showProblem(`No certificate: ${error.message}.`);
   }
 });
 

@@ -5,7 +5,7 @@ import { el, peerName, sign, svg } from "./dom.js";
 const [WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM] = [480, 250, 40, 14, 10, 26];
 
 export function etaChart(rounds) {
-  const x = (index) => LEFT + ((WIDTH - LEFT - RIGHT) * index) / Math.max(rounds.length - 1, 9);
+  const x = (index) => LEFT + ((WIDTH - LEFT - RIGHT) * index) / Math.max(rounds.length - 1, 3);
   const y = (value) => TOP + (HEIGHT - TOP - BOTTOM) * (1 - value);
   const points = (key) => rounds.flatMap((round, index) => (round[key] === null ? [] : [[x(index), y(round[key]), round]]));
   const line = (key) => svg("polyline", { class: key, points: points(key).map(([x, y]) => `${x},${y}`).join(" ") });
@@ -38,9 +38,11 @@ export function opinionGrid(rounds, peers) {
   const peerRows = peers.filter((peer) => heard.has(peer.id)).map((peer) =>
     row([peerName(peer.id), peer.blacklisted ? " ⊘" : ""], (round) => round.answers.find((answer) => answer.id === peer.id)?.opinion),
   );
+  const locks = rounds.some((round) => round.lock) ? [row("its lock", (round) => round.lock)] : [];
+  const lockNote = locks.length ? " A node locks on what more than 2/3 of the mana has signed." : "";
   return el("table", {},
-    el("caption", {}, "Nodes by rounds, as heard here: + like, − dislike, · no answer or not asked, ⊘ blacklisted."),
+    el("caption", {}, `Nodes by rounds, as heard here: + like, − dislike, · no answer or not asked, ⊘ blacklisted.${lockNote}`),
     el("thead", {}, el("tr", {}, el("td"), rounds.map((round) => el("th", { scope: "col" }, number(rounds, round))))),
-    el("tbody", {}, row("this node", (round) => round.opinion), peerRows),
+    el("tbody", {}, row("this node", (round) => round.opinion), locks, peerRows),
   );
 }

@@ -14,6 +14,7 @@ use super::vlists::{Channel, Heard, Report};
 use crate::{
     Digest, NetworkId, NodeId, Opinion, Round, VoteId,
     engine::Refusal,
+    rules::Ratio,
     statement::{Excerpt, Proof, Statement, Version, VoteList},
     wire::{Shown, VList},
 };
@@ -23,6 +24,8 @@ const EVIDENCE_ROUNDS: Round = 3;
 const MAX_REPORTS: usize = 16;
 /// Bounds what a lying v-list can make this node ask of anyone.
 const FETCHES_PER_SOURCE: usize = 3;
+/// How many rounds in a row can look closer.
+const CLOSER_LOOKS: u32 = 3;
 
 /// A mismatch that is being looked into.
 #[derive(Debug, Clone, Copy)]
@@ -57,11 +60,26 @@ pub(in crate::engine) struct Detective {
     network: NetworkId,
     version: Version,
     files: BTreeMap<Round, File>,
+    /// In millionths of a closer look.
+    debt: u32,
 }
 
 impl Detective {
     pub fn new(own: NodeId, network: NetworkId, version: Version) -> Self {
-        Self { own, network, version, files: BTreeMap::new() }
+        Self { own, network, version, files: BTreeMap::new(), debt: 0 }
+    }
+
+    /// Whether to ask for more v-lists than usual, since the last round's answers were split.
+    ///
+    /// Certified votes leave few rounds for that. The extra ones stay within what peers allow.
+    pub fn looks_closer(&mut self, round: Round, usual: Ratio) -> bool {
+        self.debt = self.debt.saturating_sub(usual.millionths() / 2);
+        let last = self.files.get(&round.saturating_sub(1));
+        let looks = usual.millionths() > 0
+            && self.debt <= (CLOSER_LOOKS - 1) * Ratio::SCALE
+            && last.is_some_and(|file| !file.heard.split_and_calm(round as usize).0.is_empty());
+        self.debt += u32::from(looks) * Ratio::SCALE;
+        looks
     }
 
     pub fn begin_round(&mut self, round: Round, list: Arc<VoteList>) {

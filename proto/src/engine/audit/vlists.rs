@@ -58,8 +58,8 @@ impl Heard {
         votes.iter().map(|vote| Some(self.covering(signer, vote)?.1)).collect()
     }
 
-    /// Votes with split answers come first, as only a lie that changes the count matters.
-    pub fn make_vlist(&self, start: usize) -> VList {
+    /// Places in the list from `start` on: those with split answers, and the others.
+    pub fn split_and_calm(&self, start: usize) -> (Vec<usize>, Vec<usize>) {
         let ids = self.list.ids();
         let answers: Vec<_> =
             (self.statements.values().filter_map(|both| both.iter().flatten().next()))
@@ -70,7 +70,12 @@ impl Heard {
             said.next().is_some_and(|first| said.any(|other| other != first))
         };
         let scanned = (0..ids.len().min(SCANNED_VOTES)).map(|step| (start + step) % ids.len());
-        let (split, calm): (Vec<_>, Vec<_>) = scanned.partition(is_split);
+        scanned.partition(is_split)
+    }
+
+    /// Votes with split answers come first, as only a lie that changes the count matters.
+    pub fn make_vlist(&self, start: usize) -> VList {
+        let (ids, (split, calm)) = (self.list.ids(), self.split_and_calm(start));
         let mut votes: Vec<_> =
             split.iter().chain(&calm).take(MAX_VLIST_VOTES).map(|&i| ids[i]).collect();
         votes.sort_unstable();

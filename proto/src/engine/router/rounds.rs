@@ -14,6 +14,7 @@ use crate::{
 };
 
 const PEERS_ASKED_FOR_BEACON: usize = 2;
+const EXTRA_VLISTS: usize = 8;
 
 impl Engine {
     pub(super) fn on_tick(&mut self, archive: &dyn Archive) {
@@ -149,6 +150,10 @@ impl Engine {
         };
         self.poll.take_draw(&draw, table.ids());
         self.poll.lacks_own = true;
+        if rules.is_certified() && self.detective.looks_closer(round, self.config.vlist_probability)
+        {
+            self.poll.extra_vlists = EXTRA_VLISTS;
+        }
         for (rank, _) in draw.peers {
             let peer = table.ids()[rank];
             let gossips = self.table.is_gossiper(&peer) && !self.gossip.is_quiet(&peer);

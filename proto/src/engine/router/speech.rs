@@ -24,7 +24,9 @@ impl Engine {
     pub(super) fn query(&mut self, peer: NodeId) {
         if self.poll.begin_query(&peer) {
             let chance = self.config.vlist_probability.millionths();
-            let wants_vlist = self.rng.random_ratio(chance, Ratio::SCALE);
+            let wants_vlist =
+                self.rng.random_ratio(chance, Ratio::SCALE) || self.poll.extra_vlists > 0;
+            self.poll.extra_vlists = self.poll.extra_vlists.saturating_sub(1);
             self.out.count(Traffic::QuerySent);
             self.send_query(peer, (self.clock.round(), 0, wants_vlist));
         }

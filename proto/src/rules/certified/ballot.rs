@@ -32,7 +32,8 @@ pub struct Ballot {
     /// The ledger has called it invalid since the round began.
     pub(super) must_reject: bool,
     pub(super) has_rival: bool,
-    pub(super) is_contested: bool,
+    /// Whether it calls for the larger draw.
+    pub is_contested: bool,
     /// Counted rounds.
     pub rounds: u16,
     /// Rounds in a row in which the holders answered, but too few of them had the vote.
@@ -70,11 +71,6 @@ impl Ballot {
 
     pub fn is_invalid(&self) -> bool {
         self.invalid
-    }
-
-    /// Whether it calls for the larger draw.
-    pub fn is_contested(&self) -> bool {
-        self.is_contested
     }
 
     pub fn is_locked_on_like(&self) -> bool {

@@ -109,7 +109,8 @@ impl Certified<'_> {
         let is_held = is_quorum(support.answered(), self.total);
         // A vote that few nodes have must not look strong among those few. In a full round it is
         // held against all mana, so that without a quorum a threshold above 2/3 frees its spends.
-        let whole = if is_held && self.reach != Reach::Full { support.answered() } else { self.total };
+        let whole =
+            if is_held && self.reach != Reach::Full { support.answered() } else { self.total };
         let is_above = threshold.rank_of(support.like, whole).is_gt()
             && (is_liked || self.is_enough(support.like));
         match () {

@@ -480,7 +480,7 @@ impl Book for CertifiedBook {
         self.register.touched.clear();
         self.reach = match () {
             () if self.rules.is_full(at.round, self.electorate.table().ids().len()) => Reach::Full,
-            () if self.register.shelf.open_votes().any(|(_, vote)| vote.ballot.is_contested()) => {
+            () if self.register.shelf.open_votes().any(|(_, vote)| vote.ballot.is_contested) => {
                 Reach::LargeDraw
             }
             () => Reach::SmallDraw,

@@ -1,0 +1,117 @@
+//! One valid message of each kind, to be mutated. Tests also pin their bytes.
+
+use fpc_proto::{
+    SpendId,
+    statement::{Certificate, Claim, Cutter, Proof},
+    wire::{Ask, BeaconShare, BeaconValue, Knows, Shown, VList},
+};
+
+use super::*;
+
+/// Those of the first release.
+pub fn samples() -> Vec<Vec<u8>> {
+    let state = |opinion| {
+        let opinions = (0..VOTES).map(|_| Some(opinion)).collect();
+        Statement::sign(&key(1), NETWORK, ROUND, list(Version::V1), opinions)
+    };
+    let (like, dislike) = (state(Opinion::Like), state(Opinion::Dislike));
+    let proof = Proof::between(NETWORK, &like, &dislike).expect("the two contradict each other");
+    let (ids, root) = (list(Version::V1).ids().to_vec(), list(Version::V1).root());
+    let longer = list_from(1, Version::V1);
+    let bodies =
+        [ListBody::Known, longer.delta_from(&list(Version::V1)).0, ListBody::Full(ids.clone())];
+    let vlist = VList { votes: ids.clone(), rows: vec![(sender(), dislike.opinions.to_bytes())] };
+
+    let share = BeaconShare { round: ROUND, member: 1, signature: Bytes(vec![2; 48]) };
+    let value = BeaconValue {
+        round: ROUND,
+        signature: Bytes(vec![3; 48]),
+        previous_signature: Bytes::default(),
+    };
+
+    let queries = bodies.clone().map(|list| {
+        Request::Query(Query {
+            round: ROUND,
+            root,
+            list,
+            wants_vlist: true,
+            signature: Bytes::default(),
+        })
+    });
+    let requests = queries.into_iter().chain([
+        Request::Evidence { signer: sender(), round: ROUND, vote: ids[0] },
+        Request::Proofs { known: vec![sender()] },
+        Request::List { root },
+        Request::Ping,
+        Request::Beacon { round: ROUND },
+    ]);
+    let replies = [
+        Reply::Answer {
+            opinions: like.opinions.to_bytes(),
+            signature: like.signature.clone(),
+            vlist: Some(vlist),
+        },
+        Reply::NeedList,
+        Reply::Refused,
+        Reply::Evidence(proof.like.clone()),
+        Reply::Proofs(vec![proof.clone()]),
+        Reply::List(ids),
+        Reply::Pong { now_ms: 2000 },
+        Reply::Beacon(Bytes(wire::encode(&value))),
+    ];
+    (requests.map(|request| wire::encode(&request)))
+        .chain(replies.iter().map(wire::encode))
+        .chain(bodies.map(|body| wire::encode(&Published::of(&like, body))))
+        .chain([wire::encode(&proof), wire::encode(&share)])
+        .collect()
+}
+
+/// All three holders have marked the first vote.
+pub fn certificate() -> Certificate {
+    let (electorate, id, opinion) = (electorate(), VoteId([0; 32]), Opinion::Like);
+    let marks = (0..3).map(|holder| stated(holder, Stance::marked(opinion)).into()).collect();
+    let claim = Claim { id, seal: Spends::default().seal(), opinion, is_final: true };
+    let quorum = Cutter::new(marks, &electorate).cut(claim).expect("all holders are a quorum");
+    Certificate::new(&electorate, id, opinion, Spends::default(), quorum)
+}
+
+/// Those that the certified rules add or change.
+pub fn certified_samples() -> Vec<Vec<u8>> {
+    let (like, dislike) = (
+        stated(1, Stance::marked(Opinion::Like)),
+        stated(1, Stance::Says(Leaning::Defer, Backing::Quorum)),
+    );
+    let proof = Proof::between(NETWORK, &like, &dislike).expect("the two contradict each other");
+    let (known, Certificate { id, opinion, quorum, .. }) = (list(Version::V2), certificate());
+    let bodies = [list_from(1, Version::V2).delta_from(&known).0, known.whole()];
+    let query = |list| {
+        Request::Query(Query {
+            round: ROUND,
+            root: known.root(),
+            list,
+            wants_vlist: true,
+            signature: Bytes::default(),
+        })
+    };
+    let asks = [Knows::Lock(2), Knows::Decision(opinion)].map(|knows| Ask {
+        id,
+        spends: vec![SpendId([4; 32])],
+        knows,
+    });
+    let requests = bodies.clone().map(query).into_iter().chain([Request::Show(asks.into())]);
+    let shown = |is_final, spends| {
+        Reply::Shown(vec![Shown { id, spends, opinion, is_final, quorum: quorum.clone() }])
+    };
+    let replies = [
+        answer(like.clone()),
+        Reply::WholeList(known.whole()),
+        shown(true, None),
+        shown(false, Some(Spends::default())),
+        shown(true, Some(["coin".to_owned()].into_iter().collect())),
+    ];
+    (requests.map(|request| wire::encode(&request)))
+        .chain(replies.iter().map(wire::encode))
+        .chain(bodies.map(|body| wire::encode(&Published::of(&like, body))))
+        .chain([wire::encode(&proof)])
+        .collect()
+}

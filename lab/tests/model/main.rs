@@ -1,0 +1,97 @@
+//! An exhaustive check of agreement under the certified rules, on the real decision code.
+//!
+//! Four nodes have equal mana, and one of them signs whatever suits it. `node` gives every step
+//! that an honest node can take, and `network` lets those happen in every order.
+//! `FPC_MODEL_ROUNDS=1` adds a round to each bound.
+
+mod network;
+mod node;
+
+use stateright::{Checker, Model};
+
+use self::network::Network;
+
+/// Each vote's spends.
+type Votes = &'static [&'static [u8]];
+
+const ALONE: Votes = &[&[]];
+const TWO_RIVALS: Votes = &[&[0], &[0]];
+const THREE_RIVALS: Votes = &[&[0], &[0], &[0]];
+const CHAIN: Votes = &[&[0], &[0, 1], &[1]];
+
+/// A safety rule that is taken out.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Flaw {
+    MarksBeforeTheDisk,
+    MarksAnOldLock,
+    FollowsAnOlderQuorum,
+    FollowsTheThresholdWhenLocked,
+    LikesTwoRivals,
+    SignsAgainAfterACrash,
+    HalfIsAQuorum,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Bounds {
+    votes: Votes,
+    rounds: u64,
+    /// Whether a vote can also be rejected by itself, and not only lose to a rival.
+    rejects: bool,
+    flaw: Option<Flaw>,
+}
+
+impl Bounds {
+    fn new(votes: Votes, rounds: u64) -> Self {
+        Self { votes, rounds, rejects: votes.len() == 1, flaw: None }
+    }
+}
+
+fn holds(mut bounds: Bounds) {
+    bounds.rounds += std::env::var("FPC_MODEL_ROUNDS").map_or(0, |more| more.parse().unwrap());
+    let checker = Network::new(bounds).checker().spawn_dfs().join();
+    println!("{bounds:?}: {} states", checker.unique_state_count());
+    checker.assert_properties();
+}
+
+#[test]
+fn no_vote_is_final_both_ways() {
+    holds(Bounds::new(ALONE, 4));
+}
+
+#[test]
+fn two_rivals_never_both_win() {
+    holds(Bounds::new(TWO_RIVALS, 3));
+}
+
+#[test]
+fn nor_do_two_rivals_that_can_be_rejected() {
+    holds(Bounds { rejects: true, ..Bounds::new(TWO_RIVALS, 2) });
+}
+
+#[test]
+fn nor_any_two_of_three_rivals() {
+    holds(Bounds::new(THREE_RIVALS, 2));
+}
+
+#[test]
+fn nor_two_neighbours_in_a_chain() {
+    holds(Bounds::new(CHAIN, 2));
+}
+
+#[test]
+fn without_any_one_safety_rule_the_checker_finds_two_decisions() {
+    use Flaw::*;
+    for (flaw, votes) in [
+        (MarksBeforeTheDisk, ALONE),
+        (MarksAnOldLock, ALONE),
+        (FollowsAnOlderQuorum, ALONE),
+        (FollowsTheThresholdWhenLocked, ALONE),
+        (SignsAgainAfterACrash, ALONE),
+        (HalfIsAQuorum, ALONE),
+        (LikesTwoRivals, TWO_RIVALS),
+    ] {
+        let network = Network::new(Bounds { flaw: Some(flaw), ..Bounds::new(votes, 4) });
+        let checker = network.checker().spawn_dfs().join();
+        assert!(checker.discovery("agreement").is_some(), "{flaw:?}");
+    }
+}

@@ -1,0 +1,181 @@
+//! Three honest nodes, each at its own pace, and all that they have signed.
+//!
+//! The fourth node signs everything, so two honest signatures are a quorum. Any quorum can be shown
+//! to any node at any later time or never, which covers every delay, loss and partition.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+};
+
+use fpc_proto::{Opinion, Round, rules::certified::Lock};
+use stateright::{Model, Property};
+
+use crate::{
+    Bounds, Flaw,
+    node::{Need, Node, Steps},
+};
+
+const HONEST: usize = 3;
+/// Three votes with two opinions each.
+const CLAIMS: u64 = 6;
+
+/// A bit for each round, vote and opinion.
+type Claims = u64;
+
+fn claim(round: Round, vote: usize, opinion: Opinion) -> Claims {
+    1 << ((round - 1) * CLAIMS + 2 * vote as u64 + opinion as u64)
+}
+
+/// What one honest node has signed, and what two have.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+struct Tally {
+    once: Claims,
+    quorum: Claims,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct State {
+    /// Their rounds and their numbers in the catalogue. Sorted, since the nodes are alike.
+    nodes: [(Round, usize); HONEST],
+    opinions: Tally,
+    /// Its quorums are certificates, and are all filed under round 1.
+    marks: Tally,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Move {
+    needs: Claims,
+    to: (Round, usize),
+    opinions: Claims,
+    marks: Claims,
+}
+
+/// Numbers the states of a single node, and works out the steps of each once.
+struct Catalogue {
+    steps: Steps,
+    numbers: HashMap<Node, usize>,
+    nodes: Vec<(Node, Option<Arc<[Move]>>)>,
+}
+
+impl Catalogue {
+    fn describe(&mut self, from: Option<&Node>, need: Need, to: Node) -> Move {
+        let is_old =
+            |it: &&_| from.is_some_and(|from| from.round == to.round && from.signed.contains(it));
+        let new = |marks: bool| {
+            let signed = to.signed.iter().filter(|it| it.2 == marks && !is_old(it));
+            signed.map(|&(vote, opinion, _)| claim(to.round, vote, opinion)).sum()
+        };
+        let (opinions, marks, round) = (new(false), new(true), to.round);
+        let number = *self.numbers.entry(to).or_insert_with_key(|node| {
+            self.nodes.push((node.clone(), None));
+            self.nodes.len() - 1
+        });
+        let needs = need.map_or(0, |(vote, Lock { opinion, round })| claim(round, vote, opinion));
+        Move { needs, to: (round, number), opinions, marks }
+    }
+
+    fn moves(&mut self, number: usize) -> Arc<[Move]> {
+        self.nodes[number].1.clone().unwrap_or_else(|| {
+            let node = self.nodes[number].0.clone();
+            let steps = self.steps.of(&node).into_iter();
+            let moves = steps.map(|(need, to)| self.describe(Some(&node), need, to)).collect();
+            self.nodes[number].1.insert(moves).clone()
+        })
+    }
+}
+
+pub struct Network {
+    bounds: Bounds,
+    catalogue: Mutex<Catalogue>,
+}
+
+impl Network {
+    pub fn new(bounds: Bounds) -> Self {
+        let catalogue =
+            Catalogue { steps: Steps::new(bounds), numbers: HashMap::new(), nodes: Vec::new() };
+        Self { bounds, catalogue: catalogue.into() }
+    }
+
+    fn make(&self, mut state: State, node: usize, step: Move) -> State {
+        state.nodes[node] = step.to;
+        let needs_one = self.bounds.flaw == Some(Flaw::HalfIsAQuorum);
+        let add = |tally: &mut Tally, signed: Claims| {
+            let reached = if needs_one { signed } else { tally.once & signed };
+            tally.once |= signed;
+            reached
+        };
+        state.opinions.quorum |= add(&mut state.opinions, step.opinions);
+        state.marks.quorum |= add(&mut state.marks, step.marks) >> ((step.to.0 - 1) * CLAIMS);
+        state
+    }
+
+    /// Forgets what can no longer matter, so that equal states look equal.
+    fn tidy(mut state: State) -> State {
+        state.nodes.sort_unstable();
+        let open_rounds = Claims::MAX << ((state.nodes[0].0 - 1) * CLAIMS);
+        state.opinions.once &= open_rounds & !state.opinions.quorum;
+        state.marks.once &= open_rounds & !Self::in_all_rounds(state.marks.quorum);
+        state
+    }
+
+    fn in_all_rounds(claims: Claims) -> Claims {
+        (0..64 / CLAIMS).map(|round| claims << (round * CLAIMS)).sum()
+    }
+
+    fn agrees(&self, state: &State) -> bool {
+        let is_final = |vote, opinion| state.marks.quorum & claim(1, vote, opinion) != 0;
+        let winners =
+            self.bounds.votes.iter().enumerate().filter(|(vote, _)| is_final(*vote, Opinion::Like));
+        let mut spent = 0_u8;
+        winners.into_iter().all(|(vote, spends)| {
+            let (spends, before) = (spends.iter().map(|spend| 1 << spend).sum::<u8>(), spent);
+            spent |= spends;
+            !is_final(vote, Opinion::Dislike) && spends & before == 0
+        })
+    }
+}
+
+impl Model for Network {
+    type State = State;
+    type Action = (usize, Move);
+
+    fn init_states(&self) -> Vec<State> {
+        let mut catalogue = self.catalogue.lock().unwrap();
+        let starts: Vec<_> = catalogue
+            .steps
+            .starts()
+            .into_iter()
+            .map(|it| catalogue.describe(None, None, it))
+            .collect();
+        let states = (0..HONEST).fold(vec![State::default()], |states, node| {
+            let begin = |state: &State| {
+                starts.iter().map(|step| self.make(state.clone(), node, *step)).collect::<Vec<_>>()
+            };
+            states.iter().flat_map(begin).collect()
+        });
+        states.into_iter().map(Self::tidy).collect()
+    }
+
+    fn actions(&self, state: &State, actions: &mut Vec<Self::Action>) {
+        // Nodes that are final sign their decision in every round, which gives it further quorums.
+        let quorums = state.opinions.quorum | Self::in_all_rounds(state.marks.quorum);
+        let mut catalogue = self.catalogue.lock().unwrap();
+        for (node, (_, number)) in state.nodes.iter().enumerate() {
+            let moves = catalogue.moves(*number);
+            actions
+                .extend(moves.iter().filter(|it| it.needs & !quorums == 0).map(|it| (node, *it)));
+        }
+    }
+
+    fn next_state(&self, state: &State, (node, step): Self::Action) -> Option<State> {
+        Some(Self::tidy(self.make(state.clone(), node, step)))
+    }
+
+    fn properties(&self) -> Vec<Property<Self>> {
+        vec![
+            Property::always("agreement", Self::agrees),
+            Property::sometimes("a vote is final", |_, state: &State| state.marks.quorum != 0),
+        ]
+    }
+}

@@ -1,0 +1,31 @@
+//! What a decision takes on disk, with its spend, its event and the statements behind it.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use fpc_testnet::Plan;
+
+use crate::rig::{Rig, likes, vote_id};
+
+const ROUNDS: u64 = 100;
+
+pub async fn per_decision() -> Result<()> {
+    for (nodes, per_round) in [(4, 1), (4, 200), (16, 1), (16, 200)] {
+        let mut rig = Rig::start(&Plan::new(nodes, nodes as u64 * 25)).await?;
+        let decisions = ROUNDS * per_round;
+        for first in (0..decisions).step_by(per_round as usize) {
+            let votes = likes(first..first + per_round).into_iter();
+            let votes = votes.map(|vote| vote.clone().spending([format!("{}:0", vote.id)]));
+            rig.submit(&votes.collect::<Vec<_>>()).await?;
+            rig.pass_rounds(1).await;
+        }
+        rig.net.nodes[0].client.wait(&vote_id(decisions - 1), Duration::from_secs(60)).await?;
+        rig.net.stop().await;
+        // The file grows in large steps.
+        let home = &rig.net.nodes[0].member.home;
+        fpc_daemon::daemon::compact(home)?;
+        let bytes = home.database().metadata()?.len();
+        println!("{nodes} nodes, {per_round} a round: {} bytes a decision", bytes / decisions);
+    }
+    Ok(())
+}

@@ -1,6 +1,8 @@
 # Written by `fpcd testnet --compose`. The `setup` service prints the dashboard's address and token.
 x-fpcd: &fpcd
   image: ${FPCD_IMAGE:-fpcd:local}
+  # Or Compose v2 would first look for it in a registry.
+  pull_policy: ${FPCD_PULL:-never}
   read_only: true
   cap_drop: [ALL]
 

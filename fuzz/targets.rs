@@ -5,8 +5,10 @@
 
 use std::sync::LazyLock;
 
+use ed25519_dalek::SigningKey;
 use fpc_daemon::{
     beacon::{self, Beacon, drand},
+    daemon::Presence,
     files::{
         genesis::{BeaconSource, Genesis, Parameters},
         mana, text,
@@ -14,18 +16,19 @@ use fpc_daemon::{
 };
 use fpc_lab::fuzz;
 use fpc_proto::{
-    NodeId,
+    NetworkId, NodeId,
     statement::{Certificate, Proof},
     wire,
 };
 
 type Target = fn(&[u8]);
 
-const TARGETS: [(&str, Target); 5] = [
+const TARGETS: [(&str, Target); 6] = [
     ("request", fuzz::request),
     ("reply", fuzz::reply),
     ("gossip", fuzz::gossip),
     ("beacon", beacon_messages),
+    ("greetings", greetings),
     ("text", text_bodies),
 ];
 
@@ -45,7 +48,7 @@ fn beacon_messages(data: &[u8]) {
     let mut beacon = Beacon::new(
         (&genesis.beacon, genesis.schedule()),
         NodeId([0; 32]),
-        || Ok(secrets[0]),
+        || Ok(Some(secrets[0])),
         2000,
     )
     .unwrap();
@@ -56,10 +59,23 @@ fn beacon_messages(data: &[u8]) {
     assert!(!matches!(beacon.on_value(data), Ok(Some(_))));
 }
 
-/// What comes as text: a mana table, a drand relay's answer, a proof and a certificate.
+fn presence(key: u8) -> Presence {
+    Presence::new(SigningKey::from_bytes(&[key; 32]), NetworkId::default(), 0)
+}
+
+/// Hellos and their replies. The fuzzer has no key, so no input may make a node yield.
+fn greetings(data: &[u8]) {
+    let (mut node, peer) = (presence(1), NodeId([2; 32]));
+    node.on_hello((peer, true), data, None);
+    node.on_welcome(peer, Some(data), 0);
+    assert_eq!(node.yielded_ms, None);
+}
+
+/// What comes as text: a mana table, a drand relay's answers, a proof and a certificate.
 fn text_bodies(data: &[u8]) {
     _ = drand::parse_answer(data, 1);
     let Ok(content) = text::decode(data) else { return };
+    _ = serde_json::from_str::<beacon::ChainInfo>(&content).map(|info| info.check());
     if let Ok(table) = mana::parse(&content) {
         assert_eq!(mana::parse(&mana::to_csv(&table)).unwrap(), table);
     }
@@ -80,7 +96,13 @@ fn seed_corpus() {
     let (key, secrets) = beacon::deal(vec![id]).unwrap();
     let signature =
         beacon::Committee::new(&key).unwrap().secret_share(0, &secrets[0]).unwrap().sign(3);
+    let mut peer = presence(2);
+    let welcomes = [presence(1), presence(1)]
+        .map(|run| peer.on_hello((id, true), &run.hello(), proof.as_ref()).unwrap());
     let others = [
+        peer.hello(),
+        welcomes[1].clone(),
+        br#"{"public_key": "00", "period": 3, "genesis_time": 1, "groupHash": "00", "schemeID": "pedersen-bls-chained"}"#.to_vec(),
         format!("title\nnode;mana\n{id};\"1.000.000,00\"\n").into_bytes(),
         format!("[{{\"node\": \"{id}\", \"mana\": 1}}]").into_bytes(),
         format!("{{\"{id}\": \"1\"}}").into_bytes(),

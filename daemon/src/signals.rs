@@ -26,3 +26,18 @@ impl Stop {
         }
     }
 }
+
+/// SIGHUP.
+pub struct Hangup(Signal);
+
+impl Hangup {
+    /// It also catches SIGXFSZ, so that a write past the limit on a file's size fails with its cause.
+    pub fn listen() -> Result<Self> {
+        drop(signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
+        Ok(Self(signal(SignalKind::hangup())?))
+    }
+
+    pub async fn wait(&mut self) {
+        self.0.recv().await;
+    }
+}

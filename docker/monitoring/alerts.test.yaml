@@ -9,6 +9,9 @@ tests:
       - {series: 'fpcd_clock_offset_seconds{instance="behind"}', values: -0.2x20}
       - {series: 'fpcd_period_seconds{instance="behind"}', values: 1x20}
     alert_rule_test:
+      - eval_time: 2m
+        alertname: FpcdVotesStalled
+        exp_alerts: []
       - eval_time: 15m
         alertname: FpcdVotesStalled
         exp_alerts:

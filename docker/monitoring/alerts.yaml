@@ -15,6 +15,7 @@ groups:
         expr: >-
           min_over_time(fpcd_open_votes[10m]) > 0
           and ignoring(outcome) increase(fpcd_rounds_total{outcome="counted"}[10m]) == 0
+          and fpcd_open_votes offset 10m
         labels: {severity: warning}
         annotations: {summary: "Votes are open, but no round counts. Do the other ledgers submit them?"}
       - alert: FpcdReachableManaLow
@@ -36,6 +37,24 @@ groups:
         expr: increase(fpcd_votes_ended_total{result="undecided"}[15m]) > 0
         labels: {severity: warning}
         annotations: {summary: "Votes ran out of rounds; the ledger must submit them again."}
+      - alert: FpcdKeyInUseElsewhere
+        expr: delta(fpcd_key_copies[1h]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "Another process was started with this node's key; shut it down."}
+      - alert: FpcdDiskLow
+        expr: fpcd_disk_free_bytes < fpcd_database_bytes + 1e9
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The database may soon be unable to grow, which stops the node."}
+      - alert: FpcdSystemClockWrong
+        expr: fpcd_clock_lead_seconds != 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The node keeps another time than the system clock's."}
+      - alert: FpcdLogLinesLost
+        expr: increase(fpcd_log_lines_dropped_total[15m]) > 0
+        labels: {severity: info}
+        annotations: {summary: "Nothing reads the node's standard error fast enough."}
       - alert: FpcdPeerBlacklisted
         expr: increase(fpcd_proofs_total{event="accepted"}[1h]) > 0
         labels: {severity: info}

@@ -11,7 +11,7 @@ fn main() -> ExitCode {
     match cli::run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            fpc_daemon::logging::last_words(format!("error: {error:#}"));
             ExitCode::FAILURE
         }
     }

@@ -23,9 +23,4 @@ impl Schedule {
     pub fn deadline_ms(&self, round: Round) -> u64 {
         self.end_ms(round).saturating_sub(self.period_ms / 10)
     }
-
-    /// A round whose beacon value has not come by then is skipped, to leave time for the next.
-    pub fn give_up_ms(&self, round: Round) -> u64 {
-        self.end_ms(round).saturating_add(self.period_ms / 2)
-    }
 }

@@ -6,8 +6,10 @@ import shutil
 import subprocess
 import tempfile
 import unittest
+import urllib.request
 from pathlib import Path
 
+import proxy
 from selenium import webdriver
 from selenium.common.exceptions import StaleElementReferenceException
 from selenium.webdriver.common.by import By
@@ -50,6 +52,7 @@ class Dashboard(unittest.TestCase):
             "--no-proxy-server",
             "--disable-background-networking",
             "--disable-dev-shm-usage",
+            "--ignore-certificate-errors",
         ):
             options.add_argument(flag)
         options.add_argument("--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1")
@@ -133,3 +136,21 @@ class Dashboard(unittest.TestCase):
         self.browser.get(f"{node['api']}/#token=a-token-for-this-test")
         wait_for(lambda: node["id"] in self.text("identity"))
         self.assertNotIn("token", self.browser.current_url)
+
+    def test_5_the_page_and_the_events_come_through_a_default_nginx(self):
+        url = self.enterContext(proxy.plain(self.nodes[0]["api"]))
+        self.browser.get(url)
+        wait_for(lambda: self.nodes[0]["id"] in self.text("identity"))
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"{url}/v1/events?after=0", timeout=60) as stream:
+            self.assertTrue(any(VOTE.encode() in line for line in stream))
+
+    def test_6_the_manuals_nginx_block_serves_the_browser_and_the_command_line(self):
+        node = self.nodes[7]
+        url, certificate = self.enterContext(proxy.from_manual(node["api"]))
+        self.browser.get(f"{url}/#token=a-token-for-this-test")
+        wait_for(lambda: node["id"] in self.text("identity"))
+        status = [FPCD, "status", "--api", url, "--token-file", Path(node["home"], "token")]
+        for trusted, code in ((certificate, 0), (os.devnull, 1)):
+            done = subprocess.run(status, env={"SSL_CERT_FILE": trusted}, capture_output=True, text=True, check=False)
+            self.assertEqual(done.returncode, code, done.stderr)

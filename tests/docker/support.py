@@ -34,6 +34,8 @@ def inspect(name):
 
 
 def compose_command():
+    if "COMPOSE" in os.environ:
+        return os.environ["COMPOSE"].split()
     has_v2 = subprocess.run(["docker", "compose", "version"], capture_output=True, check=False).returncode == 0
     return ["docker", "compose"] if has_v2 else ["docker-compose"]
 

@@ -38,6 +38,12 @@ class Testnet(unittest.TestCase):
         cls.token = re.search(r"#token=(\w+)", compose("logs", "setup")).group(1)
         cls.decisions = {}
 
+    def test_0_the_project_has_its_own_name_and_pulls_nothing(self):
+        plain = [*compose_command(), "-f", ROOT / "docker/compose.yaml"]
+        self.assertEqual(run(*plain, "config").count("pull_policy: never"), 10)
+        if "version 1." not in run(*compose_command(), "version"):
+            self.assertIn("name: fpcd\n", run(*plain, "config"))
+
     def get(self, node, path):
         return call(7700 + node, self.token, path)
 

@@ -2,7 +2,12 @@
 
 use std::{fs, path::Path};
 
-use crate::support::*;
+use ed25519_dalek::Signer;
+use fpc_daemon::files::keys;
+use fpc_proto::{Digest, NodeId, wire};
+use serde_json::{Value, from_value};
+
+use crate::{released::released, support::*};
 
 async fn begin_ceremony(folder: &Path, count: usize) -> Vec<Operator> {
     let mut operators = Vec::new();
@@ -46,7 +51,7 @@ async fn a_network_made_with_the_key_generation_finds_its_peers_and_finalizes() 
 }
 
 #[tokio::test]
-async fn a_member_that_deals_a_bad_share_is_named() {
+async fn a_changed_or_misnamed_file_blames_nobody_and_a_signed_bad_deal_its_member() {
     let folder = tempfile::tempdir().unwrap();
     let folder = folder.path();
     let operators = begin_ceremony(folder, 3).await;
@@ -54,16 +59,47 @@ async fn a_member_that_deals_a_bad_share_is_named() {
         succeeds(folder, format!("dkg step --home op{number} --dir dkg")).await;
     }
     let file = |number: usize| folder.join(format!("dkg/deal-{}.json", operators[number].id));
-    let read = |number| {
-        serde_json::from_slice::<serde_json::Value>(&fs::read(file(number)).unwrap()).unwrap()
-    };
-    let mut deal = read(1);
-    deal["parts"][0] = read(0)["parts"][0].clone();
-    fs::write(file(1), deal.to_string()).unwrap();
-    fails(
-        folder,
-        "dkg step --home op2 --dir dkg",
-        &format!("deal-{}.json is damaged", operators[1].id),
+    let read = |path| serde_json::from_slice::<Value>(&fs::read(path).unwrap()).unwrap();
+    let (mut deal, mut unsigned) = (read(file(1)), read(file(1)));
+    deal["parts"][0] = read(file(0))["parts"][0].clone();
+    (unsigned["version"], unsigned["signature"]) = (1.into(), Value::Null);
+    for content in [&deal, &unsigned, &read(file(0))] {
+        fs::write(file(1), content.to_string()).unwrap();
+        fails(folder, "dkg step --home op2 --dir dkg", "shows no fault of its member").await;
+    }
+
+    let key = keys::read_node_key(&operators[1].home.join("node.key")).unwrap();
+    let ceremony = read(folder.join("dkg/ceremony.json"));
+    let signed = (
+        from_value::<Digest>(ceremony["ceremony"].clone()).unwrap(),
+        from_value::<Vec<NodeId>>(ceremony["members"].clone()).unwrap(),
+        0u8,
+        NodeId::of(&key),
+        from_value::<Vec<wire::Bytes>>(deal["parts"].clone()).unwrap(),
+    );
+    deal["signature"] = hex::encode(
+        key.sign(&[&b"fpcd v2 dkg file\0"[..], &wire::encode(&signed)].concat()).to_bytes(),
     )
-    .await;
+    .into();
+    fs::write(file(1), deal.to_string()).unwrap();
+    let blame = format!("member {} has signed a bad deal", operators[1].id);
+    fails(folder, "dkg step --home op2 --dir dkg", &blame).await;
+}
+
+#[tokio::test]
+async fn a_ceremony_that_the_release_began_is_finished_by_both_binaries() {
+    let folder = tempfile::tempdir().unwrap();
+    let folder = folder.path();
+    begin_ceremony(folder, 3).await;
+    edit(&folder.join("dkg/ceremony.json"), "\"version\": 2", "\"version\": 1");
+    let mut outputs = Vec::new();
+    for turn in 0..12 {
+        let program = if turn < 2 || turn % 3 == 0 { released() } else { FPCD.into() };
+        let mut step = tokio::process::Command::new(program);
+        step.args(["dkg", "step", "--dir", "dkg", "--home", &format!("op{}", turn % 3)]);
+        outputs.push(step.current_dir(folder).output().await.unwrap().stdout);
+    }
+    assert!(
+        outputs[9..].iter().all(|output| output.starts_with(b"done ") && *output == outputs[9])
+    );
 }

@@ -15,6 +15,8 @@ pub use fpc_client::{
 pub use fpc_testnet::Plan;
 use fpc_testnet::{Ports, Testnet};
 use futures::future::try_join_all;
+pub use rustix::process::Signal;
+use rustix::process::{Pid, kill_process};
 use tempfile::TempDir;
 use tokio::{
     process::{Child, Command},
@@ -117,6 +119,53 @@ pub fn holds(condition: bool) -> Result<()> {
     Ok(())
 }
 
+pub fn contains(text: &str, part: &str) -> Result<()> {
+    ensure!(text.contains(part), "{part:?} is not in: {text}");
+    Ok(())
+}
+
+pub async fn ready(clients: &[Client]) {
+    for client in clients {
+        eventually(async || {
+            let status = client.status().await?;
+            ensure!(status.ready, "{:?}", status.reasons);
+            Ok(())
+        })
+        .await;
+    }
+}
+
+/// Waits until the node gives this reason, and shows its kind in the metrics.
+pub async fn not_ready(client: &Client, kind: &str, reason: &str) {
+    eventually(async || {
+        contains(&client.status().await?.reasons.join("; "), reason)?;
+        contains(&client.metrics().await?, &format!("fpcd_not_ready{{cause=\"{kind}\"}} 1"))
+    })
+    .await;
+}
+
+/// A folder with one node, which is a network of its own with short rounds.
+pub async fn alone(room: usize, flags: &str) -> (Operator, (TempDir, SemaphorePermit<'static>)) {
+    let (room, folder) = (room_for(room).await, TempDir::new().unwrap());
+    let node = Operator::init(folder.path(), "node", flags).await;
+    edit(&node.home.join("genesis.json"), "\"period_ms\": 1000", "\"period_ms\": 100");
+    (node, (folder, room))
+}
+
+pub fn edit(file: &Path, from: &str, to: &str) {
+    let text = std::fs::read_to_string(file).unwrap();
+    contains(&text, from).unwrap();
+    std::fs::write(file, text.replacen(from, to, 1)).unwrap();
+}
+
+pub fn spending(number: usize, coin: &str) -> NewVote {
+    NewVote::new(id(number), Like).spending([coin.to_owned()])
+}
+
+pub async fn submit_all(clients: &[Client], votes: &[NewVote]) {
+    try_join_all(clients.iter().map(|client| client.submit(votes))).await.unwrap();
+}
+
 pub async fn eventually<T>(mut attempt: impl AsyncFnMut() -> Result<T>) -> T {
     let began = Instant::now();
     loop {
@@ -197,8 +246,51 @@ impl Operator {
             .await;
     }
 
+    /// Starts it from a shell, after `prelude`. Standard error is the caller's business.
+    pub fn after(&self, prelude: &str) -> Command {
+        let mut shell = Command::new("bash");
+        shell.args(["-c", &format!("{prelude}; exec \"$0\" run --home ."), FPCD]);
+        shell.current_dir(&self.home).stdin(Stdio::null()).kill_on_drop(true);
+        shell
+    }
+
+    pub async fn start_after(&mut self, prelude: &str) {
+        let log = std::fs::File::create(self.home.join("log")).unwrap();
+        self.process = Some(self.after(prelude).stderr(log).spawn().unwrap());
+        ready(std::slice::from_ref(&self.client)).await;
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().unwrap().id().unwrap()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+    }
+
+    /// Waits for its end, and returns whether that was a success.
+    pub async fn ended(&mut self) -> bool {
+        let mut process = self.process.take().unwrap();
+        tokio::time::timeout(PATIENCE, process.wait()).await.unwrap().unwrap().success()
+    }
+
+    pub async fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert!(self.ended().await, "{}", self.log());
+    }
+
+    /// A number from a file such as `io` or `status` in its `/proc` folder.
+    pub fn figure(&self, file: &str, name: &str) -> u64 {
+        let text = std::fs::read_to_string(format!("/proc/{}/{file}", self.pid())).unwrap();
+        text.split_once(name).unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
     pub fn log(&self) -> String {
-        std::fs::read_to_string(self.home.join("log")).unwrap()
+        std::fs::read_to_string(self.home.join("log")).unwrap_or_default()
+    }
+
+    pub async fn logs(&self, text: &str) {
+        eventually(async || contains(&self.log(), text)).await;
     }
 }
 

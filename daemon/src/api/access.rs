@@ -9,9 +9,9 @@ use axum::{
     response::Response,
 };
 
-use super::{Api, ApiError, ApiResult, server::Trusted};
+use super::{Api, ApiError, ApiResult, dashboard, server::Trusted};
 
-const RESPONSE_HEADERS: [(&str, &str); 5] = [
+const RESPONSE_HEADERS: [(&str, &str); 6] = [
     (
         "content-security-policy",
         "default-src 'self'; img-src 'self' data:; frame-ancestors 'none'; base-uri 'none'; form-action 'none'",
@@ -20,6 +20,8 @@ const RESPONSE_HEADERS: [(&str, &str); 5] = [
     ("x-content-type-options", "nosniff"),
     ("referrer-policy", "same-origin"),
     ("cache-control", "no-store"),
+    // Or nginx holds the event stream back.
+    ("x-accel-buffering", "no"),
 ];
 
 pub fn header_text(request: &Request, name: impl header::AsHeaderName) -> Option<&str> {
@@ -44,18 +46,24 @@ pub async fn refuse_other_sites(
     let forbidden = |message| Err(ApiError::new(StatusCode::FORBIDDEN, message));
     let host = header_text(&request, header::HOST).unwrap_or_default();
     // A site can point its own name at loopback. With a token, that gains it nothing.
-    if api.token.is_none() && !is_loopback_host(host) {
+    if api.token.borrow().is_none() && !is_loopback_host(host) {
         return forbidden("without a token, the Host must be localhost or a loopback address");
     }
     let is_own = |origin: &str| {
         origin.split_once("://").is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(host))
     };
-    let follows_link = request.method() == Method::GET && request.uri().path() == "/";
-    let is_cross_site =
-        matches!(header_text(&request, "sec-fetch-site"), Some("cross-site" | "same-site"));
-    if !header_text(&request, header::ORIGIN).is_none_or(is_own) || (is_cross_site && !follows_link)
-    {
-        return forbidden("requests from another site's page are refused");
+    // These hold no data, and a link from elsewhere must work.
+    let is_dashboard = request.method() == Method::GET && dashboard::has(request.uri().path());
+    // A proxy may have changed the Host. No page can set this header, so it outranks the Origin.
+    let is_allowed = match header_text(&request, "sec-fetch-site") {
+        Some("same-origin") => true,
+        Some("cross-site" | "same-site") => false,
+        _ => header_text(&request, header::ORIGIN).is_none_or(is_own),
+    };
+    if !is_allowed && !is_dashboard {
+        return forbidden(
+            "requests from another site's page are refused; a proxy must pass the Host header on",
+        );
     }
     let mut response = next.run(request).await;
     for (name, value) in RESPONSE_HEADERS {
@@ -73,7 +81,8 @@ pub async fn require_token(
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         .map(|(_, token)| blake3::hash(token.trim().as_bytes()));
-    if api.token.is_some() && given != api.token {
+    let token = *api.token.borrow();
+    if token.is_some() && given != token {
         let message = "a valid token is needed: send `Authorization: Bearer TOKEN`";
         return Err(ApiError::new(StatusCode::UNAUTHORIZED, message));
     }

@@ -15,14 +15,11 @@ mod votes;
 use std::sync::Arc;
 
 use axum::{Router, http::StatusCode, middleware, routing::get};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, watch};
 
 use self::error::{ApiError, ApiResult};
-pub use self::server::{bind, serve};
+pub use self::server::{bind, check_exposure, serve};
 use crate::{control::Control, store::Store};
-
-/// Event streams and `wait`s together. It leaves connections free for everything else.
-const MAX_WAITERS: usize = server::MAX_CONNECTIONS * 3 / 4;
 
 #[derive(Clone)]
 pub struct Api {
@@ -30,9 +27,11 @@ pub struct Api {
     store: Store,
     last_event: watch::Receiver<u64>,
     /// As a hash, which compares in constant time.
-    token: Option<blake3::Hash>,
+    token: watch::Receiver<Option<blake3::Hash>>,
+    max_connections: usize,
     waiters: Arc<Semaphore>,
     upload_kib: Arc<Semaphore>,
+    parser: Arc<Mutex<()>>,
     last_probe: Arc<probes::LastProbe>,
 }
 
@@ -41,15 +40,21 @@ impl Api {
         control: Control,
         store: Store,
         last_event: watch::Receiver<u64>,
-        token: Option<String>,
+        token: watch::Receiver<Option<blake3::Hash>>,
+        open_files: usize,
     ) -> Self {
+        // Clients must not take the descriptors that peers and the store need.
+        let max_connections = server::MAX_CONNECTIONS.min(open_files / 2);
         Self {
             control,
             store,
             last_event,
-            token: token.map(|token| blake3::hash(token.as_bytes())),
-            waiters: Arc::new(Semaphore::new(MAX_WAITERS)),
+            token,
+            max_connections,
+            // Event streams and `wait`s leave connections free for everything else.
+            waiters: Arc::new(Semaphore::new(max_connections * 3 / 4)),
             upload_kib: Arc::new(Semaphore::new(upload::MAX_BUFFERED_KIB)),
+            parser: Arc::default(),
             last_probe: Arc::default(),
         }
     }
@@ -88,8 +93,9 @@ impl Api {
     }
 
     fn waiter(&self) -> ApiResult<OwnedSemaphorePermit> {
-        (self.waiters.clone().try_acquire_owned())
-            .map_err(|_| ApiError::busy(format!("{MAX_WAITERS} requests are waiting already")))
+        (self.waiters.clone().try_acquire_owned()).map_err(|_| {
+            ApiError::busy(format!("{} requests are waiting already", self.max_connections * 3 / 4))
+        })
     }
 }
 

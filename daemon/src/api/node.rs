@@ -9,7 +9,7 @@ use axum::{
     response::IntoResponse,
 };
 use fpc_client::{Blacklisted, ManaRow, Peer, Status};
-use fpc_proto::statement::Proof;
+use fpc_proto::{mana::MAX_HOLDERS, statement::Proof};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -19,6 +19,8 @@ use crate::{
     files::mana::{self, MAX_MANA_BYTES},
 };
 
+/// The largest table, with a third field on each row.
+const MAX_MANA_VALUES: usize = 4 * MAX_HOLDERS + 2;
 const MAX_PEERS: usize = 10_000;
 
 /// Shows the round, the beacon and the node's health.
@@ -85,7 +87,11 @@ pub async fn set_mana(State(api): State<Api>, request: Request) -> ApiResult<Jso
     let parse =
         |body: &str| mana::parse(body).map_err(|error| ApiError::bad_request(format!("{error:#}")));
     let upload = api
-        .upload(request, (&["application/json", "text/csv"], MAX_MANA_BYTES as usize), parse)
+        .upload(
+            request,
+            (&["application/json", "text/csv"], MAX_MANA_BYTES as usize, MAX_MANA_VALUES),
+            parse,
+        )
         .await?;
     let holders = upload.value.ids().len();
     api.control.ask(|waiter| Command::SetMana(Arc::new(upload.value), waiter)).await??;

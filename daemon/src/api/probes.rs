@@ -13,14 +13,23 @@ use serde::Serialize;
 use tokio::sync::Mutex;
 use utoipa::ToSchema;
 
-use super::{Api, ApiResult, error::RETRY_AFTER};
+use super::{Api, ApiError, ApiResult, error::RETRY_AFTER};
 
 const FRESH_FOR: Duration = Duration::from_millis(20);
+
+const ANSWER_WITHIN: Duration = Duration::from_secs(10);
 
 pub(super) type LastProbe = Mutex<Option<(Instant, Status)>>;
 
 impl Api {
     async fn probe(&self) -> ApiResult<Status> {
+        let stuck = |_| {
+            ApiError::busy("the node's loop does not answer; its disk or processor may be stuck")
+        };
+        tokio::time::timeout(ANSWER_WITHIN, self.fresh_status()).await.map_err(stuck)?
+    }
+
+    async fn fresh_status(&self) -> ApiResult<Status> {
         let mut last = self.last_probe.lock().await;
         if let Some((_, status)) = last.as_ref().filter(|(at, _)| at.elapsed() < FRESH_FOR) {
             return Ok(status.clone());

@@ -26,11 +26,16 @@ pub const MAX_CONNECTIONS: usize = 2048;
 const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
 const MAX_HEADER_BYTES: usize = 64 * 1024;
 
-pub fn bind(address: SocketAddr, has_token: bool) -> Result<TcpListener> {
+pub fn check_exposure(address: SocketAddr, has_token: bool) -> Result<()> {
     ensure!(
         address.ip().is_loopback() || has_token,
         "the API would listen on {address}, beyond loopback, without a bearer token; put a secret in a file and set token_file"
     );
+    Ok(())
+}
+
+pub fn bind(address: SocketAddr, has_token: bool) -> Result<TcpListener> {
+    check_exposure(address, has_token)?;
     let listener = TcpListener::bind(address).with_context(|| {
         format!("the API cannot listen on {address}; free the port or change `api`")
     })?;
@@ -59,7 +64,7 @@ pub fn serve(listener: TcpListener, api: Api) -> Result<()> {
 pub struct Trusted(pub Arc<AtomicBool>);
 
 async fn accept(listener: tokio::net::TcpListener, api: Api) {
-    let router = TowerToHyperService::new(api.router());
+    let (max_connections, router) = (api.max_connections, TowerToHyperService::new(api.router()));
     let mut connections = VecDeque::<(JoinHandle<_>, Trusted)>::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -68,7 +73,7 @@ async fn accept(listener: tokio::net::TcpListener, api: Api) {
             continue;
         };
         connections.retain(|(task, _)| !task.is_finished());
-        if connections.len() >= MAX_CONNECTIONS {
+        if connections.len() >= max_connections {
             // Idle sockets of someone without the token must not lock the ledger out.
             let stranger =
                 connections.iter().position(|(_, trusted)| !trusted.0.load(Ordering::Relaxed));

@@ -13,6 +13,8 @@ use super::{Api, ApiError, ApiResult, access::header_text};
 use crate::files::text;
 
 pub const MAX_BUFFERED_KIB: usize = 256 * 1024;
+/// About what a small JSON value takes once it is parsed.
+const VALUE_BYTES: usize = 32;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A parsed body. It counts toward the total until it is dropped.
@@ -26,7 +28,7 @@ impl Api {
     pub(super) async fn upload<T: Send + 'static>(
         &self,
         request: Request,
-        (types, max_bytes): (&[&str], usize),
+        (types, max_bytes, max_values): (&[&str], usize, usize),
         parse: fn(&str) -> ApiResult<T>,
     ) -> ApiResult<Upload<T>> {
         let given = header_text(&request, header::CONTENT_TYPE).unwrap_or_default();
@@ -67,9 +69,25 @@ impl Api {
         let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the body took too long");
         tokio::time::timeout(BODY_TIMEOUT, read).await.map_err(late)??;
 
+        // One at a time, since parsing takes a multiple of the body. A client that hangs up does not end it.
+        let turn = self.parser.clone().lock_owned().await;
+        let budget = self.upload_kib.clone();
         let parsed = tokio::task::spawn_blocking(move || {
-            parse(&text::decode(&body).map_err(ApiError::bad_request)?)
+            let (_turn, content) = (turn, text::decode(&body).map_err(ApiError::bad_request)?);
+            drop(body);
+            let values = if content.trim_start().starts_with(['[', '{']) {
+                text::json_values(&content)
+            } else {
+                0
+            };
+            if values > max_values {
+                let message = format!("the body has more than {max_values} values; split it");
+                return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message));
+            }
+            let permit = budget.try_acquire_many_owned((values * VALUE_BYTES / 1024) as u32);
+            permits.push(permit.map_err(|_| ApiError::busy("too many uploads at once"))?);
+            Ok(Upload { value: parse(&content)?, _permits: permits })
         });
-        Ok(Upload { value: parsed.await.map_err(anyhow::Error::from)??, _permits: permits })
+        parsed.await.map_err(anyhow::Error::from)?
     }
 }

@@ -27,6 +27,8 @@ use crate::{
 };
 
 const MAX_BODY_BYTES: usize = 32 << 20;
+/// Above all the spends that a node can hold open.
+const MAX_BODY_VALUES: usize = 2_000_000;
 const MAX_VOTES_PER_REQUEST: usize = 100_000;
 const MAX_SPENDS_PER_VOTE: usize = 4096;
 const MAX_SPEND_BYTES: usize = 1024;
@@ -99,8 +101,13 @@ fn parse_submissions(body: &str) -> ApiResult<Vec<Submission>> {
     (status = 429, description = "Too many open votes; see Retry-After", body = Problem),
 ))]
 pub async fn submit(State(api): State<Api>, request: Request) -> ApiResult<Json<Accepted>> {
-    let upload =
-        api.upload(request, (&["application/json"], MAX_BODY_BYTES), parse_submissions).await?;
+    let upload = api
+        .upload(
+            request,
+            (&["application/json"], MAX_BODY_BYTES, MAX_BODY_VALUES),
+            parse_submissions,
+        )
+        .await?;
     let accepted = upload.value.len();
     api.control.ask(|waiter| Command::Submit(upload.value, waiter)).await??;
     Ok(Json(Accepted { accepted }))

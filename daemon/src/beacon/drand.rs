@@ -11,8 +11,8 @@ use reqwest::Url;
 use serde::Deserialize;
 use tokio::sync::{mpsc, watch};
 
-use super::{DrandChain, Scheme};
-use crate::clock::Clock;
+use super::DrandChain;
+use crate::clock::{Clock, spoken};
 
 const MAX_RELAYS: usize = 16;
 const MAX_BODY_BYTES: usize = 4096;
@@ -23,19 +23,6 @@ const COMPLAIN_EVERY_MS: u64 = 60_000;
 /// drand's round 1 is due at the genesis time, so the value that ends our round r is its r + 1.
 pub fn chain_round(round: Round) -> u64 {
     round.saturating_add(1)
-}
-
-/// The answer of a relay's `/info` route.
-#[derive(Debug, Deserialize)]
-pub struct ChainInfo {
-    pub public_key: Bytes,
-    /// In seconds.
-    pub period: u64,
-    pub genesis_time: u64,
-    #[serde(alias = "chain_hash")]
-    pub hash: Option<Digest>,
-    #[serde(alias = "schemeID")]
-    pub scheme: Scheme,
 }
 
 #[derive(Deserialize)]
@@ -56,48 +43,83 @@ pub fn parse_answer(body: &[u8], round: Round) -> Result<BeaconValue> {
 
 struct Relay {
     http: reqwest::Client,
-    /// Up to and including `public`.
+    /// A round's number completes it.
     url: Url,
+    /// Only the origin: the rest of a URL may hold a secret.
+    name: Arc<str>,
     schedule: Schedule,
     clock: Clock,
+    trouble: watch::Sender<Option<String>>,
 }
 
-/// Asks all relays side by side, so that a slow or stuck one costs nothing. `latest` is the newest
-/// verified round, from whatever source.
-pub fn follow(
-    relays: &[String],
-    chain: &DrandChain,
-    (schedule, clock): (Schedule, &Clock),
-    latest: &watch::Receiver<Round>,
-    values: &mpsc::Sender<(Arc<str>, BeaconValue)>,
-) -> Result<()> {
-    ensure!(
-        (1..=MAX_RELAYS).contains(&relays.len()),
-        "the genesis file names a drand chain: set drand_relays to between 1 and {MAX_RELAYS} of its HTTP relays"
-    );
-    // The system's roots, or those of SSL_CERT_FILE, and built-in ones for a minimal image.
-    let roots = webpki_root_certs::TLS_SERVER_ROOT_CERTS.iter();
-    let http = reqwest::Client::builder()
-        .tls_certs_merge(roots.flat_map(|root| reqwest::Certificate::from_der(root)))
-        .redirect(reqwest::redirect::Policy::none())
-        .timeout(Duration::from_millis(schedule.period_ms))
-        .build()?;
-    for (relay, number) in relays.iter().zip(1..) {
-        let url = Url::parse(relay).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let mut url = url.with_context(|| {
-            format!(
-                "entry {number} of drand_relays is not a URL that begins with http:// or https://"
-            )
-        })?;
-        let hash =
-            chain.chain_hash.map(|hash| hash.to_string()).filter(|hash| !relay.contains(hash));
-        if let Ok(mut path) = url.path_segments_mut() {
-            path.pop_if_empty().extend(hash).push("public");
+/// What was last wrong with each relay.
+#[derive(Default)]
+pub struct Relays(Vec<watch::Receiver<Option<String>>>);
+
+/// Takes a relay's root or a chain's address on it, in either version of the API.
+fn rounds_url(relay: &str, hash: Option<Digest>) -> Option<Url> {
+    let mut url = Url::parse(relay).ok().filter(|url| matches!(url.scheme(), "http" | "https"))?;
+    let hash = hash.map(|hash| hash.to_string());
+    let mut path: Vec<_> = url.path_segments()?.filter(|part| !part.is_empty()).collect();
+    path.pop_if(|last| ["info", "public", "rounds"].contains(last));
+    let names_chain =
+        hash.as_ref().is_none_or(|hash| path.iter().any(|part| part.eq_ignore_ascii_case(hash)));
+    let rest = match (&path[..], hash.as_deref()) {
+        ([.., "v2", "chains" | "beacons", _], _) => vec!["rounds"],
+        ([.., "v2", "chains"], Some(hash)) => vec![hash, "rounds"],
+        ([.., "v2"], Some(hash)) => vec!["chains", hash, "rounds"],
+        ([.., "v2"], None) => vec!["beacons", "default", "rounds"],
+        (_, Some(hash)) if !names_chain => vec![hash, "public"],
+        _ => vec!["public"],
+    };
+    let path = [path, rest].concat().join("/");
+    url.set_path(&path);
+    Some(url)
+}
+
+impl Relays {
+    /// Asks all relays side by side, so that a slow or stuck one costs nothing. `latest` is the
+    /// newest verified round, from whatever source.
+    pub fn follow(
+        relays: &[String],
+        chain: &DrandChain,
+        (schedule, clock): (Schedule, &Clock),
+        latest: &watch::Receiver<Round>,
+        values: &mpsc::Sender<(Arc<str>, BeaconValue)>,
+    ) -> Result<Self> {
+        ensure!(
+            (1..=MAX_RELAYS).contains(&relays.len()),
+            "the genesis file names a drand chain: set drand_relays to between 1 and {MAX_RELAYS} of its HTTP relays"
+        );
+        if let Err(error) = super::check_known_chain(&chain.public_key, schedule) {
+            tracing::error!("the genesis file is unsafe: {error}");
         }
-        let relay = Relay { http: http.clone(), url, schedule, clock: clock.clone() };
-        tokio::spawn(relay.run(latest.clone(), values.clone()));
+        // The system's roots, or those of SSL_CERT_FILE, and built-in ones for a minimal image.
+        let roots = webpki_root_certs::TLS_SERVER_ROOT_CERTS.iter();
+        let http = reqwest::Client::builder()
+            .tls_certs_merge(roots.flat_map(|root| reqwest::Certificate::from_der(root)))
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(Duration::from_millis(schedule.period_ms))
+            .build()?;
+        let follow = |(relay, number): (&String, usize)| {
+            let url = rounds_url(relay, chain.chain_hash).with_context(|| {
+                format!("entry {number} of drand_relays is not a URL that begins with http:// or https://")
+            })?;
+            let (name, (trouble, seen)) =
+                (url.origin().ascii_serialization().into(), watch::channel(None));
+            let relay =
+                Relay { http: http.clone(), url, name, schedule, clock: clock.clone(), trouble };
+            tokio::spawn(relay.run(latest.clone(), values.clone()));
+            Ok(seen)
+        };
+        relays.iter().zip(1..).map(follow).collect::<Result<_>>().map(Self)
     }
-    Ok(())
+
+    pub fn problem(&self) -> Option<String> {
+        let troubles: Vec<_> =
+            self.0.iter().filter_map(|trouble| trouble.borrow().clone()).collect();
+        (!troubles.is_empty()).then(|| troubles.join(", and "))
+    }
 }
 
 impl Relay {
@@ -106,26 +128,32 @@ impl Relay {
         latest: watch::Receiver<Round>,
         values: mpsc::Sender<(Arc<str>, BeaconValue)>,
     ) {
-        // Only the origin is logged: the rest of a URL may hold a secret.
-        let name: Arc<str> = self.url.origin().ascii_serialization().into();
-        let mut complained_ms = 0;
+        let (name, mut complained_ms) = (&self.name, 0);
         let mut failure: Option<(Round, anyhow::Error)> = None;
+        let mut delivered = 0;
         loop {
             let now_ms = self.clock.now_ms();
             let ended = self.schedule.round_at(now_ms).saturating_sub(1);
             // A 404, 425 or 500 just after the boundary is usual; only a whole round missed is news.
             if let Some((round, error)) = failure.take_if(|(round, _)| *round != ended)
                 && round > *latest.borrow()
-                && now_ms.abs_diff(complained_ms) > COMPLAIN_EVERY_MS
             {
-                complained_ms = now_ms;
-                tracing::warn!(relay = %name, round, "a drand relay gave no value: {error:#}");
+                self.trouble.send_replace(Some(format!("the drand relay {name} has no value a whole period after it is due by this node's clock ({error:#})")));
+                if now_ms.abs_diff(complained_ms) > COMPLAIN_EVERY_MS {
+                    complained_ms = now_ms;
+                    tracing::warn!(relay = %name, round, "a drand relay gave no value: {error:#}");
+                }
             }
             let mut pause_ms = self.schedule.end_ms(ended + 1).saturating_sub(now_ms);
             if ended > *latest.borrow() {
                 match self.fetch(ended).await {
                     Ok(value) => {
                         failure = None;
+                        // It is asked again only if its value did not count.
+                        self.note_delivery(
+                            ended,
+                            std::mem::replace(&mut delivered, ended) == ended,
+                        );
                         _ = values.send((name.clone(), value)).await;
                     }
                     Err(error) => failure = Some((ended, error)),
@@ -134,6 +162,16 @@ impl Relay {
             }
             tokio::time::sleep(Duration::from_millis(pause_ms.min(self.schedule.period_ms))).await;
         }
+    }
+
+    fn note_delivery(&self, round: Round, is_repeat: bool) {
+        let (name, delay_ms) =
+            (&self.name, self.clock.now_ms().saturating_sub(self.schedule.end_ms(round)));
+        self.trouble.send_replace(match delay_ms > self.schedule.period_ms / 2 {
+            _ if is_repeat => Some(format!("the drand relay {name} gives values that do not verify")),
+            true => Some(format!("the drand relay {name} has each value only {} after it is due by this node's clock", spoken(delay_ms))),
+            false => None,
+        });
     }
 
     async fn fetch(&self, round: Round) -> Result<BeaconValue> {
@@ -152,5 +190,28 @@ impl Relay {
             );
         }
         parse_answer(&body, round)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_way_to_write_a_relay_leads_to_its_rounds() {
+        let hash = Digest([0xab; 32]);
+        for (given, expected) in [
+            ("", "/H/public"),
+            ("/key/", "/key/H/public"),
+            ("/H/info", "/H/public"),
+            ("/v2", "/v2/chains/H/rounds"),
+            ("/v2/chains/", "/v2/chains/H/rounds"),
+            ("/v2/chains/H", "/v2/chains/H/rounds"),
+            ("/v2/beacons/quicknet/rounds", "/v2/beacons/quicknet/rounds"),
+        ] {
+            let [given, expected] = [given, expected]
+                .map(|path| format!("http://127.0.0.1{}", path.replace('H', &hash.to_string())));
+            assert_eq!(rounds_url(&given, Some(hash)).unwrap().as_str(), expected);
+        }
     }
 }

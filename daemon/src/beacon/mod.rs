@@ -1,5 +1,6 @@
 //! The shared random beacon: a committee of the network's own nodes, or an external drand chain.
 
+mod chain_info;
 pub(crate) mod committee;
 pub mod drand;
 mod member;
@@ -14,6 +15,7 @@ use fpc_proto::{
 
 use self::member::Member;
 pub use self::{
+    chain_info::{ChainInfo, check_known_chain},
     committee::{Committee, MAX_MEMBERS, deal},
     scheme::{Scheme, Verifier},
     source::{BeaconSource, CommitteeKey, DrandChain},
@@ -42,7 +44,7 @@ pub struct Beacon {
     latest: Round,
 }
 
-fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
+pub(crate) fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
     (bytes.len() <= MAX_BEACON_MESSAGE_BYTES)
         .then(|| wire::decode(bytes).ok())
         .flatten()
@@ -50,11 +52,11 @@ fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T, Invalid> {
 }
 
 impl Beacon {
-    /// `secret` is called only for a member of the committee.
+    /// `secret` is called only for a member of the committee. One without its share is a mere voter.
     pub fn new(
         (source, schedule): (&BeaconSource, Schedule),
         id: NodeId,
-        secret: impl FnOnce() -> Result<[u8; 32]>,
+        secret: impl FnOnce() -> Result<Option<[u8; 32]>>,
         now_ms: u64,
     ) -> Result<Self> {
         let (verifier, committee) = match source {
@@ -66,9 +68,8 @@ impl Beacon {
         let mut member = None;
         if let Some(committee) = &committee
             && let Some(index) = committee.members().iter().position(|member| *member == id)
+            && let Some(secret) = secret()?
         {
-            let secret =
-                secret().context("this node is on the beacon's committee, and needs its share")?;
             let secret = (committee.secret_share(index as u32, &secret)).context(
                 "beacon.key is not this node's share of the committee in the genesis file",
             )?;
@@ -96,6 +97,12 @@ impl Beacon {
             is_reachable(id) && self.member.as_ref().is_none_or(|member| member.hears_from(*index))
         });
         Some(working.count() as i64 - committee.threshold() as i64)
+    }
+
+    /// Whether this is a member too, and has had no share from that one lately.
+    pub fn misses_share_of(&self, node: &NodeId) -> bool {
+        let index = self.members().iter().position(|member| member == node);
+        index.zip(self.member.as_ref()).is_some_and(|(index, own)| !own.hears_from(index as u32))
     }
 
     pub fn next_release_ms(&self, now_ms: u64) -> Option<u64> {

@@ -11,7 +11,7 @@ fn members() -> Vec<Beacon> {
     let (key, secrets) = deal((0..5).map(id).collect()).unwrap();
     let origin = (&BeaconSource::Committee(key), Schedule { start_ms: 0, period_ms: 1000 });
     (0..5)
-        .map(|member| Beacon::new(origin, id(member), || Ok(secrets[member]), 0).unwrap())
+        .map(|member| Beacon::new(origin, id(member), || Ok(Some(secrets[member])), 0).unwrap())
         .collect()
 }
 

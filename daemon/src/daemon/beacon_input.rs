@@ -8,7 +8,10 @@ use fpc_proto::{
 };
 
 use super::Driver;
-use crate::beacon::{Fresh, Invalid};
+use crate::{
+    beacon::{Fresh, Invalid},
+    clock::uptime_ms,
+};
 
 /// From one peer. Real use is a share and a value in each round.
 const BEACON_MESSAGES_PER_SECOND: u32 = 500;
@@ -34,7 +37,7 @@ impl Driver {
                 self.network.validate(handle, forward);
                 return self.combine_shares(round);
             }
-        } else if let Ok(fresh) = self.beacon.on_value(bytes) {
+        } else if let Ok(fresh) = self.take_value(bytes) {
             self.network.validate(handle, fresh.is_some());
             return fresh.map_or(Ok(()), |fresh| self.end_round(fresh));
         }
@@ -45,12 +48,30 @@ impl Driver {
         Ok(())
     }
 
-    pub(super) fn refuse_forger(&mut self, peer: NodeId) {
+    /// A value that is not due by this node's time is ignored, or the node would follow it into the future.
+    fn take_value(&mut self, bytes: &[u8]) -> Result<Option<Fresh>, Invalid> {
+        let value = crate::beacon::decode::<BeaconValue>(bytes)?;
+        if value.round <= self.horizon() {
+            return self.beacon.accept(value);
+        }
+        self.duty.time.iter_mut().for_each(|time| time.doubt(uptime_ms()));
+        Ok(None)
+    }
+
+    pub(super) fn on_asked_value(&mut self, from: NodeId, bytes: &[u8]) -> Result<()> {
+        let fresh = self.take_value(bytes).inspect_err(|Invalid| self.refuse_forger(from));
+        fresh.unwrap_or_default().map_or(Ok(()), |fresh| self.end_round(fresh))
+    }
+
+    fn refuse_forger(&mut self, peer: NodeId) {
         self.metrics.refused("bad_beacon");
         self.suspend(peer, "it sent an invalid beacon share or value");
     }
 
     pub(super) fn combine_shares(&mut self, round: Round) -> Result<()> {
+        if round > self.horizon() {
+            return Ok(());
+        }
         let mut forgers = Vec::new();
         let fresh = self.beacon.combine(round, &mut forgers);
         forgers.into_iter().for_each(|forger| self.refuse_forger(forger));
@@ -83,6 +104,8 @@ impl Driver {
         let due_ms = self.actor.engine().config().schedule.end_ms(round);
         self.metrics.beacon_arrived(self.clock.now_ms().saturating_sub(due_ms));
         self.latest_beacon.send_replace(round);
+        self.duty.note_ended(round);
+        self.review_silence()?;
         self.feed(Input::Beacon { round, randomness, encoded })
     }
 }

@@ -13,19 +13,23 @@ use tokio::{
     time::{Instant, MissedTickBehavior},
 };
 
-use super::{Metrics, Orders};
+use super::{Metrics, Orders, duty::Duty, healing::Healing, readiness::CAUSES, reload::Reloader};
 use crate::{
-    beacon::{Beacon, Invalid},
-    clock::Clock,
+    beacon::{Beacon, drand::Relays},
+    clock::{Clock, uptime_ms},
     control::{Acknowledgement, Command, Live},
+    files::peers,
+    logging::Log,
     net::{NetEvent, Network},
-    signals::Stop,
+    signals::{Hangup, Stop},
     store::{Store, StoreArchive, Writer},
 };
 
 const MAINTAIN_EVERY: Duration = Duration::from_millis(200);
 /// Health is logged, and the beacon's rate limit starts again, after this many of those.
 const MAINTENANCES_PER_SECOND: u64 = 5;
+/// A node that is not ready this soon is only starting.
+const QUIET_SECONDS: u64 = 5;
 
 pub(super) struct Inbox {
     pub commands: mpsc::Receiver<Command>,
@@ -34,6 +38,7 @@ pub(super) struct Inbox {
     pub relayed: mpsc::Receiver<(Arc<str>, BeaconValue)>,
     pub orders: watch::Receiver<Orders>,
     pub stop: Stop,
+    pub hangup: Hangup,
 }
 
 #[derive(Default)]
@@ -42,7 +47,10 @@ pub(super) struct State {
     last_handle: Handle,
     pub beacon_messages: HashMap<NodeId, u32>,
     maintenances: u64,
-    was_ready: bool,
+    /// Which kinds of reasons were last logged.
+    logged: Option<[bool; CAUSES.len()]>,
+    dropped_lines: usize,
+    healing: Healing,
     pub warned_of_relay: bool,
 }
 
@@ -56,6 +64,10 @@ pub struct Driver {
     pub(super) metrics: Metrics,
     pub(super) last_event: watch::Receiver<u64>,
     pub(super) latest_beacon: watch::Sender<Round>,
+    pub(super) relays: Relays,
+    pub(super) duty: Duty,
+    pub(super) reloader: Reloader,
+    pub(super) log: Log,
     pub(super) state: State,
 }
 
@@ -66,10 +78,12 @@ impl Driver {
         maintenance.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
         let mut armed_ms = None;
+        self.maintain()?;
         loop {
             let now_ms = self.clock.now_ms();
-            let wake_ms =
-                self.actor.wake_ms().min(self.beacon.next_release_ms(now_ms).unwrap_or(u64::MAX));
+            let release_ms =
+                self.beacon.next_release_ms(now_ms).filter(|_| self.duty.trusts_time());
+            let wake_ms = self.actor.wake_ms().min(release_ms.unwrap_or(u64::MAX));
             if armed_ms.replace(wake_ms) != Some(wake_ms) {
                 let pause = Duration::from_millis(wake_ms.saturating_sub(now_ms));
                 timer.as_mut().reset(Instant::now() + pause.min(Duration::from_secs(60)));
@@ -83,12 +97,12 @@ impl Driver {
                 _ = maintenance.tick() => {
                     // The wall clock may have been stepped since the timer was set.
                     armed_ms = None;
-                    self.maintain();
+                    self.maintain()?;
                 }
                 Some(command) = inbox.commands.recv() => self.on_command(command)?,
                 stored = inbox.stored.recv() => {
                     let ticket = stored.context("the store's thread has ended")?;
-                    self.feed(Input::Stored(ticket.context("cannot write to the database")?))?;
+                    self.feed(Input::Stored(ticket?))?;
                 }
                 Some((relay, value)) = inbox.relayed.recv() => self.on_relayed(&relay, value)?,
                 changed = inbox.orders.changed() => {
@@ -97,6 +111,7 @@ impl Driver {
                     self.clock.skew(orders.skew_ms);
                     self.network.cut_off(&orders.cut_off);
                 }
+                () = inbox.hangup.wait() => self.reload()?,
                 () = inbox.stop.wait() => return Ok(()),
             }
         }
@@ -124,13 +139,10 @@ impl Driver {
                 self.network.publish(topic, bytes);
             }
             Action::Validate { handle, forward } => self.network.validate(handle, forward),
-            Action::CheckBeacon { from, bytes } => match self.beacon.on_value(&bytes) {
-                Ok(fresh) => fresh.map_or(Ok(()), |fresh| self.end_round(fresh))?,
-                Err(Invalid) => self.refuse_forger(from),
-            },
+            Action::CheckBeacon { from, bytes } => self.on_asked_value(from, &bytes)?,
             Action::Store { ticket, writes } => {
                 self.metrics.storing(&writes);
-                writes.iter().for_each(|write| self.warn_of(write));
+                writes.iter().for_each(|write| self.notice(write));
                 self.writer.write((ticket, writes));
             }
             Action::Acknowledge { handle, result } => {
@@ -141,6 +153,11 @@ impl Driver {
             Action::Reconnect(peer) => self.network.reconnect(peer),
             Action::Suspend(peer) => {
                 self.suspend(peer, "it exceeds its rate or sends invalid messages")
+            }
+            Action::Ban(peer) if peer == self.engine().id() => {
+                tracing::error!(
+                    "this node is blacklisted for good: its key signed both like and dislike for one vote in one round"
+                )
             }
             Action::Ban(peer) => {
                 tracing::warn!(%peer, "blacklisted: it signed both like and dislike for one vote in one round");
@@ -162,8 +179,12 @@ impl Driver {
         Ok(())
     }
 
-    fn warn_of(&self, write: &Write) {
+    fn notice(&mut self, write: &Write) {
         match (write, self.actor.engine().electorate()) {
+            (Write::Guard(round), _) => {
+                let start_ms = self.engine().config().schedule.end_ms(round.saturating_sub(1));
+                self.duty.time.iter_mut().for_each(|time| time.signed_until_ms = start_ms);
+            }
             (Write::Contradiction(found), _) => tracing::error!(
                 own = %found.own.id, other = %found.other.id,
                 "two valid certificates contradict each other, so a third of the mana or more has lied; see /v1/contradictions"
@@ -221,14 +242,16 @@ impl Driver {
     }
 
     fn on_timer(&mut self) -> Result<()> {
-        if let Some(share) = self.beacon.release(self.clock.now_ms()) {
+        if self.duty.trusts_time()
+            && let Some(share) = self.beacon.release(self.clock.now_ms())
+        {
             self.feed(Input::Announce { topic: Topic::Shares, bytes: wire::encode(&share) })?;
             self.combine_shares(share.round)?;
         }
         self.feed(Input::Tick)
     }
 
-    fn maintain(&mut self) {
+    fn maintain(&mut self) -> Result<()> {
         self.network.follow(
             self.actor.engine().contacts(),
             self.beacon.members(),
@@ -236,14 +259,55 @@ impl Driver {
         );
         self.network.maintain();
         self.state.maintenances += 1;
-        if self.state.maintenances.is_multiple_of(MAINTENANCES_PER_SECOND) {
+        let is_new_second = self.state.maintenances.is_multiple_of(MAINTENANCES_PER_SECOND);
+        if is_new_second {
             self.state.beacon_messages.clear();
-            let status = self.status();
-            match (std::mem::replace(&mut self.state.was_ready, status.ready), status.ready) {
-                (false, true) => tracing::info!(round = status.round, "ready"),
-                (true, false) => tracing::warn!("cannot finalize: {}", status.reasons.join("; ")),
-                _ => {}
+            self.log_health();
+            self.heal_gossip();
+            if let Some(known) = self.network.changed_addresses() {
+                let path = self.reloader.home.peers();
+                self.writer.when_free(move || peers::write(&path, known));
             }
+        }
+        self.maintain_duty(is_new_second)
+    }
+
+    fn log_health(&mut self) {
+        let problems = self.problems(&self.reach());
+        let causes = problems.each_ref().map(Option::is_some);
+        let reasons: Vec<_> = problems.into_iter().flatten().collect();
+        let is_starting = self.state.logged.is_none()
+            && self.state.maintenances < QUIET_SECONDS * MAINTENANCES_PER_SECOND;
+        if (reasons.is_empty() || !is_starting) && self.state.logged.replace(causes) != Some(causes)
+        {
+            match reasons.is_empty() {
+                true => tracing::info!(round = self.engine().round(), "ready"),
+                false => tracing::warn!("not ready: {}", reasons.join("; ")),
+            }
+        }
+        let dropped = self.log.dropped_lines();
+        if std::mem::replace(&mut self.state.dropped_lines, dropped) != dropped {
+            tracing::warn!(
+                "standard error is not being read fast enough; {dropped} log lines are lost so far"
+            );
+        }
+    }
+
+    fn heal_gossip(&mut self) {
+        let engine = self.engine();
+        let is_unheard = |peer: &NodeId| {
+            (engine.beacon_is_live() && engine.is_gossiper(peer) && engine.is_quiet(peer))
+                || self.beacon.misses_share_of(peer)
+        };
+        let unheard = self
+            .network
+            .connected_peers()
+            .filter(|peer| self.duty.trusts_time() && is_unheard(peer) && self.is_reachable(peer));
+        let (unheard, period_ms): (Vec<_>, _) =
+            (unheard.collect(), engine.config().schedule.period_ms);
+        for peer in self.state.healing.check(&unheard, period_ms, uptime_ms()) {
+            tracing::info!(%peer, "reconnecting to a peer that answers, but whose gossip does not arrive");
+            self.network.reconnect(peer);
         }
     }
 
@@ -254,12 +318,23 @@ impl Driver {
                 from,
                 topic: topic @ (Topic::Shares | Topic::Beacon),
                 bytes,
-            }) => self.on_beacon_gossip(handle, from, topic, &bytes),
-            NetEvent::Input(input) => self.feed(input),
-            NetEvent::OtherNetwork => {
-                self.metrics.refused("other_network");
-                Ok(())
+            }) => self.on_beacon_gossip(handle, from, topic, &bytes)?,
+            NetEvent::Input(input) => {
+                match input {
+                    Input::Connected(peer) => self.ask_time_if_needed(peer),
+                    Input::Disconnected(peer) => {
+                        self.duty.presence.on_disconnected(peer, uptime_ms())
+                    }
+                    _ => {}
+                }
+                self.feed(input)?
             }
+            NetEvent::OtherNetwork => self.metrics.refused("other_network"),
+            NetEvent::Linked(peer) => self.on_linked(peer),
+            NetEvent::Hello { handle, from, bytes } => self.on_hello(handle, from, &bytes),
+            NetEvent::Welcome { from, bytes } => self.on_welcome(from, bytes.as_deref())?,
+            NetEvent::Time { from, time_ms, taken_ms } => self.on_time(from, time_ms, taken_ms)?,
         }
+        Ok(())
     }
 }

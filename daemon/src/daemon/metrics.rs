@@ -8,13 +8,15 @@ use fpc_proto::{
 use prometheus_client::{
     encoding::text::encode,
     metrics::{
-        counter::Counter,
+        counter::{ConstCounter, Counter},
         family::Family,
-        gauge::ConstGauge,
+        gauge::{ConstGauge, Gauge},
         histogram::{Histogram, exponential_buckets},
     },
     registry::Registry,
 };
+
+use super::readiness::CAUSES;
 
 /// The engine's, and the two that only the daemon sees.
 pub fn refusal_reasons() -> Vec<&'static str> {
@@ -169,7 +171,12 @@ impl Metrics {
         self.beacon_delay.observe(delay_ms as f64 / 1000.0);
     }
 
-    pub fn render(&self, status: &Status, [connected, blacklisted, quiet]: [usize; 3]) -> String {
+    pub fn render(
+        &self,
+        status: &Status,
+        (more, problems): (&[(&str, &str, f64)], [bool; CAUSES.len()]),
+        dropped_lines: usize,
+    ) -> String {
         let mut registry = Registry::with_prefix("fpcd");
         for (name, help, counts) in &self.described {
             registry.register(*name, *help, counts.family.clone());
@@ -204,11 +211,19 @@ impl Metrics {
                 "This clock ahead of the peers' median",
                 status.clock_offset_ms.map(|ms| ms as f64 / 1000.0),
             ),
-            ("connected_peers", "Peers with an open connection", Some(connected as f64)),
-            ("blacklisted_peers", "Nodes proven berserk", Some(blacklisted as f64)),
-            ("quiet_gossipers", "Top holders whose statements have stopped", Some(quiet as f64)),
         ];
-        for (name, help, value) in gauges {
+        let causes = Family::<[(&str, &str); 1], Gauge>::default();
+        for (cause, applies) in CAUSES.into_iter().zip(problems) {
+            causes.get_or_create(&[("cause", cause)]).set(applies.into());
+        }
+        registry.register("not_ready", "1 for each kind of reason in /readyz", causes);
+        registry.register(
+            "log_lines_dropped",
+            "Lines that standard error did not take in time",
+            ConstCounter::new(dropped_lines as u64),
+        );
+        let more = more.iter().map(|&(name, help, value)| (name, help, Some(value)));
+        for (name, help, value) in gauges.into_iter().chain(more) {
             value
                 .into_iter()
                 .for_each(|value| registry.register(name, help, ConstGauge::new(value)));

@@ -1,42 +1,52 @@
-//! A running node: three threads, for the engine with its network, for the API and for the store.
+//! A running node: threads for the engine with its network, for the API, the store and the log.
 
 mod beacon_input;
 mod driver;
+mod duty;
+mod healing;
+mod limits;
 mod metrics;
 mod orders;
+mod presence;
+mod readiness;
+mod reload;
+mod timekeeper;
 mod views;
 
-use std::io::IsTerminal;
-
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use ed25519_dalek::SigningKey;
 use fpc_lab::adversary::{Adversary, Script};
 use fpc_proto::{
-    NodeId,
+    NetworkId, NodeId,
     engine::{self, Actor, Engine, Saved},
     mana::ManaTable,
 };
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::{mpsc, watch};
-use tracing_subscriber::EnvFilter;
 
-use self::{driver::Driver, metrics::Metrics};
-pub use self::{metrics::refusal_reasons, orders::Orders};
+use self::{
+    driver::Driver,
+    duty::Duty,
+    metrics::Metrics,
+    reload::{Files, Reloader},
+    timekeeper::Timekeeper,
+};
+pub use self::{metrics::refusal_reasons, orders::Orders, presence::Presence};
 use crate::{
     api::{self, Api},
-    beacon::{Beacon, drand},
-    clock::Clock,
+    beacon::{Beacon, drand::Relays},
+    clock::{Clock, uptime_ms},
     control::Control,
     dkg,
     files::{
-        config::{Config, LogFormat, Settings},
+        config::{Config, Settings},
         genesis::{BeaconSource, Genesis},
         home::Home,
-        keys, mana,
+        keys, peers,
     },
+    logging::Log,
     net::{self, Network},
-    signals::Stop,
-    store::{Store, Writer},
+    signals::{Hangup, Stop},
+    store::{self, Store, Writer},
 };
 
 /// Time for a vote to be reported as missing, and submitted.
@@ -48,33 +58,6 @@ pub struct Launch {
     pub misbehave: Option<Script>,
     /// Take [`Orders`] from standard input, and stop when it closes.
     pub supervised: bool,
-}
-
-fn start_logging(config: &Config) -> Result<()> {
-    let level = config.log_level.to_lowercase();
-    let is_bare = !level.contains([',', '=']);
-    ensure!(
-        !is_bare || level.parse::<tracing::level_filters::LevelFilter>().is_ok(),
-        "log_level must be error, warn, info, debug, trace or off, or a filter such as info,libp2p=debug"
-    );
-    // The libraries warn of things that are routine here, such as publishing without peers.
-    let filter = if is_bare && level != "off" {
-        format!("error,fpc_daemon={level}")
-    } else {
-        // The first release logged under the binary's name.
-        level.replace("fpc_node", "fpc_daemon")
-    };
-    let logs = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_new(filter).context("log_level is not a valid filter")?)
-        .with_writer(std::io::stderr)
-        .log_internal_errors(false);
-    match config.log_format {
-        LogFormat::Text => {
-            logs.with_ansi(std::io::stderr().is_terminal()).with_target(false).try_init()
-        }
-        LogFormat::Json => logs.json().flatten_event(true).try_init(),
-    }
-    .map_err(|error| anyhow!(error))
 }
 
 fn actor(
@@ -95,14 +78,76 @@ fn actor(
     Box::new(orders::Directed::new(adversary, orders.clone()))
 }
 
-pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Result<()> {
-    let stop = Stop::listen()?;
-    let _lock = home.lock()?;
-    let config = Config::load(&home, settings)?;
-    start_logging(&config)?;
-    let files = getrlimit(Resource::Nofile);
-    _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+fn engine_config(genesis: &Genesis, network: NetworkId, config: &Config) -> engine::Config {
+    let Genesis { rules, gossipers, vlist_probability, period_ms, .. } = *genesis;
+    // Under the older rules a loser may have to wait through all the rounds of its winner.
+    let min_idle_rounds =
+        if rules.is_certified() { MIN_IDLE_ROUNDS } else { rules.max_rounds.into() };
+    engine::Config {
+        network,
+        schedule: genesis.schedule(),
+        beacon_patience_ms: match genesis.beacon {
+            BeaconSource::Committee(_) => period_ms / 2,
+            // The chain needs up to a second to make a value, and a relay more to serve it.
+            BeaconSource::Drand(_) => period_ms * 4 / 5,
+        },
+        rules,
+        gossipers,
+        vlist_probability,
+        max_open_votes: config.max_open_votes,
+        max_idle_rounds: (config.give_up_after.0.as_millis() as u64 / period_ms)
+            .max(min_idle_rounds),
+    }
+}
 
+fn warn_of_rules(genesis: &Genesis, founders: Option<&ManaTable>, table: &ManaTable) {
+    match founders {
+        None => tracing::warn!(
+            "the {} rules are for studying the paper: honest nodes can finalize different opinions, or two spends of one coin, and nothing notices; a ledger needs the certified rules",
+            genesis.rules.name()
+        ),
+        Some(founders) if founders != table => tracing::warn!(
+            "the mana table is not the one that the network began with; quorums go on counting by that one"
+        ),
+        Some(_) => {}
+    }
+}
+
+/// Sets the clock to the time to start from. A committee's values are only as right as its clocks.
+fn timekeeper(genesis: &Genesis, guard: u64, clock: &Clock) -> Option<Timekeeper> {
+    let (schedule, BeaconSource::Committee(_)) = (genesis.schedule(), &genesis.beacon) else {
+        return None;
+    };
+    let signed_until_ms = guard.checked_sub(1).map_or(0, |ended| schedule.end_ms(ended));
+    let keeper = Timekeeper::new(schedule, signed_until_ms, uptime_ms());
+    clock.make_steady(timekeeper::tolerance_ms(schedule));
+    clock.shift(keeper.first_lead_ms(clock.now_ms()));
+    Some(keeper)
+}
+
+fn beacon_share(home: &Home) -> Result<Option<[u8; 32]>> {
+    let path = home.beacon_key();
+    if !path.exists() {
+        tracing::error!(
+            "{} is missing; this node votes, but its seat on the beacon's committee stays empty",
+            path.display()
+        );
+        return Ok(None);
+    }
+    Ok(Some(keys::read_secret(&path)?.1))
+}
+
+/// Checks every page of a stopped node's database, and packs it. Returns its size before and after.
+pub fn compact(home: &Home) -> Result<(u64, u64)> {
+    let _lock = home.lock()?;
+    store::compact_file(&home.database())
+}
+
+pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Result<()> {
+    let (stop, hangup) = (Stop::listen()?, Hangup::listen()?);
+    let _lock = home.lock()?;
+    let config = Config::load(&home, settings.clone())?;
+    let log = Log::start(&config)?;
     let key = keys::read_node_key(&home.node_key())?;
     let id = NodeId::of(&key);
     ensure!(
@@ -112,103 +157,80 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     );
     let (genesis, network_id) = Genesis::read(&home.genesis())?;
     dkg::check_genesis(&home, &genesis)?;
-    let table = mana::read(&home.path().join(&config.mana_file))?;
-    let token = config
-        .token_file
-        .as_ref()
-        .map(|file| keys::read_token(&home.path().join(file)))
-        .transpose()?;
-    let listener = api::bind(config.api, token.is_some())?;
+    let files = Files::read(&home, config)?;
+    let (token, (Files { config, table, .. }, schedule)) =
+        (watch::Sender::new(files.token_hash()), (files, genesis.schedule()));
+    let open_files = limits::open_files(table.ids().len().min(4 * config.max_peers))?;
+    let listener = api::bind(config.api, token.borrow().is_some())?;
 
-    let (_keep_open, orders) = orders::receive(supervised)?;
-    let clock = Clock::default();
-    clock.skew(orders.borrow().skew_ms);
-    let secret = || Ok(keys::read_secret(&home.beacon_key())?.1);
-    let beacon = Beacon::new((&genesis.beacon, genesis.schedule()), id, secret, clock.now_ms())?;
+    if home.peers().exists() && home.database().metadata().map_or(true, |file| file.len() == 0) {
+        tracing::error!(
+            "this home has run before, and its database is gone; the node has forgotten its locks and the coins that are spent"
+        );
+    }
+    store::explain_panics(&home.database());
     let store = Store::open(&home.database(), network_id, id)?;
     let founders = genesis
         .rules
         .is_certified()
         .then(|| store.founding_table(&table, genesis.mana))
         .transpose()?;
-    let saved = store.saved(table)?;
+    let (table_digest, saved) = (table.digest(), store.saved(table)?);
+
+    let (_keep_open, orders) = orders::receive(supervised)?;
+    let clock = Clock::default();
+    clock.skew(orders.borrow().skew_ms);
+    let presence = Presence::new(key.clone(), network_id, clock.now_ms());
+    let time = timekeeper(&genesis, saved.guard, &clock);
+    let beacon =
+        Beacon::new((&genesis.beacon, schedule), id, || beacon_share(&home), clock.now_ms())?;
     let options = net::Options {
         network: network_id,
         founders: founders.as_ref().map(ManaTable::digest),
         period_ms: genesis.period_ms,
-        listen: config.listen,
-        advertise: config.advertise,
-        bootstrap: config.bootstrap,
+        listen: config.listen.clone(),
+        advertise: config.advertise.clone(),
+        bootstrap: config.bootstrap.clone(),
+        remembered: peers::read(&home.peers()),
         max_peers: config.max_peers,
         is_full_mesh: net::is_full_mesh(saved.mana.ids().len(), config.max_peers),
         on_committee: beacon.is_member(),
     };
     let mut network = Network::start(&key, &options)?;
     network.cut_off(&orders.borrow().cut_off);
+    saved.proofs.iter().filter(|proof| proof.id != id).for_each(|proof| network.ban(proof.id));
 
     let (latest_beacon, latest) = watch::channel(0);
     let (relayed_sender, relayed) = mpsc::channel(16);
-    if let BeaconSource::Drand(chain) = &genesis.beacon {
-        drand::follow(
+    let relays = match &genesis.beacon {
+        BeaconSource::Drand(chain) => Relays::follow(
             &config.drand_relays,
             chain,
-            (genesis.schedule(), &clock),
+            (schedule, &clock),
             &latest,
             &relayed_sender,
-        )?;
-    }
+        )?,
+        BeaconSource::Committee(_) => Relays::default(),
+    };
 
-    saved.proofs.iter().for_each(|proof| network.ban(proof.id));
     let (open_votes, mana) = (saved.open_votes.len(), saved.mana.share(&id));
     tracing::info!(%id, network = %network_id, rules = genesis.rules.name(), mana, open_votes, "starting; the API is at http://{}", listener.local_addr()?);
-    match founders {
-        None => tracing::warn!(
-            "the {} rules are for studying the paper: honest nodes can finalize different opinions, or two spends of one coin, and nothing notices; a ledger needs the certified rules",
-            genesis.rules.name()
-        ),
-        Some(founders) if founders != *saved.mana => {
-            tracing::warn!(
-                "the mana table is not the one that the network began with; quorums go on counting by that one"
-            )
-        }
-        Some(_) => {}
-    }
+    warn_of_rules(&genesis, founders.as_ref(), &saved.mana);
     let (last_event_sender, last_event) = watch::channel(store.last_event());
     let (stored_sender, stored) = mpsc::unbounded_channel();
-    let schedule = genesis.schedule();
-    let beacon_ms = move || {
-        Some(*latest.borrow()).filter(|round| *round > 0).map(|round| schedule.end_ms(round))
-    };
-    let writer = Writer::spawn(
-        store.clone(),
-        config.keep_decisions.0,
-        beacon_ms,
-        stored_sender,
-        last_event_sender,
-    )?;
-
+    let retention =
+        store::Retention { keep: config.keep_decisions.0, period_ms: genesis.period_ms };
+    let writer =
+        Writer::spawn(store.clone(), (retention, clock.clone()), stored_sender, last_event_sender)?;
     let (control, commands) = Control::channel();
-    api::serve(listener, Api::new(control, store.clone(), last_event.clone(), token))?;
+    let api = Api::new(control, store.clone(), last_event.clone(), token.subscribe(), open_files);
+    api::serve(listener, api)?;
 
-    let engine_config = engine::Config {
-        network: network_id,
-        schedule,
-        rules: genesis.rules,
-        gossipers: genesis.gossipers,
-        vlist_probability: genesis.vlist_probability,
-        max_open_votes: config.max_open_votes,
-        // Under the older rules a loser may have to wait through all the rounds of its winner.
-        max_idle_rounds: (config.give_up_after.0.as_millis() as u64 / genesis.period_ms).max(
-            if genesis.rules.is_certified() {
-                MIN_IDLE_ROUNDS
-            } else {
-                genesis.rules.max_rounds.into()
-            },
-        ),
-    };
-    let actor = actor(misbehave, &orders, (engine_config, key, saved), clock.now_ms());
+    let engine_config = engine_config(&genesis, network_id, &config);
     let mut driver = Driver {
-        actor,
+        actor: actor(misbehave, &orders, (engine_config, key, saved), clock.now_ms()),
+        duty: Duty::new(time, presence, schedule.round_at(clock.now_ms())),
+        reloader: Reloader { home, flags: settings, first: config, table: table_digest, token },
         network,
         beacon,
         store,
@@ -217,10 +239,13 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         metrics: Metrics::new(),
         last_event,
         latest_beacon,
+        relays,
+        log,
         state: Default::default(),
     };
-    let result = driver.run(driver::Inbox { commands, stored, relayed, orders, stop }).await;
-    driver.writer.close();
+    let result =
+        driver.run(driver::Inbox { commands, stored, relayed, orders, stop, hangup }).await;
+    let closed = driver.writer.close();
     tracing::info!("stopped");
-    result
+    result.and(closed)
 }

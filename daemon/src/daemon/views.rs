@@ -1,93 +1,30 @@
 //! What the API shows of a running node.
 
+use std::sync::Arc;
+
 use fpc_client::{BeaconStatus, Peer, Status};
-use fpc_proto::{NodeId, engine::Engine, mana::Electorate};
+use fpc_proto::{
+    NodeId,
+    engine::Engine,
+    mana::{Electorate, ManaTable},
+};
 
 use super::Driver;
-
-/// How many missing peers a reason names.
-const MAX_NAMED: usize = 32;
-/// Fewer rounds in a row without a value in time are a hiccup.
-const MAX_SKIPPED_ROUNDS: u64 = 3;
 
 impl Driver {
     pub fn engine(&self) -> &Engine {
         self.actor.engine()
     }
 
-    /// The reachable share of the mana, whether that is above 2/3, and the missing holders by rank.
-    /// It is exact if all holders are kept peers; otherwise those are a sample of the rest.
-    fn reach(&self) -> (f64, bool, Vec<NodeId>) {
-        let engine = self.engine();
-        let table = engine.electorate().map_or(engine.table(), Electorate::table);
-        let holders = self
-            .network
-            .kept_peers()
-            .filter(|peer| table.rank(peer).is_some() && !engine.proofs().contains_key(peer));
-        let (reached, mut missing): (Vec<_>, Vec<_>) =
-            holders.partition(|peer| engine.is_reachable(peer));
-        missing.sort_by_key(|peer| table.rank(peer));
-        let sum =
-            |peers: &[NodeId]| peers.iter().map(|peer| u128::from(table.mana(peer))).sum::<u128>();
-        let (own, total) = (sum(&[engine.id()]), table.weights().total());
-        // They stay in the electorate, and are neither kept nor part of the sample.
-        let banned: Vec<_> =
-            engine.proofs().keys().copied().filter(|peer| *peer != engine.id()).collect();
-        let rest = total - own - sum(&banned);
-        let (reached, sampled) = (sum(&reached), sum(&reached) + sum(&missing));
-        let others = match sampled {
-            _ if sampled == rest => reached,
-            0 => 0,
-            _ => (rest as f64 * reached as f64 / sampled as f64) as u128,
-        };
-        ((own + others) as f64 / total.max(1) as f64, (own + others) * 3 > total * 2, missing)
+    /// The table whose mana a decision needs.
+    pub(super) fn quorum_table(&self) -> &Arc<ManaTable> {
+        self.engine().electorate().map_or(self.engine().table(), Electorate::table)
     }
 
     pub fn status(&self) -> Status {
-        let engine = self.engine();
+        let (engine, reach) = (self.engine(), self.reach());
         let (id, config) = (engine.id(), engine.config());
-        let (reachable_mana, enough, missing) = self.reach();
-        let margin = self.beacon.margin(|member| *member == id || engine.is_reachable(member));
-        // A node of a large network is not connected to the committee, and cannot tell.
-        let kept: Vec<_> = self.network.kept_peers().collect();
-        let margin = margin.filter(|_| {
-            self.beacon.members().iter().all(|member| *member == id || kept.contains(member))
-        });
-
-        let mut reasons = Vec::new();
-        if engine.round() == 0 {
-            reasons.push(format!("the network starts at {} (Unix ms)", config.schedule.start_ms));
-        } else if !engine.beacon_is_live() {
-            let since =
-                engine.beacon().map_or("the start".into(), |(round, _)| format!("round {round}"));
-            let short = margin
-                .filter(|margin| *margin < 0)
-                .map(|margin| format!(": its committee is {} short", -margin));
-            reasons.push(format!("no beacon value since {since}{}", short.unwrap_or_default()));
-        } else if engine.rounds_without_beacon() >= MAX_SKIPPED_ROUNDS {
-            reasons
-                .push("beacon values come too late or not at all; check this node's clock".into());
-        }
-        if !enough {
-            let named: Vec<_> = missing.iter().take(MAX_NAMED).map(NodeId::to_string).collect();
-            let more = if missing.len() > MAX_NAMED { " and more" } else { "" };
-            reasons.push(format!(
-                "{:.1}% of the mana is reachable, and finality needs more than 2/3; missing: {}{more}",
-                reachable_mana * 100.0,
-                named.join(", ")
-            ));
-        }
-        if engine.proofs().contains_key(&id) {
-            reasons
-                .push("this node is blacklisted: its key signed two opinions in one round".into());
-        }
-        if let Some(found) = engine.contradictions().first() {
-            reasons.push(format!(
-                "two valid certificates contradict each other on vote {}: a third of the mana or more has lied; see /v1/contradictions",
-                found.own.id
-            ));
-        }
-
+        let reasons: Vec<_> = self.problems(&reach).into_iter().flatten().collect();
         Status {
             rules: config.rules.name().into(),
             epoch: engine.electorate().map_or(0, Electorate::epoch),
@@ -98,7 +35,7 @@ impl Driver {
             period_ms: config.schedule.period_ms,
             open_votes: engine.open_votes() as u64,
             mana: engine.table().share(&id),
-            reachable_mana,
+            reachable_mana: reach.share,
             ready: reasons.is_empty(),
             reasons,
             beacon: BeaconStatus {
@@ -108,7 +45,7 @@ impl Driver {
                 threshold: engine
                     .beacon()
                     .map(|(_, value)| config.rules.random_threshold(&value).into()),
-                margin,
+                margin: self.beacon_margin(),
             },
             clock_offset_ms: engine.clock_offset_ms(),
             last_event: *self.last_event.borrow(),
@@ -126,7 +63,7 @@ impl Driver {
         let describe = |peer: &NodeId| Peer {
             id: peer.to_string(),
             mana: engine.table().share(peer),
-            reachable: engine.is_reachable(peer),
+            reachable: self.is_reachable(peer),
             gossiper: engine.is_gossiper(peer),
             quiet: engine.is_gossiper(peer) && engine.is_quiet(peer),
             blacklisted: engine.proofs().contains_key(peer),
@@ -139,7 +76,29 @@ impl Driver {
         let engine = self.engine();
         let gossipers = engine.table().ids().iter().take_while(|peer| engine.is_gossiper(peer));
         let quiet = gossipers.filter(|peer| **peer != engine.id() && engine.is_quiet(peer)).count();
-        let counts = [self.network.connected_peers().count(), engine.proofs().len(), quiet];
-        self.metrics.render(&self.status(), counts)
+        let (file_bytes, free_bytes) = self.writer.bytes();
+        let gauges = [
+            (
+                "connected_peers",
+                "Peers with an open connection",
+                self.network.connected_peers().count() as f64,
+            ),
+            ("blacklisted_peers", "Nodes proven berserk", engine.proofs().len() as f64),
+            ("quiet_gossipers", "Top holders whose statements have stopped", quiet as f64),
+            (
+                "clock_lead_seconds",
+                "The time in use ahead of the system clock",
+                self.now().lead_ms as f64 / 1000.0,
+            ),
+            (
+                "key_copies",
+                "Later processes found with this node's key",
+                self.duty.presence.twins.len() as f64,
+            ),
+            ("database_bytes", "The size of the database file", file_bytes as f64),
+            ("disk_free_bytes", "The room left beside it", free_bytes as f64),
+        ];
+        let problems = self.problems(&self.reach()).map(|problem| problem.is_some());
+        self.metrics.render(&self.status(), (&gauges, problems), self.log.dropped_lines())
     }
 }

@@ -1,15 +1,23 @@
 //! The files that the operators exchange. All are public: shares in them are encrypted.
+//!
+//! In a ceremony of version 2 each is signed by its member. Version 1 has no signatures.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use fpc_proto::{Digest, NodeId, wire::Bytes};
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use fpc_proto::{
+    Digest, NodeId,
+    wire::{self, Bytes},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::files::{
     genesis::CommitteeKey,
     text::{self, Access},
 };
+
+pub(super) const VERSION: u64 = 2;
 
 #[derive(Serialize, Deserialize)]
 pub(super) struct CeremonyFile {
@@ -18,6 +26,16 @@ pub(super) struct CeremonyFile {
     pub ceremony: Digest,
     /// Sorted.
     pub members: Vec<NodeId>,
+}
+
+impl CeremonyFile {
+    pub fn read(path: &Path) -> Result<Self> {
+        text::read_json_up_to(path, "ceremony file", VERSION)
+    }
+
+    fn is_signed(&self) -> bool {
+        self.version > 1
+    }
 }
 
 /// The result, and the input of `fpcd genesis`.
@@ -52,6 +70,8 @@ struct StageFile {
     version: u64,
     ceremony: Digest,
     parts: Vec<Bytes>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    signature: Option<Bytes>,
 }
 
 pub(super) struct Folder<'a> {
@@ -64,9 +84,42 @@ impl Folder<'_> {
         self.path.join(format!("{}-{member}.json", format!("{stage:?}").to_lowercase()))
     }
 
-    pub fn write(&self, stage: Stage, member: NodeId, parts: Vec<Bytes>) -> Result<()> {
-        let file = StageFile { version: 1, ceremony: self.ceremony.ceremony, parts };
+    fn signed_bytes(&self, stage: Stage, member: NodeId, parts: &[Bytes]) -> Vec<u8> {
+        let CeremonyFile { ceremony, members, .. } = self.ceremony;
+        [
+            &b"fpcd v2 dkg file\0"[..],
+            &wire::encode(&(ceremony, members, stage as u8, member, parts)),
+        ]
+        .concat()
+    }
+
+    pub fn write(&self, stage: Stage, key: &SigningKey, parts: Vec<Bytes>) -> Result<()> {
+        let (member, &CeremonyFile { version, ceremony, .. }) = (NodeId::of(key), self.ceremony);
+        let sign =
+            || Bytes(key.sign(&self.signed_bytes(stage, member, &parts)).to_bytes().to_vec());
+        let file =
+            StageFile { version, ceremony, signature: self.ceremony.is_signed().then(sign), parts };
         text::write_json(&self.file(stage, member), &file, Access::Public)
+    }
+
+    /// What to say of a file that was read, and whose content does not check out.
+    pub fn blame(&self, stage: Stage, member: NodeId) -> String {
+        let path = self.file(stage, member);
+        match (self.ceremony.is_signed(), stage) {
+            (true, Stage::Deal) => format!(
+                "member {member} has signed a bad deal, {}; begin again without it",
+                path.display()
+            ),
+            // An honest member's answer to a second, different deal looks the same.
+            (true, _) => format!(
+                "{} is signed, but does not fit the deals here; compare the deal files with member {member}",
+                path.display()
+            ),
+            (false, _) => format!(
+                "{} is damaged or dishonest, or a deal file is; this ceremony's files are not signed, so nobody can be blamed",
+                path.display()
+            ),
+        }
     }
 
     pub fn missing(&self, stage: Stage) -> Vec<PathBuf> {
@@ -76,10 +129,21 @@ impl Folder<'_> {
 
     pub fn read(&self, stage: Stage, member: NodeId) -> Result<Vec<Bytes>> {
         let path = self.file(stage, member);
-        let file: StageFile = text::read_json(&path, "key generation file")?;
+        let file: StageFile = text::read_json_up_to(&path, "key generation file", VERSION)?;
         ensure!(
             file.ceremony == self.ceremony.ceremony,
             "{} belongs to another ceremony",
+            path.display()
+        );
+        let is_members = |signature: &Bytes| {
+            let (key, signature) =
+                (VerifyingKey::from_bytes(&member.0)?, Signature::from_slice(&signature.0)?);
+            key.verify_strict(&self.signed_bytes(stage, member, &file.parts), &signature)
+        };
+        ensure!(
+            !self.ceremony.is_signed()
+                || file.signature.as_ref().is_some_and(|it| is_members(it).is_ok()),
+            "{} is damaged, misnamed or forged: its signature does not fit. That shows no fault of its member; get the file again",
             path.display()
         );
         let members = self.ceremony.members.len();

@@ -51,7 +51,7 @@ pub fn begin(folder: &Path, mut members: Vec<NodeId>) -> Result<PathBuf> {
     committee::check_members(&members)?;
     members.sort();
     members.iter().try_for_each(|member| public_key(*member).map(drop))?;
-    let file = CeremonyFile { version: 1, ceremony: Digest(rand::random()), members };
+    let file = CeremonyFile { version: files::VERSION, ceremony: Digest(rand::random()), members };
     text::write_json(&path, &file, Access::Public)?;
     Ok(path)
 }
@@ -70,7 +70,7 @@ fn bytes(value: &impl Encode) -> Bytes {
 /// Does every stage that the files in `folder` allow. Running it again is harmless.
 pub fn step(home: &Home, folder: &Path) -> Result<Progress> {
     let key = keys::read_node_key(&home.node_key())?;
-    let ceremony: CeremonyFile = text::read_json(&folder.join("ceremony.json"), "ceremony file")?;
+    let ceremony = CeremonyFile::read(&folder.join("ceremony.json"))?;
     let (id, members) = (NodeId::of(&key), &ceremony.members);
     committee::check_members(members)?;
     ensure!(members.is_sorted(), "ceremony.json was changed: its members are not sorted");
@@ -79,14 +79,14 @@ pub fn step(home: &Home, folder: &Path) -> Result<Progress> {
         .ok()
         .with_context(|| format!("this node, {id}, is not a member"))?;
     let folder = Folder { path: folder, ceremony: &ceremony };
-    let damaged =
-        |stage, member| format!("{} is damaged or dishonest", folder.file(stage, member).display());
 
     let publics: Vec<_> =
         members.iter().map(|member| public_key(*member)).collect::<Result<_>>()?;
     let set: Set<_> = publics.iter().cloned().try_collect()?;
     ensure!(set.iter().eq(&publics), "the members' keys sort differently than their ids");
-    let namespace = [&b"fpcd v1 dkg"[..], &ceremony.ceremony.0].concat();
+    // With the version, so that members who are shown different ones cannot finish together.
+    let namespace =
+        [format!("fpcd v{} dkg", ceremony.version).as_bytes(), &ceremony.ceremony.0].concat();
     let info = Info::<MinSig, PublicKey>::new::<Majority>(
         &namespace,
         0,
@@ -116,7 +116,7 @@ pub fn step(home: &Home, folder: &Path) -> Result<Progress> {
         let sealed =
             members.iter().zip(&shares).map(|(member, (_, share))| seal(*member, &share.encode()));
         let parts = std::iter::once(Ok(bytes(&commitment))).chain(sealed).collect::<Result<_>>()?;
-        folder.write(Stage::Deal, id, parts)?;
+        folder.write(Stage::Deal, &key, parts)?;
     }
     if let missing @ [_, ..] = &folder.missing(Stage::Deal)[..] {
         return Ok(Progress::Waiting(missing.to_vec()));
@@ -132,9 +132,9 @@ pub fn step(home: &Home, folder: &Path) -> Result<Progress> {
             let share = decode(&unseal(&key, &parts[place + 1])?)?;
             player.dealer_message::<Majority>(public.clone(), commitment, share).ok()?
         };
-        acks.push(bytes(&acknowledge().with_context(|| damaged(Stage::Deal, member))?));
+        acks.push(bytes(&acknowledge().with_context(|| folder.blame(Stage::Deal, member))?));
     }
-    folder.write(Stage::Ack, id, acks)?;
+    folder.write(Stage::Ack, &key, acks)?;
     if let missing @ [_, ..] = &folder.missing(Stage::Ack)[..] {
         return Ok(Progress::Waiting(missing.to_vec()));
     }
@@ -142,9 +142,9 @@ pub fn step(home: &Home, folder: &Path) -> Result<Progress> {
     for (&member, public) in members.iter().zip(&publics) {
         decode(&folder.read(Stage::Ack, member)?[place].0)
             .and_then(|ack| dealer.receive_player_ack(public.clone(), ack).ok())
-            .with_context(|| damaged(Stage::Ack, member))?;
+            .with_context(|| folder.blame(Stage::Ack, member))?;
     }
-    folder.write(Stage::Log, id, vec![bytes(&dealer.finalize::<Majority>())])?;
+    folder.write(Stage::Log, &key, vec![bytes(&dealer.finalize::<Majority>())])?;
     if let missing @ [_, ..] = &folder.missing(Stage::Log)[..] {
         return Ok(Progress::Waiting(missing.to_vec()));
     }
@@ -158,7 +158,7 @@ pub fn step(home: &Home, folder: &Path) -> Result<Progress> {
         let log = log.ok().and_then(|log| log.check(&info)).filter(|(signer, log)| {
             signer == public && matches!(log.summary(), DealerLogSummary::Ok { reveals, .. } if reveals.is_empty())
         });
-        let (signer, log) = log.with_context(|| damaged(Stage::Log, member))?;
+        let (signer, log) = log.with_context(|| folder.blame(Stage::Log, member))?;
         logs.record(signer, log);
     }
     let (output, share) = player.finalize::<Majority>(&mut rand::rng(), logs, &Sequential)?;

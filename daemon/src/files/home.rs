@@ -39,6 +39,11 @@ impl Home {
         self.0.join("committee.json")
     }
 
+    /// The addresses that the node has learned.
+    pub fn peers(&self) -> PathBuf {
+        self.0.join("peers.json")
+    }
+
     pub fn database(&self) -> PathBuf {
         self.0.join("fpcd.redb")
     }

@@ -5,4 +5,5 @@ pub mod genesis;
 pub mod home;
 pub mod keys;
 pub mod mana;
+pub mod peers;
 pub mod text;

@@ -9,9 +9,14 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Serialize, de::DeserializeOwned};
+use serde_json::value::RawValue;
 
 /// For every file but the mana table.
 pub const MAX_FILE_BYTES: u64 = 1 << 20;
+/// Above a list of proofs, or a quorum of a hundred thousand holders.
+const MAX_JSON_VALUES: usize = 2_000_000;
+/// Each grows threefold. This leaves room for a name on every row of the largest table.
+const MAX_BAD_BYTES: usize = 8 << 20;
 
 pub fn read(path: &Path, max_bytes: u64) -> Result<String> {
     let read = || {
@@ -26,20 +31,67 @@ pub fn read(path: &Path, max_bytes: u64) -> Result<String> {
 /// UTF-8 or UTF-16, with any line ends. Bytes of a legacy code page become U+FFFD: every value
 /// that matters is ASCII, so they can only stand in comments or fail where they are parsed.
 pub fn decode(bytes: &[u8]) -> Result<String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
+    let mut text = String::with_capacity(bytes.len());
+    let mut replaced = 0;
+    let mut replace = |text: &mut String| {
+        replaced += 1;
+        ensure!(replaced <= MAX_BAD_BYTES, "it is not text; save it as UTF-8");
+        text.push(char::REPLACEMENT_CHARACTER);
+        Ok(())
     };
-    let text = match bytes {
+    let unit: Option<fn([u8; 2]) -> u16> = match bytes {
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             bail!("it is a workbook or an archive, not text; save it as CSV")
         }
-        [0xff, 0xfe, ..] | [1..=127, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=127, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
+        [0xff, 0xfe, ..] | [1..=127, 0, ..] => Some(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=127, ..] => Some(u16::from_be_bytes),
+        _ => None,
     };
+    match unit {
+        Some(unit) => {
+            let mut letters = char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit));
+            letters.try_for_each(|letter| match letter {
+                Ok(letter) => {
+                    text.push(letter);
+                    Ok(())
+                }
+                Err(_) => replace(&mut text),
+            })?
+        }
+        None => bytes.utf8_chunks().try_for_each(|chunk| {
+            text.push_str(chunk.valid());
+            if chunk.invalid().is_empty() { Ok(()) } else { replace(&mut text) }
+        })?,
+    }
     ensure!(!text.contains('\0'), "it is binary or UTF-32; save it as UTF-8");
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}');
-    Ok(text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n"))
+    text.truncate(text.trim_end_matches('\u{1a}').len());
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+    for line_end in ["\r\r\n", "\r\n", "\r"] {
+        if text.contains(line_end) {
+            text = text.replace(line_end, "\n");
+        }
+    }
+    Ok(text)
+}
+
+/// About how many values a JSON text holds, and never fewer. Each takes 30 bytes or more once parsed.
+pub fn json_values(text: &str) -> usize {
+    let (mut values, mut is_quoted, mut bytes) = (1, false, text.bytes());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'"' => is_quoted = !is_quoted,
+            b'\\' if is_quoted => _ = bytes.next(),
+            b',' | b'[' | b'{' if !is_quoted => values += 1,
+            _ => {}
+        }
+    }
+    values
+}
+
+/// Refuses, before it is parsed, a text of tiny values that would take many times its size.
+pub fn check_json_width(text: &str) -> Result<()> {
+    ensure!(json_values(text) <= MAX_JSON_VALUES, "it has more than {MAX_JSON_VALUES} values");
+    Ok(())
 }
 
 /// The line, from 1, of a byte offset.
@@ -68,15 +120,26 @@ pub fn parse_json<T: DeserializeOwned>(text: &str) -> Result<T> {
 
 /// The same for a format whose newest version is `newest`.
 pub fn parse_json_up_to<T: DeserializeOwned>(text: &str, newest: u64) -> Result<T> {
-    let value: serde_json::Value = serde_json::from_str(text)?;
+    #[derive(serde::Deserialize)]
+    #[serde(expecting = "an object")]
+    struct Head<'a> {
+        #[serde(borrow)]
+        version: Option<&'a RawValue>,
+    }
+    check_json_width(text)?;
     let version =
-        value["version"].as_u64().context("its \"version\" is missing or not a whole number")?;
+        serde_json::from_str::<Head<'_>>(text)?.version.and_then(|it| it.get().parse().ok());
+    let version: u64 = version.context("its \"version\" is missing or not a whole number")?;
     check_version(version, version.clamp(1, newest))?;
     Ok(serde_json::from_str(text)?)
 }
 
 pub fn read_json<T: DeserializeOwned>(path: &Path, what: &str) -> Result<T> {
-    parse_json(&read(path, MAX_FILE_BYTES)?)
+    read_json_up_to(path, what, 1)
+}
+
+pub fn read_json_up_to<T: DeserializeOwned>(path: &Path, what: &str, newest: u64) -> Result<T> {
+    parse_json_up_to(&read(path, MAX_FILE_BYTES)?, newest)
         .with_context(|| format!("{} is not a valid {what}", path.display()))
 }
 

@@ -24,13 +24,19 @@ use libp2p::{
 use super::{Options, codec::RawCodec};
 
 pub const TOPICS: [Topic; 4] = [Topic::Statements, Topic::Proofs, Topic::Shares, Topic::Beacon];
+pub const GREETINGS: StreamProtocol = StreamProtocol::new("/fpcd/greetings/1");
 const MAX_STREAMS_PER_CONNECTION: usize = 64;
+/// The first release reads only 16 KiB of a gossip message's control data, and sends up to 110.
+const MAX_IDS_PER_IHAVE: usize = 500;
+/// For that, and for its Kademlia replies.
+const MAX_CONTROL_BYTES: usize = 256 << 10;
 
 #[derive(NetworkBehaviour)]
 pub struct Behaviour {
     pub blocked: allow_block_list::Behaviour<allow_block_list::BlockedPeers>,
     limits: connection_limits::Behaviour,
     pub requests: request_response::Behaviour<RawCodec>,
+    pub greetings: request_response::Behaviour<RawCodec>,
     pub gossip: gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>,
     identify: identify::Behaviour,
     pub kademlia: kad::Behaviour<kad::store::MemoryStore>,
@@ -77,6 +83,8 @@ fn gossip(
         })
         .validate_messages()
         .max_transmit_size(MAX_GOSSIP_BYTES + 1024)
+        .max_control_messages_sent(MAX_IDS_PER_IHAVE)
+        .max_control_message_size(MAX_CONTROL_BYTES)
         .heartbeat_initial_delay(Duration::from_millis(100))
         .mesh_outbound_min(low / 2)
         .mesh_n_low(low)
@@ -112,7 +120,8 @@ impl Behaviour {
         let identify =
             identify::Config::new_with_signed_peer_record(protocol_version(options), keypair)
                 .with_agent_version(agent)
-                .with_hide_listen_addrs(!options.advertise.is_empty())
+                // `Network::announce` chooses among them.
+                .with_hide_listen_addrs(true)
                 .with_cache_size(0);
 
         let mut config =
@@ -120,6 +129,7 @@ impl Behaviour {
         config
             .set_kbucket_inserts(kad::BucketInserts::Manual)
             .set_record_filtering(kad::StoreInserts::FilterBoth)
+            .set_max_packet_size(MAX_CONTROL_BYTES)
             .set_query_timeout(Duration::from_secs(10));
         let mut kademlia =
             kad::Behaviour::with_config(peer, kad::store::MemoryStore::new(peer), config);
@@ -128,7 +138,13 @@ impl Behaviour {
         Ok(Self {
             blocked: Default::default(),
             limits: connection_limits::Behaviour::new(limits),
-            requests: requests(codec, options.period_ms),
+            requests: requests(codec.clone(), options.period_ms),
+            greetings: request_response::Behaviour::with_codec(
+                codec,
+                [(GREETINGS, ProtocolSupport::Full)],
+                request_response::Config::default()
+                    .with_max_concurrent_streams(MAX_STREAMS_PER_CONNECTION),
+            ),
             gossip: gossip(
                 TOPICS.map(|topic| topic_name(network, topic).hash()),
                 options.is_full_mesh,

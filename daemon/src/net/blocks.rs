@@ -20,20 +20,23 @@ pub(super) struct Blocks {
     suspended: HashMap<PeerId, Instant>,
     /// On the other side of a scenario's partition.
     cut_off: HashSet<PeerId>,
+    pub has_left: bool,
 }
 
 impl Blocks {
     pub fn contains(&self, peer: &PeerId) -> bool {
-        self.banned.contains(peer)
-            || self.suspended.contains_key(peer)
-            || self.cut_off.contains(peer)
+        self.has_left || self.banned.contains(peer) || self.is_shut_out(peer)
+    }
+
+    fn is_shut_out(&self, peer: &PeerId) -> bool {
+        self.suspended.contains_key(peer) || self.cut_off.contains(peer)
     }
 }
 
 impl Network {
     fn apply_block(&mut self, peer: PeerId) {
         let behaviour = self.swarm.behaviour_mut();
-        if self.blocks.contains(&peer) {
+        if self.blocks.is_shut_out(&peer) {
             behaviour.blocked.block_peer(peer);
             behaviour.kademlia.remove_peer(&peer);
         } else {
@@ -42,9 +45,26 @@ impl Network {
         }
     }
 
+    /// It can still connect for a moment, to learn why. The engine refuses all that it sends.
     pub fn ban(&mut self, node: NodeId) {
-        self.blocks.banned.insert(peer_id(node));
-        self.apply_block(peer_id(node));
+        let peer = peer_id(node);
+        self.blocks.banned.insert(peer);
+        self.swarm.behaviour_mut().gossip.blacklist_peer(&peer);
+        self.swarm.behaviour_mut().kademlia.remove_peer(&peer);
+        _ = self.swarm.disconnect_peer_id(peer);
+    }
+
+    /// Closes all connections, and takes no more.
+    pub fn leave(&mut self) {
+        self.blocks.has_left = true;
+        std::mem::take(&mut self.listeners)
+            .into_iter()
+            .for_each(|id| _ = self.swarm.remove_listener(id));
+        let peers: Vec<_> = self.swarm.connected_peers().copied().collect();
+        peers.into_iter().for_each(|peer| {
+            self.swarm.behaviour_mut().kademlia.remove_peer(&peer);
+            _ = self.swarm.disconnect_peer_id(peer);
+        });
     }
 
     /// Returns whether this began a suspension.

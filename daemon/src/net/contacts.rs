@@ -9,7 +9,7 @@ use std::{
 use fpc_proto::mana::ManaTable;
 use libp2p::{Multiaddr, PeerId, kad, multiaddr::Protocol, swarm::ConnectionId};
 
-use super::{Options, node_id};
+use super::{Options, node_id, peer_id};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(200);
 pub(super) const MAX_BACKOFF: Duration = Duration::from_secs(4);
@@ -55,10 +55,26 @@ pub(super) struct Nameless {
 pub(super) struct Session {
     /// Identify's agent text, which differs between the peer's runs. `None` until it came.
     pub agent: Option<String>,
-    pub over_loopback: bool,
+    pub has_two_runs: bool,
+    pub met_at: Multiaddr,
+    /// When its gossip queue was last full, and in how many heartbeats in a row.
+    pub slow: Option<(Instant, u32)>,
     pub used: Instant,
     /// When to hang up on a peer that has not shown to be of this network.
     pub expires: Option<Instant>,
+}
+
+impl Session {
+    pub fn new(met_at: Multiaddr, now: Instant, stay: Option<Duration>) -> Self {
+        Self {
+            agent: None,
+            has_two_runs: false,
+            met_at,
+            slow: None,
+            used: now,
+            expires: stay.map(|stay| now + stay),
+        }
+    }
 }
 
 pub(super) struct Dialer {
@@ -78,6 +94,10 @@ pub(super) struct Dialer {
     pub sessions: HashMap<PeerId, Session>,
     pub lookups: HashSet<kad::QueryId>,
     pub sample_key: [u8; 32],
+    /// Whether a peer has told of other addresses than the remembered ones.
+    pub has_news: bool,
+    /// The bootstrap addresses so far.
+    given: HashSet<Multiaddr>,
 }
 
 impl Dialer {
@@ -96,18 +116,36 @@ impl Dialer {
             sessions: HashMap::new(),
             lookups: HashSet::new(),
             sample_key: rand::random(),
+            has_news: false,
+            given: HashSet::new(),
         };
-        for address in options.bootstrap.iter().cloned() {
+        dialer.add_bootstrap(&options.bootstrap);
+        for (node, addresses) in &options.remembered {
+            let peer = peer_id(*node);
+            dialer.contacts.entry(peer).or_default().learned =
+                addresses.iter().take(MAX_ADDRESSES).cloned().collect();
+        }
+        // In a large network the kept peers are drawn anew, and these are the way to them.
+        let remembered =
+            options.remembered.keys().map(|node| peer_id(*node)).filter(|peer| *peer != own);
+        dialer.bootstrap.extend(remembered.filter(|_| !options.is_full_mesh));
+        dialer
+    }
+
+    pub fn add_bootstrap(&mut self, addresses: &[Multiaddr]) {
+        for address in addresses.iter().cloned() {
+            if !self.given.insert(address.clone()) {
+                continue;
+            }
             match address.iter().last() {
-                Some(Protocol::P2p(peer)) => dialer.pin(peer, address),
-                _ => dialer.nameless.push(Nameless {
+                Some(Protocol::P2p(peer)) => self.pin(peer, address),
+                _ => self.nameless.push(Nameless {
                     address,
                     dial: None,
                     backoff: Backoff::default(),
                 }),
             }
         }
-        dialer
     }
 
     fn pin(&mut self, peer: PeerId, address: Multiaddr) {
@@ -153,14 +191,14 @@ impl Dialer {
             return;
         }
         let contact = self.contacts.entry(peer).or_default();
-        // TCP first: a request costs less over it than over QUIC.
-        addresses.sort_by_key(|address| address.iter().any(|part| part == Protocol::QuicV1));
         addresses.truncate(MAX_ADDRESSES);
         if signed {
+            self.has_news |= addresses.iter().any(|it| !contact.learned.contains(it));
             contact.learned = addresses;
         } else {
             addresses.retain(|address| !contact.learned.contains(address));
             contact.learned.truncate(MAX_ADDRESSES);
+            self.has_news |= !addresses.is_empty();
             contact.learned.extend(addresses);
         }
     }
@@ -199,7 +237,6 @@ mod tests {
     use fpc_proto::{NetworkId, NodeId};
 
     use super::*;
-    use crate::net::peer_id;
 
     #[test]
     fn strangers_close_first_then_idle_holders_and_never_a_kept_or_busy_one() {
@@ -210,6 +247,7 @@ mod tests {
             listen: Vec::new(),
             advertise: Vec::new(),
             bootstrap: Vec::new(),
+            remembered: Default::default(),
             max_peers: 1,
             is_full_mesh: false,
             on_committee: false,
@@ -221,7 +259,7 @@ mod tests {
         dialer.kept.insert(peer(1));
         let mut connect = |number, used_second| {
             let used = start + Duration::from_secs(used_second);
-            let session = Session { agent: None, over_loopback: true, used, expires: None };
+            let session = Session::new(Multiaddr::empty(), used, None);
             dialer.sessions.insert(peer(number), session);
             dialer.surplus(start + Duration::from_secs(10))
         };

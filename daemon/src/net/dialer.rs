@@ -77,6 +77,9 @@ impl Network {
     }
 
     pub(super) fn dial_absent(&mut self) {
+        if self.blocks.has_left {
+            return;
+        }
         let is_lonely =
             self.dialer.sessions.keys().filter(|peer| self.dialer.kept.contains(peer)).count()
                 < FEW_CONNECTIONS;
@@ -94,11 +97,7 @@ impl Network {
             counters.num_pending_incoming() == 0 && self.dialer.started.elapsed() > HEAD_START;
         for peer in absent {
             if dials < DIALS_AT_ONCE && (is_calm || self.dialer.own < peer) && self.may_dial(peer) {
-                // From the listening port, two nodes that dial each other at once would merge
-                // into one TCP connection on which both speak as the dialler.
-                let dial = DialOpts::peer_id(peer)
-                    .addresses(self.dialer.addresses(&peer))
-                    .allocate_new_port();
+                let dial = DialOpts::peer_id(peer).addresses(self.dialer.addresses(&peer));
                 dials += usize::from(self.swarm.dial(dial.build()).is_ok());
             }
         }
@@ -108,10 +107,7 @@ impl Network {
             .iter_mut()
             .filter(|entry| entry.dial.is_none() && entry.backoff.is_due())
         {
-            let dial = DialOpts::unknown_peer_id()
-                .address(entry.address.clone())
-                .allocate_new_port()
-                .build();
+            let dial = DialOpts::unknown_peer_id().address(entry.address.clone()).build();
             entry.dial = Some(dial.connection_id());
             if self.swarm.dial(dial).is_err() {
                 entry.dial = None;
@@ -127,6 +123,9 @@ impl Network {
             .iter()
             .filter(|(_, session)| session.expires.is_some_and(|at| at <= now));
         let mut closing: Vec<_> = expired.map(|(peer, _)| *peer).collect();
+        // A banned peer is let in only now and then, to be told.
+        let told: Vec<_> =
+            closing.iter().filter(|peer| self.blocks.contains(peer)).filter_map(node_id).collect();
         if self.codec.take_overflow() {
             // The codec cannot tell who filled its pool, and keys without mana are free.
             closing.extend(
@@ -138,5 +137,6 @@ impl Network {
         }
         closing.extend(dialer.surplus(now));
         closing.into_iter().for_each(|peer| _ = self.swarm.disconnect_peer_id(peer));
+        told.into_iter().for_each(|node| _ = self.suspend(node));
     }
 }

@@ -1,11 +1,13 @@
 //! The libp2p side of a node: it moves bytes for the engine, and keeps the connections up.
 
+mod addresses;
 mod behaviour;
 mod blocks;
 mod codec;
 mod contacts;
 mod dialer;
 mod events;
+mod greetings;
 mod transport;
 
 use std::{
@@ -24,6 +26,7 @@ use fpc_proto::{
 use futures::StreamExt;
 use libp2p::{
     Multiaddr, PeerId, Swarm,
+    core::transport::ListenerId,
     gossipsub::{MessageAcceptance, MessageId, TopicHash},
     identity::Keypair,
     request_response::{OutboundRequestId, ResponseChannel},
@@ -36,6 +39,7 @@ pub use self::{
     dialer::is_full_mesh,
     transport::{swarm_config, transport},
 };
+use crate::files::peers::Addresses;
 
 pub struct Options {
     pub network: NetworkId,
@@ -45,6 +49,7 @@ pub struct Options {
     pub listen: Vec<Multiaddr>,
     pub advertise: Vec<Multiaddr>,
     pub bootstrap: Vec<Multiaddr>,
+    pub remembered: Addresses,
     pub max_peers: usize,
     /// Whether all holders fit within `max_peers` at the start.
     pub is_full_mesh: bool,
@@ -54,6 +59,24 @@ pub struct Options {
 pub enum NetEvent {
     Input(Input),
     OtherNetwork,
+    /// A connection has opened, though the peer has not said yet which network it is on.
+    Linked(NodeId),
+    Hello {
+        handle: Handle,
+        from: NodeId,
+        bytes: Vec<u8>,
+    },
+    /// The reply to a hello, or `None` if the peer's release knows of none.
+    Welcome {
+        from: NodeId,
+        bytes: Option<Vec<u8>>,
+    },
+    /// A peer's time, at this uptime.
+    Time {
+        from: NodeId,
+        time_ms: u64,
+        taken_ms: u64,
+    },
 }
 
 pub struct Network {
@@ -68,6 +91,12 @@ pub struct Network {
     inbound: HashMap<Handle, ResponseChannel<Vec<u8>>>,
     outbound: HashMap<OutboundRequestId, Handle>,
     unvalidated: HashMap<Handle, (MessageId, PeerId)>,
+    /// When each question for the time left, by uptime.
+    time_questions: HashMap<OutboundRequestId, u64>,
+    listeners: Vec<ListenerId>,
+    /// Whether `advertise` takes the place of the listening addresses.
+    advertises: bool,
+    has_left_out_address: bool,
 }
 
 fn peer_id(node: NodeId) -> PeerId {
@@ -90,12 +119,10 @@ impl Network {
             swarm_config(),
         );
         options.listen.iter().try_for_each(transport::check_port)?;
-        for address in &options.listen {
-            swarm
-                .listen_on(address.clone())
-                .with_context(|| format!("cannot listen on {address}"))?;
-        }
-        options.advertise.iter().for_each(|address| swarm.add_external_address(address.clone()));
+        let listen = |address: &Multiaddr| {
+            swarm.listen_on(address.clone()).with_context(|| format!("cannot listen on {address}"))
+        };
+        let listeners = options.listen.iter().map(listen).collect::<Result<_>>()?;
         for topic in
             TOPICS.into_iter().filter(|&topic| topic != Topic::Shares || options.on_committee)
         {
@@ -104,7 +131,7 @@ impl Network {
                 .gossip
                 .subscribe(&behaviour::topic_name(options.network, topic))?;
         }
-        Ok(Self {
+        let mut network = Self {
             swarm,
             codec,
             protocol_version: behaviour::protocol_version(options),
@@ -116,7 +143,13 @@ impl Network {
             inbound: HashMap::new(),
             outbound: HashMap::new(),
             unvalidated: HashMap::new(),
-        })
+            time_questions: HashMap::new(),
+            listeners,
+            advertises: !options.advertise.is_empty(),
+            has_left_out_address: false,
+        };
+        options.advertise.iter().for_each(|address| network.announce(address.clone()));
+        Ok(network)
     }
 
     /// Safe to cancel.

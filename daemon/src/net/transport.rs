@@ -2,13 +2,19 @@
 
 use std::{
     net::{IpAddr, TcpListener, UdpSocket},
+    pin::Pin,
+    task::{self, Poll},
     time::Duration,
 };
 
 use anyhow::{Context, Result, bail};
 use libp2p::{
     Multiaddr, PeerId, Transport,
-    core::{muxing::StreamMuxerBox, transport::Boxed, upgrade::Version},
+    core::{
+        muxing::StreamMuxerBox,
+        transport::{Boxed, DialOpts, ListenerId, PortUse, TransportError, TransportEvent},
+        upgrade::Version,
+    },
     dns,
     identity::Keypair,
     multiaddr::Protocol,
@@ -18,8 +24,46 @@ use libp2p::{
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(8);
 const DNS_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// From the listening port, two nodes that dial each other at once would merge into one TCP
+/// connection on which both speak as the dialler. Request-response and Kademlia ask for that port.
+struct FromNewPorts(tcp::tokio::Transport);
+
+impl Transport for FromNewPorts {
+    type Output = <tcp::tokio::Transport as Transport>::Output;
+    type Error = std::io::Error;
+    type ListenerUpgrade = <tcp::tokio::Transport as Transport>::ListenerUpgrade;
+    type Dial = <tcp::tokio::Transport as Transport>::Dial;
+
+    fn listen_on(
+        &mut self,
+        id: ListenerId,
+        address: Multiaddr,
+    ) -> Result<(), TransportError<Self::Error>> {
+        self.0.listen_on(id, address)
+    }
+
+    fn remove_listener(&mut self, id: ListenerId) -> bool {
+        self.0.remove_listener(id)
+    }
+
+    fn dial(
+        &mut self,
+        address: Multiaddr,
+        options: DialOpts,
+    ) -> Result<Self::Dial, TransportError<Self::Error>> {
+        self.0.dial(address, DialOpts { port_use: PortUse::New, ..options })
+    }
+
+    fn poll(
+        mut self: Pin<&mut Self>,
+        context: &mut task::Context<'_>,
+    ) -> Poll<TransportEvent<Self::ListenerUpgrade, Self::Error>> {
+        Pin::new(&mut self.0).poll(context)
+    }
+}
+
 pub fn transport(keypair: &Keypair) -> Result<Boxed<(PeerId, StreamMuxerBox)>> {
-    let tcp = tcp::tokio::Transport::new(tcp::Config::default().nodelay(true))
+    let tcp = FromNewPorts(tcp::tokio::Transport::new(tcp::Config::default().nodelay(true)))
         .upgrade(Version::V1Lazy)
         .authenticate(noise::Config::new(keypair)?)
         .multiplex(yamux::Config::default())
@@ -77,5 +121,25 @@ pub fn is_loopback(address: &Multiaddr) -> bool {
             name == "localhost"
         }
         _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use libp2p::core::Endpoint;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_dial_that_asks_for_the_listening_port_gets_a_new_one() {
+        let mut transport = transport(&Keypair::generate_ed25519()).unwrap();
+        transport.listen_on(ListenerId::next(), "/ip4/127.0.0.1/tcp/0".parse().unwrap()).unwrap();
+        let event = std::future::poll_fn(|context| Pin::new(&mut transport).poll(context)).await;
+        let own = event.into_new_address().unwrap();
+        let peer = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = format!("/ip4/127.0.0.1/tcp/{}", peer.local_addr().unwrap().port());
+        let options = DialOpts { role: Endpoint::Dialer, port_use: PortUse::Reuse };
+        tokio::spawn(transport.dial(address.parse().unwrap(), options).unwrap());
+        assert_ne!(own.iter().last(), Some(Protocol::Tcp(peer.accept().await.unwrap().1.port())));
     }
 }

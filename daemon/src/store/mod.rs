@@ -1,9 +1,11 @@
 //! The node's database: votes, decisions, events, proofs, the mana table and the signing guard.
 
+mod file;
 mod format;
 mod read;
 mod recent;
 mod tables;
+mod upkeep;
 mod write;
 mod writer;
 
@@ -14,15 +16,18 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{NetworkId, NodeId, Opinion, VoteId, votes::Status, wire};
-use redb::{Database, ReadableTable, TableDefinition};
+use redb::{ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use self::{
+    file::DatabaseFile,
     format::{StoredVote, decode},
     recent::Recent,
 };
 pub use self::{
+    file::{compact_file, explain_panics},
     read::{EventPage, StoreArchive},
+    upkeep::Retention,
     writer::Writer,
 };
 use crate::files::text;
@@ -31,8 +36,6 @@ use crate::files::text;
 const CLASSIC_VERSION: u64 = 2;
 /// It adds what the certified rules keep. A database gets it only once it has those rules.
 const VERSION: u64 = 3;
-/// Half of it buffers a transaction's pages; one that does not fit writes pages more than once.
-const CACHE_BYTES: usize = 16 << 20;
 
 type Table<K, V> = TableDefinition<'static, K, V>;
 type Id = &'static [u8; 32];
@@ -49,12 +52,14 @@ const WINNERS: Table<Id, Id> = Table::new("winners");
 const UNDECIDED_SPENDS: Table<(Id, Id), ()> = Table::new("undecided_spends");
 /// Also the order in which decisions expire.
 const EVENTS: Table<u64, Blob> = Table::new("events");
+/// An age of the store, and the newest event by then. A release without this table ignores it.
+const AGES: Table<u64, u64> = Table::new("ages");
 const PROOFS: Table<Id, Blob> = Table::new("proofs");
 /// The table that was last put through the API.
 const MANA: Table<Id, u64> = Table::new("mana");
 /// The table that certified quorums count by.
 const FOUNDERS: Table<Id, u64> = Table::new("founders");
-/// By round and number. Each value is the time of writing, and a `Minute`.
+/// By round and number. Each value is the store's age at its writing, and a `Minute`.
 const MINUTES: Table<(u64, u32), Blob> = Table::new("minutes");
 /// The spends of certified dislikes.
 const REJECTED_SPENDS: Table<(Id, Id), ()> = Table::new("rejected_spends");
@@ -83,9 +88,16 @@ pub struct StoredEvent {
     pub what: Happening,
 }
 
+/// When something was written: by the clock for people, and by the store's age for expiry.
+#[derive(Debug, Clone, Copy)]
+struct Stamp {
+    time_ms: u64,
+    age_ms: u64,
+}
+
 #[derive(Clone)]
 pub struct Store {
-    database: Arc<Database>,
+    file: Arc<DatabaseFile>,
     recent: Arc<RwLock<Recent>>,
 }
 
@@ -99,8 +111,8 @@ fn get_meta<T: DeserializeOwned>(
 impl Store {
     pub fn open(path: &Path, network: NetworkId, node: NodeId) -> Result<Self> {
         let open = || {
-            let database = Database::builder().set_cache_size(CACHE_BYTES).create(path)?;
-            let transaction = database.begin_write()?;
+            let file = DatabaseFile::open(path)?;
+            let transaction = file.begin_write()?;
             {
                 let mut table = transaction.open_table(META)?;
                 let version = get_meta(&table, meta::VERSION)?.unwrap_or(0).max(CLASSIC_VERSION);
@@ -117,9 +129,7 @@ impl Store {
             }
             let recent = tables::Tables::open(&transaction)?.replay_journal()?;
             transaction.commit()?;
-            // A new file must itself survive a power cut, or the signing guard would not.
-            std::fs::File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?;
-            let store = Self { database: database.into(), recent: Arc::new(recent.into()) };
+            let store = Self { file: file.into(), recent: Arc::new(recent.into()) };
             // Or a node that keeps restarting would never end a lap, and its journal would only grow.
             while !store.recent().is_empty() {
                 store.settle()?;

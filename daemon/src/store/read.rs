@@ -11,7 +11,7 @@ use fpc_proto::{
     mana::ManaTable,
     votes::{Archive, Minute, Status, VoteRecord},
 };
-use redb::{ReadOnlyTable, ReadTransaction, ReadableDatabase, ReadableTable};
+use redb::{ReadOnlyTable, ReadTransaction, ReadableTable};
 
 use super::{tables::read_table, *};
 
@@ -85,7 +85,7 @@ fn page(
 impl Store {
     fn snapshot(&self) -> Result<Snapshot<'_>> {
         let recent = self.recent();
-        let transaction = self.database.begin_read()?;
+        let transaction = self.file.begin_read()?;
         Ok(Snapshot {
             recent,
             votes: VOTES
@@ -102,7 +102,7 @@ impl Store {
     /// the file has changed since.
     pub fn saved(&self, mana_file: ManaTable) -> Result<Saved> {
         self.forget_mana_unless_put_over(&mana_file)?;
-        let transaction = self.database.begin_read()?;
+        let transaction = self.file.begin_read()?;
         let (proofs, contradictions) =
             (transaction.open_table(PROOFS)?, transaction.open_table(CONTRADICTIONS)?);
         let proofs = proofs.iter()?.map(|entry| decode(entry?.1.value()));
@@ -142,7 +142,7 @@ impl Store {
     pub fn events(&self, after: u64, limit: usize) -> Result<EventPage> {
         // An event that is newer than this would tell of a decision that `vote` does not show yet.
         let last = self.last_event();
-        let transaction = self.database.begin_read()?;
+        let transaction = self.file.begin_read()?;
         let table = transaction.open_table(EVENTS)?;
         let expired = table.first()?.map_or(last, |(first, _)| first.value() - 1);
         if after > last {

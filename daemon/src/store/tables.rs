@@ -18,9 +18,6 @@ const MAX_EXPIRED_AT_ONCE: usize = 20_000;
 /// An entry of the journal ends with the vote that takes it past this.
 const ENTRY_BYTES: usize = 256 << 10;
 
-/// Minutes outlast the decisions that rest on them by an hour, which is longer than any round.
-const MINUTES_MARGIN_MS: u64 = 3_600_000;
-
 /// An entry of the journal, with its number.
 pub(super) type Entry = (u64, Vec<(VoteId, StoredVote)>);
 
@@ -31,6 +28,7 @@ pub(super) struct Tables<'a> {
     winners: redb::Table<'a, Id, Id>,
     undecided_spends: redb::Table<'a, (Id, Id), ()>,
     events: redb::Table<'a, u64, Blob>,
+    pub ages: redb::Table<'a, u64, u64>,
     proofs: redb::Table<'a, Id, Blob>,
     pub mana: redb::Table<'a, Id, u64>,
     pub founders: redb::Table<'a, Id, u64>,
@@ -52,6 +50,7 @@ impl<'a> Tables<'a> {
             winners: transaction.open_table(WINNERS)?,
             undecided_spends: transaction.open_table(UNDECIDED_SPENDS)?,
             events: transaction.open_table(EVENTS)?,
+            ages: transaction.open_table(AGES)?,
             proofs: transaction.open_table(PROOFS)?,
             mana: transaction.open_table(MANA)?,
             founders: transaction.open_table(FOUNDERS)?,
@@ -73,7 +72,8 @@ impl<'a> Tables<'a> {
     }
 
     /// Returns what the journal must still take.
-    pub fn apply(&mut self, write: Write, now_ms: u64) -> Result<Option<(VoteId, StoredVote)>> {
+    pub fn apply(&mut self, write: Write, stamp: Stamp) -> Result<Option<(VoteId, StoredVote)>> {
+        let Stamp { time_ms: now_ms, age_ms } = stamp;
         match write {
             Write::Guard(round) => self.set_meta(meta::GUARD, &round)?,
             Write::Vote(id, record) => return Ok(Some((id, self.index_vote(id, record, now_ms)?))),
@@ -90,7 +90,7 @@ impl<'a> Tables<'a> {
                     .transpose()?
                     .map(|(key, _)| key.value().1);
                 for (minute, number) in minutes.iter().zip(last.map_or(0, |last| last + 1)..) {
-                    self.minutes.insert((round, number), &wire::encode(&(now_ms, minute))[..])?;
+                    self.minutes.insert((round, number), &wire::encode(&(age_ms, minute))[..])?;
                 }
             }
             Write::Contradiction(found) => {
@@ -185,13 +185,15 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
-    pub fn expire(&mut self, before_ms: u64, recent: &Recent) -> Result<()> {
+    pub fn expire(&mut self, due: Due, recent: &Recent) -> Result<()> {
+        // The newest of these stays, as it says which events are due.
+        self.ages.retain_in(..due.age_ms, |_, _| false)?;
         for _ in 0..MAX_EXPIRED_AT_ONCE {
-            let Some(key) = expired_minute(&self.minutes, before_ms)? else { break };
+            let Some(key) = expired_minute(&self.minutes, due)? else { break };
             self.minutes.remove(key)?;
         }
         for _ in 0..MAX_EXPIRED_AT_ONCE {
-            let Some((seq, event)) = expired_event(&self.events, before_ms, recent)? else {
+            let Some((seq, event)) = expired_event(&self.events, due)? else {
                 break;
             };
             self.events.remove(seq)?;
@@ -210,25 +212,32 @@ impl<'a> Tables<'a> {
     }
 }
 
+/// What may expire.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Due {
+    /// The newest noted age that is old enough.
+    pub age_ms: u64,
+    pub last_event: u64,
+    pub minutes_before_ms: u64,
+}
+
 /// The oldest event, if it is due to expire.
 pub(super) fn expired_event(
     events: &impl ReadableTable<u64, Blob>,
-    before_ms: u64,
-    recent: &Recent,
+    due: Due,
 ) -> Result<Option<(u64, StoredEvent)>> {
-    let Some((seq, event)) = events.first()? else { return Ok(None) };
-    let (seq, event): (u64, StoredEvent) = (seq.value(), decode(event.value())?);
-    Ok((event.time_ms < before_ms && seq <= recent.last_expirable_event()).then_some((seq, event)))
+    let first = events.first()?.filter(|(seq, _)| seq.value() <= due.last_event);
+    first.map(|(seq, event)| Ok((seq.value(), decode(event.value())?))).transpose()
 }
 
 /// The oldest minute, if it is due to expire.
 pub(super) fn expired_minute(
     minutes: &impl ReadableTable<(u64, u32), Blob>,
-    before_ms: u64,
+    due: Due,
 ) -> Result<Option<(u64, u32)>> {
     let Some((key, value)) = minutes.first()? else { return Ok(None) };
-    let (time_ms, _): (u64, Minute) = decode(value.value())?;
-    Ok((time_ms < before_ms.saturating_sub(MINUTES_MARGIN_MS)).then(|| key.value()))
+    let (age_ms, _): (u64, Minute) = decode(value.value())?;
+    Ok((age_ms < due.minutes_before_ms).then(|| key.value()))
 }
 
 pub(super) fn write_table(stored: &mut redb::Table<'_, Id, u64>, table: &ManaTable) -> Result<()> {

@@ -28,6 +28,12 @@ fn vote(number: u8, status: Status) -> Write {
     Write::Vote(VoteId([number; 32]), record)
 }
 
+fn write(store: &Store, writes: Vec<Write>, age_ms: u64) {
+    // Expiry must not care what the clock says.
+    store.apply(writes, Stamp { time_ms: u64::MAX - age_ms, age_ms }).unwrap();
+    store.note_age(age_ms).unwrap();
+}
+
 fn table(mana: u64) -> ManaTable {
     ManaTable::new(vec![(NodeId([2; 32]), mana)]).unwrap()
 }
@@ -36,12 +42,12 @@ fn table(mana: u64) -> ManaTable {
 fn old_decisions_expire_with_their_events_and_spends_but_a_reopened_vote_stays() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
-    store.apply(vec![vote(1, Status::Final), vote(2, Status::Undecided)], 100).unwrap();
-    store.apply(vec![vote(2, Status::Voting), vote(2, Status::Undecided)], 200).unwrap();
+    write(&store, vec![vote(1, Status::Final), vote(2, Status::Undecided)], 100);
+    write(&store, vec![vote(2, Status::Voting), vote(2, Status::Undecided)], 200);
     assert!(StoreArchive::new(&store).winner(&SPEND).is_some());
 
     store.settle().unwrap();
-    store.expire(150).unwrap();
+    store.expire(150, 0).unwrap();
     let archive = StoreArchive::new(&store);
     assert_eq!((archive.vote(&VoteId([1; 32])), archive.winner(&SPEND).is_some()), (None, false));
     assert_eq!(archive.undecided_spenders(&SPEND), [VoteId([2; 32])]);
@@ -55,7 +61,7 @@ fn a_table_put_through_the_api_outlives_restarts_until_the_file_changes() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
     store.saved(table(1)).unwrap();
-    store.apply(vec![Write::Mana(table(2).into()), Write::Guard(7)], 0).unwrap();
+    write(&store, vec![Write::Mana(table(2).into()), Write::Guard(7)], 0);
     drop(store);
     let saved = open(folder.path()).saved(table(1)).unwrap();
     assert_eq!((saved.guard, &*saved.mana), (7, &table(2)));
@@ -65,7 +71,7 @@ fn a_table_put_through_the_api_outlives_restarts_until_the_file_changes() {
 #[test]
 fn a_database_of_a_later_release_is_refused() {
     let folder = tempfile::tempdir().unwrap();
-    let transaction = open(folder.path()).database.begin_write().unwrap();
+    let transaction = open(folder.path()).file.begin_write().unwrap();
     tables::Tables::open(&transaction).unwrap().set_meta(meta::VERSION, &(VERSION + 1)).unwrap();
     transaction.commit().unwrap();
     let error =
@@ -134,12 +140,12 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                             Write::Vote(id, record)
                         })
                     });
-                    store.apply(writes.collect(), now_ms).unwrap();
+                    write(&store, writes.collect(), now_ms);
                 }
                 3..=4 => {
                     // A decision may stay for another lap, but never goes early.
                     let before_ms = now_ms.saturating_sub(5);
-                    store.expire(before_ms).unwrap();
+                    store.expire(before_ms, 0).unwrap();
                     model.retain(|id, (record, ended_ms)| {
                         record.status == Status::Voting
                             || *ended_ms >= before_ms
@@ -154,7 +160,7 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
         while !store.recent().is_empty() {
             store.settle().unwrap();
         }
-        store.expire(u64::MAX).unwrap();
+        store.expire(u64::MAX, 0).unwrap();
         drop(store);
         model.retain(|_, (record, _)| record.status == Status::Voting);
         let store = open(folder.path());
@@ -175,7 +181,7 @@ fn a_batch_larger_than_any_record_may_be_survives_a_restart() {
         standing: None,
     };
     let writes = (0..40).map(|number| Write::Vote(numbered(number), record.clone()));
-    open(folder.path()).apply(writes.collect(), 0).unwrap();
+    write(&open(folder.path()), writes.collect(), 0);
     assert_eq!(open(folder.path()).saved(table(1)).unwrap().open_votes.len(), 40);
 }
 

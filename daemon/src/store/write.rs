@@ -2,28 +2,28 @@
 
 use anyhow::Result;
 use fpc_proto::{Digest, engine::Write, mana::ManaTable};
-use redb::ReadableDatabase;
+use redb::ReadableTableMetadata;
 
 use super::{
-    tables::{Tables, expired_event, expired_minute, read_table, write_table},
+    tables::{Due, Tables, expired_event, expired_minute, read_table, write_table},
     *,
 };
 
 impl Store {
     /// One durable transaction.
     fn change<T>(&self, change: impl FnOnce(&mut Tables<'_>) -> Result<T>) -> Result<T> {
-        let transaction = self.database.begin_write()?;
+        let transaction = self.file.begin_write()?;
         let result = change(&mut Tables::open(&transaction)?)?;
         transaction.commit()?;
         Ok(result)
     }
 
     /// Returns the number of the newest event.
-    pub(super) fn apply(&self, writes: Vec<Write>, now_ms: u64) -> Result<u64> {
+    pub(super) fn apply(&self, writes: Vec<Write>, stamp: Stamp) -> Result<u64> {
         let last_entry = self.recent().now.entry;
         let (entries, last_event) = self.change(|tables| {
             let votes =
-                writes.into_iter().filter_map(|write| tables.apply(write, now_ms).transpose());
+                writes.into_iter().filter_map(|write| tables.apply(write, stamp).transpose());
             let (votes, last_event) = (votes.collect::<Result<_>>()?, tables.last_event);
             tables.set_meta(meta::LAST_EVENT, &last_event)?;
             Ok((tables.append(last_entry, votes)?, last_event))
@@ -44,15 +44,42 @@ impl Store {
         Ok(())
     }
 
-    pub(super) fn expire(&self, before_ms: u64) -> Result<()> {
+    /// How long nodes have run on this store, as last noted.
+    pub(super) fn age_ms(&self) -> Result<u64> {
+        Ok(self.file.begin_read()?.open_table(AGES)?.last()?.map_or(0, |(age, _)| age.value()))
+    }
+
+    /// All events so far begin to age.
+    pub(super) fn note_age(&self, age_ms: u64) -> Result<()> {
+        self.change(|tables| Ok(tables.ages.insert(age_ms, tables.last_event).map(drop)?))
+    }
+
+    /// How many events and minutes wait to expire.
+    pub(super) fn entries(&self) -> Result<u64> {
+        let transaction = self.file.begin_read()?;
+        Ok(transaction.open_table(EVENTS)?.len()? + transaction.open_table(MINUTES)?.len()?)
+    }
+
+    /// Removes what was there before this age. Minutes stay longer by the margin.
+    pub(super) fn expire(&self, before_ms: u64, margin_ms: u64) -> Result<()> {
         let recent = self.recent();
-        let transaction = self.database.begin_read()?;
-        if expired_event(&transaction.open_table(EVENTS)?, before_ms, &recent)?.is_some()
-            || expired_minute(&transaction.open_table(MINUTES)?, before_ms)?.is_some()
+        let transaction = self.file.begin_read()?;
+        let ages = transaction.open_table(AGES)?;
+        let Some((age, event)) = ages.range(..before_ms)?.next_back().transpose()? else {
+            return Ok(());
+        };
+        let (age_ms, last_event) = (age.value(), event.value().min(recent.last_expirable_event()));
+        let due = Due { age_ms, last_event, minutes_before_ms: age_ms.saturating_sub(margin_ms) };
+        if expired_event(&transaction.open_table(EVENTS)?, due)?.is_some()
+            || expired_minute(&transaction.open_table(MINUTES)?, due)?.is_some()
         {
-            self.change(|tables| tables.expire(before_ms, &recent))?;
+            self.change(|tables| tables.expire(due, &recent))?;
         }
         Ok(())
+    }
+
+    pub(super) fn note_mana_file(&self, digest: Digest) -> Result<()> {
+        self.change(|tables| tables.set_meta(meta::MANA_FILE, &digest))
     }
 
     /// The table that certified quorums count by: the mana file as it was when this node first took

@@ -1,91 +1,220 @@
+//! The thread that writes, so that a slow disk does not hold up the network.
+//!
+//! It promises that none of its callers waits for the disk, and tells them how the disk is doing.
+
 use std::{
-    sync::mpsc::{self, RecvTimeoutError},
-    thread::JoinHandle,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        mpsc::{self, RecvTimeoutError},
+    },
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
-use fpc_proto::engine::{Ticket, Write};
+use anyhow::{Context, Result, anyhow};
+use fpc_proto::{
+    Digest,
+    engine::{Ticket, Write},
+};
 use tokio::sync::{mpsc::UnboundedSender, watch};
 
-use super::Store;
-use crate::clock::unix_ms;
+use super::{Retention, Stamp, Store, upkeep::Upkeep};
+use crate::clock::{Clock, spoken, uptime_ms};
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
-/// The most that the clock is believed to be ahead of the beacon: a day.
-const MAX_LEAD_MS: u64 = 86_400_000;
+const STALLED_AFTER_MS: u64 = 3000;
+const CLOSE_WITHIN: Duration = Duration::from_secs(5);
+const FIRST_SCRUB_AFTER: Duration = Duration::from_secs(10);
+const SCRUB_EVERY: Duration = Duration::from_secs(86_400);
 
 pub type Batch = (Ticket, Vec<Write>);
+type Chore = Box<dyn FnOnce(&mut Worker) -> Result<()> + Send>;
 
-/// An event's time. Events expire in order, so one from the far future would keep all later ones.
-fn stamp(clock_ms: u64, beacon_ms: Option<u64>) -> u64 {
-    beacon_ms.map_or(clock_ms, |ms| clock_ms.clamp(ms, ms.saturating_add(MAX_LEAD_MS)))
+enum Job {
+    Write(Batch),
+    Chore(Chore),
 }
 
-/// The thread that writes, so that a slow disk does not hold up the network.
+#[derive(Default)]
+struct Health {
+    /// The uptime at which the present step began, or 0.
+    busy_since_ms: AtomicU64,
+    is_lost: AtomicBool,
+    file_bytes: AtomicU64,
+    free_bytes: AtomicU64,
+}
+
 pub struct Writer {
-    batches: mpsc::Sender<Batch>,
-    thread: JoinHandle<()>,
+    jobs: mpsc::Sender<Job>,
+    health: Arc<Health>,
+    closed: mpsc::Receiver<Result<()>>,
+}
+
+struct Worker {
+    store: Store,
+    upkeep: Upkeep,
+    clock: Clock,
+    health: Arc<Health>,
+    stored: UnboundedSender<Result<Ticket>>,
+    last_event: watch::Sender<u64>,
+}
+
+impl Worker {
+    fn run(&mut self, queue: &mpsc::Receiver<Job>) -> Result<()> {
+        let mut tidied = Instant::now();
+        self.measure();
+        loop {
+            self.health.busy_since_ms.store(0, Relaxed);
+            let first = queue.recv_timeout(TIDY_EVERY);
+            if matches!(first, Err(RecvTimeoutError::Disconnected)) {
+                return self.store.note_age(self.upkeep.age_ms());
+            }
+            self.begin_step();
+            self.work(first.into_iter().chain(queue.try_iter()))?;
+            while self.store.recent().is_crowded() {
+                self.begin_step();
+                self.store.settle()?;
+            }
+            if tidied.elapsed() >= TIDY_EVERY {
+                self.begin_step();
+                self.store.settle()?;
+                self.measure();
+                self.upkeep.tidy(&self.store, self.health.file_bytes.load(Relaxed))?;
+                tidied = Instant::now();
+            }
+        }
+    }
+
+    fn begin_step(&self) {
+        self.health.busy_since_ms.store(uptime_ms(), Relaxed);
+    }
+
+    /// Whatever has queued up shares one flush.
+    fn work(&mut self, jobs: impl Iterator<Item = Job>) -> Result<()> {
+        let (mut ticket, mut writes, mut chores) = (None, Vec::new(), Vec::new());
+        for job in jobs {
+            match job {
+                Job::Write((later, more)) => {
+                    ticket = Some(later);
+                    writes.extend(more);
+                }
+                Job::Chore(chore) => chores.push(chore),
+            }
+        }
+        if let Some(ticket) = ticket {
+            let stamp = Stamp { time_ms: self.clock.now_ms(), age_ms: self.upkeep.age_ms() };
+            let newest = self.store.apply(writes, stamp)?;
+            self.last_event.send_if_modified(|last| std::mem::replace(last, newest) != newest);
+            _ = self.stored.send(Ok(ticket));
+        }
+        chores.into_iter().try_for_each(|chore| chore(self))
+    }
+
+    fn measure(&self) {
+        let sizes = self.store.file.measure();
+        self.health.is_lost.store(sizes.is_err(), Relaxed);
+        if let Ok((file_bytes, free_bytes)) = sizes {
+            self.health.file_bytes.store(file_bytes, Relaxed);
+            self.health.free_bytes.store(free_bytes, Relaxed);
+        }
+    }
+}
+
+/// A start does not check a large file, so this finds damage in the pages that are seldom read.
+fn scrub(store: &Store) -> anyhow::Error {
+    std::thread::sleep(FIRST_SCRUB_AFTER);
+    loop {
+        if let Err(damage) = store.file.scrub() {
+            return damage;
+        }
+        std::thread::sleep(SCRUB_EVERY);
+    }
 }
 
 impl Writer {
     /// Reports each stored ticket. After an error it reports that and writes no more.
-    ///
-    /// `beacon_ms` is the time that the newest beacon value vouches for. Expiry goes by that, so
-    /// that a wrong clock cannot erase decisions.
     pub fn spawn(
         store: Store,
-        keep: Duration,
-        beacon_ms: impl Fn() -> Option<u64> + Send + 'static,
+        (retention, clock): (Retention, Clock),
         stored: UnboundedSender<Result<Ticket>>,
         last_event: watch::Sender<u64>,
     ) -> Result<Self> {
-        let (batches, queue) = mpsc::channel::<Batch>();
-        let report = stored.clone();
-        let run = move || -> Result<()> {
-            let mut tidied = Instant::now();
-            loop {
-                match queue.recv_timeout(TIDY_EVERY) {
-                    Ok((mut ticket, mut writes)) => {
-                        // Whatever has queued up shares one flush.
-                        for (later, more) in queue.try_iter() {
-                            ticket = later;
-                            writes.extend(more);
-                        }
-                        let newest = store.apply(writes, stamp(unix_ms(), beacon_ms()))?;
-                        last_event
-                            .send_if_modified(|last| std::mem::replace(last, newest) != newest);
-                        _ = stored.send(Ok(ticket));
-                    }
-                    Err(RecvTimeoutError::Timeout) => {}
-                    Err(RecvTimeoutError::Disconnected) => return Ok(()),
-                }
-                while store.recent().is_crowded() {
-                    store.settle()?;
-                }
-                if tidied.elapsed() >= TIDY_EVERY {
-                    store.settle()?;
-                    store
-                        .expire(beacon_ms().unwrap_or(0).saturating_sub(keep.as_millis() as u64))?;
-                    tidied = Instant::now();
-                }
+        let ((jobs, queue), (report_closed, closed)) = (mpsc::channel(), mpsc::channel());
+        let (health, upkeep) = (Arc::<Health>::default(), Upkeep::new(&store, retention)?);
+        let (checked, report) = (store.clone(), stored.clone());
+        let mut worker =
+            Worker { store, upkeep, clock, health: health.clone(), stored, last_event };
+        let thread = |name: &str| std::thread::Builder::new().name(name.into());
+        thread("scrub").spawn(move || _ = report.send(Err(scrub(&checked))))?;
+        thread("store").spawn(move || {
+            match worker.run(&queue).context("cannot write to the database") {
+                Ok(()) => _ = report_closed.send(worker.store.file.close()),
+                Err(error) => _ = worker.stored.send(Err(error)),
             }
-        };
-        let thread = std::thread::Builder::new().name("store".into());
-        Ok(Self {
-            batches,
-            thread: thread.spawn(move || _ = run().map_err(|error| report.send(Err(error))))?,
-        })
+        })?;
+        Ok(Self { jobs, health, closed })
+    }
+
+    fn send(&self, job: Job) {
+        // If the thread has stopped, its error is already on its way.
+        _ = self.jobs.send(job);
+    }
+
+    fn chore(&self, chore: impl FnOnce(&mut Worker) -> Result<()> + Send + 'static) {
+        self.send(Job::Chore(Box::new(chore)));
     }
 
     pub fn write(&self, batch: Batch) {
-        // If the thread has stopped, its error is already on its way.
-        _ = self.batches.send(batch);
+        self.send(Job::Write(batch));
     }
 
-    /// Returns when everything given so far is on disk.
-    pub fn close(self) {
-        drop(self.batches);
-        _ = self.thread.join();
+    pub fn keep(&self, keep: Duration) {
+        self.chore(move |worker| {
+            worker.upkeep.retention.keep = keep;
+            Ok(())
+        });
+    }
+
+    /// The stored table now stands for the mana file with this digest.
+    pub fn note_mana_file(&self, digest: Digest) {
+        self.chore(move |worker| worker.store.note_mana_file(digest));
+    }
+
+    /// Runs other work that may wait for the disk.
+    pub fn when_free(&self, work: impl FnOnce() + Send + 'static) {
+        self.chore(|_| {
+            work();
+            Ok(())
+        });
+    }
+
+    pub fn stall(&self) -> Option<String> {
+        let since_ms = Some(self.health.busy_since_ms.load(Relaxed)).filter(|ms| *ms > 0)?;
+        let taken_ms = uptime_ms().checked_sub(since_ms).filter(|ms| *ms > STALLED_AFTER_MS)?;
+        Some(format!(
+            "a write to the disk has not ended after {}; the node cannot sign until it does",
+            spoken(taken_ms)
+        ))
+    }
+
+    pub fn loss(&self) -> Option<String> {
+        let text = "the database file was deleted or replaced, so the node would forget what it signs; move it back, or stop the node";
+        self.health.is_lost.load(Relaxed).then(|| text.into())
+    }
+
+    /// The file's size, and the room beside it.
+    pub fn bytes(&self) -> (u64, u64) {
+        (self.health.file_bytes.load(Relaxed), self.health.free_bytes.load(Relaxed))
+    }
+
+    /// Returns when everything given so far is on disk, or the disk is too slow to wait for.
+    pub fn close(self) -> Result<()> {
+        drop(self.jobs);
+        let late = |_| {
+            anyhow!(
+                "the database was not closed in time; nothing that the node has acknowledged or signed is lost"
+            )
+        };
+        self.closed.recv_timeout(CLOSE_WITHIN).map_err(late)?
     }
 }

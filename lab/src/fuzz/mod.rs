@@ -96,6 +96,7 @@ impl Victim {
         let config = Config {
             network: NETWORK,
             schedule: Schedule { start_ms: 0, period_ms: 1000 },
+            beacon_patience_ms: 500,
             rules: if version == Version::V1 { Rules::IMPROVED } else { Rules::CERTIFIED },
             gossipers: Gossipers::Top(3),
             vlist_probability: Ratio::from_millionths(Ratio::SCALE),

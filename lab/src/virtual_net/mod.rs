@@ -163,6 +163,7 @@ impl VirtualNet {
         Config {
             network: NetworkId([7; 32]),
             schedule: SCHEDULE,
+            beacon_patience_ms: PERIOD_MS / 2,
             rules: self.setup.rules,
             gossipers: self.setup.gossipers,
             vlist_probability: self.setup.vlist_probability,

@@ -4,8 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use fpc_proto::Schedule;
+
 use fpc_daemon::{
-    beacon::drand::ChainInfo,
+    beacon::ChainInfo,
     clock::unix_ms,
     dkg::CommitteeFile,
     files::{
@@ -62,13 +64,20 @@ impl NewGenesis {
                     .with_context(|| {
                         format!("{} is not the info of a supported drand chain", path.display())
                     })?;
+                if !info
+                    .check()
+                    .with_context(|| format!("{} is not the chain's true info", path.display()))?
+                {
+                    eprintln!(
+                        "WARNING: it lacks the hash or the groupHash, so its genesis_time and period cannot be checked."
+                    );
+                }
+                let Schedule { start_ms, period_ms } = info.schedule();
                 let chain = DrandChain {
                     scheme: info.scheme,
                     public_key: info.public_key,
                     chain_hash: info.hash,
                 };
-                let [start_ms, period_ms] =
-                    [info.genesis_time, info.period].map(|seconds| seconds.saturating_mul(1000));
                 self.parameters.genesis(start_ms, period_ms, BeaconSource::Drand(chain))?
             }
             (None, None) => bail!("give --committee or --drand-info"),

@@ -41,6 +41,8 @@ enum Command {
     Run(Box<run::Run>),
     /// Print a node's peer id
     Id(HomeArg),
+    /// Check a stopped node's database, and give its free space back
+    Compact(HomeArg),
     /// Submit a vote to a running node, or show one
     Vote(clients::Vote),
     /// Show a running node's round and health
@@ -143,6 +145,7 @@ pub fn run() -> Result<()> {
         Command::Init(init) => init.run(),
         Command::Run(run) => block_on(run.run()),
         Command::Id(home) => operators::print_id(&home.home()),
+        Command::Compact(home) => operators::compact(&home.home()),
         Command::Vote(vote) => block_on(vote.run()),
         Command::Status(connection) => block_on(connection.status()),
         Command::Peers(connection) => block_on(connection.peers()),

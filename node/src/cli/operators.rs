@@ -111,6 +111,12 @@ pub fn print_id(home: &Home) -> Result<()> {
     Ok(())
 }
 
+pub fn compact(home: &Home) -> Result<()> {
+    let (before, after) = fpc_daemon::daemon::compact(home)?;
+    say!("The database is whole. It took {} kB, and now takes {} kB.", before / 1000, after / 1000);
+    Ok(())
+}
+
 #[derive(clap::Subcommand)]
 pub enum Dkg {
     /// Begin a ceremony; one operator does this and shares the folder

@@ -7,7 +7,7 @@ use fpc_proto::{
     mana::Electorate,
     statement::{Certificate, Proof},
 };
-use serde_json::Value;
+use serde_json::value::RawValue;
 
 use fpc_daemon::{
     beacon::{Scheme, Verifier},
@@ -31,13 +31,14 @@ impl VerifyProof {
             self.genesis.as_deref().map(Genesis::read).transpose()?.map(|(_, network)| network);
         let content = text::read(&self.file, MAX_PROOF_FILE_BYTES)?;
         let verify_all = || {
-            let entries = match serde_json::from_str(&content)? {
-                Value::Array(entries) => entries,
-                entry => vec![entry],
+            text::check_json_width(&content)?;
+            let entries: Vec<&RawValue> = match content.trim_start().starts_with('[') {
+                true => serde_json::from_str(&content)?,
+                false => vec![serde_json::from_str(&content)?],
             };
             ensure!(!entries.is_empty(), "the list is empty");
             for entry in entries {
-                let proof: Proof = text::parse_json_up_to(&entry.to_string(), 2)?;
+                let proof: Proof = text::parse_json_up_to(entry.get(), 2)?;
                 proof.verify()?;
                 ensure!(
                     network.is_none_or(|network| network == proof.network),

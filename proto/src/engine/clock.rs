@@ -12,6 +12,7 @@ const BEACON_LIVE_ROUNDS: Round = 4;
 #[derive(Debug)]
 pub(super) struct RoundClock {
     schedule: Schedule,
+    patience_ms: u64,
     round: Round,
     beacon: Option<(Round, Digest)>,
     encoded_beacon: Vec<u8>,
@@ -29,9 +30,16 @@ pub(super) struct Turn {
 }
 
 impl RoundClock {
-    pub fn new(schedule: Schedule, now_ms: u64) -> Self {
+    pub fn new(schedule: Schedule, patience_ms: u64, now_ms: u64) -> Self {
         let round = schedule.round_at(now_ms);
-        Self { schedule, round, beacon: None, encoded_beacon: Vec::new(), rounds_without_beacon: 0 }
+        Self {
+            schedule,
+            patience_ms,
+            round,
+            beacon: None,
+            encoded_beacon: Vec::new(),
+            rounds_without_beacon: 0,
+        }
     }
 
     pub fn round(&self) -> Round {
@@ -64,7 +72,7 @@ impl RoundClock {
     }
 
     pub fn give_up_ms(&self) -> u64 {
-        self.schedule.give_up_ms(self.round)
+        self.schedule.end_ms(self.round).saturating_add(self.patience_ms)
     }
 
     /// Takes the verified value that ends `round`.

@@ -16,6 +16,8 @@ pub const DEFAULT_VLIST_PROBABILITY: Ratio = Ratio::from_millionths(100_000);
 pub struct Config {
     pub network: NetworkId,
     pub schedule: Schedule,
+    /// A round is skipped if its beacon value is this late, to leave time for the next.
+    pub beacon_patience_ms: u64,
     /// Validated.
     pub rules: Rules,
     pub gossipers: Gossipers,

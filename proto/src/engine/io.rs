@@ -59,6 +59,8 @@ pub enum Input {
         handle: Handle,
         table: Arc<ManaTable>,
     },
+    /// Whether to sign no statement, for a reason that only the daemon can see.
+    Silence(bool),
     /// This batch and all before it are on disk.
     Stored(Ticket),
 }

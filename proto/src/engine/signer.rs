@@ -29,6 +29,7 @@ pub(super) struct Signer {
     spent: Round,
     durable: Round,
     renewal: Option<(Ticket, Round)>,
+    pub is_silent: bool,
 }
 
 /// Leave to sign in one round. Only [`Signer::permit`] makes one.
@@ -44,7 +45,15 @@ pub(super) enum Denied {
 impl Signer {
     pub fn new(key: SigningKey, network: NetworkId, period_ms: u64, guard: Round) -> Self {
         let lease_rounds = (LEASE_MS / period_ms).clamp(1, MAX_LEASE_ROUNDS);
-        Self { key, network, lease_rounds, spent: guard, durable: guard, renewal: None }
+        Self {
+            key,
+            network,
+            lease_rounds,
+            spent: guard,
+            durable: guard,
+            renewal: None,
+            is_silent: false,
+        }
     }
 
     /// Like a restart: for when the round number goes back.
@@ -53,7 +62,7 @@ impl Signer {
     }
 
     pub fn permit(&mut self, round: Round, out: &mut Outbox) -> Result<Permit, Denied> {
-        if round <= self.spent {
+        if round <= self.spent || self.is_silent {
             return Err(Denied::Never);
         }
         if let Some((_, until)) = self.renewal.take_if(|(ticket, _)| *ticket <= out.stored()) {

@@ -1,6 +1,6 @@
 //! `sim --check`: compares the simulator with rates from another source.
 
-use std::path::Path;
+use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::rules::Ratio;
@@ -9,6 +9,7 @@ use serde::Deserialize;
 use super::{Machine, points::strategies, print};
 use crate::{Mana, Rate, Setting, simulate};
 
+const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_STANDARD_ERRORS: f64 = 4.0;
 const MAX_ROUNDS_ERROR: f64 = 0.02;
 
@@ -29,9 +30,15 @@ struct Reference {
 }
 
 pub(super) fn run(path: &Path, machine: &Machine) -> Result<()> {
-    let references = csv::Reader::from_path(path)
-        .and_then(|reader| reader.into_deserialize().collect::<Result<Vec<Reference>, _>>())
-        .with_context(|| format!("cannot read {}", path.display()))?;
+    let read = || {
+        let mut bytes = Vec::new();
+        File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "it is larger than {MAX_FILE_BYTES} bytes");
+        Ok(csv::Reader::from_reader(&bytes[..])
+            .into_deserialize()
+            .collect::<Result<Vec<Reference>, _>>()?)
+    };
+    let references = read().with_context(|| format!("cannot read {}", path.display()))?;
     ensure!(!references.is_empty(), "{} has no rows", path.display());
     let mut differing = 0;
     for (index, reference) in references.iter().enumerate() {

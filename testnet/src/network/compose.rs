@@ -35,6 +35,8 @@ pub fn project(plan: &Plan, flags: &[String], build: Option<&str>) -> Result<Str
 # Written by `fpcd testnet --compose`. The `setup` service prints the dashboard's address and token.
 x-fpcd: &fpcd
   image: ${{FPCD_IMAGE:-fpcd:local}}
+  # Or Compose v2 would first look for it in a registry.
+  pull_policy: ${{FPCD_PULL:-never}}
   read_only: true
   cap_drop: [ALL]
 
@@ -131,6 +133,8 @@ pub fn copy_home(from: &Home, to: &Home) -> Result<()> {
     let entries = std::fs::read_dir(from.path())
         .with_context(|| format!("cannot read {}", from.path().display()))?;
     let mut files = entries.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+    // The database is the node's own, and is not text.
+    files.retain(|file| *file != from.database());
     files.sort_by_key(|file| *file == from.node_key());
     files.iter().try_for_each(|file| {
         let content = text::read(file, fpc_daemon::files::mana::MAX_MANA_BYTES)?;

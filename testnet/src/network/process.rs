@@ -131,7 +131,13 @@ impl Node {
         Ok(())
     }
 
-    fn signal(&self, signal: Signal) {
+    /// Sets its system clock this far ahead, as far as the node can tell.
+    pub async fn skew(&mut self, skew_ms: i64) -> Result<()> {
+        self.orders.skew_ms = skew_ms;
+        self.send_orders().await
+    }
+
+    pub fn signal(&self, signal: Signal) {
         // The id is ours until the child is reaped, and `None` after that.
         if let Some(pid) = self.pid().and_then(|pid| Pid::from_raw(pid as i32)) {
             _ = kill_process(pid, signal);

@@ -12,6 +12,10 @@ const FILES: [(&str, &str, &str); 5] = [
     ("/dashboard/dom.js", "text/javascript; charset=utf-8", include_str!("dom.js")),
 ];
 
+pub fn has(path: &str) -> bool {
+    FILES.iter().any(|(known, ..)| *known == path)
+}
+
 pub fn routes() -> Router<Api> {
     FILES.into_iter().fold(Router::new(), |router, (path, kind, content)| {
         router.route(path, get(move || async move { ([(header::CONTENT_TYPE, kind)], content) }))

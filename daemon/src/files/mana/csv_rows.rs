@@ -1,8 +1,10 @@
-use anyhow::{Context, Result, ensure};
+use std::io::Read;
+
+use anyhow::{Context, Result, anyhow, ensure};
 use csv::{Reader, ReaderBuilder, StringRecord, Trim};
 use fpc_proto::NodeId;
 
-use super::Rows;
+use super::{MAX_ROW_BYTES, Rows, too_wide};
 
 /// How many lines of titles and notes may stand above the header.
 const MAX_TITLE_LINES: usize = 50;
@@ -14,10 +16,11 @@ struct Header {
     names: StringRecord,
 }
 
-fn reader(content: &str, delimiter: u8) -> Reader<&[u8]> {
+/// Its reader ends at a limit, which the caller moves on from row to row.
+fn reader(content: &str, delimiter: u8) -> Reader<std::io::Take<&[u8]>> {
     let mut builder = ReaderBuilder::new();
     builder.has_headers(false).flexible(true).trim(Trim::All).delimiter(delimiter);
-    builder.from_reader(content.as_bytes())
+    builder.from_reader(content.as_bytes().take(2 * MAX_ROW_BYTES as u64))
 }
 
 impl Header {
@@ -42,23 +45,32 @@ pub(super) fn read(content: &str, rows: &mut Rows) -> Result<()> {
     let mut lines = content.split_inclusive('\n').zip(1..).take(MAX_TITLE_LINES);
     let found = lines.find_map(|(line, number)| {
         body = &body[line.len()..];
-        Some((Header::parse(line)?, number))
+        match line.len() > MAX_ROW_BYTES {
+            true => Some(Err(anyhow!(too_wide(number)))),
+            false => Some(Ok((Header::parse(line)?, number))),
+        }
     });
     let (header, mut line): (Header, usize) =
-        found.context("it has no header row with the columns `node` and `mana`")?;
+        found.context("it has no header row with the columns `node` and `mana`")??;
     let wanted = header.names.iter().filter(|name| matches!(*name, "node" | "mana"));
     ensure!(wanted.count() == 2, "line {line}: two columns have the same name");
 
     let mut records = reader(body, header.delimiter);
     let (mut record, mut counted) = (StringRecord::new(), 0);
-    while records.read_record(&mut record)? {
-        // The reader's own line numbers are those from before any empty lines that it skipped.
-        let start = record.position().map_or(counted, |position| position.byte() as usize);
-        let start =
-            start + body.as_bytes()[start..].iter().take_while(|&&byte| byte == b'\n').count();
+    loop {
+        // The reader skips empty lines by itself, and they must not count toward the next row.
+        let ended = records.position().byte() as usize;
+        let empty = body.as_bytes()[ended..].iter().take_while(|&&byte| byte == b'\n').count();
+        records.get_mut().set_limit((empty + 2 * MAX_ROW_BYTES) as u64);
+        let has_read = records.read_record(&mut record);
+        let start = ended + empty;
         line += body.as_bytes()[counted..start].iter().filter(|&&byte| byte == b'\n').count();
         counted = start;
         let line = line + 1;
+        ensure!(records.position().byte() as usize <= start + MAX_ROW_BYTES, too_wide(line));
+        if !has_read? {
+            return Ok(());
+        }
         if record.iter().all(str::is_empty) || record[0].starts_with('#') && record.len() == 1 {
             continue;
         }
@@ -93,5 +105,4 @@ pub(super) fn read(content: &str, rows: &mut Rows) -> Result<()> {
         );
         rows.push(line, field(header.node), field(header.mana))?;
     }
-    Ok(())
 }

@@ -5,7 +5,7 @@ use fpc_proto::mana::{MAX_HOLDERS, ManaError};
 use serde::{Deserialize, Deserializer, de};
 use serde_json::value::RawValue;
 
-use super::Rows;
+use super::{MAX_ROW_BYTES, Rows, too_wide};
 
 /// An object's entries in order, duplicates included, or an array's with empty keys. Raw values
 /// keep their digits and place.
@@ -70,6 +70,7 @@ pub(super) fn read(content: &str, rows: &mut Rows) -> Result<()> {
     for ((_, row), number) in entries.into_iter().zip(1..) {
         let line = line_of(row);
         let mut push = || {
+            ensure!(row.get().len() <= MAX_ROW_BYTES, too_wide(line));
             let Entries(entries) = serde_json::from_str(row.get())
                 .ok()
                 .filter(|_| row.get().starts_with('{'))

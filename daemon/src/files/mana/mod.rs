@@ -14,6 +14,12 @@ use fpc_proto::{
 use super::text::{self, quoted};
 
 pub const MAX_MANA_BYTES: u64 = 128 << 20;
+/// Also for a header or a title, and for a row with line breaks in quotes.
+const MAX_ROW_BYTES: usize = 64 << 10;
+
+fn too_wide(line: usize) -> String {
+    format!("line {line}: the row is longer than {MAX_ROW_BYTES} bytes")
+}
 
 /// The rows so far, and the line of each.
 #[derive(Default)]
@@ -25,6 +31,7 @@ struct Rows {
 impl Rows {
     fn push(&mut self, line: usize, node: &str, amount: &str) -> Result<()> {
         ensure!(self.rows.len() < MAX_HOLDERS, ManaError::TooLarge);
+        ensure!(node.len() + amount.len() <= MAX_ROW_BYTES, too_wide(line));
         let id = node
             .trim()
             .parse()
@@ -157,6 +164,17 @@ mod tests {
             ("node,mana,mana\n<A>,1,2\n", "two columns"),
             ("node,mana\n<A>,0\n", "no node holds any mana"),
             ("<A>,1\n", "no header"),
+            (&",".repeat(MAX_ROW_BYTES + 1), "line 1: the row is longer"),
+            (
+                &format!("node,mana\n<A>,1\n\n{}", ",".repeat(4 * MAX_ROW_BYTES)),
+                "line 4: the row is longer",
+            ),
+            (&format!("node,mana\n\"{}", "é\n".repeat(MAX_ROW_BYTES)), "line 2: the row is longer"),
+            (
+                &format!("{{\"<A>\": \"{}\"}}", "1,".repeat(MAX_ROW_BYTES)),
+                "line 1: the row is longer",
+            ),
+            (&format!("node,mana\n{}<A>,-1", "\n".repeat(200_000)), "line 200002: the mana"),
             ("[[]]", "line 1: not an object"),
             (&format!("[{}0]", "0,".repeat(MAX_HOLDERS)), &ManaError::TooLarge.to_string()),
             (

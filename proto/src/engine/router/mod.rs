@@ -77,7 +77,8 @@ impl Engine {
     /// `seed` must be secret: whoever knows it knows whom this node will draw.
     pub fn new(config: Config, key: SigningKey, saved: Saved, seed: [u8; 32], now_ms: u64) -> Self {
         let Config { network, schedule, max_open_votes, max_idle_rounds, .. } = config;
-        let (id, clock) = (NodeId::of(&key), RoundClock::new(schedule, now_ms));
+        let (id, clock) =
+            (NodeId::of(&key), RoundClock::new(schedule, config.beacon_patience_ms, now_ms));
         let limits = Limits { max_open_votes, max_idle_rounds };
         let founders = config.rules.is_certified().then_some(saved.founding_table);
         let book = match founders.clone().map(|table| Electorate::founding(network, table)) {
@@ -192,6 +193,7 @@ impl Actor for Engine {
                 self.out.write(Write::Mana(table));
                 self.out.acknowledge_when_stored(handle);
             }
+            Input::Silence(is_silent) => self.signer.is_silent = is_silent,
             Input::Stored(ticket) => {
                 self.out.mark_stored(ticket);
                 self.book.certified_mut().into_iter().for_each(|book| book.note_stored(ticket));

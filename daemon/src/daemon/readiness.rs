@@ -1,0 +1,123 @@
+//! Why a node cannot do its job.
+
+use fpc_proto::NodeId;
+
+use super::{Driver, limits};
+
+/// How many missing peers a reason names.
+const MAX_NAMED: usize = 32;
+/// Fewer rounds in a row without a value in time are a hiccup.
+const MAX_SKIPPED_ROUNDS: u64 = 3;
+
+/// The label of each kind of reason in the metrics.
+pub(super) const CAUSES: [&str; 8] =
+    ["blacklisted", "contradiction", "silent", "disk", "files", "clock", "beacon", "mana"];
+
+/// The mana that answers and is able to sign.
+pub(super) struct Reach {
+    pub share: f64,
+    pub is_quorum: bool,
+    /// By rank.
+    pub missing: Vec<NodeId>,
+}
+
+impl Driver {
+    pub(super) fn is_reachable(&self, peer: &NodeId) -> bool {
+        self.engine().is_reachable(peer) && !self.duty.presence.off_duty.contains(peer)
+    }
+
+    /// It is exact if all holders are kept peers; otherwise those are a sample of the rest.
+    pub(super) fn reach(&self) -> Reach {
+        let (engine, table) = (self.engine(), self.quorum_table());
+        let holders = self
+            .network
+            .kept_peers()
+            .filter(|peer| table.rank(peer).is_some() && !engine.proofs().contains_key(peer));
+        let (reached, mut missing): (Vec<_>, Vec<_>) =
+            holders.partition(|peer| self.is_reachable(peer));
+        missing.sort_by_key(|peer| table.rank(peer));
+        let sum =
+            |peers: &[NodeId]| peers.iter().map(|peer| u128::from(table.mana(peer))).sum::<u128>();
+        let (own, total) = (sum(&[engine.id()]), table.weights().total());
+        // They stay in the electorate, and are neither kept nor part of the sample.
+        let banned: Vec<_> =
+            engine.proofs().keys().copied().filter(|peer| *peer != engine.id()).collect();
+        let rest = total - own - sum(&banned);
+        let (reached, sampled) = (sum(&reached), sum(&reached) + sum(&missing));
+        let others = match sampled {
+            _ if sampled == rest => reached,
+            0 => 0,
+            _ => (rest as f64 * reached as f64 / sampled as f64) as u128,
+        };
+        Reach {
+            share: (own + others) as f64 / total.max(1) as f64,
+            is_quorum: (own + others) * 3 > total * 2,
+            missing,
+        }
+    }
+
+    pub(super) fn beacon_margin(&self) -> Option<i64> {
+        let id = self.engine().id();
+        // A node of a large network is not connected to the committee, and cannot tell.
+        let kept: Vec<_> = self.network.kept_peers().collect();
+        let can_tell =
+            self.beacon.members().iter().all(|member| *member == id || kept.contains(member));
+        self.beacon
+            .margin(|member| *member == id || self.engine().is_reachable(member))
+            .filter(|_| can_tell)
+    }
+
+    fn beacon_problem(&self) -> Option<String> {
+        let engine = self.engine();
+        let cause = || self.relays.problem().or_else(|| self.duty.time.as_ref()?.dissent());
+        if engine.round() == 0 {
+            Some(format!("the network starts at {} (Unix ms)", engine.config().schedule.start_ms))
+        } else if !engine.beacon_is_live() {
+            let since =
+                engine.beacon().map_or("the start".into(), |(round, _)| format!("round {round}"));
+            let short = self
+                .beacon_margin()
+                .filter(|it| *it < 0)
+                .map(|it| format!("its committee is {} short", -it));
+            Some(format!(
+                "no beacon value since {since}{}",
+                cause().or(short).map(|it| format!(": {it}")).unwrap_or_default()
+            ))
+        } else if engine.rounds_without_beacon() >= MAX_SKIPPED_ROUNDS {
+            Some(format!(
+                "beacon values come too late or not at all; {}",
+                cause().unwrap_or("check this node's clock".into())
+            ))
+        } else {
+            None
+        }
+    }
+
+    /// In the order of [`CAUSES`].
+    pub(super) fn problems(
+        &self,
+        Reach { share, is_quorum, missing }: &Reach,
+    ) -> [Option<String>; 8] {
+        let engine = self.engine();
+        let too_little = || {
+            let named: Vec<_> = missing.iter().take(MAX_NAMED).map(NodeId::to_string).collect();
+            let more = if missing.len() > MAX_NAMED { " and more" } else { "" };
+            format!(
+                "{:.1}% of the mana is reachable, and finality needs more than 2/3; missing: {}{more}",
+                share * 100.0,
+                named.join(", ")
+            )
+        };
+        [
+            engine.proofs().get(&engine.id()).map(|proof| format!("this node is blacklisted for good: its key signed two opinions in round {}; see /v1/proofs", proof.round)),
+            engine.contradictions().first().map(|found| format!("two valid certificates contradict each other on vote {}: a third of the mana or more has lied; see /v1/contradictions", found.own.id)),
+            self.reason_for_silence(),
+            self.writer.stall(),
+            limits::problem(),
+            self.duty.time.as_ref().and_then(|time| time.problem(self.now())),
+            // It takes no values while it doubts the time.
+            self.beacon_problem().filter(|_| self.duty.trusts_time()),
+            (!is_quorum).then(too_little),
+        ]
+    }
+}

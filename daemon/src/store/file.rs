@@ -1,0 +1,152 @@
+//! The database's file: opening, checking, shrinking and closing it.
+//!
+//! It promises that a start reads no more of a large file than of a small one, unless damage was
+//! found or an earlier release crashed.
+
+use std::{
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+    sync::{Once, PoisonError, RwLock},
+};
+
+use anyhow::{Context, Result, ensure};
+use redb::{
+    Builder, CompactionError, CompactionMode, ConcurrencyMode, Database, DatabaseError,
+    ReadTransaction, ReadableDatabase, StorageError, WriteTransaction,
+};
+
+/// Half of it buffers a transaction's pages; one that does not fit writes pages more than once.
+const CACHE_BYTES: usize = 16 << 20;
+/// A file up to this size is checked at every start.
+const SMALL_BYTES: u64 = 8 << 20;
+
+pub(super) struct DatabaseFile {
+    path: PathBuf,
+    /// The device and the inode.
+    identity: (u64, u64),
+    /// `None` once it is closed.
+    database: RwLock<Option<Database>>,
+}
+
+fn builder(checks: bool) -> Builder {
+    let mut builder = Database::builder();
+    // The mode lets a second handle read beside the writer.
+    builder.set_cache_size(CACHE_BYTES).set_concurrency_mode(ConcurrencyMode::SingleWriter);
+    builder.set_check_integrity_on_open(checks);
+    builder
+}
+
+/// While this file exists, each start checks every page.
+fn damage_mark(path: &Path) -> PathBuf {
+    path.with_extension("damaged")
+}
+
+fn report_damage(path: &Path, how: impl std::fmt::Display) -> anyhow::Error {
+    _ = std::fs::write(damage_mark(path), "");
+    anyhow::anyhow!("{} is damaged ({how}); check the disk, and restore a backup", path.display())
+}
+
+fn explain(path: &Path, error: DatabaseError) -> anyhow::Error {
+    match error {
+        DatabaseError::Storage(StorageError::Corrupted(how)) => report_damage(path, how),
+        other => other.into(),
+    }
+}
+
+/// redb trusts the pages that it reads, and may panic on a damaged one.
+pub fn explain_panics(path: &Path) {
+    let (path, usual) = (path.to_owned(), std::panic::take_hook());
+    std::panic::set_hook(Box::new(move |panic| {
+        if !panic.location().is_some_and(|place| place.file().contains("redb")) {
+            return usual(panic);
+        }
+        crate::logging::last_words(format!(
+            "error: {}",
+            report_damage(&path, "a page makes no sense")
+        ));
+        std::process::exit(1);
+    }));
+}
+
+/// Checks every page and packs the file. Returns its size before and after.
+pub fn compact_file(path: &Path) -> Result<(u64, u64)> {
+    let compact = || {
+        let before = path.metadata()?.len();
+        let mut database = builder(true).open(path).map_err(|error| explain(path, error))?;
+        database.compact(CompactionMode::Maximum)?;
+        database.close()?;
+        anyhow::Ok((before, path.metadata()?.len()))
+    };
+    compact().with_context(|| format!("cannot compact the database {}", path.display()))
+}
+
+impl DatabaseFile {
+    pub fn open(path: &Path) -> Result<Self> {
+        let (bytes, mark) = (path.metadata().map_or(0, |file| file.len()), damage_mark(path));
+        let (mut builder, told) = (builder(bytes <= SMALL_BYTES || mark.exists()), Once::new());
+        if bytes > SMALL_BYTES {
+            builder.set_repair_callback(move |_| {
+                told.call_once(|| {
+                    tracing::warn!("checking all {} MB of the database", bytes / 1_000_000)
+                })
+            });
+        }
+        let database = builder.create(path).map_err(|error| explain(path, error))?;
+        _ = std::fs::remove_file(mark);
+        // A new file must itself survive a power cut, or the signing guard would not.
+        std::fs::File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?;
+        let identity = path.metadata().map(|file| (file.dev(), file.ino()))?;
+        Ok(Self { path: path.into(), identity, database: RwLock::new(Some(database)) })
+    }
+
+    fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
+        let database = self.database.read().unwrap_or_else(PoisonError::into_inner);
+        work(database.as_ref().context("the database is closed")?)
+    }
+
+    pub fn begin_read(&self) -> Result<ReadTransaction> {
+        self.with(|database| Ok(database.begin_read()?))
+    }
+
+    pub fn begin_write(&self) -> Result<WriteTransaction> {
+        let mut transaction = self.with(|database| Ok(database.begin_write()?))?;
+        // Or a start after a crash would walk the whole file to find its free pages.
+        transaction.set_quick_repair(true);
+        Ok(transaction)
+    }
+
+    /// The file's size and the room beside it. Fails if the path no longer leads to the open file.
+    pub fn measure(&self) -> Result<(u64, u64)> {
+        let file = self.path.metadata()?;
+        ensure!((file.dev(), file.ino()) == self.identity, "it is another file now");
+        let disk = rustix::fs::statvfs(&self.path);
+        Ok((file.len(), disk.map_or(0, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))))
+    }
+
+    /// Checks every page, beside the writer. Only damage is an error.
+    pub fn scrub(&self) -> Result<()> {
+        match builder(true).set_cache_size(1 << 20).open_read_only(&self.path) {
+            Err(DatabaseError::Storage(StorageError::Corrupted(how))) => {
+                return Err(report_damage(&self.path, how));
+            }
+            Err(error) => tracing::warn!("cannot check the database: {error}"),
+            Ok(_) => tracing::debug!("checked every page of the database"),
+        }
+        Ok(())
+    }
+
+    /// Gives free pages back, and keeps readers waiting meanwhile. Returns false if one was in the way.
+    pub fn shrink(&self) -> Result<bool> {
+        let mut database = self.database.write().unwrap_or_else(PoisonError::into_inner);
+        match database.as_mut().context("the database is closed")?.compact(CompactionMode::Balanced)
+        {
+            Err(CompactionError::TransactionInProgress) => Ok(false),
+            result => Ok(result.map(|_| true)?),
+        }
+    }
+
+    pub fn close(&self) -> Result<()> {
+        let database = self.database.write().unwrap_or_else(PoisonError::into_inner).take();
+        Ok(database.map_or(Ok(()), Database::close)?)
+    }
+}

@@ -1,0 +1,66 @@
+//! Lets old decisions go, and gives their space back.
+//!
+//! Age is the time that the node has been running. No clock that can be set goes into it, so no
+//! jump can expire anything early.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::Store;
+use crate::clock::uptime_ms;
+
+/// The most that a crash takes off the node's age.
+const MAX_STEP_MS: u64 = 60_000;
+/// A decision or a lock can rest on statements that are a few rounds old.
+const MINUTES_MARGIN_ROUNDS: u64 = 8;
+/// A store with more entries would keep the engine waiting for too long while it shrinks.
+const MAX_ENTRIES_TO_SHRINK: u64 = 100_000;
+const MIN_BYTES_TO_SHRINK: u64 = 2 << 20;
+const USUAL_ENTRY_BYTES: u64 = 1000;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Retention {
+    pub keep: Duration,
+    pub period_ms: u64,
+}
+
+pub(super) struct Upkeep {
+    pub retention: Retention,
+    /// The store's age and the uptime, at the start.
+    start_ms: (u64, u64),
+    noted_ms: u64,
+    /// The most entries since the file last shrank.
+    peak: u64,
+}
+
+impl Upkeep {
+    pub fn new(store: &Store, retention: Retention) -> Result<Self> {
+        let (age_ms, peak) = (store.age_ms()?, store.file.measure()?.0 / USUAL_ENTRY_BYTES);
+        Ok(Self { retention, start_ms: (age_ms, uptime_ms()), noted_ms: age_ms, peak })
+    }
+
+    pub fn age_ms(&self) -> u64 {
+        self.start_ms.0 + uptime_ms() - self.start_ms.1
+    }
+
+    pub fn tidy(&mut self, store: &Store, file_bytes: u64) -> Result<()> {
+        let (age_ms, keep_ms) = (self.age_ms(), self.retention.keep.as_millis() as u64);
+        let (step_ms, entries) = ((keep_ms / 64).min(MAX_STEP_MS), store.entries()?);
+        if entries > 0 && age_ms > self.noted_ms + step_ms {
+            store.note_age(age_ms)?;
+            self.noted_ms = age_ms;
+        }
+        let margin_ms = 2 * step_ms + 5000 + MINUTES_MARGIN_ROUNDS * self.retention.period_ms;
+        store.expire(age_ms.saturating_sub(keep_ms), margin_ms)?;
+
+        self.peak = self.peak.max(entries);
+        let is_due = entries <= MAX_ENTRIES_TO_SHRINK && 2 * entries < self.peak;
+        if is_due && file_bytes > MIN_BYTES_TO_SHRINK && store.file.shrink()? {
+            self.peak = entries;
+            // A start after a crash is quick only if the last commit was one of ours.
+            store.note_age(self.age_ms())?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,138 @@
+//! What the machine gives a node can be stuck, scarce or gone.
+
+use std::{fs, io::Write, process::Stdio};
+
+use fpc_client::ManaRow;
+
+use crate::support::*;
+
+async fn decides(client: &Client, vote: usize) {
+    let clients = [client.clone()];
+    submit(&clients, vote..vote + 1, |_, _| true).await;
+    agreed(&clients, vote).await;
+}
+
+#[tokio::test]
+async fn a_log_that_nobody_reads_is_dropped_and_counted() {
+    let (mut node, _guard) = alone(1, "--log-level libp2p=trace,debug").await;
+    let (_unread, mut pipe) = std::io::pipe().unwrap();
+    pipe.write_all(&[b'\n'; 65_536]).unwrap();
+    node.process = Some(node.after("true").stderr(pipe).spawn().unwrap());
+    ready(std::slice::from_ref(&node.client)).await;
+    decides(&node.client, 0).await;
+    eventually(async || {
+        // Each of these is worth several lines.
+        for _ in 0..200 {
+            tokio::net::TcpStream::connect(("127.0.0.1", node.ports.peers)).await?;
+        }
+        holds(!node.client.metrics().await?.contains("fpcd_log_lines_dropped_total 0"))
+    })
+    .await;
+    node.stop().await;
+}
+
+#[tokio::test]
+async fn a_flush_that_hangs_is_reported_by_the_node_and_its_peers() {
+    let mut net = Net::start(Plan { committee: Some(3), ..Plan::new(4, 150) }).await;
+    let (clients, home) = (net.clients(), net.nodes[3].member.home.path().to_owned());
+    let mut compiler = std::process::Command::new("cc");
+    compiler.args(["-Wall", "-Werror", "-shared", "-fPIC", "-o"]).arg(home.join("hang.so"));
+    assert!(compiler.arg(repository().join("tests/e2e/hang.c")).status().unwrap().success());
+    net.nodes[3].stop().await;
+    let mut node = command(&home, "run --home .");
+    node.env("LD_PRELOAD", home.join("hang.so")).env("HANG_WHILE", home.join("hang"));
+    let _node = node.stderr(fs::File::create(home.join("log")).unwrap()).spawn().unwrap();
+    ready(&clients).await;
+
+    fs::write(home.join("hang"), "").unwrap();
+    let watch = async {
+        not_ready(&clients[3], "disk", "a write to the disk has not ended").await;
+        eventually(async || {
+            contains(&fs::read_to_string(home.join("log"))?, "a write to the disk")
+        })
+        .await;
+        eventually(async || holds(clients[0].status().await?.reachable_mana == 0.75)).await;
+        fs::remove_file(home.join("hang")).unwrap();
+    };
+    tokio::join!(submit(&clients, 0..1, |_, _| true), watch);
+    agreed(&clients, 0).await;
+    ready(&clients).await;
+    eventually(async || holds(clients[0].status().await?.reachable_mana == 1.0)).await;
+}
+
+#[tokio::test]
+async fn sighup_rereads_what_it_can_and_nothing_if_a_file_is_bad() {
+    let (mut node, _guard) = alone(1, "").await;
+    node.start("").await;
+    fs::write(node.home.join("mana.csv"), "node,mana\nnobody,5\n").unwrap();
+    edit(&node.home.join("config.toml"), "\"info\"", "\"debug\"");
+    node.signal(Signal::HUP);
+    node.logs("SIGHUP changed nothing").await;
+    assert!(!node.log().contains("round ended"));
+
+    fs::write(node.home.join("mana.csv"), format!("node,mana\n{},5\n", node.id)).unwrap();
+    edit(&node.home.join("config.toml"), "max_peers = 128", "max_peers = 64");
+    node.signal(Signal::HUP);
+    node.logs("a change of max_peers needs a restart").await;
+    node.logs("round ended").await;
+    assert_eq!(node.client.mana().await.unwrap(), [ManaRow::new(&node.id, 5)]);
+}
+
+#[tokio::test]
+async fn idle_clients_cannot_use_up_the_open_files_and_too_few_are_refused() {
+    let (mut node, _guard) = alone(1, "").await;
+    let output = node.after("ulimit -n 40").stderr(Stdio::piped()).output().await.unwrap();
+    contains(&String::from_utf8_lossy(&output.stderr), "the limit on open files is 40").unwrap();
+    node.start_after("ulimit -n 128").await;
+    let mut idle = Vec::new();
+    for _ in 0..200 {
+        idle.push(tokio::net::TcpStream::connect(("127.0.0.1", node.ports.api)).await.unwrap());
+    }
+    let client = Client::new(&format!("127.0.0.1:{}", node.ports.api)).unwrap();
+    decides(&client, 0).await;
+    assert!(client.status().await.unwrap().ready);
+}
+
+#[tokio::test]
+async fn a_file_that_cannot_grow_ends_the_node_with_the_cause_and_loses_nothing() {
+    let (mut node, _guard) = alone(1, "").await;
+    node.start_after("ulimit -f 4096").await;
+    let mut taken = 0;
+    while node
+        .client
+        .submit(&(taken..taken + 2000).map(|vote| spending(vote, &id(vote))).collect::<Vec<_>>())
+        .await
+        .is_ok()
+    {
+        taken += 2000;
+    }
+    assert!(!node.ended().await);
+    contains(&node.log(), "File too large").unwrap();
+    node.start("").await;
+    agreed(&[node.client.clone()], taken - 1).await;
+}
+
+#[tokio::test]
+async fn a_database_that_is_deleted_is_noticed_at_once_and_at_the_next_start() {
+    let mut net = Net::start(Plan::new(2, 100)).await;
+    let home = net.nodes[0].member.home.clone();
+    eventually(async || holds(home.peers().exists())).await;
+    fs::remove_file(home.database()).unwrap();
+    not_ready(&net.nodes[0].client, "silent", "deleted or replaced").await;
+    net.nodes[0].stop().await;
+    net.start().await.unwrap();
+    contains(&fs::read_to_string(net.nodes[0].log_file()).unwrap(), "its database is gone")
+        .unwrap();
+}
+
+#[tokio::test]
+async fn a_member_without_its_share_votes_on() {
+    let mut net = Net::start(Plan { committee: Some(3), ..Plan::new(3, 150) }).await;
+    net.nodes[0].stop().await;
+    fs::remove_file(net.nodes[0].member.home.beacon_key()).unwrap();
+    net.start().await.unwrap();
+    submit(&net.clients(), 0..1, |_, _| true).await;
+    agreed(&net.clients(), 0).await;
+    contains(&fs::read_to_string(net.nodes[0].log_file()).unwrap(), "beacon.key is missing")
+        .unwrap();
+}

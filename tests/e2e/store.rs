@@ -1,0 +1,66 @@
+//! The database's file over a node's life.
+
+use std::fs;
+
+use crate::support::*;
+
+const VOTES: usize = 60_000;
+
+async fn fill(node: &Operator) {
+    for first in (0..VOTES).step_by(10_000) {
+        let votes: Vec<_> = (first..first + 10_000).map(|vote| spending(vote, &id(vote))).collect();
+        node.client.submit(&votes).await.unwrap();
+        eventually(async || holds(node.client.status().await?.open_votes == 0)).await;
+    }
+}
+
+fn size(node: &Operator) -> u64 {
+    node.home.join("fpcd.redb").metadata().unwrap().len()
+}
+
+#[tokio::test]
+async fn a_start_reads_little_of_a_large_database_and_damage_is_still_found() {
+    let (mut node, _guard) = alone(7, "").await;
+    node.start("").await;
+    fill(&node).await;
+    // This start moves the journal into the tables.
+    node.stop().await;
+    node.start("").await;
+    for signal in [Signal::KILL, Signal::TERM] {
+        node.signal(signal);
+        node.ended().await;
+        node.start("").await;
+        let read = node.figure("io", "rchar:");
+        assert!(read < size(&node) / 10, "{read} of {} bytes after {signal:?}", size(&node));
+    }
+    node.stop().await;
+    let before = size(&node);
+    succeeds(&node.home, "compact --home .").await;
+    assert!(size(&node) < before);
+
+    let (file, spent) = (node.home.join("fpcd.redb"), id(VOTES / 2));
+    let (good, mut bytes) = (fs::read(&file).unwrap(), fs::read(&file).unwrap());
+    let places: Vec<_> =
+        (0..bytes.len()).filter(|at| bytes[*at..].starts_with(spent.as_bytes())).collect();
+    places.into_iter().for_each(|at| bytes[at] ^= 1);
+    fs::write(&file, bytes).unwrap();
+    fails(&node.home, "run --home .", "fpcd.redb is damaged").await;
+    assert!(!fails(&node.home, "run --home .", "fpcd.redb is damaged").await.contains("starting"));
+    fails(&node.home, "compact --home .", "fpcd.redb is damaged").await;
+    fs::write(&file, good).unwrap();
+    node.start("").await;
+    agreed(&[node.client.clone()], VOTES / 2).await;
+}
+
+#[tokio::test]
+async fn the_file_shrinks_once_its_decisions_have_expired() {
+    let (mut node, _guard) = alone(7, "").await;
+    node.start("").await;
+    fill(&node).await;
+    let full = size(&node);
+    edit(&node.home.join("config.toml"), "keep_decisions = \"30d\"", "keep_decisions = \"1s\"");
+    node.signal(Signal::HUP);
+    eventually(async || holds(size(&node) < full / 4)).await;
+    submit(&[node.client.clone()], VOTES..VOTES + 1, |_, _| true).await;
+    assert!(node.client.vote(&id(0)).await.is_err());
+}

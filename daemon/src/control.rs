@@ -18,7 +18,14 @@ const QUEUE: usize = 1024;
 
 pub type Answer<T> = oneshot::Sender<T>;
 /// Comes once the change is on disk.
-pub type Acknowledgement = Answer<Result<(), SubmitError>>;
+pub type Acknowledgement = Answer<Result<(), Refused>>;
+
+#[derive(Debug)]
+pub enum Refused {
+    Engine(SubmitError),
+    /// Why nothing can be stored for now.
+    Disk(String),
+}
 
 /// The state of some votes in memory.
 pub struct Live {

@@ -1,7 +1,9 @@
 use std::fs;
 
+use ed25519_dalek::SigningKey;
 use fpc_client::{EventKind, ManaRow};
 use fpc_lab::adversary::{Script, Strategy};
+use fpc_proto::{NodeId, statement::Certificate};
 use serde_json::Value;
 
 use crate::support::*;
@@ -74,6 +76,7 @@ async fn a_certificate_verifies_with_no_node_running_and_not_with_any_field_chan
         let verdict = succeeds(folder, VERIFY).await;
         assert!(verdict.contains(&format!("{} is a final {opinion}", id(vote))), "{verdict}");
         assert_eq!(verdict.contains("coin <7>"), vote < 2);
+        assert_eq!(verdict.contains("if it has these spends"), vote == 1);
         let forgeries = changed(&certificates[vote]);
         assert!(forgeries.len() > 20);
         for forgery in forgeries {
@@ -81,6 +84,27 @@ async fn a_certificate_verifies_with_no_node_running_and_not_with_any_field_chan
             fails(folder, VERIFY, "is not a valid certificate").await;
         }
     }
+    // Anyone can claim that some vote shares a spend with a winner.
+    let mut forgery: Certificate = serde_json::from_value(certificates[1].clone()).unwrap();
+    let key = SigningKey::from_bytes(&[1; 32]);
+    forgery.id = id(9).parse().unwrap();
+    let signature = forgery.loss_by(NodeId::of(&key)).sign(&key);
+    let loss = forgery.lost_to.as_mut().unwrap();
+    (loss.issuer, loss.signature) = (NodeId::of(&key), signature);
+    fs::write(folder.join("c.json"), serde_json::to_string(&forgery).unwrap()).unwrap();
+    fails(folder, VERIFY, "name them with --spends").await;
+    fails(folder, format!("{VERIFY} --spends another"), "other spends than --spends").await;
+    let mut known = command(folder, VERIFY);
+    known.args(["--spends", "fee 1", "--spends", "coin <7>"]);
+    assert!(
+        known
+            .output()
+            .await
+            .unwrap()
+            .stdout
+            .starts_with(format!("valid: vote {} is a final dislike\n", id(9)).as_bytes())
+    );
+
     fs::write(folder.join("node-0/mana.csv"), format!("node,mana\n{},1", net.nodes[0].member.id))
         .unwrap();
     fails(folder, VERIFY, "not the table").await;

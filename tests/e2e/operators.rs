@@ -92,6 +92,7 @@ async fn a_ceremony_that_the_release_began_is_finished_by_both_binaries() {
     let folder = folder.path();
     begin_ceremony(folder, 3).await;
     edit(&folder.join("dkg/ceremony.json"), "\"version\": 2", "\"version\": 1");
+    contains(&run(folder, "dkg step --home op2 --dir dkg").await.2, "not signed").unwrap();
     let mut outputs = Vec::new();
     for turn in 0..12 {
         let program = if turn < 2 || turn % 3 == 0 { released() } else { FPCD.into() };

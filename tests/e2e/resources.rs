@@ -119,6 +119,8 @@ async fn a_database_that_is_deleted_is_noticed_at_once_and_at_the_next_start() {
     eventually(async || holds(home.peers().exists())).await;
     fs::remove_file(home.database()).unwrap();
     not_ready(&net.nodes[0].client, "silent", "deleted or replaced").await;
+    let refusal = net.nodes[0].client.submit(&[spending(0, "coin")]).await.unwrap_err();
+    assert_eq!(refusal.status(), Some(503));
     net.nodes[0].stop().await;
     net.start().await.unwrap();
     contains(&fs::read_to_string(net.nodes[0].log_file()).unwrap(), "its database is gone")

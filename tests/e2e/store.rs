@@ -38,15 +38,21 @@ async fn a_start_reads_little_of_a_large_database_and_damage_is_still_found() {
     succeeds(&node.home, "compact --home .").await;
     assert!(size(&node) < before);
 
-    let (file, spent) = (node.home.join("fpcd.redb"), id(VOTES / 2));
-    let (good, mut bytes) = (fs::read(&file).unwrap(), fs::read(&file).unwrap());
-    let places: Vec<_> =
-        (0..bytes.len()).filter(|at| bytes[*at..].starts_with(spent.as_bytes())).collect();
-    places.into_iter().for_each(|at| bytes[at] ^= 1);
-    fs::write(&file, bytes).unwrap();
-    fails(&node.home, "run --home .", "fpcd.redb is damaged").await;
-    assert!(!fails(&node.home, "run --home .", "fpcd.redb is damaged").await.contains("starting"));
-    fails(&node.home, "compact --home .", "fpcd.redb is damaged").await;
+    let file = node.home.join("fpcd.redb");
+    let good = fs::read(&file).unwrap();
+    // The second stands in a page that each start rewrites, with a new checksum.
+    for text in [id(VOTES / 2), "mana_file".into()] {
+        let mut bytes = good.clone();
+        let places = (0..good.len()).filter(|at| good[*at..].starts_with(text.as_bytes()));
+        places.for_each(|at| bytes[at + 8] ^= 1);
+        fs::write(&file, bytes).unwrap();
+        _ = fs::remove_file(node.home.join("fpcd.damaged"));
+        fails(&node.home, "run --home .", "fpcd.redb is damaged").await;
+        assert!(
+            !fails(&node.home, "run --home .", "fpcd.redb is damaged").await.contains("starting")
+        );
+        fails(&node.home, "compact --home .", "fpcd.redb is damaged").await;
+    }
     fs::write(&file, good).unwrap();
     node.start("").await;
     agreed(&[node.client.clone()], VOTES / 2).await;

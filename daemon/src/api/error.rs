@@ -9,7 +9,7 @@ use axum::{
 use fpc_client::Problem;
 use fpc_proto::votes::SubmitError;
 
-use crate::control::Unavailable;
+use crate::control::{Refused, Unavailable};
 
 /// A message may quote the request, which can be megabytes long.
 const MAX_MESSAGE_CHARS: usize = 500;
@@ -74,8 +74,12 @@ impl From<Unavailable> for ApiError {
     }
 }
 
-impl From<SubmitError> for ApiError {
-    fn from(error: SubmitError) -> Self {
+impl From<Refused> for ApiError {
+    fn from(refused: Refused) -> Self {
+        let error = match refused {
+            Refused::Engine(error) => error,
+            Refused::Disk(why) => return Self::busy(why),
+        };
         match error {
             SubmitError::OtherSpends(_) => Self::new(StatusCode::CONFLICT, error),
             SubmitError::TooLarge(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),

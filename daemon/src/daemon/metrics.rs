@@ -16,7 +16,9 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::readiness::CAUSES;
+/// The label of each kind of reason for which a node is not ready.
+pub(super) const CAUSES: [&str; 8] =
+    ["blacklisted", "contradiction", "silent", "disk", "files", "clock", "beacon", "mana"];
 
 /// The engine's, and the two that only the daemon sees.
 pub fn refusal_reasons() -> Vec<&'static str> {

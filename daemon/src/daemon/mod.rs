@@ -1,17 +1,12 @@
 //! A running node: threads for the engine with its network, for the API, the store and the log.
 
-mod beacon_input;
 mod driver;
-mod duty;
 mod healing;
 mod limits;
 mod metrics;
 mod orders;
 mod presence;
-mod readiness;
-mod reload;
 mod timekeeper;
-mod views;
 
 use anyhow::{Result, ensure};
 use ed25519_dalek::SigningKey;
@@ -24,10 +19,8 @@ use fpc_proto::{
 use tokio::sync::{mpsc, watch};
 
 use self::{
-    driver::Driver,
-    duty::Duty,
+    driver::{Driver, Duty, Files, Reloader},
     metrics::Metrics,
-    reload::{Files, Reloader},
     timekeeper::Timekeeper,
 };
 pub use self::{metrics::refusal_reasons, orders::Orders, presence::Presence};
@@ -114,12 +107,16 @@ fn warn_of_rules(genesis: &Genesis, founders: Option<&ManaTable>, table: &ManaTa
 }
 
 /// Sets the clock to the time to start from. A committee's values are only as right as its clocks.
-fn timekeeper(genesis: &Genesis, guard: u64, clock: &Clock) -> Option<Timekeeper> {
+fn timekeeper(
+    genesis: &Genesis,
+    (guard, noted_ms): (u64, u64),
+    clock: &Clock,
+) -> Option<Timekeeper> {
     let (schedule, BeaconSource::Committee(_)) = (genesis.schedule(), &genesis.beacon) else {
         return None;
     };
     let signed_until_ms = guard.checked_sub(1).map_or(0, |ended| schedule.end_ms(ended));
-    let keeper = Timekeeper::new(schedule, signed_until_ms, uptime_ms());
+    let keeper = Timekeeper::new(schedule, (signed_until_ms, noted_ms), uptime_ms());
     clock.make_steady(timekeeper::tolerance_ms(schedule));
     clock.shift(keeper.first_lead_ms(clock.now_ms()));
     Some(keeper)
@@ -181,7 +178,8 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     let clock = Clock::default();
     clock.skew(orders.borrow().skew_ms);
     let presence = Presence::new(key.clone(), network_id, clock.now_ms());
-    let time = timekeeper(&genesis, saved.guard, &clock);
+    let time =
+        timekeeper(&genesis, (saved.guard, store.noted(store::Noted::Time)?.unwrap_or(0)), &clock);
     let beacon =
         Beacon::new((&genesis.beacon, schedule), id, || beacon_share(&home), clock.now_ms())?;
     let options = net::Options {

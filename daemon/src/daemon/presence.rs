@@ -28,6 +28,7 @@ struct Note {
     /// Random.
     run: u64,
     started_ms: u64,
+    has_signed: bool,
     seen: Vec<u64>,
     signature: Bytes,
 }
@@ -53,8 +54,9 @@ pub struct Presence {
     network: NetworkId,
     note: Note,
     /// Whether any peer has been asked, and has answered or is too old to.
-    pub has_asked: bool,
-    has_signed: bool,
+    has_asked: bool,
+    /// The runs that this one has waited for.
+    awaited: Vec<u64>,
     silent_until_ms: Option<u64>,
     pub yielded_ms: Option<u64>,
     /// The younger runs that have been found.
@@ -67,10 +69,15 @@ pub struct Presence {
 }
 
 impl Note {
+    /// Of two runs the lesser goes on. The start counts second, since a wrong clock may have read it.
+    fn rank(&self) -> (bool, u64, u64) {
+        (!self.has_signed, self.started_ms, self.run)
+    }
+
     fn signed_bytes(&self, network: NetworkId) -> Vec<u8> {
         [
             &b"fpcd v1 presence\0"[..],
-            &wire::encode(&(network, self.run, self.started_ms, &self.seen)),
+            &wire::encode(&(network, self.run, self.started_ms, self.has_signed, &self.seen)),
         ]
         .concat()
     }
@@ -83,17 +90,16 @@ fn push_within_limit<T>(list: &mut Vec<T>, item: T) {
 
 impl Presence {
     pub fn new(key: SigningKey, network: NetworkId, started_ms: u64) -> Self {
-        let mut note =
-            Note { run: rand::random(), started_ms, seen: Vec::new(), signature: Bytes::default() };
-        note.signature = Bytes(key.sign(&note.signed_bytes(network)).to_bytes().to_vec());
-        let (has_asked, has_signed, is_on_duty, has_news) = Default::default();
+        let (seen, signature) = Default::default();
+        let note = Note { run: rand::random(), started_ms, has_signed: false, seen, signature };
+        let (has_asked, awaited, is_on_duty, has_news) = Default::default();
         let (silent_until_ms, yielded_ms, twins, notes, off_duty) = Default::default();
-        Self {
+        let mut presence = Self {
             key,
             network,
             note,
             has_asked,
-            has_signed,
+            awaited,
             silent_until_ms,
             yielded_ms,
             twins,
@@ -101,7 +107,20 @@ impl Presence {
             has_news,
             notes,
             off_duty,
-        }
+        };
+        presence.sign_note();
+        presence
+    }
+
+    fn sign_note(&mut self) {
+        self.note.signature =
+            Bytes(self.key.sign(&self.note.signed_bytes(self.network)).to_bytes().to_vec());
+        self.has_news = true;
+    }
+
+    /// Whether to go on greeting: a twin's note may have been stale.
+    pub fn asks_again(&self) -> bool {
+        !self.has_asked || !self.twins.is_empty()
     }
 
     pub fn is_waiting(&self, uptime_ms: u64) -> bool {
@@ -124,7 +143,9 @@ impl Presence {
 
     pub fn set_duty(&mut self, is_on_duty: bool) {
         self.has_news |= std::mem::replace(&mut self.is_on_duty, is_on_duty) != is_on_duty;
-        self.has_signed |= is_on_duty;
+        if is_on_duty && !std::mem::replace(&mut self.note.has_signed, true) {
+            self.sign_note();
+        }
     }
 
     /// Whether all peers should get a new hello.
@@ -188,17 +209,17 @@ impl Presence {
         }
         if !self.note.seen.contains(&other.run) {
             push_within_limit(&mut self.note.seen, other.run);
-            self.note.signature =
-                Bytes(self.key.sign(&self.note.signed_bytes(self.network)).to_bytes().to_vec());
-            self.has_news = true;
+            self.sign_note();
         }
-        let is_younger = (self.note.started_ms, self.note.run) > (other.started_ms, other.run);
+        let gives_way = !self.note.has_signed || self.note.rank() > other.rank();
         if !other.seen.contains(&self.note.run) {
-            // Only once, and only for a run that may well be alive: a peer can repeat old notes.
-            if is_connected && is_younger {
-                self.silent_until_ms.get_or_insert(uptime_ms + PROBATION_MS);
+            // Only so often, and only for a run that may well be alive: a peer can repeat old notes.
+            let is_new = !self.awaited.contains(&other.run) && self.awaited.len() < MAX_RUNS;
+            if is_connected && gives_way && is_new {
+                self.awaited.push(other.run);
+                self.silent_until_ms = Some(uptime_ms + PROBATION_MS);
             }
-        } else if is_younger || !self.has_signed {
+        } else if gives_way {
             self.yielded_ms.get_or_insert(uptime_ms);
         } else if !self.twins.contains(&other.run) {
             self.twins.push(other.run);
@@ -240,13 +261,16 @@ mod tests {
 
     #[test]
     fn a_copy_never_signs_and_the_original_goes_on() {
-        let (mut original, mut copy, mut peer) = (run(1, 0), run(1, 50), run(2, 0));
-        for _ in 0..3 {
-            greet(&mut original, &mut peer, 0);
-            greet(&mut copy, &mut peer, 0);
+        // The copy's clock may be behind.
+        for started_ms in [10, 90] {
+            let (mut original, mut copy, mut peer) = (run(1, 50), run(1, started_ms), run(2, 0));
+            for _ in 0..3 {
+                greet(&mut original, &mut peer, 0);
+                greet(&mut copy, &mut peer, 0);
+            }
+            assert!(!copy.note.has_signed && copy.yielded_ms.is_some());
+            assert_eq!((original.twins.len(), original.problem(RIGHT_OF_WAY_MS, false)), (1, None));
         }
-        assert!(!copy.has_signed && copy.yielded_ms.is_some());
-        assert_eq!((original.twins.len(), original.problem(RIGHT_OF_WAY_MS, false)), (1, None));
     }
 
     #[test]

@@ -33,7 +33,7 @@ impl CeremonyFile {
         text::read_json_up_to(path, "ceremony file", VERSION)
     }
 
-    fn is_signed(&self) -> bool {
+    pub fn is_signed(&self) -> bool {
         self.version > 1
     }
 }

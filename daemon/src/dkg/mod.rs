@@ -7,12 +7,13 @@ mod files;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use commonware_codec::{Decode, Encode};
 use commonware_cryptography::{
     bls12381::{
         dkg::feldman_desmedt::{
-            Dealer, DealerLogSummary, DealerPubMsg, Info, Logs, Player, Reveal, SignedDealerLog,
+            Dealer, DealerLogSummary, DealerPubMsg, Error, FinalizeError, Info, Logs, Player,
+            Reveal, SignedDealerLog,
         },
         primitives::{sharing::Mode, variant::MinSig},
     },
@@ -54,6 +55,11 @@ pub fn begin(folder: &Path, mut members: Vec<NodeId>) -> Result<PathBuf> {
     let file = CeremonyFile { version: files::VERSION, ceremony: Digest(rand::random()), members };
     text::write_json(&path, &file, Access::Public)?;
     Ok(path)
+}
+
+/// Only the ceremonies of the first release are not.
+pub fn is_signed(folder: &Path) -> Result<bool> {
+    Ok(CeremonyFile::read(&folder.join("ceremony.json"))?.is_signed())
 }
 
 fn public_key(member: NodeId) -> Result<PublicKey> {
@@ -101,7 +107,12 @@ pub fn step(home: &Home, folder: &Path) -> Result<Progress> {
     let seed_file = home.path().join(format!("dkg-{:.16}.key", ceremony.ceremony));
     if !seed_file.exists() {
         let dealt = folder.file(Stage::Deal, id);
-        ensure!(!dealt.exists(), "{} is missing; begin a new ceremony", seed_file.display());
+        if dealt.exists() {
+            folder
+                .read(Stage::Deal, id)
+                .context("this member has not dealt yet; remove the file under its name")?;
+            bail!("{} is missing; begin a new ceremony", seed_file.display());
+        }
         keys::write_secret(&seed_file, id, rand::random())?;
     }
     // The stored seed gives the same dealing in every run. The members go into it, so that a
@@ -161,7 +172,15 @@ pub fn step(home: &Home, folder: &Path) -> Result<Progress> {
         let (signer, log) = log.with_context(|| folder.blame(Stage::Log, member))?;
         logs.record(signer, log);
     }
-    let (output, share) = player.finalize::<Majority>(&mut rand::rng(), logs, &Sequential)?;
+    let explain = |error: FinalizeError<PublicKey>| {
+        let is_dealer = |member: &&NodeId| matches!(&error, FinalizeError::Error(Error::InvalidPersistedDealing { dealer }) if dealer.contains(&hex::encode(member.0)));
+        match members.iter().find(is_dealer) {
+            Some(member) => anyhow!(folder.blame(Stage::Log, *member)),
+            None => error.into(),
+        }
+    };
+    let (output, share) =
+        player.finalize::<Majority>(&mut rand::rng(), logs, &Sequential).map_err(explain)?;
     let result = CommitteeFile {
         version: 1,
         committee: committee::describe(members.clone(), output.public())?,

@@ -6,19 +6,28 @@
 use std::{
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    sync::{Once, PoisonError, RwLock},
+    sync::{Mutex, Once, PoisonError, RwLock},
+    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
 use redb::{
     Builder, CompactionError, CompactionMode, ConcurrencyMode, Database, DatabaseError,
-    ReadTransaction, ReadableDatabase, StorageError, WriteTransaction,
+    ReadTransaction, ReadableDatabase, StorageError, TableDefinition, TableError, WriteTransaction,
 };
+
+use super::scrub::Scrub;
 
 /// Half of it buffers a transaction's pages; one that does not fit writes pages more than once.
 const CACHE_BYTES: usize = 16 << 20;
 /// A file up to this size is checked at every start.
 const SMALL_BYTES: u64 = 8 << 20;
+/// A larger one is checked in the background, once the start is over.
+const FIRST_SCRUB_AFTER: Duration = Duration::from_secs(10);
+const SCRUB_EVERY: Duration = Duration::from_secs(86_400);
+
+/// It exists only in a file that was found damaged, whose checksums may all be right again by now.
+const DAMAGE: TableDefinition<'_, (), ()> = TableDefinition::new("damage");
 
 pub(super) struct DatabaseFile {
     path: PathBuf,
@@ -26,6 +35,7 @@ pub(super) struct DatabaseFile {
     identity: (u64, u64),
     /// `None` once it is closed.
     database: RwLock<Option<Database>>,
+    first_scrub: Mutex<Option<Scrub>>,
 }
 
 fn builder(checks: bool) -> Builder {
@@ -53,6 +63,13 @@ fn explain(path: &Path, error: DatabaseError) -> anyhow::Error {
     }
 }
 
+fn refuse_if_damaged(path: &Path, database: &Database) -> Result<()> {
+    match database.begin_read()?.open_table(DAMAGE) {
+        Err(TableError::TableDoesNotExist(_)) => Ok(()),
+        _ => Err(report_damage(path, "an earlier run found a bad page")),
+    }
+}
+
 /// redb trusts the pages that it reads, and may panic on a damaged one.
 pub fn explain_panics(path: &Path) {
     let (path, usual) = (path.to_owned(), std::panic::take_hook());
@@ -73,6 +90,7 @@ pub fn compact_file(path: &Path) -> Result<(u64, u64)> {
     let compact = || {
         let before = path.metadata()?.len();
         let mut database = builder(true).open(path).map_err(|error| explain(path, error))?;
+        refuse_if_damaged(path, &database)?;
         database.compact(CompactionMode::Maximum)?;
         database.close()?;
         anyhow::Ok((before, path.metadata()?.len()))
@@ -83,20 +101,26 @@ pub fn compact_file(path: &Path) -> Result<(u64, u64)> {
 impl DatabaseFile {
     pub fn open(path: &Path) -> Result<Self> {
         let (bytes, mark) = (path.metadata().map_or(0, |file| file.len()), damage_mark(path));
-        let (mut builder, told) = (builder(bytes <= SMALL_BYTES || mark.exists()), Once::new());
+        let checks = bytes <= SMALL_BYTES || mark.exists();
+        let (mut opener, told) = (builder(checks), Once::new());
         if bytes > SMALL_BYTES {
-            builder.set_repair_callback(move |_| {
+            opener.set_repair_callback(move |_| {
                 told.call_once(|| {
                     tracing::warn!("checking all {} MB of the database", bytes / 1_000_000)
                 })
             });
         }
-        let database = builder.create(path).map_err(|error| explain(path, error))?;
+        let database = opener.create(path).map_err(|error| explain(path, error))?;
+        refuse_if_damaged(path, &database)?;
+        let first_scrub = (!checks)
+            .then(|| Scrub::begin(|| builder(true), path, FIRST_SCRUB_AFTER))
+            .transpose()?
+            .into();
         _ = std::fs::remove_file(mark);
         // A new file must itself survive a power cut, or the signing guard would not.
         std::fs::File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?;
         let identity = path.metadata().map(|file| (file.dev(), file.ino()))?;
-        Ok(Self { path: path.into(), identity, database: RwLock::new(Some(database)) })
+        Ok(Self { path: path.into(), identity, database: RwLock::new(Some(database)), first_scrub })
     }
 
     fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
@@ -123,16 +147,22 @@ impl DatabaseFile {
         Ok((file.len(), disk.map_or(0, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))))
     }
 
-    /// Checks every page, beside the writer. Only damage is an error.
-    pub fn scrub(&self) -> Result<()> {
-        match builder(true).set_cache_size(1 << 20).open_read_only(&self.path) {
-            Err(DatabaseError::Storage(StorageError::Corrupted(how))) => {
-                return Err(report_damage(&self.path, how));
+    /// Checks every page now and then, until it finds damage.
+    pub fn scrub_until_damaged(&self) -> anyhow::Error {
+        let mut scrub = self.first_scrub.lock().unwrap_or_else(PoisonError::into_inner).take();
+        loop {
+            if let Some(how) = scrub.and_then(Scrub::finish) {
+                _ = self.begin_write().and_then(|transaction| {
+                    transaction.open_table(DAMAGE)?;
+                    Ok(transaction.commit()?)
+                });
+                return report_damage(&self.path, how);
             }
-            Err(error) => tracing::warn!("cannot check the database: {error}"),
-            Ok(_) => tracing::debug!("checked every page of the database"),
+            std::thread::sleep(SCRUB_EVERY);
+            scrub = Scrub::begin(|| builder(true), &self.path, Duration::ZERO)
+                .inspect_err(|error| tracing::warn!("cannot check the database: {error}"))
+                .ok();
         }
-        Ok(())
     }
 
     /// Gives free pages back, and keeps readers waiting meanwhile. Returns false if one was in the way.

@@ -4,6 +4,7 @@ mod file;
 mod format;
 mod read;
 mod recent;
+mod scrub;
 mod tables;
 mod upkeep;
 mod write;
@@ -71,6 +72,24 @@ mod meta {
     pub const GUARD: &str = "guard";
     pub const LAST_EVENT: &str = "last_event";
     pub const MANA_FILE: &str = "mana_file";
+}
+
+/// Numbers that the daemon keeps beside the engine's. A release that lacks one ignores it.
+#[derive(Debug, Clone, Copy)]
+pub enum Noted {
+    /// A recent time that a quorum had reached.
+    Time,
+    /// About the most entries since the file last shrank.
+    Peak,
+}
+
+impl Noted {
+    fn key(self) -> &'static str {
+        match self {
+            Self::Time => "time",
+            Self::Peak => "peak",
+        }
+    }
 }
 
 /// Stored by position: add variants at the end.

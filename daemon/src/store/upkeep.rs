@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::Store;
+use super::{Noted, Store};
 use crate::clock::uptime_ms;
 
 /// The most that a crash takes off the node's age.
@@ -17,6 +17,7 @@ const MINUTES_MARGIN_ROUNDS: u64 = 8;
 /// A store with more entries would keep the engine waiting for too long while it shrinks.
 const MAX_ENTRIES_TO_SHRINK: u64 = 100_000;
 const MIN_BYTES_TO_SHRINK: u64 = 2 << 20;
+/// For a file of a release that noted no peak.
 const USUAL_ENTRY_BYTES: u64 = 1000;
 
 #[derive(Debug, Clone, Copy)]
@@ -36,7 +37,9 @@ pub(super) struct Upkeep {
 
 impl Upkeep {
     pub fn new(store: &Store, retention: Retention) -> Result<Self> {
-        let (age_ms, peak) = (store.age_ms()?, store.file.measure()?.0 / USUAL_ENTRY_BYTES);
+        let guess = store.file.measure()?.0 / USUAL_ENTRY_BYTES;
+        let (age_ms, peak) = (store.age_ms()?, store.noted(Noted::Peak)?.unwrap_or(guess));
+        store.note(Noted::Peak, peak)?;
         Ok(Self { retention, start_ms: (age_ms, uptime_ms()), noted_ms: age_ms, peak })
     }
 
@@ -54,12 +57,12 @@ impl Upkeep {
         let margin_ms = 2 * step_ms + 5000 + MINUTES_MARGIN_ROUNDS * self.retention.period_ms;
         store.expire(age_ms.saturating_sub(keep_ms), margin_ms)?;
 
-        self.peak = self.peak.max(entries);
         let is_due = entries <= MAX_ENTRIES_TO_SHRINK && 2 * entries < self.peak;
-        if is_due && file_bytes > MIN_BYTES_TO_SHRINK && store.file.shrink()? {
+        let has_shrunk = is_due && file_bytes > MIN_BYTES_TO_SHRINK && store.file.shrink()?;
+        // This commit also keeps a start after a crash quick, which the one that shrinks does not.
+        if has_shrunk || entries > self.peak + self.peak / 8 {
             self.peak = entries;
-            // A start after a crash is quick only if the last commit was one of ours.
-            store.note_age(self.age_ms())?;
+            store.note(Noted::Peak, entries)?;
         }
         Ok(())
     }

@@ -78,6 +78,14 @@ impl Store {
         Ok(())
     }
 
+    pub fn noted(&self, what: Noted) -> Result<Option<u64>> {
+        get_meta(&self.file.begin_read()?.open_table(META)?, what.key())
+    }
+
+    pub(super) fn note(&self, what: Noted, value: u64) -> Result<()> {
+        self.change(|tables| tables.set_meta(what.key(), &value))
+    }
+
     pub(super) fn note_mana_file(&self, digest: Digest) -> Result<()> {
         self.change(|tables| tables.set_meta(meta::MANA_FILE, &digest))
     }

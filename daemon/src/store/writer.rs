@@ -18,14 +18,12 @@ use fpc_proto::{
 };
 use tokio::sync::{mpsc::UnboundedSender, watch};
 
-use super::{Retention, Stamp, Store, upkeep::Upkeep};
+use super::{Noted, Retention, Stamp, Store, upkeep::Upkeep};
 use crate::clock::{Clock, spoken, uptime_ms};
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
 const STALLED_AFTER_MS: u64 = 3000;
 const CLOSE_WITHIN: Duration = Duration::from_secs(5);
-const FIRST_SCRUB_AFTER: Duration = Duration::from_secs(10);
-const SCRUB_EVERY: Duration = Duration::from_secs(86_400);
 
 pub type Batch = (Ticket, Vec<Write>);
 type Chore = Box<dyn FnOnce(&mut Worker) -> Result<()> + Send>;
@@ -120,17 +118,6 @@ impl Worker {
     }
 }
 
-/// A start does not check a large file, so this finds damage in the pages that are seldom read.
-fn scrub(store: &Store) -> anyhow::Error {
-    std::thread::sleep(FIRST_SCRUB_AFTER);
-    loop {
-        if let Err(damage) = store.file.scrub() {
-            return damage;
-        }
-        std::thread::sleep(SCRUB_EVERY);
-    }
-}
-
 impl Writer {
     /// Reports each stored ticket. After an error it reports that and writes no more.
     pub fn spawn(
@@ -145,7 +132,7 @@ impl Writer {
         let mut worker =
             Worker { store, upkeep, clock, health: health.clone(), stored, last_event };
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
-        thread("scrub").spawn(move || _ = report.send(Err(scrub(&checked))))?;
+        thread("upkeep").spawn(move || _ = report.send(Err(checked.file.scrub_until_damaged())))?;
         thread("store").spawn(move || {
             match worker.run(&queue).context("cannot write to the database") {
                 Ok(()) => _ = report_closed.send(worker.store.file.close()),
@@ -178,6 +165,10 @@ impl Writer {
     /// The stored table now stands for the mana file with this digest.
     pub fn note_mana_file(&self, digest: Digest) {
         self.chore(move |worker| worker.store.note_mana_file(digest));
+    }
+
+    pub fn note_time(&self, time_ms: u64) {
+        self.chore(move |worker| worker.store.note(Noted::Time, time_ms));
     }
 
     /// Runs other work that may wait for the disk.

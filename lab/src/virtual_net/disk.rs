@@ -1,4 +1,4 @@
-use std::{collections::BTreeMap, sync::Arc};
+use std::{cell::Cell, collections::BTreeMap, sync::Arc};
 
 use fpc_proto::{
     Opinion, Round, SpendId, VoteId,
@@ -15,6 +15,8 @@ pub struct Disk {
     pub votes: BTreeMap<VoteId, VoteRecord>,
     pub wanted: Vec<VoteId>,
     pub contradictions: Vec<Arc<Contradiction>>,
+    /// How many records the engine has read.
+    pub reads: Cell<u64>,
     minutes: BTreeMap<Round, Vec<Minute>>,
     won: BTreeMap<SpendId, VoteId>,
     founding_table: Arc<ManaTable>,
@@ -27,6 +29,7 @@ impl Disk {
         let (votes, wanted, contradictions, minutes, won, proofs) = Default::default();
         Self {
             guard: 0,
+            reads: Cell::new(0),
             votes,
             wanted,
             contradictions,
@@ -79,6 +82,7 @@ impl Disk {
 
 impl Archive for Disk {
     fn vote(&self, id: &VoteId) -> Option<VoteRecord> {
+        self.reads.update(|reads| reads + 1);
         self.votes.get(id).cloned()
     }
 

@@ -5,6 +5,7 @@ mod chaos;
 mod conflicts;
 mod decoders;
 mod digests;
+mod extremes;
 mod gossip;
 mod liveness;
 mod properties;

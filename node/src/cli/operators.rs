@@ -151,6 +151,11 @@ impl Dkg {
             Self::Step { home, dir, wait } => (home.home(), dir, wait),
         };
         let _lock = home.lock()?;
+        if !dkg::is_signed(&dir)? {
+            eprintln!(
+                "Warning: this ceremony has version 1, whose files are not signed. Unless an older fpcd began it, someone has changed ceremony.json."
+            );
+        }
         loop {
             match dkg::step(&home, &dir)? {
                 Progress::Done { fingerprint, committee_file } => {

@@ -64,6 +64,9 @@ pub struct VerifyCertificate {
     /// The mana table that the network began with
     #[arg(long, value_name = "FILE")]
     mana: PathBuf,
+    /// Something that you know the vote to spend; give each. A loser's certificate cannot prove these
+    #[arg(long, value_name = "TEXT")]
+    spends: Option<Vec<String>>,
 }
 
 impl VerifyCertificate {
@@ -82,16 +85,31 @@ impl VerifyCertificate {
         let content = text::read(&self.file, MAX_PROOF_FILE_BYTES)?;
         let verify = || {
             let certificate: Certificate = text::parse_json(&content)?;
-            certificate.verify(&Electorate::founding(network, table.into()))?;
+            let electorate = Electorate::founding(network, table.into());
+            certificate.verify(&electorate)?;
+            match (&self.spends, &certificate.lost_to) {
+                (Some(known), _) => ensure!(
+                    certificate.spends == known.iter().collect(),
+                    "it gives the vote other spends than --spends"
+                ),
+                (None, Some(loss)) => ensure!(
+                    electorate.mana(&loss.issuer) > 0,
+                    "only a node without mana vouches for the loser's spends; name them with --spends"
+                ),
+                (None, None) => {}
+            }
             anyhow::Ok(certificate)
         };
         let Certificate { id, opinion, spends, lost_to, quorum, .. } = verify()
             .with_context(|| format!("{} is not a valid certificate", self.file.display()))?;
-        say!("valid: vote {id} is a final {opinion}");
+        let doubted = lost_to.as_ref().filter(|_| self.spends.is_none());
+        let condition = doubted.map(|loss| {
+            format!(" if it has these spends, as holder {} says; --spends checks that", loss.issuer)
+        });
+        say!("valid: vote {id} is a final {opinion}{}", condition.unwrap_or_default());
         spends.texts().iter().for_each(|spend| say!("spends {spend:?}"));
         if let Some(loss) = lost_to {
             say!("lost to {}, which has one of those spends", loss.id);
-            say!("its own spends are as node {} gives them", loss.issuer);
         }
         say!("marked by {} holders in round {}", quorum.signers().count(), quorum.round);
         Ok(())

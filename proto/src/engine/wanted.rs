@@ -5,7 +5,10 @@
 use std::collections::BTreeMap;
 
 use super::bucket::{Bucket, Rate};
-use crate::{Round, VoteId, statement::Statement};
+use crate::{
+    Round, VoteId,
+    statement::{Statement, spread},
+};
 
 const MAX_TRACKED: usize = 1024;
 /// Of one query, so that one holder cannot take all the room at once.
@@ -41,9 +44,7 @@ impl Wanted {
     ) -> Vec<VoteId> {
         let (ids, round) = (answer.list.ids(), answer.round);
         let (turn, mut news) = (round / ROUNDS_PER_START, Vec::new());
-        // Steps of the golden ratio spread evenly over a list of any length.
-        let fraction = u128::from(turn.wrapping_mul(0x9e37_79b9_7f4a_7c15));
-        let start = ((fraction * ids.len() as u128) >> 64) as usize;
+        let start = spread(turn, ids.len());
         let unknown =
             (start..ids.len()).chain(0..start).filter(|&i| answer.opinions.get(i).is_none());
         let votes = &mut self.votes;

@@ -258,3 +258,9 @@ pub fn positions<'a>(
         None
     })
 }
+
+/// A place in a list for each turn. Steps of the golden ratio spread evenly over any length.
+pub(crate) fn spread(turn: u64, len: usize) -> usize {
+    let fraction = u128::from(turn.wrapping_mul(0x9e37_79b9_7f4a_7c15));
+    ((fraction * len as u128) >> 64) as usize
+}

@@ -13,6 +13,7 @@ mod quorum;
 mod signed;
 mod signing;
 
+pub(crate) use self::list::spread;
 pub use self::{
     certificate::{Certificate, CertificateError, Contradiction, Loss},
     list::{ListBody, VoteList, positions},

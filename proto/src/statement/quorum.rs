@@ -104,22 +104,15 @@ impl Quorum {
         800 + 300 * signers
     }
 
-    pub fn verify(
-        &self,
-        claim: Claim,
-        electorate: &Electorate,
-        checked: &mut Checked,
-    ) -> Result<(), QuorumError> {
-        let per_leaf = Version::V2.ids_per_leaf();
-        let names_vote = |list: &Signers| {
-            let slot = list.index as usize % per_leaf;
-            (list.ids.get(slot), list.seals.get(slot)) == (Some(&claim.id), Some(&claim.seal))
-                && list.ids.len() == list.seals.len()
-                && list.ids.len() <= per_leaf
+    /// The checks that cost no hash. Until they pass, [`Self::excerpts`] may be far larger than this.
+    pub fn check_shape(&self, electorate: &Electorate) -> Result<(), QuorumError> {
+        let is_sound = |list: &Signers| {
+            list.ids.len() == list.seals.len()
+                && list.ids.len() <= Version::V2.ids_per_leaf()
                 && list.path.len() < u32::BITS as usize
                 && !list.signers.is_empty()
         };
-        if !self.lists.iter().all(names_vote) {
+        if !self.lists.iter().all(is_sound) {
             return Err(QuorumError::OtherVote);
         }
         let (mut seen, mut mana) = (BTreeSet::new(), 0);
@@ -129,8 +122,22 @@ impl Quorum {
             }
             mana += electorate.mana(&node);
         }
-        if !is_quorum(mana, electorate.total()) {
-            return Err(QuorumError::TooLittleMana);
+        is_quorum(mana, electorate.total()).then_some(()).ok_or(QuorumError::TooLittleMana)
+    }
+
+    pub fn verify(
+        &self,
+        claim: Claim,
+        electorate: &Electorate,
+        checked: &mut Checked,
+    ) -> Result<(), QuorumError> {
+        self.check_shape(electorate)?;
+        let names_vote = |list: &Signers| {
+            let slot = list.index as usize % Version::V2.ids_per_leaf();
+            (list.ids.get(slot), list.seals.get(slot)) == (Some(&claim.id), Some(&claim.seal))
+        };
+        if !self.lists.iter().all(names_vote) {
+            return Err(QuorumError::OtherVote);
         }
         for (node, excerpt) in self.excerpts(electorate.scope()) {
             let opened =

@@ -111,13 +111,24 @@ impl Engine {
             return Err(Refusal::Oversized);
         }
         let (mut checked, in_time) = (Checked::default(), self.poll.is_open(self.now_ms));
+        let (sender, mut is_spent) = (self.sender(from), false);
         for shown in quorums {
             let at = self.moment(archive);
+            let mut meter = self.peers.meter(sender);
+            let afford = |reads| {
+                is_spent = meter.reads(reads).is_err();
+                !is_spent
+            };
             let book = self.book.certified_mut().ok_or(Refusal::Malformed)?;
             let scope = book.electorate().scope();
-            if book.take_shown(shown, &mut checked, in_time, at).map_err(|_| Refusal::BadProof)? {
+            if book
+                .take_shown(shown, (&mut checked, in_time), afford, at)
+                .map_err(|_| Refusal::BadProof)?
+            {
                 self.inquiry.note_news(&from);
                 self.store_changes();
+            } else if is_spent {
+                break;
             }
             for proof in
                 self.detective.confront(shown, scope, |node| self.blacklist.contains(node))?

@@ -16,6 +16,9 @@ use crate::{
 const UNCONTESTED_SUPPORT: Ratio = Ratio::from_millionths(900_000);
 /// A third, and a margin for the noise of a draw.
 const ENOUGH_OF_A_LARGE_DRAW: Ratio = Ratio::from_millionths(400_000);
+/// Rejects may come from ledgers that have not submitted the rival yet. A node that has it waits this
+/// many counted rounds before it follows them, which it must in the end: they may never get it.
+const ROUNDS_TO_MEET_A_RIVAL: u16 = 16;
 
 /// The certified rules in one round.
 #[derive(Debug, Clone, Copy)]
@@ -98,6 +101,13 @@ impl Certified<'_> {
         match ballot.leaning {
             leaning if support.answered() * 2 <= self.total => leaning,
             Leaning::Reject if order.is_gt() && self.is_enough(accepting) => Leaning::Defer,
+            leaning
+                if ballot.has_rival
+                    && !ballot.invalid
+                    && ballot.rounds < ROUNDS_TO_MEET_A_RIVAL =>
+            {
+                leaning
+            }
             _ if order.is_lt() && self.is_enough(support.reject) => Leaning::Reject,
             leaning => leaning,
         }

@@ -29,6 +29,7 @@ use crate::{
     spends::seal,
     statement::{
         Checked, Claim, Contradiction, Cutter, Opinions, Quorum, QuorumError, Statement, VoteList,
+        spread,
     },
     votes::{
         Answers, Archive, Basis, Book, Changes, Limits, LiveVote, Moment, Status, Submission,
@@ -137,6 +138,7 @@ impl CertifiedBook {
                 _ = self.showing.take(
                     &shown,
                     (&mut Checked::default(), true),
+                    |_| true,
                     (&mut self.register, &self.minutes),
                     at,
                 );
@@ -190,17 +192,17 @@ impl CertifiedBook {
     pub fn take_shown(
         &mut self,
         shown: &Shown,
-        checked: &mut Checked,
-        in_time: bool,
+        checking: (&mut Checked, bool),
+        afford: impl FnOnce(usize) -> bool,
         at: Moment<'_>,
     ) -> Result<bool, QuorumError> {
-        self.showing.take(shown, (checked, in_time), (&mut self.register, &self.minutes), at)
+        self.showing.take(shown, checking, afford, (&mut self.register, &self.minutes), at)
     }
 
     /// Call as a round ends. Among many votes it looks at a window that moves with the rounds.
     pub fn doubts(&self, round: Round) -> Doubts {
         let (ids, mut doubts) = (self.count.list.ids(), Doubts::default());
-        let start = (round as usize).wrapping_mul(MAX_SHOWN) % ids.len().max(1);
+        let start = spread(round, ids.len());
         let is_doubtful = |index: &usize| match self.register.shelf.life(&ids[*index]) {
             // A first lock of this round is the usual way to a decision in the next.
             Some(Life::Open(vote)) => {

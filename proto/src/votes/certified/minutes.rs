@@ -14,12 +14,17 @@ use crate::{
 pub(super) const FRESH_ROUNDS: Round = 2;
 /// A signer, a root, a signature and their framing.
 const STATEMENT_BYTES: usize = 160;
+/// An id and its seal.
+const ENTRY_BYTES: usize = 64;
 
 #[derive(Debug, Default)]
 struct Page {
     statements: Vec<Arc<Statement>>,
     written: usize,
+    unwritten_bytes: usize,
+    /// Each once, in the order of their first statements.
     lists: Vec<Arc<VoteList>>,
+    written_lists: usize,
     ticket: Ticket,
 }
 
@@ -34,7 +39,17 @@ impl Minutes {
     }
 
     pub fn note(&mut self, statement: Arc<Statement>) {
-        self.0.entry(statement.round).or_default().statements.push(statement);
+        let (page, list) = (self.0.entry(statement.round).or_default(), &statement.list);
+        if page.lists.iter().all(|known| known.root() != list.root()) {
+            let kept =
+                page.lists.last().map_or(0, |base| list.positions_in(base).flatten().count());
+            page.unwritten_bytes += (list.len() - kept) * ENTRY_BYTES;
+            page.lists.push(list.clone());
+        }
+        let last = page.statements[page.written..].last();
+        let is_repeat = last.is_some_and(|last| last.opinions == statement.opinions);
+        page.unwritten_bytes += STATEMENT_BYTES + if is_repeat { 0 } else { list.len() };
+        page.statements.push(statement);
     }
 
     pub fn statements(&self, round: Round) -> Vec<Arc<Statement>> {
@@ -43,10 +58,7 @@ impl Minutes {
 
     /// About what [`Self::write`] would take.
     pub fn unwritten_bytes(&self, round: Round) -> usize {
-        let Some(page) = self.0.get(&round) else { return 0 };
-        let unwritten = &page.statements[page.written..];
-        let longest = unwritten.iter().map(|statement| statement.list.len()).max().unwrap_or(0);
-        unwritten.len() * STATEMENT_BYTES + longest * if page.written == 0 { 65 } else { 1 }
+        self.0.get(&round).map_or(0, |page| page.unwritten_bytes)
     }
 
     /// Each list is written as a change to the one before, and equal stances only once.
@@ -55,11 +67,12 @@ impl Minutes {
         let (mut minutes, mut last) = (Vec::new(), None);
         for statement in &page.statements[page.written..] {
             let Statement { signer, list, opinions, signature, .. } = &**statement;
-            if page.lists.iter().all(|known| known.root() != list.root()) {
-                let body =
-                    page.lists.last().map_or_else(|| list.whole(), |base| list.delta_from(base).0);
-                minutes.push(Minute::List(body));
-                page.lists.push(list.clone());
+            if page.lists.get(page.written_lists).is_some_and(|next| next.root() == list.root()) {
+                let base = page.lists[..page.written_lists].last();
+                minutes.push(Minute::List(
+                    base.map_or_else(|| list.whole(), |base| list.delta_from(base).0),
+                ));
+                page.written_lists += 1;
             }
             let stances = (last.replace(opinions) != Some(opinions)).then(|| opinions.to_bytes());
             minutes.push(Minute::Statement {
@@ -69,7 +82,7 @@ impl Minutes {
                 signature: signature.clone(),
             });
         }
-        (page.written, page.ticket) = (page.statements.len(), at.ticket);
+        (page.written, page.unwritten_bytes, page.ticket) = (page.statements.len(), 0, at.ticket);
         minutes
     }
 }
@@ -92,4 +105,29 @@ pub(super) fn read(minutes: Vec<Minute>, round: Round, scope: Digest) -> Vec<Arc
         }
     };
     minutes.into_iter().filter_map(rebuild).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use ed25519_dalek::SigningKey;
+
+    use super::*;
+    use crate::{NetworkId, Stance, VoteId};
+
+    #[test]
+    fn a_long_list_that_comes_after_the_first_counts_with_its_whole_size() {
+        let mut minutes = Minutes::default();
+        let mut note = |votes: u8| {
+            let entries = (0..votes).map(|number| (VoteId([number; 32]), Digest::default()));
+            let list = VoteList::sealed(entries, Digest::default()).unwrap();
+            let opinions = std::iter::repeat_n(Stance::Dormant, list.len()).collect();
+            let key = SigningKey::from_bytes(&[votes; 32]);
+            minutes
+                .note(Statement::sign(&key, NetworkId::default(), 1, list.into(), opinions).into());
+            let page = minutes.0.get_mut(&1).unwrap();
+            page.written = page.statements.len();
+            std::mem::take(&mut page.unwritten_bytes)
+        };
+        assert_eq!([note(10), note(250)], [160 + 10 * 65, 160 + 240 * 64 + 250]);
+    }
 }

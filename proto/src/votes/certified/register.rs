@@ -1,6 +1,6 @@
 //! The votes with their locks and decisions.
 //!
-//! It owns the shelf, and an index of the unfinished votes by spend. It promises that no unfinished
+//! It owns the shelf, and indexes of the unfinished votes by spend. It promises that no unfinished
 //! vote has a spend that is won, and that a lock and those that it releases are stored as one batch.
 
 use std::{
@@ -22,10 +22,29 @@ use crate::{
 /// How many of the newest decisions are compared with the peers', a sample at a time.
 const RECENT_DECISIONS: usize = 4096;
 
+#[derive(Debug, Default)]
+struct BySpend(BTreeSet<(SpendId, VoteId)>);
+
+impl BySpend {
+    fn set(&mut self, id: VoteId, spends: &[SpendId], is_listed: bool) {
+        for entry in spends.iter().map(|spend| (*spend, id)) {
+            _ = if is_listed { self.0.insert(entry) } else { self.0.remove(&entry) };
+        }
+    }
+
+    fn others(&self, id: VoteId, spends: &[SpendId]) -> impl Iterator<Item = VoteId> {
+        let on =
+            |spend: &SpendId| self.0.range((*spend, VoteId([0; 32]))..=(*spend, VoteId([255; 32])));
+        spends.iter().flat_map(on).map(|(_, other)| *other).filter(move |other| *other != id)
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Register {
     pub shelf: Shelf<Vote>,
-    spenders: BTreeSet<(SpendId, VoteId)>,
+    spenders: BySpend,
+    /// Those that are locked on like: at most one for a spend, among any number of rivals.
+    favourites: BySpend,
     /// Locks on their way to the disk.
     unstored: VecDeque<(Ticket, VoteId, Lock)>,
     /// Oldest first.
@@ -36,21 +55,25 @@ pub(super) struct Register {
 
 impl Register {
     pub fn resume(votes: Vec<(VoteId, VoteRecord)>, now_ms: u64) -> Self {
-        let spenders = votes
-            .iter()
-            .flat_map(|(id, vote)| vote.spends.iter().map(|spend| (*spend, *id)))
-            .collect();
-        let votes = votes.into_iter().map(|(id, record)| (id, Vote::resumed(record, now_ms)));
+        let (mut spenders, mut favourites) = (BySpend::default(), BySpend::default());
+        let shelf = Shelf::resume(votes.into_iter().map(|(id, record)| {
+            let vote = Vote::resumed(record, now_ms);
+            spenders.set(id, vote.spends(), true);
+            favourites.set(id, vote.spends(), vote.ballot.is_locked_on_like());
+            (id, vote)
+        }));
         let (unstored, recent, touched) = Default::default();
-        Self { shelf: Shelf::resume(votes), spenders, unstored, recent, touched }
+        Self { shelf, spenders, favourites, unstored, recent, touched }
     }
 
-    /// The unfinished votes, other than `id`, that have one of these spends.
-    pub fn rivals(&self, id: VoteId, spends: &[SpendId]) -> BTreeSet<VoteId> {
-        let on = |spend: &SpendId| {
-            self.spenders.range((*spend, VoteId([0; 32]))..=(*spend, VoteId([255; 32])))
-        };
-        spends.iter().flat_map(on).map(|(_, rival)| *rival).filter(|rival| *rival != id).collect()
+    /// Whether another unfinished vote has one of these spends.
+    pub fn has_rival(&self, id: VoteId, spends: &[SpendId]) -> bool {
+        self.spenders.others(id, spends).next().is_some()
+    }
+
+    /// Those of them that are locked on like.
+    pub fn locked_rivals(&self, id: VoteId, spends: &[SpendId]) -> BTreeSet<VoteId> {
+        self.favourites.others(id, spends).collect()
     }
 
     fn ballots(&self, ids: &BTreeSet<VoteId>) -> Vec<Ballot> {
@@ -75,13 +98,14 @@ impl Register {
                 at,
             );
         }
-        self.spenders.extend(vote.spends().iter().map(|spend| (*spend, id)));
+        self.spenders.set(id, vote.spends(), true);
         self.shelf.submit(id, vote);
     }
 
     fn take(&mut self, id: VoteId) -> Option<Vote> {
         let vote = self.shelf.withdraw(id)?;
-        vote.spends().iter().for_each(|spend| _ = self.spenders.remove(&(*spend, id)));
+        self.spenders.set(id, vote.spends(), false);
+        self.favourites.set(id, vote.spends(), false);
         Some(vote)
     }
 
@@ -106,7 +130,7 @@ impl Register {
     }
 
     fn opposed(&self, id: VoteId, spends: &[SpendId], lock: Lock) -> BTreeSet<VoteId> {
-        self.rivals(id, if lock.opinion.is_like() { spends } else { &[] })
+        self.locked_rivals(id, if lock.opinion.is_like() { spends } else { &[] })
     }
 
     pub fn lock(&mut self, id: VoteId, lock: Lock, basis: Basis, at: Moment<'_>) {
@@ -121,6 +145,7 @@ impl Register {
             if let Some(vote) = self.shelf.unfinished_mut(&id).filter(|vote| vote.ballot != ballot)
             {
                 (vote.ballot, vote.basis) = (ballot, basis);
+                self.favourites.set(id, vote.spends(), ballot.is_locked_on_like());
                 self.shelf.store(id);
             }
         }
@@ -140,8 +165,8 @@ impl Register {
 
     /// The round of the latest lock that binds the vote, or 0.
     pub fn latest_lock(&self, id: VoteId, vote: &Vote) -> Round {
-        let rivals = self.ballots(&self.rivals(id, vote.spends()));
-        let binding = rivals.iter().filter(|rival| rival.is_locked_on_like()).chain([&vote.ballot]);
+        let rivals = self.ballots(&self.locked_rivals(id, vote.spends()));
+        let binding = rivals.iter().chain([&vote.ballot]);
         binding.filter_map(Ballot::lock).map(|lock| lock.round).max().unwrap_or(0)
     }
 
@@ -170,7 +195,7 @@ impl Register {
     }
 
     fn reject_rivals(&mut self, winner: VoteId, won: &[SpendId], basis: &Basis, at: Moment<'_>) {
-        for rival in self.rivals(winner, won) {
+        for rival in self.spenders.others(winner, won).collect::<BTreeSet<_>>() {
             self.finalize(rival, Opinion::Dislike, basis.clone(), at);
         }
         for (rival, record) in

@@ -3,7 +3,10 @@
 //! It owns the locks that came after a round's deadline, and the contradictions that were found. It
 //! promises that nothing is taken unless it is valid, and that nothing is verified unless it is news.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use super::{minutes::Minutes, prover::Prover, register::Register};
 use crate::{
@@ -12,7 +15,7 @@ use crate::{
     mana::Electorate,
     rules::certified::Lock,
     statement::{Certificate, Checked, Claim, Contradiction, Quorum, QuorumError},
-    votes::{Archive, Basis, Moment, Status, VoteRecord},
+    votes::{Archive, Basis, Moment, Status, VoteRecord, shelf::load},
     wire::{Ask, Knows, MAX_SHOWN, Shown},
 };
 
@@ -28,14 +31,38 @@ pub(super) struct Showing {
     pub contradictions: Vec<Arc<Contradiction>>,
 }
 
+/// The records that one request has led to. A record can be megabytes, so each is read once.
+struct Records<'a> {
+    archive: &'a dyn Archive,
+    read: BTreeMap<VoteId, Option<Arc<VoteRecord>>>,
+}
+
+impl Records<'_> {
+    /// `None` also once `afford` refuses.
+    fn get(
+        &mut self,
+        id: VoteId,
+        afford: &mut impl FnMut(usize) -> bool,
+    ) -> Option<(VoteId, Arc<VoteRecord>)> {
+        let read = || {
+            let record = afford(1).then(|| self.archive.vote(&id))??;
+            let texts = record.standing.as_ref().map_or(&[][..], |it| &it.texts);
+            afford(load(&record.spends, texts)).then(|| record.into())
+        };
+        Some((id, self.read.entry(id).or_insert_with(read).clone()?))
+    }
+}
+
 /// The votes whose quorums the asker lacks: one certificate if any settles its vote, or else locks.
 fn worth_showing(
     ask: &Ask,
     register: &Register,
-    archive: &dyn Archive,
-) -> Vec<(VoteId, VoteRecord)> {
-    let with_record = |id: VoteId| Some((id, archive.vote(&id)?));
-    let is_news = |(id, record): &(VoteId, VoteRecord)| {
+    records: &mut Records<'_>,
+    afford: &mut impl FnMut(usize) -> bool,
+) -> Vec<(VoteId, Arc<VoteRecord>)> {
+    let archive = records.archive;
+    let mut with_record = |id: VoteId| records.get(id, afford);
+    let is_news = |(id, record): &(VoteId, Arc<VoteRecord>)| {
         let is_same = *id == ask.id && record.spends == ask.spends;
         record.status == Status::Final
             && record.lost_to().is_none()
@@ -46,7 +73,8 @@ fn worth_showing(
             }
     };
     let winners = ask.spends.iter().filter_map(|spend| archive.winner(spend));
-    let certified = [ask.id].into_iter().chain(winners).filter_map(with_record).find(is_news);
+    let candidates = [ask.id].into_iter().chain(winners.filter(|winner| *winner != ask.id));
+    let certified = candidates.filter_map(&mut with_record).find(is_news);
     let (None, Knows::Lock(known)) = (&certified, ask.knows) else {
         return certified.into_iter().collect();
     };
@@ -54,7 +82,7 @@ fn worth_showing(
         let lock = register.shelf.unfinished(id).and_then(|vote| vote.ballot.lock());
         lock.is_some_and(|lock| lock.round > known && (*id == ask.id || lock.opinion.is_like()))
     };
-    let related = register.rivals(ask.id, &ask.spends).into_iter().chain([ask.id]);
+    let related = register.locked_rivals(ask.id, &ask.spends).into_iter().chain([ask.id]);
     related.filter(is_later).filter_map(with_record).collect()
 }
 
@@ -74,11 +102,18 @@ impl Showing {
         let archive = register.over(archive);
         let mut prover = Prover::new(&self.electorate, &archive, minutes);
         let (mut reply, mut seen, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
+        let mut records = Records { archive: &archive, read: BTreeMap::new() };
+        // Or a refusal of a large read would be followed by more of them.
+        let mut is_spent = false;
+        let mut afford = |reads| {
+            is_spent = is_spent || !afford(reads);
+            !is_spent
+        };
         for ask in asks {
             if !afford(1 + ask.spends.len()) {
                 break;
             }
-            for (id, record) in worth_showing(ask, register, &archive) {
+            for (id, record) in worth_showing(ask, register, &mut records, &mut afford) {
                 if reply.len() == MAX_SHOWN
                     || bytes > REPLY_BYTES
                     || !afford(std::mem::take(&mut prover.reads))
@@ -106,9 +141,11 @@ impl Showing {
         &mut self,
         shown: &Shown,
         (checked, in_time): (&mut Checked, bool),
+        afford: impl FnOnce(usize) -> bool,
         (register, minutes): (&mut Register, &Minutes),
         at: Moment<'_>,
     ) -> Result<bool, QuorumError> {
+        shown.quorum.check_shape(&self.electorate)?;
         let &Shown { id, opinion, is_final, .. } = shown;
         let record = register.over(at.archive).vote(&id);
         let Some(spends) =
@@ -116,10 +153,13 @@ impl Showing {
         else {
             return Ok(false);
         };
+        if !afford(load(spends.ids(), spends.texts())) {
+            return Ok(false);
+        }
         let claim = Claim { id, seal: spends.seal(), opinion, is_final };
         let mut verify = || shown.quorum.verify(claim, &self.electorate, checked);
         let is_decided = record.as_ref().is_some_and(|record| record.status == Status::Final);
-        let is_rival = opinion.is_like() && !register.rivals(id, spends.ids()).is_empty();
+        let is_rival = opinion.is_like() && register.has_rival(id, spends.ids());
 
         if let Some(own) = is_final.then(|| contradicted(claim, &spends, register, at)).flatten() {
             let is_known =

@@ -37,7 +37,7 @@ impl Driver {
                 self.network.validate(handle, forward);
                 return self.combine_shares(round);
             }
-        } else if let Ok(fresh) = self.take_value(bytes) {
+        } else if let Ok(fresh) = self.take_value(from, bytes) {
             self.network.validate(handle, fresh.is_some());
             return fresh.map_or(Ok(()), |fresh| self.end_round(fresh));
         }
@@ -49,17 +49,19 @@ impl Driver {
     }
 
     /// A value that is not due by this node's time is ignored, or the node would follow it into the future.
-    fn take_value(&mut self, bytes: &[u8]) -> Result<Option<Fresh>, Invalid> {
+    fn take_value(&mut self, from: NodeId, bytes: &[u8]) -> Result<Option<Fresh>, Invalid> {
         let value = crate::beacon::decode::<BeaconValue>(bytes)?;
         if value.round <= self.horizon() {
             return self.beacon.accept(value);
         }
-        self.duty.time.iter_mut().for_each(|time| time.doubt(uptime_ms()));
+        if self.is_holder(&from) {
+            self.duty.time.iter_mut().for_each(|time| time.doubt(uptime_ms()));
+        }
         Ok(None)
     }
 
     pub(super) fn on_asked_value(&mut self, from: NodeId, bytes: &[u8]) -> Result<()> {
-        let fresh = self.take_value(bytes).inspect_err(|Invalid| self.refuse_forger(from));
+        let fresh = self.take_value(from, bytes).inspect_err(|Invalid| self.refuse_forger(from));
         fresh.unwrap_or_default().map_or(Ok(()), |fresh| self.end_round(fresh))
     }
 

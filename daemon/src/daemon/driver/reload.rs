@@ -19,14 +19,14 @@ use crate::{
 const REREAD: [&str; 5] = ["log_level", "token_file", "mana_file", "bootstrap", "keep_decisions"];
 
 /// The files of the home that can change while the node runs.
-pub(super) struct Files {
+pub struct Files {
     pub config: Config,
     pub table: ManaTable,
     pub token: Option<String>,
 }
 
 /// What the node has last taken from them.
-pub(super) struct Reloader {
+pub struct Reloader {
     pub home: Home,
     pub flags: Settings,
     pub first: Config,

@@ -10,19 +10,21 @@ use fpc_proto::{
     wire::{self, Topic},
 };
 
-use super::{
-    Driver,
-    presence::Presence,
-    timekeeper::{Now, Timekeeper, tolerance_ms},
+use super::Driver;
+use crate::{
+    clock::{spoken, uptime_ms},
+    daemon::{
+        presence::Presence,
+        timekeeper::{Now, Timekeeper, tolerance_ms},
+    },
 };
-use crate::clock::{spoken, uptime_ms};
 
 /// From one peer. Real use is up to five.
 const HELLOS_PER_SECOND: u32 = 30;
 /// A copy that has yielded stays this long, so that the original learns of it.
 const FAREWELL_MS: u64 = 2000;
 
-pub(super) struct Duty {
+pub struct Duty {
     /// `None` with drand, whose values cannot come early.
     pub time: Option<Timekeeper>,
     pub presence: Presence,
@@ -56,11 +58,10 @@ impl Duty {
 
 impl Driver {
     pub(super) fn now(&self) -> Now {
-        let (time_ms, lead_ms) = self.clock.read();
-        Now { time_ms, lead_ms, uptime_ms: uptime_ms() }
+        Now::of(&self.clock)
     }
 
-    fn is_holder(&self, node: &NodeId) -> bool {
+    pub(super) fn is_holder(&self, node: &NodeId) -> bool {
         self.engine().contacts().rank(node).is_some()
     }
 
@@ -96,7 +97,12 @@ impl Driver {
         let Some(time) = &mut self.duty.time else { return };
         let holders = self.network.kept_peers().filter(|peer| !engine.proofs().contains_key(peer));
         let holders: Vec<_> = holders.map(|peer| (peer, table.mana(&peer).into())).collect();
-        self.clock.shift(time.review(now, table.mana(&engine.id()).into(), &holders));
+        let (own, total) = (table.mana(&engine.id()).into(), table.weights().total());
+        let banned = engine.proofs().keys().filter(|peer| **peer != engine.id());
+        let rest = total - own - banned.map(|peer| u128::from(table.mana(peer))).sum::<u128>();
+        self.clock.shift(time.review(now, (own, rest), &holders));
+        let now = Now::of(&self.clock);
+        time.take_note(now).into_iter().for_each(|time_ms| self.writer.note_time(time_ms));
         let is_ahead = time.is_confirmed() && now.lead_ms > 0;
         if time.must_ask(now) {
             self.connected_holders().into_iter().for_each(|peer| self.network.ask_time(peer));
@@ -114,7 +120,11 @@ impl Driver {
         let round = self.engine().config().schedule.round_at(self.clock.now_ms());
         self.duty.first_round.take_if(|first| *first != round);
         let is_silent = !self.duty.trusts_time() || self.reason_for_silence().is_some();
-        self.duty.presence.set_duty(!is_silent && self.writer.stall().is_none());
+        let has_signed_ahead =
+            self.duty.time.as_ref().and_then(|it| it.signed_ahead_ms(self.now())).is_some();
+        self.duty
+            .presence
+            .set_duty(!is_silent && !has_signed_ahead && self.writer.stall().is_none());
         if std::mem::replace(&mut self.duty.is_silent, is_silent) != is_silent {
             self.feed(Input::Silence(is_silent))?;
         }
@@ -138,7 +148,7 @@ impl Driver {
             let is_due = |peer: &NodeId| {
                 greets_all
                     || self.duty.presence.off_duty.contains(peer)
-                    || !self.duty.presence.has_asked
+                    || self.duty.presence.asks_again()
             };
             let due: Vec<_> = self.connected_holders().into_iter().filter(is_due).collect();
             due.into_iter().for_each(|peer| self.network.greet(peer, self.duty.presence.hello()));

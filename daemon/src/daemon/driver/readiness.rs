@@ -2,16 +2,13 @@
 
 use fpc_proto::NodeId;
 
-use super::{Driver, limits};
+use super::Driver;
+use crate::daemon::{limits, metrics::CAUSES};
 
 /// How many missing peers a reason names.
 const MAX_NAMED: usize = 32;
 /// Fewer rounds in a row without a value in time are a hiccup.
 const MAX_SKIPPED_ROUNDS: u64 = 3;
-
-/// The label of each kind of reason in the metrics.
-pub(super) const CAUSES: [&str; 8] =
-    ["blacklisted", "contradiction", "silent", "disk", "files", "clock", "beacon", "mana"];
 
 /// The mana that answers and is able to sign.
 pub(super) struct Reach {
@@ -69,7 +66,7 @@ impl Driver {
 
     fn beacon_problem(&self) -> Option<String> {
         let engine = self.engine();
-        let cause = || self.relays.problem().or_else(|| self.duty.time.as_ref()?.dissent());
+        let cause = || self.relays.problem();
         if engine.round() == 0 {
             Some(format!("the network starts at {} (Unix ms)", engine.config().schedule.start_ms))
         } else if !engine.beacon_is_live() {
@@ -97,7 +94,7 @@ impl Driver {
     pub(super) fn problems(
         &self,
         Reach { share, is_quorum, missing }: &Reach,
-    ) -> [Option<String>; 8] {
+    ) -> [Option<String>; CAUSES.len()] {
         let engine = self.engine();
         let too_little = || {
             let named: Vec<_> = missing.iter().take(MAX_NAMED).map(NodeId::to_string).collect();

@@ -1,5 +1,11 @@
 //! The loop that feeds the engine and carries out its actions.
 
+mod beacon_input;
+mod duty;
+mod readiness;
+mod reload;
+mod views;
+
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
@@ -13,11 +19,15 @@ use tokio::{
     time::{Instant, MissedTickBehavior},
 };
 
-use super::{Metrics, Orders, duty::Duty, healing::Healing, readiness::CAUSES, reload::Reloader};
+pub(super) use self::{
+    duty::Duty,
+    reload::{Files, Reloader},
+};
+use super::{Metrics, Orders, healing::Healing, metrics::CAUSES};
 use crate::{
     beacon::{Beacon, drand::Relays},
     clock::{Clock, uptime_ms},
-    control::{Acknowledgement, Command, Live},
+    control::{Acknowledgement, Command, Live, Refused},
     files::peers,
     logging::Log,
     net::{NetEvent, Network},
@@ -147,7 +157,7 @@ impl Driver {
             }
             Action::Acknowledge { handle, result } => {
                 if let Some(waiter) = self.state.acknowledgements.remove(&handle) {
-                    _ = waiter.send(result);
+                    _ = waiter.send(result.map_err(Refused::Engine));
                 }
             }
             Action::Reconnect(peer) => self.network.reconnect(peer),
@@ -236,6 +246,10 @@ impl Driver {
         waiter: Acknowledgement,
         input: impl FnOnce(Handle) -> Input,
     ) -> Result<()> {
+        if let Some(why) = self.writer.loss() {
+            _ = waiter.send(Err(Refused::Disk(why)));
+            return Ok(());
+        }
         self.state.last_handle += 1;
         self.state.acknowledgements.insert(self.state.last_handle, waiter);
         self.feed(input(self.state.last_handle))

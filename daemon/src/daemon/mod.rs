@@ -243,7 +243,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     };
     let result =
         driver.run(driver::Inbox { commands, stored, relayed, orders, stop, hangup }).await;
-    let closed = driver.writer.close();
+    let closed = driver.writer.close(result);
     tracing::info!("stopped");
-    result.and(closed)
+    closed
 }

@@ -134,10 +134,11 @@ impl Writer {
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("upkeep").spawn(move || _ = report.send(Err(checked.file.scrub_until_damaged())))?;
         thread("store").spawn(move || {
-            match worker.run(&queue).context("cannot write to the database") {
-                Ok(()) => _ = report_closed.send(worker.store.file.close()),
-                Err(error) => _ = worker.stored.send(Err(error)),
+            let result = worker.run(&queue).context("cannot write to the database");
+            if result.is_err() {
+                _ = worker.stored.send(Err(anyhow!("cannot write to the database")));
             }
+            _ = report_closed.send(result.and_then(|()| worker.store.file.close()));
         })?;
         Ok(Self { jobs, health, closed })
     }
@@ -199,13 +200,15 @@ impl Writer {
     }
 
     /// Returns when everything given so far is on disk, or the disk is too slow to wait for.
-    pub fn close(self) -> Result<()> {
+    ///
+    /// A failed write outranks the caller's `outcome`, as it makes all later reads fail too.
+    pub fn close(self, outcome: Result<()>) -> Result<()> {
         drop(self.jobs);
-        let late = |_| {
-            anyhow!(
+        match self.closed.recv_timeout(CLOSE_WITHIN) {
+            Ok(closed) => closed.and(outcome),
+            Err(_) => outcome.and(Err(anyhow!(
                 "the database was not closed in time; nothing that the node has acknowledged or signed is lost"
-            )
-        };
-        self.closed.recv_timeout(CLOSE_WITHIN).map_err(late)?
+            ))),
+        }
     }
 }

@@ -78,9 +78,11 @@ impl Client {
         let retry_after = (response.headers().get(header::RETRY_AFTER))
             .and_then(|value| value.to_str().ok()?.parse().ok())
             .map(Duration::from_secs);
-        let message =
-            response.json::<Problem>().await.map_or(status.to_string(), |body| body.error);
-        Err(Error::Refused { status: status.as_u16(), message, retry_after })
+        let (message, resume) = response
+            .json::<Problem>()
+            .await
+            .map_or((status.to_string(), None), |body| (body.error, body.resume));
+        Err(Error::Refused { status: status.as_u16(), message, retry_after, resume })
     }
 
     async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Error> {
@@ -131,6 +133,12 @@ impl Client {
         self.json(self.get(&["v1", "votes", id, "certificate"])).await
     }
 
+    /// The changes of the mana table from epoch `from` on, for a [`crate::Verifier`]. If `next` in
+    /// the answer is not null, more follow from there.
+    pub async fn epochs(&self, from: u64) -> Result<serde_json::Value, Error> {
+        self.json(self.get(&["v1", "epochs"]).query(&[("from", from)])).await
+    }
+
     /// Follows the events after sequence number `after`, or with `None` from now on.
     pub async fn events(&self, after: Option<u64>) -> Result<Events, Error> {
         let response = self.send(self.get(&["v1", "events"]).query(&[("after", after)])).await?;
@@ -159,7 +167,7 @@ impl Client {
         self.json(self.get(&["v1", "mana"])).await
     }
 
-    /// Replaces the table from the next round on.
+    /// Gives the node a table. Quorums count by it once holders with more than 2/3 have put the same.
     pub async fn set_mana(&self, rows: &[ManaRow]) -> Result<(), Error> {
         self.send(self.request(Method::PUT, &["v1", "mana"]).json(rows)).await.map(drop)
     }

@@ -15,7 +15,13 @@ pub enum Error {
     /// The node refused. 410 on the event stream means that the cursor is too old.
     #[error("{message} (HTTP {status})")]
     #[non_exhaustive]
-    Refused { status: u16, message: String, retry_after: Option<Duration> },
+    Refused {
+        status: u16,
+        message: String,
+        retry_after: Option<Duration>,
+        /// With 410 from a restored node: the cursor to go on from.
+        resume: Option<u64>,
+    },
 }
 
 impl Error {

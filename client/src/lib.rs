@@ -17,8 +17,10 @@ mod client;
 mod error;
 mod events;
 mod types;
+mod verifier;
 
 pub use client::Client;
 pub use error::Error;
 pub use events::Events;
 pub use types::*;
+pub use verifier::{Decision, Invalid, Verifier};

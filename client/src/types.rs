@@ -113,23 +113,29 @@ bodies! {
         UnknownVote,
         /// The node holds two valid certificates that contradict each other.
         Contradiction,
-        /// A kind that this client does not know.
+        /// Quorums now count by another mana table.
+Epoch,
+/// The node's database was restored or replaced. Decisions may be reported again.
+Restored,
+/// A kind that this client does not know.
         #[serde(other)]
         Other,
     }
 
     pub struct Event {
-        /// Counts up from 1 without gaps, also across restarts.
+        /// Counts up from 1, also across restarts. It has a gap only before `restored`.
         pub seq: u64,
         #[serde(rename = "type")]
         pub kind: EventKind,
-        /// The vote, or for `blacklisted` the node.
+        /// The vote; for `blacklisted` the node, for `epoch` the table's digest, and else empty.
         pub id: String,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub opinion: Option<Opinion>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub rounds: Option<u32>,
-        /// Unix milliseconds.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+pub epoch: Option<u64>,
+/// Unix milliseconds.
         pub time_ms: u64,
     }
 
@@ -143,6 +149,15 @@ bodies! {
         /// The epoch whose table the quorums count by.
         #[serde(default)]
         pub epoch: u64,
+/// The digest of that table.
+#[serde(default)]
+pub table: Option<String>,
+/// The digest of the table that this node was given, if that is another.
+#[serde(default)]
+pub proposed_table: Option<String>,
+/// What an operator should know, though the node may be ready.
+#[serde(default)]
+pub notices: Vec<String>,
         pub round: u64,
         pub period_ms: u64,
         pub open_votes: u64,
@@ -185,6 +200,9 @@ bodies! {
         pub blacklisted: bool,
         /// The round of the last statement heard from it.
         pub last_statement: Option<u64>,
+/// The digest of the table that it says it was given, unless that is the epoch's.
+#[serde(default)]
+pub proposed_table: Option<String>,
     }
 
     pub struct Blacklisted {
@@ -203,6 +221,9 @@ bodies! {
     /// The body of every error.
     pub struct Problem {
         pub error: String,
+/// With 410 from a restored node: the cursor to go on from.
+#[serde(default, skip_serializing_if = "Option::is_none")]
+pub resume: Option<u64>,
     }
 }
 

@@ -44,7 +44,7 @@ pub enum Command {
     Mana(Answer<Arc<ManaTable>>),
     Metrics(Answer<String>),
     Live(Vec<VoteId>, Answer<Live>),
-    Electorate(Answer<Option<Electorate>>),
+    Founders(Answer<Option<Electorate>>),
     /// Signs a loser's certificate.
     Issue(Box<Certificate>, Answer<Certificate>),
     Contradictions(Answer<Vec<Arc<Contradiction>>>),

@@ -6,6 +6,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 /// A network-wide round number. The first round is 1.
 pub type Round = u64;
+/// Counts the mana tables that quorums have counted by, from 0.
+pub type Epoch = u64;
 
 /// What precedes an ed25519 key in a libp2p peer id: an identity multihash of a protobuf key.
 const PEER_ID_PREFIX: [u8; 6] = [0x00, 0x24, 0x08, 0x01, 0x12, 0x20];

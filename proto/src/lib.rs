@@ -22,7 +22,7 @@ pub mod statement;
 pub mod votes;
 pub mod wire;
 
-pub use ids::{Digest, IdError, NetworkId, NodeId, Round, SpendId, VoteId};
+pub use ids::{Digest, Epoch, IdError, NetworkId, NodeId, Round, SpendId, VoteId};
 pub use opinion::Opinion;
 pub use schedule::Schedule;
 pub use spends::Spends;

@@ -5,7 +5,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Digest, NodeId, Opinion, Round, SpendId, Spends, VoteId, codec,
+    Digest, Epoch, NodeId, Opinion, Round, SpendId, Spends, VoteId, codec,
+    rules::certified::{Lock, LockTime},
     statement::{Excerpt, Proof, Quorum, Statement},
 };
 pub use crate::{
@@ -25,6 +26,8 @@ pub const MAX_PROOFS_PER_REPLY: usize = 16;
 pub const MAX_SHOWN: usize = 256;
 /// The spends of those votes together.
 pub const MAX_ASKED_SPENDS: usize = 8192;
+/// The most entries in a [`Part`] or a [`Page`].
+pub const MAX_PAGE_LEN: usize = 16_384;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Topic {
@@ -62,6 +65,8 @@ pub enum Request {
     },
     /// Quorums and certificates that bear on these votes, and that the asker lacks.
     Show(Vec<Ask>),
+    /// A part of what the receiver has locked and decided.
+    CatchUp(Position, Part),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,8 +79,8 @@ pub struct Ask {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Knows {
-    /// The round of its latest lock on the vote or a rival, or 0.
-    Lock(Round),
+    /// That of its latest lock on the vote or a rival, or zeros.
+    Lock(LockTime),
     /// Only a certificate that contradicts this is of interest.
     Decision(Opinion),
 }
@@ -89,6 +94,65 @@ pub struct Shown {
     pub opinion: Opinion,
     pub is_final: bool,
     pub quorum: Quorum,
+}
+
+impl Shown {
+    pub fn lock(&self) -> Lock {
+        Lock { opinion: self.opinion, epoch: self.quorum.epoch, round: self.quorum.round }
+    }
+}
+
+/// Where a node stands among the epochs.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    /// It signs in no earlier one.
+    pub epoch: Epoch,
+    /// It holds a lock or a decision for whatever may be final from before this epoch.
+    pub handed_over: Epoch,
+    /// The digest of the table that it was last given.
+    pub table: Digest,
+}
+
+/// A place in one node's log of decisions.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursor {
+    pub seq: u64,
+    /// Of the entry there, so that a node whose log was replaced notices, and starts over.
+    pub check: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Part {
+    Epochs,
+    /// The locks, and the decisions that are not in the log yet, after this id.
+    Locks(Option<VoteId>),
+    Log(Cursor),
+    /// The certificate or the lock's quorum of each.
+    Quorums(#[serde(with = "codec::packed_ids")] Vec<VoteId>),
+}
+
+/// A vote, with the time of its lock unless it is decided.
+pub type Entry = (VoteId, Option<LockTime>);
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Page {
+    /// The next amendments. A node that is in a later epoch than the asker sends only these.
+    Epochs(Vec<Shown>),
+    Locks {
+        entries: Vec<Entry>,
+        is_last: bool,
+    },
+    Log {
+        #[serde(with = "codec::packed_ids")]
+        ids: Vec<VoteId>,
+        next: Cursor,
+        is_last: bool,
+    },
+    /// It has looked at the first `handled` of the ids.
+    Quorums {
+        shown: Vec<Shown>,
+        handled: u32,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,6 +186,7 @@ pub enum Reply {
     /// Stands for `List` where lists have seals.
     WholeList(ListBody),
     Shown(Vec<Shown>),
+    Testimony(Position, Page),
 }
 
 /// What a node heard in the previous round, without signatures.

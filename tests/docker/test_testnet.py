@@ -40,9 +40,10 @@ class Testnet(unittest.TestCase):
 
     def test_0_the_project_has_its_own_name_and_pulls_nothing(self):
         plain = [*compose_command(), "-f", ROOT / "docker/compose.yaml"]
-        self.assertEqual(run(*plain, "config").count("pull_policy: never"), 10)
+        config = run(*plain, "config")
+        self.assertEqual(config.count("pull_policy: never"), config.count(" image: "))
         if "version 1." not in run(*compose_command(), "version"):
-            self.assertIn("name: fpcd\n", run(*plain, "config"))
+            self.assertIn("name: fpcd\n", config)
 
     def get(self, node, path):
         return call(7700 + node, self.token, path)

@@ -1,7 +1,7 @@
 use std::fs;
 
 use ed25519_dalek::SigningKey;
-use fpc_client::{EventKind, ManaRow};
+use fpc_client::EventKind;
 use fpc_lab::adversary::{Script, Strategy};
 use fpc_proto::{NodeId, statement::Certificate};
 use serde_json::Value;
@@ -92,8 +92,8 @@ async fn a_certificate_verifies_with_no_node_running_and_not_with_any_field_chan
     let loss = forgery.lost_to.as_mut().unwrap();
     (loss.issuer, loss.signature) = (NodeId::of(&key), signature);
     fs::write(folder.join("c.json"), serde_json::to_string(&forgery).unwrap()).unwrap();
-    fails(folder, VERIFY, "name them with --spends").await;
-    fails(folder, format!("{VERIFY} --spends another"), "other spends than --spends").await;
+    fails(folder, VERIFY, "name them (--spends)").await;
+    fails(folder, format!("{VERIFY} --spends another"), "other spends than").await;
     let mut known = command(folder, VERIFY);
     known.args(["--spends", "fee 1", "--spends", "coin <7>"]);
     assert!(
@@ -108,18 +108,6 @@ async fn a_certificate_verifies_with_no_node_running_and_not_with_any_field_chan
     fs::write(folder.join("node-0/mana.csv"), format!("node,mana\n{},1", net.nodes[0].member.id))
         .unwrap();
     fails(folder, VERIFY, "not the table").await;
-}
-
-#[tokio::test]
-async fn an_open_vote_has_no_certificate_and_a_table_of_one_row_gives_a_node_no_quorum() {
-    let net = Net::start(Plan::new(3, 50)).await;
-    let node = &net.nodes[0];
-    node.client.set_mana(&[ManaRow::new(node.member.id.to_string(), 1)]).await.unwrap();
-    submit(&net.clients()[..1], 0..1, |_, _| true).await;
-    net.pass_rounds(20).await;
-    assert_eq!(node.client.certificate(&id(0)).await.unwrap_err().status(), Some(409));
-    submit(&net.clients(), 0..1, |_, _| true).await;
-    agreed(&net.clients(), 0).await;
 }
 
 #[tokio::test]

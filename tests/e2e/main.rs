@@ -1,6 +1,7 @@
 //! Real fpcd processes on loopback, driven through the command line and the HTTP API.
 
 mod api;
+mod backups;
 mod bad_input;
 mod certificates;
 mod clocks;
@@ -9,6 +10,7 @@ mod consensus;
 mod copies;
 mod crashes;
 mod drand;
+mod epochs;
 mod events;
 mod layers;
 mod links;

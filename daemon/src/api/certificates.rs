@@ -4,20 +4,93 @@ use std::sync::Arc;
 
 use axum::{
     Json,
-    extract::{Path, State, rejection::PathRejection},
+    extract::{
+        Path, Query, State,
+        rejection::{PathRejection, QueryRejection},
+    },
     http::StatusCode,
 };
-use fpc_client::Problem;
+use fpc_client::{ManaRow, Problem};
 use fpc_proto::{
+    mana::Electorate,
     statement::{Certificate, Contradiction},
-    votes::{self, Status},
+    votes::{self, Archive, Status},
+    wire,
 };
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
 
 use super::{
     Api, ApiError, ApiResult,
     votes::{parse_id, unknown},
 };
 use crate::{control::Command, store::StoreArchive};
+
+/// An answer ends with the amendment that takes it past about this, as JSON.
+const EPOCHS_PAGE_BYTES: usize = 8 << 20;
+
+impl Api {
+    async fn founders(&self) -> ApiResult<Electorate> {
+        let why = "only the certified rules have certificates and epochs, and this network has older ones";
+        self.control
+            .ask(Command::Founders)
+            .await?
+            .ok_or_else(|| ApiError::new(StatusCode::CONFLICT, why))
+    }
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct FirstEpoch {
+    /// Begin with the amendment that ends this epoch; 0 by default.
+    from: Option<u64>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Epochs {
+    version: u64,
+    /// The table of epoch 0, in the first page.
+    founders: Option<Vec<ManaRow>>,
+    /// The certificate that ends each epoch. Its spends hold the next table.
+    #[schema(value_type = Vec<Object>)]
+    amendments: Vec<Arc<Certificate>>,
+    /// The `from` of the next page, if there is one.
+    next: Option<u64>,
+}
+
+/// Lists the changes of the mana table since the genesis, with their certificates.
+#[utoipa::path(get, path = "/v1/epochs", params(FirstEpoch), responses(
+    (status = 200, description = "A page", body = Epochs),
+    (status = 409, description = "The network's rules have no epochs", body = Problem),
+))]
+pub async fn epochs(
+    State(api): State<Api>,
+    query: Result<Query<FirstEpoch>, QueryRejection>,
+) -> ApiResult<Json<Epochs>> {
+    let (from, founders) = (query?.from.unwrap_or(0), api.founders().await?);
+    let read = move || {
+        let rows = founders.table().rows().map(|(node, mana)| ManaRow::new(node.to_string(), mana));
+        let mut page = Epochs {
+            version: 1,
+            founders: (from == 0).then(|| rows.collect()),
+            amendments: Vec::new(),
+            next: None,
+        };
+        let mut bytes = 0;
+        for ended in from..u64::MAX {
+            // One snapshot each, or the store's writer would wait for the whole page.
+            let archive = StoreArchive::new(&api.store);
+            let amendment = archive.amendment(ended);
+            archive.finish()?;
+            page.next = amendment.as_ref().filter(|_| bytes > EPOCHS_PAGE_BYTES).map(|_| ended);
+            let Some(amendment) = amendment.filter(|_| page.next.is_none()) else { break };
+            bytes += 2 * wire::encode(&amendment).len();
+            page.amendments.push(amendment);
+        }
+        anyhow::Ok(page)
+    };
+    Ok(Json(tokio::task::spawn_blocking(read).await.map_err(anyhow::Error::from)??))
+}
 
 /// Shows the certificate of a final vote, for `fpcd certificate verify`.
 #[utoipa::path(get, path = "/v1/votes/{id}/certificate", params(("id" = String, Path)), responses(
@@ -31,14 +104,14 @@ pub async fn show(
     id: Result<Path<String>, PathRejection>,
 ) -> ApiResult<Json<Certificate>> {
     let id = parse_id(&id?).map_err(ApiError::bad_request)?;
-    let conflict = |why| ApiError::new(StatusCode::CONFLICT, why);
+
     let status = api.store.vote(&id)?.ok_or_else(|| unknown(id))?.status;
-    let electorate = api.control.ask(Command::Electorate).await?;
-    let electorate = electorate.ok_or_else(|| {
-        conflict("only the certified rules have certificates, and this network has older ones")
-    })?;
+    let electorate = api.founders().await?;
     if status != Status::Final {
-        return Err(conflict("the vote is not final, so it has no certificate yet"));
+        return Err(ApiError::new(
+            StatusCode::CONFLICT,
+            "the vote is not final, so it has no certificate yet",
+        ));
     }
     let store = api.store.clone();
     let cut = move || {

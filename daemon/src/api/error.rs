@@ -23,6 +23,7 @@ pub struct ApiError {
     status: StatusCode,
     message: String,
     retry: bool,
+    resume: Option<u64>,
 }
 
 impl ApiError {
@@ -31,6 +32,7 @@ impl ApiError {
             status,
             message: message.to_string().chars().take(MAX_MESSAGE_CHARS).collect(),
             retry: false,
+            resume: None,
         }
     }
 
@@ -42,6 +44,10 @@ impl ApiError {
         Self { retry: true, ..Self::new(status, message) }
     }
 
+    pub fn resume_from(cursor: u64, message: impl Display) -> Self {
+        Self { resume: Some(cursor), ..Self::new(StatusCode::GONE, message) }
+    }
+
     pub fn busy(message: impl Display) -> Self {
         Self::retry(StatusCode::SERVICE_UNAVAILABLE, message)
     }
@@ -49,7 +55,9 @@ impl ApiError {
 
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
-        let mut response = (self.status, Json(Problem { error: self.message })).into_response();
+        let mut response =
+            (self.status, Json(Problem { error: self.message, resume: self.resume }))
+                .into_response();
         if self.retry {
             response.headers_mut().insert(header::RETRY_AFTER, RETRY_AFTER);
         } else if self.status == StatusCode::UNAUTHORIZED {
@@ -82,6 +90,7 @@ impl From<Refused> for ApiError {
         };
         match error {
             SubmitError::OtherSpends(_) => Self::new(StatusCode::CONFLICT, error),
+            SubmitError::ReservedId(_) => Self::bad_request(error),
             SubmitError::TooLarge(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),
             SubmitError::TooManyVotes(_) | SubmitError::TooManySpends => {
                 Self::retry(StatusCode::TOO_MANY_REQUESTS, error)

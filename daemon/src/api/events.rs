@@ -36,11 +36,14 @@ fn to_sse((seq, StoredEvent { time_ms, what }): (u64, StoredEvent)) -> sse::Even
         Happening::Contradiction(id) => {
             ("contradiction", EventKind::Contradiction, id.to_string(), None)
         }
+        Happening::Epoch(_, table) => ("epoch", EventKind::Epoch, table.to_string(), None),
+        Happening::Restored => ("restored", EventKind::Restored, String::new(), None),
         Happening::Wanted(id) => ("unknown_vote", EventKind::UnknownVote, id.to_string(), None),
     };
     let (opinion, rounds) =
         ending.map(|(opinion, rounds)| (api_opinion(opinion), u32::from(rounds))).unzip();
-    let data = serde_json::to_string(&Event { seq, kind, id, opinion, rounds, time_ms })
+    let epoch = if let Happening::Epoch(epoch, _) = what { Some(epoch) } else { None };
+    let data = serde_json::to_string(&Event { seq, kind, id, opinion, rounds, epoch, time_ms })
         .unwrap_or_default();
     sse::Event::default().id(seq.to_string()).event(name).data(data)
 }
@@ -48,7 +51,7 @@ fn to_sse((seq, StoredEvent { time_ms, what }): (u64, StoredEvent)) -> sse::Even
 /// Streams events as server-sent events: from the cursor on, or without one from now on.
 #[utoipa::path(get, path = "/v1/events", params(Cursor, ("Last-Event-ID" = Option<u64>, Header)), responses(
     (status = 200, description = "Each `data` line is one event", body = Event, content_type = "text/event-stream"),
-    (status = 410, description = "The cursor is too old, or past the newest event", body = Problem),
+    (status = 410, description = "The cursor is too old, past the newest event, or lost in a restore", body = Problem),
 ))]
 pub async fn stream(
     State(api): State<Api>,
@@ -72,6 +75,12 @@ pub async fn stream(
         EventPage::Events(_) => {}
         EventPage::Expired(last) => {
             return gone(format!("the cursor is too old: events up to {last} have expired"));
+        }
+        EventPage::Lost(last) => {
+            let why = format!(
+                "the node was restored, and lacks the events up to this cursor; resume from {last}, and skip the decisions that you have applied"
+            );
+            return Err(ApiError::resume_from(last, why));
         }
         EventPage::Ahead(last) => {
             return gone(format!("the cursor is past the newest event, {last}"));

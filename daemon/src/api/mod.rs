@@ -66,6 +66,7 @@ impl Api {
             .route("/v1/votes/{id}/rounds", get(votes::rounds))
             .route("/v1/votes/{id}/certificate", get(certificates::show))
             .route("/v1/contradictions", get(certificates::contradictions))
+            .route("/v1/epochs", get(certificates::epochs))
             .route("/v1/events", get(events::stream))
             .route("/v1/status", get(node::status))
             .route("/v1/peers", get(node::peers))

@@ -78,7 +78,7 @@ pub struct Replaced {
     holders: usize,
 }
 
-/// Replaces the mana table from the next round on.
+/// Gives the node a mana table. Under the certified rules, quorums count by it once a quorum has put it.
 #[utoipa::path(put, path = "/v1/mana",
     request_body(content((Vec<ManaRow> = "application/json"), (String = "text/csv"))),
     responses((status = 200, description = "The table is on disk", body = Replaced)),

@@ -9,7 +9,7 @@ use super::{ApiResult, certificates, events, node, probes, votes};
     info(title = "fpcd", description = "Fast Probabilistic Consensus with weighted votes", license(name = "MIT")),
     paths(
         votes::submit, votes::list, votes::show, votes::rounds, events::stream, node::status, node::peers,
-        certificates::show, certificates::contradictions,
+        certificates::show, certificates::contradictions, certificates::epochs,
         node::blacklist, node::proofs, node::mana, node::set_mana, probes::health, probes::readiness, node::metrics,
     ),
     security((), ("token" = [])),

@@ -17,8 +17,17 @@ use prometheus_client::{
 };
 
 /// The label of each kind of reason for which a node is not ready.
-pub(super) const CAUSES: [&str; 8] =
-    ["blacklisted", "contradiction", "silent", "disk", "files", "clock", "beacon", "mana"];
+pub(super) const CAUSES: [&str; 9] = [
+    "blacklisted",
+    "contradiction",
+    "silent",
+    "disk",
+    "files",
+    "clock",
+    "beacon",
+    "mana",
+    "catching_up",
+];
 
 /// The engine's, and the two that only the daemon sees.
 pub fn refusal_reasons() -> Vec<&'static str> {
@@ -197,6 +206,12 @@ impl Metrics {
             ("round", "The current round", Some(status.round as f64)),
             ("period_seconds", "The length of a round", Some(status.period_ms as f64 / 1000.0)),
             ("ready", "1 if votes can become final", Some(f64::from(u8::from(status.ready)))),
+            ("epoch", "How many times the mana table has changed", Some(status.epoch as f64)),
+            (
+                "table_differs",
+                "1 if this node was given another table than the epoch's",
+                Some(f64::from(u8::from(status.proposed_table.is_some()))),
+            ),
             ("open_votes", "Votes that have not ended", Some(status.open_votes as f64)),
             (
                 "reachable_mana",

@@ -1,5 +1,6 @@
 //! A running node: threads for the engine with its network, for the API, the store and the log.
 
+mod database;
 mod driver;
 mod healing;
 mod limits;
@@ -18,12 +19,17 @@ use fpc_proto::{
 };
 use tokio::sync::{mpsc, watch};
 
+pub use self::{
+    database::{back_up, compact, restore},
+    metrics::refusal_reasons,
+    orders::Orders,
+    presence::Presence,
+};
 use self::{
     driver::{Driver, Duty, Files, Reloader},
     metrics::Metrics,
     timekeeper::Timekeeper,
 };
-pub use self::{metrics::refusal_reasons, orders::Orders, presence::Presence};
 use crate::{
     api::{self, Api},
     beacon::{Beacon, drand::Relays},
@@ -39,7 +45,7 @@ use crate::{
     logging::Log,
     net::{self, Network},
     signals::{Hangup, Stop},
-    store::{self, Store, Writer},
+    store::{self, Writer},
 };
 
 /// Time for a vote to be reported as missing, and submitted.
@@ -93,16 +99,12 @@ fn engine_config(genesis: &Genesis, network: NetworkId, config: &Config) -> engi
     }
 }
 
-fn warn_of_rules(genesis: &Genesis, founders: Option<&ManaTable>, table: &ManaTable) {
-    match founders {
-        None => tracing::warn!(
+fn warn_of_rules(genesis: &Genesis) {
+    if !genesis.rules.is_certified() {
+        tracing::warn!(
             "the {} rules are for studying the paper: honest nodes can finalize different opinions, or two spends of one coin, and nothing notices; a ledger needs the certified rules",
             genesis.rules.name()
-        ),
-        Some(founders) if founders != table => tracing::warn!(
-            "the mana table is not the one that the network began with; quorums go on counting by that one"
-        ),
-        Some(_) => {}
+        );
     }
 }
 
@@ -134,12 +136,6 @@ fn beacon_share(home: &Home) -> Result<Option<[u8; 32]>> {
     Ok(Some(keys::read_secret(&path)?.1))
 }
 
-/// Checks every page of a stopped node's database, and packs it. Returns its size before and after.
-pub fn compact(home: &Home) -> Result<(u64, u64)> {
-    let _lock = home.lock()?;
-    store::compact_file(&home.database())
-}
-
 pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Result<()> {
     let (stop, hangup) = (Stop::listen()?, Hangup::listen()?);
     let _lock = home.lock()?;
@@ -160,17 +156,11 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     let open_files = limits::open_files(table.ids().len().min(4 * config.max_peers))?;
     let listener = api::bind(config.api, token.borrow().is_some())?;
 
-    if home.peers().exists() && home.database().metadata().map_or(true, |file| file.len() == 0) {
-        tracing::error!(
-            "this home has run before, and its database is gone; the node has forgotten its locks and the coins that are spent"
-        );
-    }
-    store::explain_panics(&home.database());
-    let store = Store::open(&home.database(), network_id, id)?;
+    let store = database::open(&home, network_id, id)?;
     let founders = genesis
         .rules
         .is_certified()
-        .then(|| store.founding_table(&table, genesis.mana))
+        .then(|| database::founders(&home, &store, &table, genesis.mana))
         .transpose()?;
     let (table_digest, saved) = (table.digest(), store.saved(table)?);
 
@@ -213,7 +203,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
 
     let (open_votes, mana) = (saved.open_votes.len(), saved.mana.share(&id));
     tracing::info!(%id, network = %network_id, rules = genesis.rules.name(), mana, open_votes, "starting; the API is at http://{}", listener.local_addr()?);
-    warn_of_rules(&genesis, founders.as_ref(), &saved.mana);
+    warn_of_rules(&genesis);
     let (last_event_sender, last_event) = watch::channel(store.last_event());
     let (stored_sender, stored) = mpsc::unbounded_channel();
     let retention =

@@ -39,6 +39,11 @@ impl Home {
         self.0.join("committee.json")
     }
 
+    /// The table of epoch 0, for a start without a database once the mana file has changed.
+    pub fn founders(&self) -> PathBuf {
+        self.0.join("founders.csv")
+    }
+
     /// The addresses that the node has learned.
     pub fn peers(&self) -> PathBuf {
         self.0.join("peers.json")

@@ -38,7 +38,7 @@ pub(super) struct DatabaseFile {
     first_scrub: Mutex<Option<Scrub>>,
 }
 
-fn builder(checks: bool) -> Builder {
+pub(super) fn builder(checks: bool) -> Builder {
     let mut builder = Database::builder();
     // The mode lets a second handle read beside the writer.
     builder.set_cache_size(CACHE_BYTES).set_concurrency_mode(ConcurrencyMode::SingleWriter);
@@ -47,7 +47,7 @@ fn builder(checks: bool) -> Builder {
 }
 
 /// While this file exists, each start checks every page.
-fn damage_mark(path: &Path) -> PathBuf {
+pub(super) fn damage_mark(path: &Path) -> PathBuf {
     path.with_extension("damaged")
 }
 

@@ -1,9 +1,11 @@
 //! The node's database: votes, decisions, events, proofs, the mana table and the signing guard.
 
+mod backup;
 mod file;
 mod format;
 mod read;
 mod recent;
+mod runs;
 mod scrub;
 mod tables;
 mod upkeep;
@@ -16,26 +18,27 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use fpc_proto::{NetworkId, NodeId, Opinion, VoteId, votes::Status, wire};
+use fpc_proto::{Digest, Epoch, NetworkId, NodeId, Opinion, VoteId, votes::Status, wire};
 use redb::{ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use self::{
-    file::DatabaseFile,
-    format::{StoredVote, decode},
-    recent::Recent,
-};
 pub use self::{
+    backup::{back_up, restore},
     file::{compact_file, explain_panics},
     read::{EventPage, StoreArchive},
     upkeep::Retention,
     writer::Writer,
 };
+use self::{
+    file::DatabaseFile,
+    format::{StoredVote, decode},
+    recent::Recent,
+};
 use crate::files::text;
 
 /// Version 1 had no journal, and differs in nothing else.
 const CLASSIC_VERSION: u64 = 2;
-/// It adds what the certified rules keep. A database gets it only once it has those rules.
+/// It adds what the certified rules keep. A database gets it with those rules, or when it is restored.
 const VERSION: u64 = 3;
 
 type Table<K, V> = TableDefinition<'static, K, V>;
@@ -58,12 +61,16 @@ const AGES: Table<u64, u64> = Table::new("ages");
 const PROOFS: Table<Id, Blob> = Table::new("proofs");
 /// The table that was last put through the API.
 const MANA: Table<Id, u64> = Table::new("mana");
-/// The table that certified quorums count by.
+/// The table of epoch 0.
 const FOUNDERS: Table<Id, u64> = Table::new("founders");
 /// By round and number. Each value is the store's age at its writing, and a `Minute`.
 const MINUTES: Table<(u64, u32), Blob> = Table::new("minutes");
 /// The spends of certified dislikes.
 const REJECTED_SPENDS: Table<(Id, Id), ()> = Table::new("rejected_spends");
+/// By the epoch that each ends: its certificate. These never expire.
+const AMENDMENTS: Table<u64, Blob> = Table::new("amendments");
+/// How far each holder's log has been read.
+const CURSORS: Table<Id, Blob> = Table::new("cursors");
 const CONTRADICTIONS: Table<u64, Blob> = Table::new("contradictions");
 
 mod meta {
@@ -72,6 +79,9 @@ mod meta {
     pub const GUARD: &str = "guard";
     pub const LAST_EVENT: &str = "last_event";
     pub const MANA_FILE: &str = "mana_file";
+    pub const LOCKED_AMENDMENT: &str = "locked_amendment";
+    pub const HANDED_OVER: &str = "handed_over";
+    pub const RUN: &str = "run";
 }
 
 /// Numbers that the daemon keeps beside the engine's. A release that lacks one ignores it.
@@ -95,10 +105,19 @@ impl Noted {
 /// Stored by position: add variants at the end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Happening {
-    Ended { id: VoteId, status: Status, opinion: Opinion, rounds: u16 },
+    Ended {
+        id: VoteId,
+        status: Status,
+        opinion: Opinion,
+        rounds: u16,
+    },
     Blacklisted(NodeId),
     Wanted(VoteId),
     Contradiction(VoteId),
+    /// It has begun, with this table.
+    Epoch(Epoch, Digest),
+    /// The events before it may be older than those that clients have seen.
+    Restored,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -127,6 +146,23 @@ fn get_meta<T: DeserializeOwned>(
     table.get(key)?.map(|value| decode(value.value())).transpose()
 }
 
+/// Returns the version.
+fn check_owner(
+    table: &impl ReadableTable<&'static str, Blob>,
+    network: NetworkId,
+    node: NodeId,
+) -> Result<u64> {
+    let version = get_meta(table, meta::VERSION)?.unwrap_or(0).max(CLASSIC_VERSION);
+    text::check_version(version.max(VERSION), VERSION)?;
+    let (stored_network, owner) = get_meta(table, meta::OWNER)?.unwrap_or((network, node));
+    ensure!(
+        stored_network == network,
+        "it belongs to network {stored_network}, but the genesis file is that of {network}; restore the genesis file, or use a new home"
+    );
+    ensure!(owner == node, "it belongs to node {owner}, but the key is that of {node}");
+    Ok(version)
+}
+
 impl Store {
     pub fn open(path: &Path, network: NetworkId, node: NodeId) -> Result<Self> {
         let open = || {
@@ -134,15 +170,7 @@ impl Store {
             let transaction = file.begin_write()?;
             {
                 let mut table = transaction.open_table(META)?;
-                let version = get_meta(&table, meta::VERSION)?.unwrap_or(0).max(CLASSIC_VERSION);
-                text::check_version(version.max(VERSION), VERSION)?;
-                let (stored_network, owner) =
-                    get_meta(&table, meta::OWNER)?.unwrap_or((network, node));
-                ensure!(
-                    stored_network == network,
-                    "it belongs to network {stored_network}, but the genesis file is that of {network}; restore the genesis file, or use a new home"
-                );
-                ensure!(owner == node, "it belongs to node {owner}, but the key is that of {node}");
+                let version = check_owner(&table, network, node)?;
                 table.insert(meta::VERSION, &wire::encode(&version)[..])?;
                 table.insert(meta::OWNER, &wire::encode(&(network, node))[..])?;
             }
@@ -153,7 +181,7 @@ impl Store {
             while !store.recent().is_empty() {
                 store.settle()?;
             }
-            Ok(store)
+            anyhow::Ok(store)
         };
         open().with_context(|| format!("cannot open the database {}", path.display()))
     }

@@ -9,9 +9,11 @@ use fpc_proto::{
     Round, SpendId, VoteId,
     engine::Saved,
     mana::ManaTable,
+    statement::Certificate,
     votes::{Archive, Minute, Status, VoteRecord},
+    wire::{Bytes, Cursor},
 };
-use redb::{ReadOnlyTable, ReadTransaction, ReadableTable};
+use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, ReadableTableMetadata};
 
 use super::{tables::read_table, *};
 
@@ -21,6 +23,8 @@ pub enum EventPage {
     Expired(u64),
     /// The cursor lies past this, the newest event.
     Ahead(u64),
+    /// The cursor is of events that a restored database lacks. This is the last that it has before them.
+    Lost(u64),
 }
 
 /// The votes as of one moment.
@@ -108,9 +112,26 @@ impl Store {
         let proofs = proofs.iter()?.map(|entry| decode(entry?.1.value()));
         let contradictions = contradictions.iter()?.map(|entry| decode(entry?.1.value()));
         let mana = Arc::new(read_table(&transaction.open_table(MANA)?)?.unwrap_or(mana_file));
+        let (meta, amendments, cursors) = (
+            transaction.open_table(META)?,
+            transaction.open_table(AMENDMENTS)?,
+            transaction.open_table(CURSORS)?,
+        );
+        let mut open_votes = self.votes(Some(Status::Voting), None, usize::MAX)?;
+        if let Some((id, Bytes(bytes))) = get_meta(&meta, meta::LOCKED_AMENDMENT)?.flatten() {
+            open_votes.push((id, StoredVote::decode(&bytes)?.record));
+        }
+        let last_two = amendments.range(amendments.len()?.saturating_sub(2)..)?;
+        let cursors = cursors.iter()?.map(|entry| {
+            let (peer, cursor) = entry?;
+            Ok((NodeId(*peer.value()), decode(cursor.value())?))
+        });
         Ok(Saved {
-            guard: get_meta(&transaction.open_table(META)?, meta::GUARD)?.unwrap_or(0),
-            open_votes: self.votes(Some(Status::Voting), None, usize::MAX)?,
+            guard: get_meta(&meta, meta::GUARD)?.unwrap_or(0),
+            open_votes,
+            amendments: last_two.map(|entry| decode(entry?.1.value())).collect::<Result<_>>()?,
+            handed_over: get_meta(&meta, meta::HANDED_OVER)?.unwrap_or(0),
+            cursors: cursors.collect::<Result<_>>()?,
             proofs: proofs.collect::<Result<_>>()?,
             founding_table: read_table(&transaction.open_table(FOUNDERS)?)?
                 .map_or_else(|| mana.clone(), Arc::new),
@@ -144,17 +165,28 @@ impl Store {
         let last = self.last_event();
         let transaction = self.file.begin_read()?;
         let table = transaction.open_table(EVENTS)?;
-        let expired = table.first()?.map_or(last, |(first, _)| first.value() - 1);
+        let first = table
+            .first()?
+            .map(|(seq, event)| anyhow::Ok((seq.value(), decode::<StoredEvent>(event.value())?)))
+            .transpose()?;
+        let expired = first.map_or(last, |(seq, _)| seq - 1);
+        let known =
+            table.range(..=after)?.next_back().transpose()?.map_or(expired, |(seq, _)| seq.value());
         if after > last {
             return Ok(EventPage::Ahead(last));
-        } else if after < expired {
+        } else if after < expired
+            && first.is_none_or(|(_, event)| event.what != Happening::Restored)
+        {
             return Ok(EventPage::Expired(expired));
+        } else if after != known {
+            return Ok(EventPage::Lost(known));
         }
-        let events =
-            table.range(after + 1..)?.take(limit.min((last - after) as usize)).map(|entry| {
+        let events = table.range((Bound::Excluded(after), Bound::Included(last)))?.take(limit).map(
+            |entry| {
                 let (seq, event) = entry?;
                 Ok((seq.value(), decode(event.value())?))
-            });
+            },
+        );
         Ok(EventPage::Events(events.collect::<Result<_>>()?))
     }
 }
@@ -212,6 +244,44 @@ impl Archive for StoreArchive<'_> {
             let table = snapshot.transaction.open_table(MINUTES)?;
             let entries = table.range((round, 0)..=(round, u32::MAX))?;
             entries.map(|entry| Ok(decode::<(u64, Minute)>(entry?.1.value())?.1)).collect()
+        })
+    }
+
+    fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>> {
+        self.read(|snapshot| {
+            let table = snapshot.transaction.open_table(AMENDMENTS)?;
+            table.get(ended)?.map(|value| decode(value.value())).transpose()
+        })
+    }
+
+    fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool) {
+        self.read(|snapshot| {
+            let (table, last) =
+                (snapshot.transaction.open_table(EVENTS)?, snapshot.recent.now.event);
+            let cursor_at = |seq: u64| {
+                let check = |bytes: &[u8]| {
+                    u64::from_le_bytes(blake3::hash(bytes).as_bytes().as_chunks().0[0])
+                };
+                anyhow::Ok(
+                    table
+                        .get(seq)?
+                        .filter(|_| seq <= last)
+                        .map(|event| Cursor { seq, check: check(event.value()) }),
+                )
+            };
+            let mut seq = if cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
+            let (mut events, mut ids) =
+                (table.range((Bound::Excluded(seq), Bound::Included(last)))?, Vec::new());
+            for entry in events.by_ref().take(limit) {
+                let (number, event) = entry?;
+                seq = number.value();
+                if let Happening::Ended { id, status: Status::Final, .. } =
+                    decode::<StoredEvent>(event.value())?.what
+                {
+                    ids.push(id);
+                }
+            }
+            Ok((ids, cursor_at(seq)?.unwrap_or_default(), events.next().is_none()))
         })
     }
 

@@ -35,6 +35,8 @@ pub(super) struct Tables<'a> {
     minutes: redb::Table<'a, (u64, u32), Blob>,
     rejected_spends: redb::Table<'a, (Id, Id), ()>,
     contradictions: redb::Table<'a, u64, Blob>,
+    amendments: redb::Table<'a, u64, Blob>,
+    cursors: redb::Table<'a, Id, Blob>,
     pub last_event: u64,
 }
 
@@ -57,6 +59,8 @@ impl<'a> Tables<'a> {
             minutes: transaction.open_table(MINUTES)?,
             rejected_spends: transaction.open_table(REJECTED_SPENDS)?,
             contradictions: transaction.open_table(CONTRADICTIONS)?,
+            amendments: transaction.open_table(AMENDMENTS)?,
+            cursors: transaction.open_table(CURSORS)?,
         })
     }
 
@@ -65,7 +69,7 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
-    fn add_event(&mut self, what: Happening, time_ms: u64) -> Result<u64> {
+    pub fn add_event(&mut self, what: Happening, time_ms: u64) -> Result<u64> {
         self.last_event += 1;
         self.events.insert(self.last_event, &wire::encode(&StoredEvent { time_ms, what })[..])?;
         Ok(self.last_event)
@@ -97,6 +101,20 @@ impl<'a> Tables<'a> {
                 self.contradictions
                     .insert(self.contradictions.len()?, &wire::encode(&found)[..])?;
                 self.add_event(Happening::Contradiction(found.own.id), now_ms)?;
+            }
+            Write::Amendment(locked) => {
+                let encode =
+                    |(id, record)| (id, wire::Bytes(StoredVote { record, event: 0 }.encode()));
+                self.set_meta(meta::LOCKED_AMENDMENT, &locked.map(encode))?;
+            }
+            Write::Epoch(amendment) => {
+                let next = amendment.successor().context("an amendment names no table")?;
+                self.amendments.insert(amendment.epoch, &wire::encode(&amendment)[..])?;
+                self.add_event(Happening::Epoch(next.epoch(), next.table_digest()), now_ms)?;
+            }
+            Write::HandedOver(epoch) => self.set_meta(meta::HANDED_OVER, &epoch)?,
+            Write::Cursor(peer, cursor) => {
+                _ = self.cursors.insert(&peer.0, &wire::encode(&cursor)[..])?
             }
             Write::Wanted(id) => _ = self.add_event(Happening::Wanted(id), now_ms)?,
         }

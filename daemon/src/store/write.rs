@@ -11,7 +11,7 @@ use super::{
 
 impl Store {
     /// One durable transaction.
-    fn change<T>(&self, change: impl FnOnce(&mut Tables<'_>) -> Result<T>) -> Result<T> {
+    pub(super) fn change<T>(&self, change: impl FnOnce(&mut Tables<'_>) -> Result<T>) -> Result<T> {
         let transaction = self.file.begin_write()?;
         let result = change(&mut Tables::open(&transaction)?)?;
         transaction.commit()?;
@@ -90,7 +90,7 @@ impl Store {
         self.change(|tables| tables.set_meta(meta::MANA_FILE, &digest))
     }
 
-    /// The table that certified quorums count by: the mana file as it was when this node first took
+    /// The table of epoch 0: the mana file as it was when this node first took
     /// part. `named` is its digest, if the genesis file has one.
     pub fn founding_table(&self, file: &ManaTable, named: Option<Digest>) -> Result<ManaTable> {
         self.change(|tables| {
@@ -100,7 +100,7 @@ impl Store {
             }
             ensure!(
                 named.is_none_or(|named| named == file.digest()),
-                "the mana file is not the table that the genesis file names; a node's first start needs the table that the network began with"
+                "the mana file is not the table that the genesis file names; a node's first start needs the table that the network began with, there or in founders.csv"
             );
             write_table(&mut tables.founders, file)?;
             tables.set_meta(meta::VERSION, &VERSION)?;

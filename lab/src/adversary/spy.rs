@@ -95,9 +95,11 @@ impl Spy {
     pub fn show(&self, asks: &[Ask]) -> Vec<Shown> {
         let show = |ask: &Ask| {
             let Knows::Lock(known) = ask.knows else { return None };
-            let is_useful = |round: Round| round > known && round + SAFE_AGE_ROUNDS <= self.round;
+            let is_useful = |it: &Quorum| {
+                (it.epoch, it.round) > known && it.round + SAFE_AGE_ROUNDS <= self.round
+            };
             let (opinion, quorum) =
-                self.hoard.get(&ask.id)?.iter().find(|(_, it)| is_useful(it.round))?.clone();
+                self.hoard.get(&ask.id)?.iter().find(|(_, it)| is_useful(it))?.clone();
             Some(Shown { id: ask.id, spends: None, opinion, is_final: false, quorum })
         };
         asks.iter().filter_map(show).collect()

@@ -15,7 +15,7 @@ use fpc_proto::{
     rules::{Ratio, Rules},
     statement::{Opinions, Signable, Statement, Version, VoteList},
     votes::Submission,
-    wire::{self, Bytes, ListBody, Published, Query, Reply, Request, Topic},
+    wire::{self, Bytes, ListBody, Page, Part, Position, Published, Query, Reply, Request, Topic},
 };
 
 pub use self::samples::{certificate, certified_samples, samples};
@@ -106,11 +106,30 @@ impl Victim {
         let engine = Engine::new(config, key(0), disk.saved(), [0; 32], 1000);
         let mut victim = Self { engine, disk, requests: Vec::new() };
         let votes = (0..VOTES).map(|n| Submission::plain(VoteId([n; 32]), Opinion::Like)).collect();
-        victim.feed(Input::Submit { handle: 0, votes });
-        victim.feed(Input::Connected(sender()));
+        let first = victim.feed(Input::Submit { handle: 0, votes });
+        let actions = victim.feed(Input::Connected(sender()));
+        victim.catch_up([first, actions].concat());
         victim.feed(beacon(ROUND - 1));
         victim.feed(Input::Stored(2));
         victim
+    }
+
+    /// Its peers have nothing to tell it.
+    fn catch_up(&mut self, mut actions: Vec<Action>) {
+        while let Some(action) = actions.pop() {
+            let Action::Request { handle, bytes, .. } = action else { continue };
+            let page = match wire::decode(&bytes) {
+                Ok(Request::CatchUp(_, Part::Locks(_))) => {
+                    Page::Locks { entries: Vec::new(), is_last: true }
+                }
+                Ok(Request::CatchUp(_, Part::Log(next))) => {
+                    Page::Log { ids: Vec::new(), next, is_last: true }
+                }
+                _ => continue,
+            };
+            let bytes = Some(wire::encode(&Reply::Testimony(Position::default(), page)));
+            actions.extend(self.feed(Input::Reply { handle, bytes }));
+        }
     }
 
     fn feed(&mut self, input: Input) -> Vec<Action> {

@@ -3,7 +3,7 @@
 use fpc_proto::{
     SpendId,
     statement::{Certificate, Claim, Cutter, Proof},
-    wire::{Ask, BeaconShare, BeaconValue, Knows, Shown, VList},
+    wire::{Ask, BeaconShare, BeaconValue, Cursor, Knows, Shown, VList},
 };
 
 use super::*;
@@ -93,7 +93,7 @@ pub fn certified_samples() -> Vec<Vec<u8>> {
             signature: Bytes::default(),
         })
     };
-    let asks = [Knows::Lock(2), Knows::Decision(opinion)].map(|knows| Ask {
+    let asks = [Knows::Lock((0, 2)), Knows::Decision(opinion)].map(|knows| Ask {
         id,
         spends: vec![SpendId([4; 32])],
         knows,
@@ -102,6 +102,23 @@ pub fn certified_samples() -> Vec<Vec<u8>> {
     let shown = |is_final, spends| {
         Reply::Shown(vec![Shown { id, spends, opinion, is_final, quorum: quorum.clone() }])
     };
+    let (position, cursor) =
+        (Position { epoch: 0, handed_over: 0, table: known.root() }, Cursor { seq: 5, check: 6 });
+    let parts = [Part::Epochs, Part::Locks(Some(id)), Part::Log(cursor), Part::Quorums(vec![id])];
+    let requests = requests.chain(parts.map(|part| Request::CatchUp(position, part)));
+    let winner = Shown {
+        id,
+        spends: Some(Spends::default()),
+        opinion,
+        is_final: true,
+        quorum: quorum.clone(),
+    };
+    let pages = [
+        Page::Epochs(vec![winner.clone()]),
+        Page::Locks { entries: vec![(id, Some((0, 2))), (id, None)], is_last: false },
+        Page::Log { ids: vec![id], next: cursor, is_last: true },
+        Page::Quorums { shown: vec![winner], handled: 1 },
+    ];
     let replies = [
         answer(like.clone()),
         Reply::WholeList(known.whole()),
@@ -113,5 +130,6 @@ pub fn certified_samples() -> Vec<Vec<u8>> {
         .chain(replies.iter().map(wire::encode))
         .chain(bodies.map(|body| wire::encode(&Published::of(&like, body))))
         .chain([wire::encode(&proof)])
+        .chain(pages.map(|page| wire::encode(&Reply::Testimony(position, page))))
         .collect()
 }

@@ -1,11 +1,12 @@
 use std::{cell::Cell, collections::BTreeMap, sync::Arc};
 
 use fpc_proto::{
-    Opinion, Round, SpendId, VoteId,
+    Epoch, NodeId, Opinion, Round, SpendId, VoteId,
     engine::{Saved, Write},
     mana::ManaTable,
-    statement::{Contradiction, Proof},
+    statement::{Certificate, Contradiction, Proof},
     votes::{Archive, Minute, Status, VoteRecord},
+    wire::Cursor,
 };
 
 /// A node's store, in memory. It outlives the node's crashes.
@@ -22,11 +23,18 @@ pub struct Disk {
     founding_table: Arc<ManaTable>,
     proofs: Vec<Arc<Proof>>,
     mana: Arc<ManaTable>,
+    pub amendments: Vec<Arc<Certificate>>,
+    locked_amendment: Option<(VoteId, VoteRecord)>,
+    handed_over: Epoch,
+    cursors: BTreeMap<NodeId, Cursor>,
+    /// The final votes in the order of their writing, each with a hash of the log so far.
+    log: Vec<(VoteId, u64)>,
 }
 
 impl Disk {
     pub fn new(mana: Arc<ManaTable>) -> Self {
         let (votes, wanted, contradictions, minutes, won, proofs) = Default::default();
+        let (amendments, locked_amendment, handed_over, cursors, log) = Default::default();
         Self {
             guard: 0,
             reads: Cell::new(0),
@@ -38,6 +46,11 @@ impl Disk {
             founding_table: mana.clone(),
             proofs,
             mana,
+            amendments,
+            locked_amendment,
+            handed_over,
+            cursors,
+            log,
         }
     }
 
@@ -45,7 +58,13 @@ impl Disk {
         let open = self.votes.iter().filter(|(_, record)| record.status == Status::Voting);
         Saved {
             guard: self.guard,
-            open_votes: open.map(|(id, record)| (*id, record.clone())).collect(),
+            open_votes: open
+                .map(|(id, record)| (*id, record.clone()))
+                .chain(self.locked_amendment.clone())
+                .collect(),
+            amendments: self.amendments[self.amendments.len().saturating_sub(2)..].to_vec(),
+            handed_over: self.handed_over,
+            cursors: self.cursors.clone().into_iter().collect(),
             proofs: self.proofs.clone(),
             mana: self.mana.clone(),
             founding_table: self.founding_table.clone(),
@@ -64,6 +83,15 @@ impl Disk {
                 self.minutes.entry(round).or_default().extend(minutes)
             }
             Write::Contradiction(found) => self.contradictions.push(found),
+            Write::Amendment(locked) => self.locked_amendment = locked,
+            Write::Epoch(amendment) if amendment.epoch == self.amendments.len() as Epoch => {
+                self.amendments.push(amendment)
+            }
+            Write::Epoch(amendment) => {
+                return Err(format!("epoch {} ended out of turn", amendment.epoch));
+            }
+            Write::HandedOver(epoch) => self.handed_over = epoch,
+            Write::Cursor(peer, cursor) => _ = self.cursors.insert(peer, cursor),
             Write::Vote(id, record) => {
                 if self.votes.get(&id).is_some_and(|old| old.status == Status::Final) {
                     return Err(format!("the final vote {id} was written again"));
@@ -72,6 +100,10 @@ impl Disk {
                 if wins && !record.spends.iter().all(|spend| self.won.insert(*spend, id).is_none())
                 {
                     return Err(format!("{id} is a second final like on one spend"));
+                }
+                if record.status == Status::Final {
+                    let hash = blake3::hash(&fpc_proto::wire::encode(&(self.log.last(), id)));
+                    self.log.push((id, u64::from_le_bytes(hash.as_bytes().as_chunks().0[0])));
                 }
                 self.votes.insert(id, record);
             }
@@ -102,6 +134,22 @@ impl Archive for Disk {
             .iter()
             .filter(|(id, vote)| Some(**id) > after && vote.status == Status::Undecided);
         undecided.take(limit).map(|(id, record)| (*id, record.clone())).collect()
+    }
+
+    fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>> {
+        self.amendments.get(ended as usize).cloned()
+    }
+
+    fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool) {
+        let cursor_at = |seq: usize| {
+            let check = self.log.get(seq.checked_sub(1)?)?.1;
+            Some(Cursor { seq: seq as u64, check })
+        };
+        let start =
+            if cursor_at(after.seq as usize) == Some(after) { after.seq as usize } else { 0 };
+        let end = self.log.len().min(start + limit);
+        let ids = self.log[start..end].iter().map(|(id, _)| *id).collect();
+        (ids, cursor_at(end).unwrap_or_default(), end == self.log.len())
     }
 
     fn minutes(&self, round: Round) -> Vec<Minute> {

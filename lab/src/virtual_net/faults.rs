@@ -1,7 +1,7 @@
 use fpc_proto::engine::{Engine, Input};
 use rand::RngExt;
 
-use super::VirtualNet;
+use super::{Disk, VirtualNet};
 use crate::adversary::{Adversary, Script};
 
 impl VirtualNet {
@@ -42,6 +42,19 @@ impl VirtualNet {
         for other in 0..self.nodes.len() {
             self.feed(other, Input::Disconnected(self.id(node)));
         }
+    }
+
+    /// Crashes the node, and gives it an older disk. It keeps its guard, which stands for the
+    /// daemon's silence in the round of its start.
+    pub fn restore(&mut self, node: usize, mut backup: Disk) {
+        self.crash(node);
+        backup.guard = self.nodes[node].disk.guard;
+        self.nodes[node].disk = backup;
+    }
+
+    /// One amount for each node.
+    pub fn put_table(&mut self, node: usize, mana: &[u64]) {
+        self.feed(node, Input::SetMana { handle: 0, table: self.table(mana).into() });
     }
 
     /// Cuts `side` off from the rest. The beacon reaches both, which is the harder case for safety.

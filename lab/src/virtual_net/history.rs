@@ -22,6 +22,10 @@ fn describe(write: &Write) -> Vec<u8> {
         Write::Wanted(id) => wire::encode(&("wanted", id)),
         Write::Minutes(round, minutes) => wire::encode(&("minutes", round, minutes)),
         Write::Contradiction(found) => wire::encode(&("contradiction", found)),
+        Write::Amendment(locked) => wire::encode(&("amendment", locked)),
+        Write::Epoch(amendment) => wire::encode(&("epoch", amendment)),
+        Write::HandedOver(epoch) => wire::encode(&("handed over", epoch)),
+        Write::Cursor(peer, cursor) => wire::encode(&("cursor", peer, cursor)),
     }
 }
 

@@ -176,6 +176,12 @@ impl VirtualNet {
         self.nodes[node].id
     }
 
+    /// From one amount for each node.
+    pub fn table(&self, mana: &[u64]) -> ManaTable {
+        let rows = self.nodes.iter().map(|node| node.id).zip(mana.iter().copied());
+        ManaTable::new(rows.collect()).expect("a table gives some node mana")
+    }
+
     pub fn key(&self, node: usize) -> &SigningKey {
         &self.nodes[node].key
     }

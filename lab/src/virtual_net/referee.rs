@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fpc_proto::{
-    Backing, Opinion, Round, SpendId, VoteId, engine::Write, statement::Statement,
+    Backing, Opinion, Round, SpendId, VoteId,
+    engine::Write,
+    statement::{Amendment, Statement},
     votes::VoteRecord,
 };
 
@@ -22,6 +24,14 @@ impl Referee {
     pub fn see_issued(&mut self, node: usize, write: &Write) -> Result<(), String> {
         match write {
             Write::Vote(id, record) => self.see_decision(node, *id, record),
+            Write::Epoch(amendment) => {
+                self.known.insert((node, amendment.id, amendment.opinion));
+                let winner =
+                    *self.winners.entry(Amendment::spend(amendment.epoch)).or_insert(amendment.id);
+                (winner == amendment.id)
+                    .then_some(())
+                    .ok_or(format!("epoch {} has two successors", amendment.epoch))
+            }
             Write::Contradiction(found) => {
                 Err(format!("two certificates contradict each other on {}", found.own.id))
             }
@@ -44,7 +54,7 @@ impl Referee {
     }
 
     pub fn see_stored(&mut self, node: usize, write: &Write) {
-        if let Write::Vote(id, record) = write
+        if let Write::Vote(id, record) | Write::Amendment(Some((id, record))) = write
             && let Some(lock) = record.standing.as_ref().and_then(|standing| standing.lock)
         {
             self.locks.insert((node, *id, lock.opinion, lock.round));

@@ -1,12 +1,14 @@
 //! An exhaustive check of agreement under the certified rules, on the real decision code.
 //!
-//! Four nodes have equal mana, and one of them signs whatever suits it. `node` gives every step
+//! Four nodes have equal mana, and one of them signs whatever suits it, as one that has lost its
+//! database may. `node` gives every step
 //! that an honest node can take, and `network` lets those happen in every order.
 //! `FPC_MODEL_ROUNDS=1` adds a round to each bound.
 
 mod network;
 mod node;
 
+use fpc_proto::rules::certified::{Lock, LockTime};
 use stateright::{Checker, Model};
 
 use self::network::Network;
@@ -29,12 +31,16 @@ enum Flaw {
     LikesTwoRivals,
     SignsAgainAfterACrash,
     HalfIsAQuorum,
+    ReadsLessThanAQuorum,
+    WaitsForTheBeaconAfterAHandover,
 }
 
 #[derive(Debug, Clone, Copy)]
 struct Bounds {
     votes: Votes,
     rounds: u64,
+    /// The rounds of epoch 0. In the others three new nodes sign, and count their rounds from 1 again.
+    old_rounds: u64,
     /// Whether a vote can also be rejected by itself, and not only lose to a rival.
     rejects: bool,
     flaw: Option<Flaw>,
@@ -42,7 +48,15 @@ struct Bounds {
 
 impl Bounds {
     fn new(votes: Votes, rounds: u64) -> Self {
-        Self { votes, rounds, rejects: votes.len() == 1, flaw: None }
+        Self { votes, rounds, old_rounds: u64::MAX, rejects: votes.len() == 1, flaw: None }
+    }
+
+    fn time(&self, round: u64) -> LockTime {
+        if round <= self.old_rounds { (0, round) } else { (1, round - self.old_rounds) }
+    }
+
+    fn round_of(&self, lock: Lock) -> u64 {
+        lock.round + lock.epoch * self.old_rounds
     }
 }
 
@@ -76,6 +90,23 @@ fn nor_any_two_of_three_rivals() {
 #[test]
 fn nor_two_neighbours_in_a_chain() {
     holds(Bounds::new(CHAIN, 2));
+}
+
+#[test]
+fn nor_is_a_vote_or_a_coin_decided_otherwise_by_the_holders_of_the_next_epoch() {
+    holds(Bounds { old_rounds: 2, ..Bounds::new(ALONE, 4) });
+    holds(Bounds { old_rounds: 2, ..Bounds::new(TWO_RIVALS, 3) });
+}
+
+#[test]
+fn without_either_rule_of_the_handover_the_checker_finds_two_decisions() {
+    for flaw in [Flaw::ReadsLessThanAQuorum, Flaw::WaitsForTheBeaconAfterAHandover] {
+        let bounds = Bounds { flaw: Some(flaw), old_rounds: 1, ..Bounds::new(ALONE, 3) };
+        assert!(
+            Network::new(bounds).checker().spawn_dfs().join().discovery("agreement").is_some(),
+            "{flaw:?}"
+        );
+    }
 }
 
 #[test]

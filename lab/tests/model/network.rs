@@ -2,6 +2,9 @@
 //!
 //! The fourth node signs everything, so two honest signatures are a quorum. Any quorum can be shown
 //! to any node at any later time or never, which covers every delay, loss and partition.
+//!
+//! With two epochs, an old node can stop at any moment and report its locks. A new one takes its
+//! place once two have, which with the fourth node is a quorum.
 
 use std::{
     collections::HashMap,
@@ -19,6 +22,8 @@ use crate::{
 const HONEST: usize = 3;
 /// Three votes with two opinions each.
 const CLAIMS: u64 = 6;
+/// In place of the number of a node that has stopped, and whose successor has not begun.
+const VACANT: usize = usize::MAX;
 
 /// A bit for each round, vote and opinion.
 type Claims = u64;
@@ -41,6 +46,8 @@ pub struct State {
     opinions: Tally,
     /// Its quorums are certificates, and are all filed under round 1.
     marks: Tally,
+    /// The locks of the old nodes that have stopped, sorted.
+    reports: Vec<Vec<(usize, Lock)>>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -55,6 +62,7 @@ pub struct Move {
 struct Catalogue {
     steps: Steps,
     numbers: HashMap<Node, usize>,
+    handovers: HashMap<Vec<(usize, Lock)>, Vec<Move>>,
     nodes: Vec<(Node, Option<Arc<[Move]>>)>,
 }
 
@@ -71,8 +79,29 @@ impl Catalogue {
             self.nodes.push((node.clone(), None));
             self.nodes.len() - 1
         });
-        let needs = need.map_or(0, |(vote, Lock { opinion, round })| claim(round, vote, opinion));
+        let needs = need
+            .map_or(0, |(vote, lock)| claim(self.steps.bounds.round_of(lock), vote, lock.opinion));
         Move { needs, to: (round, number), opinions, marks }
+    }
+
+    fn successors(&mut self, reports: &[Vec<(usize, Lock)>]) -> Vec<Move> {
+        let needs_one = self.steps.bounds.flaw == Some(Flaw::ReadsLessThanAQuorum);
+        let pairs = (0..reports.len())
+            .flat_map(|one| (0..one + usize::from(needs_one)).map(move |other| (one, other)));
+        let mut moves = Vec::new();
+        for locks in pairs.map(|(one, other)| [&reports[one][..], &reports[other]].concat()) {
+            if !self.handovers.contains_key(&locks) {
+                let begun = self
+                    .steps
+                    .successors(&locks)
+                    .into_iter()
+                    .map(|it| self.describe(None, None, it))
+                    .collect();
+                self.handovers.insert(locks.clone(), begun);
+            }
+            moves.extend(&self.handovers[&locks]);
+        }
+        moves
     }
 
     fn moves(&mut self, number: usize) -> Arc<[Move]> {
@@ -92,12 +121,26 @@ pub struct Network {
 
 impl Network {
     pub fn new(bounds: Bounds) -> Self {
-        let catalogue =
-            Catalogue { steps: Steps::new(bounds), numbers: HashMap::new(), nodes: Vec::new() };
+        let catalogue = Catalogue {
+            steps: Steps::new(bounds),
+            numbers: HashMap::new(),
+            handovers: HashMap::new(),
+            nodes: Vec::new(),
+        };
         Self { bounds, catalogue: catalogue.into() }
     }
 
     fn make(&self, mut state: State, node: usize, step: Move) -> State {
+        if step.to.1 == VACANT {
+            let disk = self.catalogue.lock().unwrap().nodes[state.nodes[node].1].0.disk.clone();
+            state.reports.push(
+                disk.into_iter()
+                    .enumerate()
+                    .filter_map(|(vote, lock)| Some((vote, lock?)))
+                    .collect(),
+            );
+            state.reports.sort();
+        }
         state.nodes[node] = step.to;
         let needs_one = self.bounds.flaw == Some(Flaw::HalfIsAQuorum);
         let add = |tally: &mut Tally, signed: Claims| {
@@ -113,6 +156,10 @@ impl Network {
     /// Forgets what can no longer matter, so that equal states look equal.
     fn tidy(mut state: State) -> State {
         state.nodes.sort_unstable();
+        if state.reports.len() == HONEST && state.nodes.iter().all(|(_, number)| *number != VACANT)
+        {
+            state.reports.clear();
+        }
         let open_rounds = Claims::MAX << ((state.nodes[0].0 - 1) * CLAIMS);
         state.opinions.once &= open_rounds & !state.opinions.quorum;
         state.marks.once &= open_rounds & !Self::in_all_rounds(state.marks.quorum);
@@ -161,8 +208,24 @@ impl Model for Network {
         // Nodes that are final sign their decision in every round, which gives it further quorums.
         let quorums = state.opinions.quorum | Self::in_all_rounds(state.marks.quorum);
         let mut catalogue = self.catalogue.lock().unwrap();
-        for (node, (_, number)) in state.nodes.iter().enumerate() {
-            let moves = catalogue.moves(*number);
+        for (node, &(round, number)) in state.nodes.iter().enumerate() {
+            if number == VACANT {
+                actions
+                    .extend(catalogue.successors(&state.reports).into_iter().map(|it| (node, it)));
+                continue;
+            } else if round <= self.bounds.old_rounds && self.bounds.old_rounds < self.bounds.rounds
+            {
+                actions.push((
+                    node,
+                    Move {
+                        needs: 0,
+                        to: (self.bounds.old_rounds + 1, VACANT),
+                        opinions: 0,
+                        marks: 0,
+                    },
+                ));
+            }
+            let moves = catalogue.moves(number);
             actions
                 .extend(moves.iter().filter(|it| it.needs & !quorums == 0).map(|it| (node, *it)));
         }

@@ -23,7 +23,7 @@ pub struct Node {
     pub round: Round,
     ballots: Vec<Ballot>,
     /// The locks that would outlive a crash.
-    disk: Vec<Option<Lock>>,
+    pub disk: Vec<Option<Lock>>,
     /// In this round: the vote, the opinion, and whether as a mark.
     pub signed: BTreeSet<(usize, Opinion, bool)>,
 }
@@ -32,7 +32,7 @@ pub struct Node {
 pub type Need = Option<(usize, Lock)>;
 
 pub struct Steps {
-    bounds: Bounds,
+    pub bounds: Bounds,
     conflicts: Conflicts,
     beacons: Vec<Digest>,
     next_rounds: HashMap<Vec<Ballot>, BTreeSet<Vec<Ballot>>>,
@@ -90,7 +90,10 @@ impl Steps {
     /// A node signs all that it may, as that only helps the adversary.
     fn sign(&self, mut node: Node) -> Node {
         for (vote, ballot) in node.ballots.iter().enumerate() {
-            let Stance::Says(leaning, backing) = ballot.stance(node.round, false) else { continue };
+            let Stance::Says(leaning, backing) = ballot.stance(self.bounds.time(node.round), false)
+            else {
+                continue;
+            };
             let is_locked = ballot.lock().is_some_and(|lock| Leaning::of(lock.opinion) == leaning);
             let marks = backing == Backing::Mark
                 || (is_locked
@@ -125,6 +128,23 @@ impl Steps {
         let start =
             |ballots| Node { round: 1, ballots, disk: disk.clone(), signed: BTreeSet::new() };
         self.resumed(&disk).into_iter().map(|ballots| self.sign(start(ballots))).collect()
+    }
+
+    /// A new holder, with any first opinions, that has been handed these locks.
+    pub fn successors(&self, locks: &[(usize, Lock)]) -> Vec<Node> {
+        let (round, disk) = (self.bounds.old_rounds + 1, vec![None; self.bounds.votes.len()]);
+        let begin = |ballots| {
+            let node = Node { round, ballots, disk: disk.clone(), signed: BTreeSet::new() };
+            let node = locks
+                .iter()
+                .fold(node, |node, &(vote, lock)| self.adopt(&node, vote, lock).unwrap_or(node));
+            let mut node = Self::flush(&node);
+            if !self.has(Flaw::WaitsForTheBeaconAfterAHandover) {
+                node.ballots.iter_mut().for_each(Ballot::follow_lock);
+            }
+            self.sign(Node { ballots: self.begun(node.ballots), ..node })
+        };
+        self.resumed(&disk).into_iter().map(begin).collect()
     }
 
     /// After a round with any answers and beacon value, or a skipped one in which votes came anew.
@@ -193,11 +213,15 @@ impl Steps {
                 .into_iter()
                 .flat_map(|it| (1..=self.bounds.rounds).map(move |round| (it, round)))
             {
-                let lock = Lock { opinion, round };
+                let (epoch, round) = self.bounds.time(round);
+                let lock = Lock { opinion, epoch, round };
+                if epoch > self.bounds.time(node.round).0 {
+                    continue;
+                }
                 steps.extend(self.adopt(node, vote, lock).map(|next| (Some((vote, lock)), next)));
             }
         }
-        if node.round < self.bounds.rounds {
+        if node.round < self.bounds.rounds && node.round != self.bounds.old_rounds {
             if !self.next_rounds.contains_key(&node.ballots) {
                 self.next_rounds.insert(node.ballots.clone(), self.next_round(&node.ballots));
             }

@@ -16,11 +16,6 @@ fn certified(seed: u64) -> Setup {
     Setup { rules: Rules::CERTIFIED, ..Setup::new(seed, vec![1; 4]) }
 }
 
-fn spending(id: VoteId, opinion: Opinion, coins: std::ops::Range<u32>) -> Submission {
-    let spends = coins.map(|coin| format!("coin {coin}")).collect();
-    Submission { spends, ..Submission::plain(id, opinion) }
-}
-
 #[test]
 fn comparing_a_decision_with_many_spends_reads_it_once() {
     let mut net = VirtualNet::new(certified(0));
@@ -61,7 +56,7 @@ fn a_misshapen_quorum_is_refused_even_if_it_is_no_news() {
             path: vec![Digest::default(); path_len],
             signers,
         };
-        let quorum = Quorum { round: 1, lists: vec![list] };
+        let quorum = Quorum { epoch: 0, round: 1, lists: vec![list] };
         let shown = Shown { id: vote(1), spends: None, opinion: Like, is_final: false, quorum };
         let asks_to_show = |action: Action| match action {
             Action::Request { handle, bytes, .. } => {

@@ -5,6 +5,7 @@ mod chaos;
 mod conflicts;
 mod decoders;
 mod digests;
+mod epochs;
 mod extremes;
 mod gossip;
 mod liveness;
@@ -54,4 +55,9 @@ fn agreed(net: &VirtualNet, id: VoteId, seed: u64) -> Opinion {
     let all: Vec<_> = net.honest().into_iter().map(|node| net.decision(node, id)).collect();
     assert!(all.iter().all(|one| one.is_some() && *one == all[0]), "seed {seed}: {all:?}");
     all[0].unwrap()
+}
+
+fn spending(id: VoteId, opinion: Opinion, coins: std::ops::Range<u32>) -> Submission {
+    let spends = coins.map(|coin| format!("coin {coin}")).collect();
+    Submission { spends, ..Submission::plain(id, opinion) }
 }

@@ -2,17 +2,15 @@
 //!
 //! The network's referee asserts agreement as it runs. The others are asserted once the faults end.
 
-use std::sync::Arc;
-
 use fpc_lab::{
     adversary::{Script, Strategy},
-    virtual_net::{Setup, VirtualNet, Weather},
+    virtual_net::{Disk, Setup, VirtualNet, Weather},
 };
 use fpc_proto::{
     Opinion::{self, Dislike, Like},
     Spends,
-    engine::Input,
-    mana::{Gossipers, ManaTable, is_quorum},
+    engine::Engine,
+    mana::{Gossipers, is_quorum},
     rules::{Certification, Ratio, Rules},
     votes::{self, Submission},
 };
@@ -47,6 +45,10 @@ struct Run {
     rng: ChaCha12Rng,
     net: VirtualNet,
     mana: Vec<u64>,
+    /// Those that the ledgers put, with the first one. In none has the adversary a third.
+    tables: Vec<Vec<u64>>,
+    /// An earlier disk of node 0, if the adversary leaves room for one node to lose its own.
+    backup: Option<Disk>,
     is_sampled: bool,
     transactions: Vec<Transaction>,
     /// By honest node, in the order in which its ledger saw them.
@@ -87,6 +89,21 @@ fn setup(seed: u64, rng: &mut ChaCha12Rng) -> Setup {
     setup
 }
 
+/// In every other run the mana moves, also to and from nodes that have none.
+fn tables(setup: &Setup, rng: &mut ChaCha12Rng) -> Vec<Vec<u64>> {
+    let (adversaries, count) = (setup.adversaries.len(), setup.seed % 2 * 2);
+    let table = |_| {
+        let mut mana: Vec<u64> = (adversaries..setup.mana.len())
+            .map(|_| *[0, 100, 150, 200, 900].choose(rng).unwrap())
+            .collect();
+        mana[1] += 100;
+        let share = (mana.iter().sum::<u64>() - 1) / 2 / adversaries.max(1) as u64;
+        mana.extend((0..adversaries).map(|_| *[0, share, share].choose(rng).unwrap()));
+        mana
+    };
+    [setup.mana.clone()].into_iter().chain((0..count).map(table)).collect()
+}
+
 /// Four votes without a rival, then six on four coins, in sets and chains.
 fn transactions(honest: usize, rng: &mut ChaCha12Rng) -> Vec<Transaction> {
     use Merit::*;
@@ -117,10 +134,17 @@ impl Run {
         let (mana, honest) = (setup.mana.clone(), setup.mana.len() - setup.adversaries.len());
         let (is_sampled, transactions) =
             (!setup.rules.are_few(mana.len()), transactions(honest, &mut rng));
+        let (tables, net) = (tables(&setup, &mut rng), VirtualNet::new(setup));
+        let is_light = |mana: &Vec<u64>| {
+            (mana[0] + mana[honest..].iter().sum::<u64>()) * 3 < mana.iter().sum()
+        };
+        let backup = tables.iter().all(is_light).then(|| net.disk(0).clone());
         Self {
             seed,
             rng,
-            net: VirtualNet::new(setup),
+            net,
+            tables,
+            backup,
             mana,
             is_sampled,
             transactions,
@@ -172,7 +196,7 @@ impl Run {
         for _ in 0..rng.random_range(0..60) {
             let (net, rng) = (&mut self.net, &mut self.rng);
             let node = rng.random_range(0..honest);
-            match rng.random_range(0..40) {
+            match rng.random_range(0..45) {
                 0 => net.crash(node),
                 1..=3 => {
                     net.crash(node);
@@ -183,19 +207,17 @@ impl Run {
                 5..=7 => net.heal(),
                 8 => net.skew(node, rng.random_range(-6000..6000)),
                 9..=11 => net.skew(node, rng.random_range(-80..80)),
-                12 => {
-                    let others =
-                        (0..self.mana.len()).filter(|other| *other == node || rng.random());
-                    let rows: Vec<_> =
-                        others.map(|other| (net.id(other), 1 + self.mana[other] % 7)).collect();
-                    net.feed(
-                        node,
-                        Input::SetMana {
-                            handle: 0,
-                            table: Arc::new(ManaTable::new(rows).unwrap()),
-                        },
-                    );
+                12 | 29..=31 => {
+                    let table = self.tables.choose(rng).unwrap();
+                    (0..honest)
+                        .filter(|_| rng.random_bool(0.85))
+                        .for_each(|node| net.put_table(node, table));
                 }
+                32 => self.backup.iter_mut().for_each(|backup| *backup = net.disk(0).clone()),
+                33 => self.backup.iter().for_each(|backup| {
+                    net.restore(0, backup.clone());
+                    net.start(0);
+                }),
                 13 => net.weather.beacon_runs = false,
                 14..=17 => net.weather.beacon_runs = true,
                 18 => net.run_rounds(8),
@@ -213,11 +235,28 @@ impl Run {
         }
     }
 
+    /// In each table, since an amendment may still be hidden.
     fn is_quorum(&self, nodes: &[usize]) -> bool {
-        is_quorum(
-            nodes.iter().map(|node| u128::from(self.mana[*node])).sum(),
-            self.mana.iter().sum::<u64>().into(),
-        )
+        self.tables.iter().all(|mana| {
+            is_quorum(
+                nodes.iter().map(|node| u128::from(mana[*node])).sum(),
+                mana.iter().sum::<u64>().into(),
+            )
+        })
+    }
+
+    /// Returns whether all these nodes come to sign by the table that they all put.
+    fn agree_on_a_table(&mut self, up: &[usize]) -> bool {
+        let mana = self.tables.last().unwrap();
+        let table = self.net.table(mana);
+        let has_moved = |engine: &Engine| {
+            **engine.electorate().unwrap().table() == table && engine.catching_up().is_none()
+        };
+        (0..PATIENCE_ROUNDS / 20).any(|_| {
+            up.iter().for_each(|node| self.net.put_table(*node, mana));
+            self.net
+                .run_until(20, |net| up.iter().all(|node| net.engine(*node).is_some_and(has_moved)))
+        })
     }
 
     /// Ends the faults, though a node that no quorum needs may stay away. Returns those that are up.
@@ -258,8 +297,16 @@ impl Run {
             let states: Vec<_> = self.net.honest().into_iter().map(state).collect();
             format!("{number} {merit:?} {:?} given to {holders:?}: {states:?}\n", spends.texts())
         };
-        format!("mana {:?}\n", self.mana)
-            + &self.transactions.iter().enumerate().map(describe).collect::<String>()
+        format!(
+            "mana {:?}\n{:?}\n",
+            self.tables,
+            (0..self.mana.len())
+                .map(|node| self
+                    .net
+                    .engine(node)
+                    .map(|it| (it.electorate().unwrap().epoch(), it.catching_up())))
+                .collect::<Vec<_>>()
+        ) + &self.transactions.iter().enumerate().map(describe).collect::<String>()
     }
 
     fn check(&self, number: usize, up: &[usize]) {
@@ -298,11 +345,11 @@ impl Run {
         }
 
         let Some(engine) = self.net.engine(up[0]) else { panic!("seed {seed}: a node is down") };
-        let electorate = engine.electorate().unwrap();
+        let founders = engine.founders().unwrap();
         for node in
             self.net.honest().into_iter().filter(|node| self.net.decision(*node, id).is_some())
         {
-            let certificate = votes::certificate(id, electorate, self.net.disk(node));
+            let certificate = votes::certificate(id, founders, self.net.disk(node));
             let certificate =
                 engine.issue(certificate.unwrap_or_else(|| {
                     panic!("seed {seed}: node {node} cannot prove vote {number}")
@@ -313,7 +360,10 @@ impl Run {
                 "seed {seed}"
             );
             assert!(certificate.spends == this.spends || this.mistaken.is_some(), "seed {seed}");
-            assert_eq!(certificate.verify(electorate), Ok(()), "seed {seed}");
+            let mut chain = self.net.disk(node).amendments[..certificate.epoch as usize].iter();
+            let electorate =
+                chain.try_fold(founders.clone(), |ended, it| it.verify_amendment(&ended));
+            assert_eq!(electorate.and_then(|it| certificate.verify(&it)), Ok(()), "seed {seed}");
         }
     }
 }
@@ -324,6 +374,11 @@ fn agreement_validity_progress_one_winner_and_proof_hold_on_every_seed() {
         let mut run = Run::new(seed);
         run.suffer();
         let up = run.recover();
+        assert!(
+            run.agree_on_a_table(&up),
+            "seed {seed}: the table does not move\n{}",
+            run.describe()
+        );
         let numbers = 0..run.transactions.len();
         let due: Vec<_> = numbers
             .clone()

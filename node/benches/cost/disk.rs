@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use fpc_testnet::Plan;
 
-use crate::rig::{Rig, likes, vote_id};
+use crate::rig::{Rig, spending_likes, vote_id};
 
 const ROUNDS: u64 = 100;
 
@@ -14,9 +14,7 @@ pub async fn per_decision() -> Result<()> {
         let mut rig = Rig::start(&Plan::new(nodes, nodes as u64 * 25)).await?;
         let decisions = ROUNDS * per_round;
         for first in (0..decisions).step_by(per_round as usize) {
-            let votes = likes(first..first + per_round).into_iter();
-            let votes = votes.map(|vote| vote.clone().spending([format!("{}:0", vote.id)]));
-            rig.submit(&votes.collect::<Vec<_>>()).await?;
+            rig.submit(&spending_likes(first..first + per_round)).await?;
             rig.pass_rounds(1).await;
         }
         rig.net.nodes[0].client.wait(&vote_id(decisions - 1), Duration::from_secs(60)).await?;

@@ -3,6 +3,7 @@
 //! Name benchmarks after `--` to run only those. It needs Linux, and a machine that is otherwise
 //! idle. `docs/performance.md` explains each figure.
 
+mod catching_up;
 mod cpu;
 mod disk;
 mod floor;
@@ -15,8 +16,18 @@ mod speed;
 use anyhow::{Result, bail};
 
 /// The soak takes 20 minutes, so it runs only by name.
-const USUAL: [&str; 9] =
-    ["floor", "votes", "scale", "latency", "throughput", "disk", "large", "hundred", "mana"];
+const USUAL: [&str; 10] = [
+    "floor",
+    "votes",
+    "scale",
+    "latency",
+    "throughput",
+    "disk",
+    "catchup",
+    "large",
+    "hundred",
+    "mana",
+];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
@@ -39,11 +50,12 @@ async fn main() -> Result<()> {
             "throughput" => speed::throughput(number.unwrap_or(2000)).await?,
             "hundred" => speed::hundred_processes(number.unwrap_or(1000)).await?,
             "disk" => disk::per_decision().await?,
+            "catchup" => catching_up::run(number.unwrap_or(200_000).max(1)).await?,
             "large" => large::simulated()?,
             "mana" => loading::mana_file()?,
             "soak" => soak::run(number.unwrap_or(20)).await?,
             _ => bail!(
-                "unknown benchmark {name:?}; choose among {USUAL:?}, throughput=PER_SECOND, hundred=ROUND_MS and soak=MINUTES"
+                "unknown benchmark {name:?}; choose among {USUAL:?}, throughput=PER_SECOND, hundred=ROUND_MS, catchup=DECISIONS and soak=MINUTES"
             ),
         }
     }

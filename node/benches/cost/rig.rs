@@ -5,7 +5,7 @@ use std::{ops::Range, path::Path, time::Duration};
 use anyhow::{Context, Result};
 use fpc_client::{NewVote, Opinion};
 use fpc_daemon::clock::unix_ms;
-use fpc_testnet::{Plan, Testnet};
+use fpc_testnet::{Node, Plan, Testnet};
 use futures::future::try_join_all;
 use tempfile::TempDir;
 
@@ -20,6 +20,14 @@ pub fn vote_id(number: u64) -> String {
 
 pub fn likes(numbers: Range<u64>) -> Vec<NewVote> {
     numbers.map(|number| NewVote::new(vote_id(number), Opinion::Like)).collect()
+}
+
+/// Each with one spend of 66 bytes.
+pub fn spending_likes(numbers: Range<u64>) -> Vec<NewVote> {
+    likes(numbers)
+        .into_iter()
+        .map(|vote| vote.clone().spending([format!("{}:0", vote.id)]))
+        .collect()
 }
 
 pub async fn sleep_until(at_ms: u64) {
@@ -90,12 +98,11 @@ impl Rig {
     pub fn peak_memory_mb(&self) -> Result<f64> {
         self.pids().try_fold(0.0, |most: f64, pid| Ok(most.max(memory_mb(pid, "VmHWM")?)))
     }
+}
 
-    /// Rounds with open votes that were not counted, summed over the nodes.
-    pub async fn missed_rounds(&self) -> Result<f64> {
-        let missed = self
-            .metrics(["fpcd_rounds_total{outcome=\"no_", "fpcd_rounds_total{outcome=\"low_"])
-            .await?;
-        Ok((missed.iter().sum::<f64>() * self.pids().count() as f64).round())
-    }
+/// Rounds with open votes that were not counted, summed over the nodes.
+pub async fn missed_rounds(nodes: &[Node]) -> Result<f64> {
+    let prefixes = ["fpcd_rounds_total{outcome=\"no_", "fpcd_rounds_total{outcome=\"low_"];
+    let series = nodes.iter().flat_map(|node| prefixes.map(|prefix| node.metric(prefix)));
+    Ok(try_join_all(series).await?.iter().sum())
 }

@@ -8,7 +8,7 @@ use fpc_daemon::clock::unix_ms;
 use fpc_testnet::Plan;
 use futures::future::try_join_all;
 
-use crate::rig::{Rig, cpu_ms, likes, report, sleep_until, vote_id};
+use crate::rig::{Rig, cpu_ms, likes, missed_rounds, report, sleep_until, vote_id};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -43,7 +43,7 @@ pub async fn throughput(per_second: u64) -> Result<()> {
     let finals =
         async || anyhow::Ok(rig.metrics(["fpcd_votes_ended_total{result=\"like"]).await?[0]);
     let (missed_before, cpu_before, start_ms) =
-        (rig.missed_rounds().await?, rig.mean(cpu_ms)?, unix_ms());
+        (missed_rounds(&rig.net.nodes).await?, rig.mean(cpu_ms)?, unix_ms());
     let batch = per_second / 4;
     for number in 0..SECONDS * 4 {
         sleep_until(start_ms + number * 250).await;
@@ -65,7 +65,11 @@ pub async fn throughput(per_second: u64) -> Result<()> {
         rig.peak_memory_mb()?
     );
     println!("sustained: {:.0} a second, of {per_second} offered", finals().await? / seconds);
-    report("rounds missed, over all nodes", rig.missed_rounds().await? - missed_before, 0.0);
+    report(
+        "rounds missed, over all nodes",
+        missed_rounds(&rig.net.nodes).await? - missed_before,
+        0.0,
+    );
     Ok(())
 }
 

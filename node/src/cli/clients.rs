@@ -11,7 +11,7 @@ use super::print_json;
 use fpc_daemon::files::{
     config::{Config, DEFAULT_API, Settings},
     home::Home,
-    keys,
+    keys, mana,
 };
 
 #[derive(clap::Args)]
@@ -77,6 +77,9 @@ impl Connection {
         say!("node        {}", status.id);
         say!("network     {}", status.network);
         say!("rules       {}", status.rules);
+        if let Some(table) = &status.table {
+            say!("epoch       {}, with the mana table {table:.12}", status.epoch);
+        }
         say!("round       {} ({} ms each)", status.round, status.period_ms);
         say!("open votes  {}", status.open_votes);
         say!(
@@ -91,6 +94,12 @@ impl Connection {
         );
         say!("ready       {}", if status.ready { "yes" } else { "no" });
         status.reasons.iter().for_each(|reason| say!("            {reason}"));
+        status.notices.iter().for_each(|notice| say!("notice      {notice}"));
+        for peer in self.client()?.peers().await? {
+            peer.proposed_table
+                .iter()
+                .for_each(|table| say!("notice      {} has put the table {table:.12}", peer.id));
+        }
         Ok(())
     }
 
@@ -182,6 +191,29 @@ impl Vote {
                 "the vote is undecided; submit it again to reopen it"
             );
         }
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct PutMana {
+    /// CSV or JSON
+    file: PathBuf,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl PutMana {
+    pub async fn run(self) -> Result<()> {
+        let table = mana::read(&self.file)?;
+        self.connection.client()?.set_mana(&super::rows(&table)).await?;
+        let (holders, digest) = (table.ids().len(), table.digest());
+        if self.connection.json {
+            return print_json(&serde_json::json!({"holders": holders, "table": digest}));
+        }
+        say!(
+            "Put the table {digest:.12}, with {holders} holders. `fpcd status` shows when it counts."
+        );
         Ok(())
     }
 }

@@ -15,7 +15,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 
-use fpc_proto::mana::Weights;
+use fpc_client::ManaRow;
+use fpc_proto::mana::{ManaTable, Weights};
 
 use fpc_daemon::files::{genesis::Genesis, home::Home};
 use fpc_testnet::scenario;
@@ -43,6 +44,20 @@ enum Command {
     Id(HomeArg),
     /// Check a stopped node's database, and give its free space back
     Compact(HomeArg),
+    /// Copy the database of a running or stopped node
+    Backup {
+        #[command(flatten)]
+        home: HomeArg,
+        /// Where to write the copy
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+    },
+    /// Put a backup in place of a stopped node's database
+    Restore {
+        file: PathBuf,
+        #[command(flatten)]
+        home: HomeArg,
+    },
     /// Submit a vote to a running node, or show one
     Vote(clients::Vote),
     /// Show a running node's round and health
@@ -82,6 +97,8 @@ enum Command {
 enum ManaCommand {
     /// Print a table as it is read, by rank, with its analysis
     Show(mana::Show),
+    /// Give a running node a table; it counts once holders with more than 2/3 have put the same
+    Put(clients::PutMana),
 }
 
 #[derive(Subcommand)]
@@ -120,6 +137,10 @@ fn print_json(value: &impl serde::Serialize) -> Result<()> {
     Ok(())
 }
 
+fn rows(table: &ManaTable) -> Vec<ManaRow> {
+    table.rows().map(|(node, mana)| ManaRow::new(node.to_string(), mana)).collect()
+}
+
 fn load_weights(path: &Path) -> Result<Weights> {
     Ok(fpc_daemon::files::mana::read(path)?.weights().clone())
 }
@@ -146,6 +167,9 @@ pub fn run() -> Result<()> {
         Command::Run(run) => block_on(run.run()),
         Command::Id(home) => operators::print_id(&home.home()),
         Command::Compact(home) => operators::compact(&home.home()),
+        Command::Backup { home, out } => operators::back_up(&home.home(), &out),
+        Command::Restore { file, home } => operators::restore(&home.home(), &file),
+        Command::Mana(ManaCommand::Put(put)) => block_on(put.run()),
         Command::Vote(vote) => block_on(vote.run()),
         Command::Status(connection) => block_on(connection.status()),
         Command::Peers(connection) => block_on(connection.peers()),

@@ -1,6 +1,10 @@
 //! The commands that make a node and its keys.
 
-use std::{os::unix::fs::DirBuilderExt, path::PathBuf, time::Duration};
+use std::{
+    os::unix::fs::DirBuilderExt,
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{NodeId, mana::ManaTable};
@@ -114,6 +118,20 @@ pub fn print_id(home: &Home) -> Result<()> {
 pub fn compact(home: &Home) -> Result<()> {
     let (before, after) = fpc_daemon::daemon::compact(home)?;
     say!("The database is whole. It took {} kB, and now takes {} kB.", before / 1000, after / 1000);
+    Ok(())
+}
+
+pub fn back_up(home: &Home, out: &Path) -> Result<()> {
+    fpc_daemon::daemon::back_up(home, out)?;
+    say!("Wrote {} ({} kB). It holds no keys.", out.display(), out.metadata()?.len() / 1000);
+    Ok(())
+}
+
+pub fn restore(home: &Home, backup: &Path) -> Result<()> {
+    if let Some(aside) = fpc_daemon::daemon::restore(home, backup)? {
+        say!("The database that was there is now {}.", aside.display());
+    }
+    say!("Restored. Start the node with `fpcd run --home {}`.", home.path().display());
     Ok(())
 }
 

@@ -3,11 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
-use fpc_proto::{
-    mana::Electorate,
-    statement::{Certificate, Proof},
-};
-use serde_json::value::RawValue;
+use fpc_client::Decision;
+use fpc_proto::statement::Proof;
+use serde_json::{Value, value::RawValue};
 
 use fpc_daemon::{
     beacon::{Scheme, Verifier},
@@ -61,9 +59,12 @@ pub struct VerifyCertificate {
     /// The network's genesis file
     #[arg(long, value_name = "FILE")]
     genesis: PathBuf,
-    /// The mana table that the network began with
+    /// The mana table of the certificate's epoch; beside --epochs, that of epoch 0
+    #[arg(long, value_name = "FILE", required_unless_present = "epochs")]
+    mana: Option<PathBuf>,
+    /// The answer of /v1/epochs; give each page, in order
     #[arg(long, value_name = "FILE")]
-    mana: PathBuf,
+    epochs: Vec<PathBuf>,
     /// Something that you know the vote to spend; give each. A loser's certificate cannot prove these
     #[arg(long, value_name = "TEXT")]
     spends: Option<Vec<String>>,
@@ -71,47 +72,39 @@ pub struct VerifyCertificate {
 
 impl VerifyCertificate {
     pub fn run(self) -> Result<()> {
-        let ((genesis, network), table) = (Genesis::read(&self.genesis)?, mana::read(&self.mana)?);
+        let (genesis, _) = Genesis::read(&self.genesis)?;
         ensure!(
             genesis.rules.is_certified(),
             "the network has the {} rules, which have no certificates",
             genesis.rules.name()
         );
-        ensure!(
-            genesis.mana.is_none_or(|named| named == table.digest()),
-            "{} is not the table that the genesis file names",
-            self.mana.display()
-        );
-        let content = text::read(&self.file, MAX_PROOF_FILE_BYTES)?;
-        let verify = || {
-            let certificate: Certificate = text::parse_json(&content)?;
-            let electorate = Electorate::founding(network, table.into());
-            certificate.verify(&electorate)?;
-            match (&self.spends, &certificate.lost_to) {
-                (Some(known), _) => ensure!(
-                    certificate.spends == known.iter().collect(),
-                    "it gives the vote other spends than --spends"
-                ),
-                (None, Some(loss)) => ensure!(
-                    electorate.mana(&loss.issuer) > 0,
-                    "only a node without mana vouches for the loser's spends; name them with --spends"
-                ),
-                (None, None) => {}
-            }
-            anyhow::Ok(certificate)
-        };
-        let Certificate { id, opinion, spends, lost_to, quorum, .. } = verify()
-            .with_context(|| format!("{} is not a valid certificate", self.file.display()))?;
-        let doubted = lost_to.as_ref().filter(|_| self.spends.is_none());
-        let condition = doubted.map(|loss| {
-            format!(" if it has these spends, as holder {} says; --spends checks that", loss.issuer)
+        let mut verifier =
+            fpc_client::Verifier::new(&text::read(&self.genesis, text::MAX_FILE_BYTES)?)?;
+        let read = |path| text::parse_json::<Value>(&text::read(path, MAX_PROOF_FILE_BYTES)?);
+        let refusal = || format!("{} is not a valid certificate", self.file.display());
+        let certificate = read(&self.file).with_context(refusal)?;
+        if let Some(path) = &self.mana {
+            let epoch =
+                certificate["epoch"].as_u64().filter(|_| self.epochs.is_empty()).unwrap_or(0);
+            let rows = super::rows(&mana::read(path)?);
+            verifier
+                .trust_table(epoch, &rows)
+                .with_context(|| format!("cannot use {}", path.display()))?;
+        }
+        for path in &self.epochs {
+            read(path)
+                .and_then(|page| Ok(verifier.add_epochs(&page)?))
+                .with_context(|| format!("{} is not a valid list of epochs", path.display()))?;
+        }
+        let Decision { id, opinion, spends, lost_to, vouched_by, epoch, round, signers, .. } =
+            verifier.verify(&certificate, self.spends.as_deref()).with_context(refusal)?;
+        let condition = vouched_by.map(|node| {
+            format!(" if it has these spends, as holder {node} says; --spends checks that")
         });
         say!("valid: vote {id} is a final {opinion}{}", condition.unwrap_or_default());
-        spends.texts().iter().for_each(|spend| say!("spends {spend:?}"));
-        if let Some(loss) = lost_to {
-            say!("lost to {}, which has one of those spends", loss.id);
-        }
-        say!("marked by {} holders in round {}", quorum.signers().count(), quorum.round);
+        spends.iter().for_each(|spend| say!("spends {spend:?}"));
+        lost_to.iter().for_each(|winner| say!("lost to {winner}, which has one of those spends"));
+        say!("marked by {signers} holders in round {round} of epoch {epoch}");
         Ok(())
     }
 }

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use crate::{
-    NetworkId, Round, Schedule, VoteId,
+    Epoch, NetworkId, NodeId, Round, Schedule, VoteId,
     mana::{Gossipers, ManaTable},
     rules::{Ratio, Rules},
-    statement::{Contradiction, Proof},
+    statement::{Certificate, Contradiction, Proof},
     votes::VoteRecord,
+    wire::Cursor,
 };
 
 pub const DEFAULT_VLIST_PROBABILITY: Ratio = Ratio::from_millionths(100_000);
@@ -35,7 +36,11 @@ pub struct Saved {
     pub open_votes: Vec<(VoteId, VoteRecord)>,
     pub proofs: Vec<Arc<Proof>>,
     pub mana: Arc<ManaTable>,
-    /// The table that the network began with. Certified quorums count by it.
+    /// The table that the network began with.
     pub founding_table: Arc<ManaTable>,
+    /// The last two, oldest first.
+    pub amendments: Vec<Arc<Certificate>>,
+    pub handed_over: Epoch,
+    pub cursors: Vec<(NodeId, Cursor)>,
     pub contradictions: Vec<Arc<Contradiction>>,
 }

@@ -86,6 +86,11 @@ impl Gossip {
         std::mem::take(&mut self.early)
     }
 
+    /// No peer can build on the lists of the epoch before.
+    pub fn begin_epoch(&mut self, empty: &Arc<VoteList>) {
+        self.own_lists = [empty.clone(), empty.clone()];
+    }
+
     /// Whether a gossiper's statements have stopped coming.
     pub fn is_quiet(&self, gossiper: &NodeId) -> bool {
         self.last_rounds.get(gossiper).is_none_or(|last| last + QUIET_AFTER_ROUNDS < self.now.round)
@@ -177,6 +182,7 @@ impl Gossip {
         let list = match lists.resolve((signer, root, list), |ids| relay.ids(ids).is_ok()) {
             Ok(list) if list.len() == opinions.len() => list,
             Ok(_) | Err(ListError::Malformed) => return Err(Refusal::Malformed),
+            Err(ListError::OtherEpoch) => return Err(Refusal::Late),
             Err(ListError::OverBudget) => return Err(Refusal::Rate),
             Err(ListError::Unknown) => {
                 let fetch = self.now.fetched.insert(signer).then_some(root);

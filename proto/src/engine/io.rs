@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use super::Note;
 use crate::{
-    Digest, NodeId, Round, VoteId,
+    Digest, Epoch, NodeId, Round, VoteId,
     mana::ManaTable,
-    statement::{Contradiction, Proof},
+    statement::{Certificate, Contradiction, Proof},
     votes::{Minute, Submission, SubmitError, Ticket, VoteRecord},
-    wire::Topic,
+    wire::{Cursor, Topic},
 };
 
 /// Pairs an input with the action that answers it, or a request with its reply.
@@ -54,7 +54,7 @@ pub enum Input {
         handle: Handle,
         votes: Vec<Submission>,
     },
-    /// Takes effect with the next round. Gets one [`Action::Acknowledge`].
+    /// Guides the draws from the next round on, and is proposed for the next epoch. Gets one [`Action::Acknowledge`].
     SetMana {
         handle: Handle,
         table: Arc<ManaTable>,
@@ -121,4 +121,11 @@ pub enum Write {
     /// Goes after what the round has already.
     Minutes(Round, Vec<Minute>),
     Contradiction(Arc<Contradiction>),
+    /// The one amendment that the node is locked on. It is among the open votes of the next start.
+    Amendment(Option<(VoteId, VoteRecord)>),
+    /// The certificate that ends an epoch.
+    Epoch(Arc<Certificate>),
+    HandedOver(Epoch),
+    /// The node has every decision of that peer's log up to here.
+    Cursor(NodeId, Cursor),
 }

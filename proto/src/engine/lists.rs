@@ -29,6 +29,8 @@ pub(super) struct Lists {
 pub(super) enum ListError {
     Unknown,
     Malformed,
+    /// It does not have its root under this epoch's scope, which may well be honest.
+    OtherEpoch,
     OverBudget,
 }
 
@@ -88,8 +90,10 @@ impl Lists {
         if !afford(base.len() + body.added()) {
             return Err(ListError::OverBudget);
         }
-        let list = base.apply(&body);
-        let list = Arc::new(list.filter(|list| list.root() == root).ok_or(ListError::Malformed)?);
+        let list = Arc::new(base.apply(&body).ok_or(ListError::Malformed)?);
+        if list.root() != root {
+            return Err(list.scope().map_or(ListError::Malformed, |_| ListError::OtherEpoch));
+        }
         self.insert(sender, list.clone());
         Ok(list)
     }

@@ -5,6 +5,7 @@
 
 mod audit;
 mod bucket;
+mod catch_up;
 mod clock;
 mod config;
 mod gossip;
@@ -26,6 +27,7 @@ mod traces;
 mod wanted;
 
 pub use self::{
+    catch_up::Progress,
     config::{Config, DEFAULT_VLIST_PROBABILITY, Saved},
     io::{Action, Handle, Input, Write},
     notes::{Note, Refusal, RoundOutcome, Traffic},

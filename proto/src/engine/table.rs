@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::{
-    NodeId,
+    Digest, NodeId,
     mana::{Gossipers, ManaTable},
 };
 
@@ -15,9 +15,12 @@ pub(super) struct Table {
     rule: Gossipers,
     given: Arc<ManaTable>,
     in_use: Arc<ManaTable>,
-    /// What certified quorums count by.
-    electorate: Option<Arc<ManaTable>>,
-    /// The holders of both.
+    given_digest: Digest,
+    /// Whether another table was given in this epoch.
+    was_replaced: bool,
+    /// What certified quorums count by, and during a handover what they counted by before.
+    electorates: Vec<Arc<ManaTable>>,
+    /// The holders of all these.
     contacts: Arc<ManaTable>,
     is_stale: bool,
     gossipers: usize,
@@ -25,10 +28,12 @@ pub(super) struct Table {
 
 impl Table {
     /// Call [`Self::refresh`] before the first use.
-    pub fn new(given: Arc<ManaTable>, electorate: Option<Arc<ManaTable>>, rule: Gossipers) -> Self {
+    pub fn new(given: Arc<ManaTable>, rule: Gossipers) -> Self {
         Self {
             rule,
-            electorate,
+            electorates: Vec::new(),
+            given_digest: given.digest(),
+            was_replaced: false,
             contacts: given.clone(),
             in_use: given.clone(),
             given,
@@ -64,11 +69,33 @@ impl Table {
 
     /// Like [`Self::is_holder`], but true of a blacklisted holder too.
     pub fn lists(&self, node: &NodeId) -> bool {
-        [&self.given].into_iter().chain(&self.electorate).any(|table| table.rank(node).is_some())
+        [&self.given].into_iter().chain(&self.electorates).any(|table| table.rank(node).is_some())
     }
 
     pub fn replace(&mut self, table: Arc<ManaTable>) {
-        (self.given, self.is_stale) = (table, true);
+        self.was_replaced |= table != self.given;
+        (self.given_digest, self.given, self.is_stale) = (table.digest(), table, true);
+    }
+
+    pub fn given_digest(&self) -> Digest {
+        self.given_digest
+    }
+
+    /// A node that has asked for no change takes the new epoch's table. Returns whether it did.
+    pub fn follow_epoch(&mut self, old: &ManaTable, new: Arc<ManaTable>) -> bool {
+        let follows = !self.was_replaced && *self.given == *old;
+        if follows {
+            self.replace(new);
+        }
+        self.was_replaced = false;
+        follows
+    }
+
+    pub fn set_electorates(&mut self, tables: Vec<Arc<ManaTable>>) {
+        let is_same = |(one, other)| Arc::ptr_eq(one, other);
+        self.is_stale |= tables.len() != self.electorates.len()
+            || !tables.iter().zip(&self.electorates).all(is_same);
+        self.electorates = tables;
     }
 
     pub fn note_blacklisting(&mut self) {
@@ -85,15 +112,12 @@ impl Table {
         } else {
             self.given.clone()
         };
-        let voters = self.electorate.iter().flat_map(|table| table.rows());
-        let left_out: Vec<_> = voters
-            .filter(|(node, _)| self.in_use.rank(node).is_none() && !is_blacklisted(node))
-            .collect();
-        self.contacts = if left_out.is_empty() {
-            self.in_use.clone()
-        } else {
-            Arc::new(self.in_use.with(left_out))
-        };
+        self.contacts = self.electorates.iter().fold(self.in_use.clone(), |contacts, voters| {
+            let is_left_out =
+                |(node, _): &(NodeId, u64)| contacts.rank(node).is_none() && !is_blacklisted(node);
+            let left_out: Vec<_> = voters.rows().filter(is_left_out).collect();
+            if left_out.is_empty() { contacts } else { Arc::new(contacts.with(left_out)) }
+        });
         self.gossipers = self.rule.count(self.in_use.weights());
         true
     }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use super::ManaTable;
-use crate::{Digest, NetworkId, NodeId};
+use crate::{Digest, Epoch, NetworkId, NodeId};
 
 /// Whose signatures make a decision, in one epoch of one network.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Electorate {
     network: NetworkId,
-    epoch: u64,
+    epoch: Epoch,
     table: Arc<ManaTable>,
     digest: Digest,
 }
@@ -26,11 +26,15 @@ impl Electorate {
         Self { network, epoch: 0, digest: table.digest(), table }
     }
 
+    pub fn of_epoch(network: NetworkId, epoch: Epoch, table: Arc<ManaTable>) -> Self {
+        Self { epoch, ..Self::founding(network, table) }
+    }
+
     pub fn network(&self) -> NetworkId {
         self.network
     }
 
-    pub fn epoch(&self) -> u64 {
+    pub fn epoch(&self) -> Epoch {
         self.epoch
     }
 

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Checked, Claim, Quorum, QuorumError, Signable};
-use crate::{Digest, NetworkId, NodeId, Opinion, Spends, VoteId, codec::Bytes, mana::Electorate};
+use crate::{
+    Digest, Epoch, NetworkId, NodeId, Opinion, Spends, VoteId, codec::Bytes, mana::Electorate,
+};
 
 const VERSION: u32 = 1;
 
@@ -12,7 +14,7 @@ const VERSION: u32 = 1;
 pub struct Certificate {
     pub version: u32,
     pub network: NetworkId,
-    pub epoch: u64,
+    pub epoch: Epoch,
     /// The digest of the mana table that the quorum counts by.
     pub table: Digest,
     pub id: VoteId,
@@ -51,11 +53,13 @@ pub enum CertificateError {
     #[error("it is of network {0}, and the genesis file is that of another")]
     Network(NetworkId),
     #[error("it counts by another mana table, that of epoch {0} with the digest {1}")]
-    Table(u64, Digest),
+    Table(Epoch, Digest),
     #[error("a vote that lost must be a dislike, and share a spend with another vote that won")]
     NoRival,
     #[error("its issuer did not sign that vote with those spends")]
     Issuer,
+    #[error("it does not decide the table that follows epoch {0}")]
+    NoAmendment(Epoch),
     #[error(transparent)]
     Quorum(#[from] QuorumError),
 }
@@ -90,7 +94,9 @@ impl Certificate {
             return Err(CertificateError::Version(self.version));
         } else if self.network != electorate.network() {
             return Err(CertificateError::Network(self.network));
-        } else if (self.epoch, self.table) != (electorate.epoch(), electorate.table_digest()) {
+        } else if (self.epoch, self.table) != (electorate.epoch(), electorate.table_digest())
+            || self.quorum.epoch != self.epoch
+        {
             return Err(CertificateError::Table(self.epoch, self.table));
         }
         let (id, spends, opinion) = match &self.lost_to {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Excerpt, Statement, Version, list, merkle::Tree};
 use crate::{
-    Digest, NodeId, Opinion, Round, VoteId,
+    Digest, Epoch, NodeId, Opinion, Round, VoteId,
     codec::Bytes,
     mana::{Electorate, is_quorum},
 };
@@ -30,6 +30,7 @@ pub struct Claim {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Quorum {
+    pub epoch: Epoch,
     pub round: Round,
     pub lists: Vec<Signers>,
 }
@@ -156,17 +157,20 @@ impl Quorum {
 }
 
 /// The statements of one round, ready to have many quorums cut from them.
-pub struct Cutter<'a> {
-    electorate: &'a Electorate,
+pub struct Cutter {
+    electorate: Electorate,
     /// Heaviest first, which makes a quorum short.
     statements: Vec<(Arc<Statement>, OnceCell<Tree>)>,
 }
 
-impl<'a> Cutter<'a> {
-    pub fn new(mut statements: Vec<Arc<Statement>>, electorate: &'a Electorate) -> Self {
+impl Cutter {
+    pub fn new(mut statements: Vec<Arc<Statement>>, electorate: &Electorate) -> Self {
+        // A round that came twice, as after a clock was set back, can hold those of two epochs.
+        let scope = Some(electorate.scope());
+        statements.retain(|statement| statement.list.scope() == scope);
         statements.sort_by_key(|statement| Reverse(electorate.mana(&statement.signer)));
         Self {
-            electorate,
+            electorate: electorate.clone(),
             statements: statements.into_iter().map(|it| (it, OnceCell::new())).collect(),
         }
     }
@@ -202,7 +206,11 @@ impl<'a> Cutter<'a> {
             });
             mana += self.electorate.mana(signer);
             if is_quorum(mana, self.electorate.total()) {
-                return Some(Quorum { round: *round, lists: lists.into_values().collect() });
+                return Some(Quorum {
+                    epoch: self.electorate.epoch(),
+                    round: *round,
+                    lists: lists.into_values().collect(),
+                });
             }
         }
         None

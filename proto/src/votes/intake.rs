@@ -15,6 +15,8 @@ pub const MAX_OPEN_SPENDS: usize = 1 << 20;
 pub enum SubmitError {
     #[error("vote {0} was already submitted with other spends")]
     OtherSpends(VoteId),
+    #[error("the id {0} is of a kind that is reserved for changes of the mana table")]
+    ReservedId(VoteId),
     #[error("the node holds at most {0} open votes; retry when some have ended")]
     TooManyVotes(usize),
     #[error("open votes may have {MAX_OPEN_SPENDS} spends in all; retry when some have ended")]

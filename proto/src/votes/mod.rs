@@ -15,7 +15,7 @@ mod shelf;
 pub(crate) use self::{
     any_book::AnyBook,
     book::{Answers, Book, Limits},
-    certified::{CertifiedBook, Doubts},
+    certified::{CertifiedBook, Doubts, Epochs, Occasion},
     classic::ClassicBook,
     shelf::{Changes, Moment},
 };

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Backing, Digest, Leaning, NodeId, Opinion, Round, SpendId, Spends, Stance, VoteId,
-    rules::certified::Lock,
-    statement::Quorum,
-    wire::{Bytes, ListBody, Shown},
+    Backing, Digest, Epoch, Leaning, NodeId, Opinion, Round, SpendId, Spends, Stance, VoteId,
+    rules::certified::{Lock, LockTime},
+    statement::{Certificate, Quorum},
+    wire::{Bytes, Cursor, ListBody, Shown},
 };
 
 /// Numbers the batches of writes, from 1.
@@ -54,7 +54,7 @@ pub struct Standing {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Basis {
     /// The quorum can be cut from this round's minutes.
-    Round(Round),
+    Round(LockTime),
     Quorum(Arc<Quorum>),
     /// This final like has one of its spends.
     LostTo(VoteId),
@@ -148,4 +148,9 @@ pub trait Archive {
     fn undecided(&self, after: Option<VoteId>, limit: usize) -> Vec<(VoteId, VoteRecord)>;
     /// In the order in which they were written.
     fn minutes(&self, round: Round) -> Vec<Minute>;
+    /// The certificate of the amendment that ended this epoch.
+    fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>>;
+    /// Up to `limit` final votes in the order of their writing, the cursor past them, and whether
+    /// that is the end. A cursor of another log reads from the start.
+    fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool);
 }

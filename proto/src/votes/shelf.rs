@@ -5,6 +5,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    ops::RangeBounds,
     sync::Arc,
 };
 
@@ -12,7 +13,10 @@ use super::{
     Archive, Minute, Status, Ticket, VoteRecord,
     life::{Ended, Event, Life},
 };
-use crate::{Round, SpendId, VoteId, statement::Contradiction};
+use crate::{
+    Round, SpendId, VoteId,
+    statement::{Certificate, Contradiction},
+};
 
 /// Ended votes stay at least this many rounds, which reusing a round's answers relies on.
 const MIN_STAY_ROUNDS: Round = 3;
@@ -56,6 +60,10 @@ pub(crate) struct Changes {
     /// Votes that a quorum has brought, and the ledger never gave.
     pub learned: Vec<VoteId>,
     pub contradictions: Vec<Arc<Contradiction>>,
+    /// The amendment that the node is now locked on, if that may have changed.
+    pub amendment: Option<Option<(VoteId, VoteRecord)>>,
+    /// The amendments that have won.
+    pub epochs: Vec<Arc<Certificate>>,
 }
 
 #[derive(Debug)]
@@ -166,7 +174,14 @@ impl<V: Unfinished> Shelf<V> {
 
     /// By id, like all that follow.
     pub fn lives(&self) -> impl Iterator<Item = (VoteId, &Life<Box<V>>)> {
-        self.votes.iter().map(|(id, life)| (*id, life))
+        self.lives_in(..)
+    }
+
+    pub fn lives_in(
+        &self,
+        ids: impl RangeBounds<VoteId>,
+    ) -> impl Iterator<Item = (VoteId, &Life<Box<V>>)> {
+        self.votes.range(ids).map(|(id, life)| (*id, life))
     }
 
     pub fn waiting(&self) -> Vec<VoteId> {

@@ -61,7 +61,7 @@ impl Voter for CertifiedVoter {
         });
         let is_locked = self.ballots.iter().flatten().any(Ballot::is_locked_on_like);
         std::array::from_fn(|vote| {
-            let open = self.ballots[vote].map(|ballot| ballot.stance(turn.round, is_locked));
+            let open = self.ballots[vote].map(|ballot| ballot.stance((0, turn.round), is_locked));
             open.or(self.decisions[vote]).unwrap_or(Stance::Unknown)
         })
     }
@@ -84,7 +84,7 @@ impl Voter for CertifiedVoter {
                 } else if is_quorum(heard.marks[vote][opinion as usize], heard.total) {
                     self.decide(vote, opinion);
                 } else if is_quorum(heard.support[vote].of(Leaning::of(opinion)), heard.total) {
-                    self.adopt(vote, Lock { opinion, round: turn.round });
+                    self.adopt(vote, Lock { opinion, epoch: 0, round: turn.round });
                 }
             }
         }

@@ -31,6 +31,8 @@ pub struct Duty {
     /// An earlier run may have signed in this round, whatever the database says.
     first_round: Option<Round>,
     is_silent: bool,
+    /// Whether it has caught up since its start.
+    pub has_been_ready: bool,
     hellos: HashMap<NodeId, u32>,
     was_ahead: bool,
 }
@@ -42,6 +44,7 @@ impl Duty {
             presence,
             first_round: Some(first_round),
             is_silent: false,
+            has_been_ready: false,
             hellos: HashMap::new(),
             was_ahead: false,
         }
@@ -122,9 +125,9 @@ impl Driver {
         let is_silent = !self.duty.trusts_time() || self.reason_for_silence().is_some();
         let has_signed_ahead =
             self.duty.time.as_ref().and_then(|it| it.signed_ahead_ms(self.now())).is_some();
-        self.duty
-            .presence
-            .set_duty(!is_silent && !has_signed_ahead && self.writer.stall().is_none());
+        self.duty.has_been_ready |= self.engine().catching_up().is_none();
+        let is_able = !has_signed_ahead && self.catch_up_problem().is_none();
+        self.duty.presence.set_duty(!is_silent && is_able && self.writer.stall().is_none());
         if std::mem::replace(&mut self.duty.is_silent, is_silent) != is_silent {
             self.feed(Input::Silence(is_silent))?;
         }

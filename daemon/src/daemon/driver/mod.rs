@@ -60,6 +60,7 @@ pub(super) struct State {
     /// Which kinds of reasons were last logged.
     logged: Option<[bool; CAUSES.len()]>,
     dropped_lines: usize,
+    logged_table_notice: Option<String>,
     healing: Healing,
     pub warned_of_relay: bool,
 }
@@ -190,22 +191,22 @@ impl Driver {
     }
 
     fn notice(&mut self, write: &Write) {
-        match (write, self.actor.engine().electorate()) {
-            (Write::Guard(round), _) => {
-                let start_ms = self.engine().config().schedule.end_ms(round.saturating_sub(1));
-                self.duty.time.iter_mut().for_each(|time| time.signed_until_ms = start_ms);
-            }
-            (Write::Contradiction(found), _) => tracing::error!(
-                own = %found.own.id, other = %found.other.id,
-                "two valid certificates contradict each other, so a third of the mana or more has lied; see /v1/contradictions"
-            ),
-            (Write::Mana(table), Some(electorate)) if table != electorate.table() => {
-                tracing::warn!(
-                    "the new mana table guides the draws; quorums go on counting by the one that the network began with"
-                )
-            }
-            _ => {}
-        }
+        match write {
+    Write::Guard(round) => {
+        let start_ms = self.engine().config().schedule.end_ms(round.saturating_sub(1));
+        self.duty.time.iter_mut().for_each(|time| time.signed_until_ms = start_ms);
+    }
+    Write::Contradiction(found) => tracing::error!(
+        own = %found.own.id, other = %found.other.id,
+        "two valid certificates contradict each other, so a third of the mana or more has lied; see /v1/contradictions"
+    ),
+    Write::Epoch(amendment) => amendment.successor().into_iter().for_each(|next| {
+        let (holders, mana) = (next.table().ids().len(), next.table().share(&self.engine().id()));
+        tracing::info!(epoch = next.epoch(), table = %next.table_digest(), holders, mana, "a new mana table has been decided");
+    }),
+    Write::HandedOver(epoch) => tracing::info!(epoch, "the handover is complete"),
+    _ => {}
+}
     }
 
     pub(super) fn suspend(&mut self, peer: NodeId, why: &str) {
@@ -233,7 +234,7 @@ impl Driver {
                 let votes = ids.iter().map(|id| engine.live_vote(id)).collect();
                 _ = answer.send(Live { votes, has_beacon: engine.rounds_without_beacon() == 0 });
             }
-            Command::Electorate(answer) => _ = answer.send(engine.electorate().cloned()),
+            Command::Founders(answer) => _ = answer.send(engine.founders().cloned()),
             Command::Issue(certificate, answer) => _ = answer.send(engine.issue(*certificate)),
             Command::Contradictions(answer) => _ = answer.send(engine.contradictions().to_vec()),
             Command::Trace(id, answer) => _ = answer.send(engine.trace(&id)),
@@ -298,6 +299,10 @@ impl Driver {
                 true => tracing::info!(round = self.engine().round(), "ready"),
                 false => tracing::warn!("not ready: {}", reasons.join("; ")),
             }
+        }
+        let notice = self.table_notice();
+        if std::mem::replace(&mut self.state.logged_table_notice, notice.clone()) != notice {
+            notice.iter().for_each(|notice| tracing::warn!("{notice}"));
         }
         let dropped = self.log.dropped_lines();
         if std::mem::replace(&mut self.state.dropped_lines, dropped) != dropped {

@@ -1,6 +1,6 @@
 //! Why a node cannot do its job.
 
-use fpc_proto::NodeId;
+use fpc_proto::{NodeId, engine::Progress, statement::MAX_AMENDED_HOLDERS};
 
 use super::Driver;
 use crate::daemon::{limits, metrics::CAUSES};
@@ -90,6 +90,36 @@ impl Driver {
         }
     }
 
+    pub(super) fn catch_up_problem(&self) -> Option<String> {
+        let Progress { handover, rounds, read_mana, learned } = self.engine().catching_up()?;
+        let what = match handover {
+            Some(_) if rounds < MAX_SKIPPED_ROUNDS && self.duty.has_been_ready => return None,
+            Some(epoch) => format!("it is catching up for the handover to epoch {epoch}"),
+            None => "it is catching up".into(),
+        };
+        Some(format!(
+            "{what}, and signs nothing yet: it has learned {learned} decisions and locks, and has read all of holders with {:.1}% of the mana; it needs more than 2/3",
+            read_mana * 100.0
+        ))
+    }
+
+    /// The node works on meanwhile, so this is no reason to be not ready.
+    pub(super) fn table_notice(&self) -> Option<String> {
+        let (engine, electorate) = (self.engine(), self.engine().electorate()?);
+        let given = engine
+            .table_given_to(&engine.id())
+            .filter(|given| *given != electorate.table_digest())?;
+        let outlook = match engine.full_table().ids().len() {
+        ..=MAX_AMENDED_HOLDERS => "quorums count by it only once holders with more than 2/3 of the mana have put the same".into(),
+        _ => format!("it guides only the draws, as a new epoch can have at most {MAX_AMENDED_HOLDERS} holders"),
+    };
+        Some(format!(
+            "this node's mana table ({given:.12}) differs from that of epoch {} ({:.12}); {outlook}",
+            electorate.epoch(),
+            electorate.table_digest()
+        ))
+    }
+
     /// In the order of [`CAUSES`].
     pub(super) fn problems(
         &self,
@@ -115,6 +145,7 @@ impl Driver {
             // It takes no values while it doubts the time.
             self.beacon_problem().filter(|_| self.duty.trusts_time()),
             (!is_quorum).then(too_little),
+self.catch_up_problem(),
         ]
     }
 }

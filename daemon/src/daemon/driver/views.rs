@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fpc_client::{BeaconStatus, Peer, Status};
 use fpc_proto::{
-    NodeId,
+    Digest, NodeId,
     engine::Engine,
     mana::{Electorate, ManaTable},
 };
@@ -21,6 +21,19 @@ impl Driver {
         self.engine().electorate().map_or(self.engine().table(), Electorate::table)
     }
 
+    fn quorum_digest(&self) -> Option<Digest> {
+        self.engine()
+            .electorate()
+            .map(Electorate::table_digest)
+            .or_else(|| self.engine().table_given_to(&self.engine().id()))
+    }
+
+    /// The digest of the table that a node was given, unless that is the epoch's.
+    fn other_table(&self, node: &NodeId) -> Option<String> {
+        let given = self.engine().table_given_to(node)?;
+        (Some(given) != self.quorum_digest()).then(|| given.to_string())
+    }
+
     pub fn status(&self) -> Status {
         let (engine, reach) = (self.engine(), self.reach());
         let (id, config) = (engine.id(), engine.config());
@@ -28,6 +41,9 @@ impl Driver {
         Status {
             rules: config.rules.name().into(),
             epoch: engine.electorate().map_or(0, Electorate::epoch),
+            table: self.quorum_digest().map(|digest| digest.to_string()),
+            proposed_table: self.other_table(&id),
+            notices: self.table_notice().into_iter().collect(),
             id: id.to_string(),
             network: config.network.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -56,10 +72,15 @@ impl Driver {
     /// The top `limit` holders, then the connected nodes without mana.
     pub fn peers(&self, limit: usize) -> Vec<Peer> {
         let (engine, table) = (self.engine(), self.engine().full_table());
-        let mut followers: Vec<_> =
-            self.network.connected_peers().filter(|peer| table.rank(peer).is_none()).collect();
+        let voters = self.quorum_table().ids().iter().filter(|peer| table.rank(peer).is_none());
+        let mut followers: Vec<_> = self
+            .network
+            .connected_peers()
+            .filter(|peer| table.rank(peer).or(self.quorum_table().rank(peer)).is_none())
+            .collect();
         followers.sort();
-        let peers = table.ids().iter().chain(&followers).filter(|peer| **peer != engine.id());
+        let peers =
+            table.ids().iter().chain(voters).chain(&followers).filter(|peer| **peer != engine.id());
         let describe = |peer: &NodeId| Peer {
             id: peer.to_string(),
             mana: engine.table().share(peer),
@@ -68,6 +89,7 @@ impl Driver {
             quiet: engine.is_gossiper(peer) && engine.is_quiet(peer),
             blacklisted: engine.proofs().contains_key(peer),
             last_statement: engine.last_statement(peer),
+            proposed_table: self.other_table(peer),
         };
         peers.take(limit).map(describe).collect()
     }

@@ -34,6 +34,7 @@ pub(super) enum Purpose {
     Ping,
     Beacon,
     Show,
+    CatchUp,
 }
 
 #[derive(Debug, Clone, Copy)]

@@ -76,6 +76,7 @@ impl Engine {
                 self.clock.value_since(round).map(|value| Reply::Beacon(Bytes(value.to_vec())))
             }
             Request::Show(asks) => Some(self.show(from, &asks, archive)?),
+            Request::CatchUp(position, part) => self.testify(from, (position, part), archive)?,
             Request::Ping => Some(Reply::Pong { now_ms: self.now_ms }),
         };
         Ok(Some(reply.unwrap_or(Reply::Refused)))
@@ -97,6 +98,9 @@ impl Engine {
         let Some(request) = self.peers.conclude(handle) else { return };
         if matches!(request.purpose, Purpose::Query { round, .. } if round == self.clock.round()) {
             self.poll.stop_expecting(&request.peer);
+        }
+        if matches!(request.purpose, Purpose::CatchUp) {
+            self.with_catch_up(|it, _| it.note_answered(&request.peer));
         }
         if let Some(Err(reason)) = bytes.map(|bytes| self.take_reply(request, bytes, archive)) {
             self.peers.refuse(self.sender(request.peer), Resource::Requests, reason, &mut self.out);
@@ -146,6 +150,9 @@ impl Engine {
             }
             (Purpose::List { root }, Reply::WholeList(body)) => self.take_list(peer, root, body)?,
             (Purpose::Show, Reply::Shown(quorums)) => self.take_shown(peer, &quorums, archive)?,
+            (Purpose::CatchUp, Reply::Testimony(position, page)) => {
+                self.take_testimony(peer, (position, page), archive)?
+            }
             (Purpose::Ping, Reply::Pong { now_ms }) => {
                 self.peers.links.read_clock(&peer, now_ms, sent_ms, self.now_ms);
             }

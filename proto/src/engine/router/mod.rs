@@ -3,6 +3,7 @@
 //! An input goes to `rounds` if it is about time, and to `messages` if it comes from a peer. After
 //! each, `speech` says whatever has become due.
 
+mod handover;
 mod messages;
 mod quorums;
 mod rounds;
@@ -15,6 +16,7 @@ use rand::{SeedableRng, rngs::ChaCha12Rng};
 use super::{
     Action, Config, Input, Note, Saved, Write,
     audit::{Blacklist, Detective},
+    catch_up::CatchUp,
     clock::RoundClock,
     gossip::Gossip,
     inquiry::Inquiry,
@@ -34,7 +36,7 @@ use super::{
 use crate::{
     NodeId,
     mana::Electorate,
-    votes::{AnyBook, Archive, CertifiedBook, Changes, ClassicBook, Limits, Moment},
+    votes::{AnyBook, Archive, CertifiedBook, Changes, ClassicBook, Epochs, Limits, Moment},
     wire::Request,
 };
 
@@ -67,6 +69,8 @@ pub struct Engine {
     detective: Detective,
     blacklist: Blacklist,
     inquiry: Inquiry,
+    /// Only under the certified rules.
+    catch_up: Option<CatchUp>,
     /// The classic rules use the first, and the certified ones the second.
     wanted: Wanted,
     missing: Missing,
@@ -81,17 +85,22 @@ impl Engine {
             (NodeId::of(&key), RoundClock::new(schedule, config.beacon_patience_ms, now_ms));
         let limits = Limits { max_open_votes, max_idle_rounds };
         let founders = config.rules.is_certified().then_some(saved.founding_table);
-        let book = match founders.clone().map(|table| Electorate::founding(network, table)) {
+        let book = match founders.map(|table| Electorate::founding(network, table)) {
             None => AnyBook::Classic(
                 ClassicBook::resume(config.rules, limits, saved.open_votes, now_ms).into(),
             ),
-            Some(electorate) => {
+            Some(founders) => {
+                let epochs = Epochs::resume(founders, &saved.amendments);
                 let kept = (saved.open_votes, saved.contradictions);
                 AnyBook::Certified(
-                    CertifiedBook::resume((config.rules, limits), electorate, kept, now_ms).into(),
+                    CertifiedBook::resume((config.rules, limits), epochs, kept, now_ms).into(),
                 )
             }
         };
+        let catch_up = book.certified().map(|book| {
+            let stored = (book.epochs().latest().epoch(), saved.handed_over);
+            CatchUp::new(id, schedule.period_ms, stored, saved.cursors)
+        });
         let empty = book.list().clone();
         let mut engine = Self {
             config,
@@ -100,7 +109,7 @@ impl Engine {
             now_ms,
             out: Outbox::default(),
             timers: Timers::default(),
-            table: Table::new(saved.mana, founders, config.gossipers),
+            table: Table::new(saved.mana, config.gossipers),
             peers: Peers::new(schedule.period_ms),
             book,
             lists: Lists::new(empty.clone()),
@@ -112,12 +121,19 @@ impl Engine {
             detective: Detective::new(id, network, empty.version()),
             blacklist: Blacklist::new(network, empty.version(), saved.proofs),
             inquiry: Inquiry::default(),
+            catch_up,
             wanted: Wanted::default(),
             missing: Missing::default(),
             traces: Traces::default(),
             clock,
         };
         engine.timers.set(Timer::GiveUp, Some(engine.clock.give_up_ms()));
+        if let Some((catch_up, book)) = engine.catch_up.as_ref().zip(engine.book.certified_mut()) {
+            book.propose(engine.table.given());
+            engine.table.set_electorates(
+                catch_up.electorates(book.epochs()).map(|it| it.table().clone()).collect(),
+            );
+        }
         engine.refresh_table();
         engine
     }
@@ -129,14 +145,16 @@ impl Engine {
 
     /// Follows every call that may change the book.
     fn store_changes(&mut self) {
-        let Changes { records, took_ms, minutes, learned, contradictions } =
+        let Changes { records, took_ms, minutes, learned, contradictions, amendment, epochs } =
             self.book.take_changes();
         records.iter().for_each(|(id, _)| self.missing.note_submitted(id));
         let writes = (minutes.into_iter().map(|(round, minutes)| Write::Minutes(round, minutes)))
             .chain(learned.into_iter().map(Write::Wanted))
             .chain(records.into_iter().map(|(id, record)| Write::Vote(id, record)))
-            .chain(contradictions.into_iter().map(Write::Contradiction));
+            .chain(contradictions.into_iter().map(Write::Contradiction))
+            .chain(amendment.map(Write::Amendment));
         writes.for_each(|write| self.out.write(write));
+        epochs.into_iter().for_each(|amendment| self.end_epoch(amendment));
         took_ms.into_iter().for_each(|took_ms| self.out.note(Note::Finalized { took_ms }));
     }
 
@@ -173,6 +191,7 @@ impl Actor for Engine {
             Input::Announce { topic, bytes } => self.out.push(Action::Publish { topic, bytes }),
             Input::Connected(peer) => {
                 self.peers.links.open(peer);
+                self.with_catch_up(|it, epochs| it.note_link(peer, epochs));
                 self.request(peer, Purpose::Ping, &Request::Ping);
                 if self.sync_proofs(peer) {
                     self.compare_decisions(peer, archive);
@@ -189,20 +208,21 @@ impl Actor for Engine {
                 }
             }
             Input::SetMana { handle, table } => {
-                self.table.replace(table.clone());
-                self.out.write(Write::Mana(table));
+                self.give_table(table);
                 self.out.acknowledge_when_stored(handle);
             }
             Input::Silence(is_silent) => self.signer.is_silent = is_silent,
             Input::Stored(ticket) => {
                 self.out.mark_stored(ticket);
                 self.book.certified_mut().into_iter().for_each(|book| book.note_stored(ticket));
+                self.with_catch_up(|it, epochs| it.note_stored(ticket, epochs));
             }
         }
         self.count_own_statement(archive);
         self.widen_poll();
         self.publish_if_due(archive);
         self.answer_waiting(archive);
+        self.read_peers(archive);
         self.time_link_check();
         self.out.flush()
     }

@@ -8,10 +8,10 @@ use super::Engine;
 use crate::{
     NodeId, VoteId,
     engine::{Refusal, audit::Lead, peers::Purpose},
-    mana::ManaTable,
+    mana::{Electorate, ManaTable},
     rules::Draw,
     statement::{Checked, Statement},
-    votes::{Archive, Doubts},
+    votes::{Archive, Doubts, Occasion},
     wire::{Ask, MAX_ASKED_SPENDS, MAX_SHOWN, Reply, Request, Shown},
 };
 
@@ -110,9 +110,25 @@ impl Engine {
         if quorums.len() > MAX_SHOWN {
             return Err(Refusal::Oversized);
         }
-        let (mut checked, in_time) = (Checked::default(), self.poll.is_open(self.now_ms));
-        let (sender, mut is_spent) = (self.sender(from), false);
+        let occasion =
+            if self.poll.is_open(self.now_ms) { Occasion::InTime } else { Occasion::Late };
+        if self.take_quorums(from, quorums, occasion, archive)? > 0 {
+            self.inquiry.note_news(&from);
+        }
+        Ok(())
+    }
+
+    /// Returns how many were news. It fails unless it could look at all.
+    pub(super) fn take_quorums(
+        &mut self,
+        from: NodeId,
+        quorums: &[Shown],
+        occasion: Occasion,
+        archive: &dyn Archive,
+    ) -> Result<u64, Refusal> {
+        let (sender, mut checked, mut news) = (self.sender(from), Checked::default(), 0);
         for shown in quorums {
+            let mut is_spent = false;
             let at = self.moment(archive);
             let mut meter = self.peers.meter(sender);
             let afford = |reads| {
@@ -120,22 +136,23 @@ impl Engine {
                 !is_spent
             };
             let book = self.book.certified_mut().ok_or(Refusal::Malformed)?;
-            let scope = book.electorate().scope();
+            let scope = book.epochs().in_memory(shown.quorum.epoch).map(Electorate::scope);
             if book
-                .take_shown(shown, (&mut checked, in_time), afford, at)
+                .take_shown(shown, (&mut checked, occasion), afford, at)
                 .map_err(|_| Refusal::BadProof)?
             {
-                self.inquiry.note_news(&from);
+                news += 1;
                 self.store_changes();
             } else if is_spent {
-                break;
+                return Err(Refusal::Rate);
             }
+            let Some(scope) = scope else { continue };
             for proof in
                 self.detective.confront(shown, scope, |node| self.blacklist.contains(node))?
             {
                 self.follow(Some(Lead::Convict(proof.into())));
             }
         }
-        Ok(())
+        Ok(news)
     }
 }

@@ -75,6 +75,7 @@ impl Engine {
 
         // The table and the book come first, since all the other parts begin from them.
         let round = turn.next;
+        self.begin_catch_up_round();
         self.refresh_table();
         let at = self.moment(archive);
         let admitted = self.book.begin_round(at);

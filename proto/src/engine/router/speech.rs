@@ -45,7 +45,10 @@ impl Engine {
     }
 
     fn permit(&mut self, round: Round) -> Result<Permit, Denied> {
-        if round != self.clock.round() || !self.clock.beacon_is_live() {
+        if round != self.clock.round()
+            || !self.clock.beacon_is_live()
+            || self.catch_up.as_ref().is_some_and(|it| !it.may_sign())
+        {
             return Err(Denied::Never);
         }
         self.signer.permit(round, &mut self.out)
@@ -130,6 +133,7 @@ impl Engine {
             Ok(list) => list,
             Err(ListError::Unknown) => return Ok(Reply::NeedList),
             Err(ListError::Malformed) => return Err(Refusal::Malformed),
+            Err(ListError::OtherEpoch) => return Err(Refusal::Late),
             Err(ListError::OverBudget) => return Err(Refusal::Rate),
         };
         self.responder.note_answered(from);
@@ -139,7 +143,8 @@ impl Engine {
         };
         if sender.is_holder && self.config.rules.is_certified() {
             let asker = (from, self.table.contacts().share(&from));
-            self.missing.notice(&statement, asker, |id| self.book.live(id).is_some());
+            self.missing
+                .notice(&statement, asker, |id| id.is_amendment() || self.book.live(id).is_some());
         } else if sender.is_holder {
             let news =
                 self.wanted.notice(&statement, self.now_ms, |id| self.book.live(id).is_some());

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use super::Engine;
 use crate::{
     Digest, NodeId, Round, VoteId,
-    engine::{Config, TracePoint},
+    engine::{Config, Progress, TracePoint},
     mana::{Electorate, ManaTable},
     statement::{Certificate, Contradiction, Proof},
     votes::LiveVote,
@@ -35,7 +35,7 @@ impl Engine {
     }
 
     pub fn open_votes(&self) -> usize {
-        self.book.len()
+        self.book.len() - self.book.certified().map_or(0, |book| book.open_amendments().count())
     }
 
     /// A vote that is open or ended lately. Only the store may call it final.
@@ -68,9 +68,27 @@ impl Engine {
         self.table.contacts()
     }
 
-    /// `None` under the classic rules.
+    /// That of the latest epoch, or `None` under the classic rules.
     pub fn electorate(&self) -> Option<&Electorate> {
-        self.book.certified().map(|book| book.electorate())
+        self.book.certified().map(|book| book.epochs().latest())
+    }
+
+    pub fn founders(&self) -> Option<&Electorate> {
+        self.book.certified().map(|book| &book.epochs().founders)
+    }
+
+    /// `None` unless the node must still catch up before it signs.
+    pub fn catching_up(&self) -> Option<Progress> {
+        self.catch_up.as_ref()?.progress(self.book.certified()?.epochs())
+    }
+
+    /// The digest of the table that this node, or a holder that has told it, was last given.
+    pub fn table_given_to(&self, node: &NodeId) -> Option<Digest> {
+        if *node == self.id {
+            Some(self.table.given_digest())
+        } else {
+            self.catch_up.as_ref()?.table_of(node)
+        }
     }
 
     pub fn contradictions(&self) -> &[Arc<Contradiction>] {

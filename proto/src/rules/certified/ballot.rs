@@ -2,13 +2,23 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Backing, Leaning, Opinion, Round, Stance};
+use crate::{Backing, Epoch, Leaning, Opinion, Round, Stance};
 
 /// More than two thirds of the mana signed this opinion in this round.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Lock {
     pub opinion: Opinion,
+    pub epoch: Epoch,
     pub round: Round,
+}
+
+/// Orders quorums. The epoch comes first: clocks differ, so an old one can have a higher round.
+pub type LockTime = (Epoch, Round);
+
+impl Lock {
+    pub fn time(&self) -> LockTime {
+        (self.epoch, self.round)
+    }
 }
 
 /// How a vote comes to its next round. Earlier ones go first when rivals want the same spend.
@@ -90,7 +100,7 @@ impl Ballot {
     pub fn is_news(&self, lock: Lock, rivals: &[Self]) -> bool {
         let opposed =
             rivals.iter().filter(|rival| lock.opinion.is_like() && rival.is_locked_on_like());
-        opposed.chain([self]).filter_map(Self::lock).all(|held| held.round < lock.round)
+        opposed.chain([self]).filter_map(Self::lock).all(|held| held.time() < lock.time())
     }
 
     /// Takes a quorum as the lock, if it is news. Nothing else ever releases a lock.
@@ -107,11 +117,19 @@ impl Ballot {
         true
     }
 
+    /// Takes the lock's opinion with the next round, and not only once the beacon picks it. The lock
+    /// may stand for a decision that no node of this epoch has marked.
+    pub fn follow_lock(&mut self) {
+        if self.lock.is_some() {
+            self.entry = Entry::Resumed;
+        }
+    }
+
     /// A record with this lock has reached the disk.
     pub fn note_stored(&mut self, stored: Lock) {
         if self
             .lock
-            .is_some_and(|lock| lock.opinion == stored.opinion && lock.round >= stored.round)
+            .is_some_and(|lock| lock.opinion == stored.opinion && lock.time() >= stored.time())
         {
             self.pledge = Some(stored);
         }
@@ -121,9 +139,11 @@ impl Ballot {
     ///
     /// A mark needs a stored lock of this round or the last. Were it older, a quorum from a round
     /// in between could release it after the vote is final.
-    pub fn stance(&self, round: Round, rival_is_locked: bool) -> Stance {
+    pub fn stance(&self, (epoch, round): LockTime, rival_is_locked: bool) -> Stance {
         let agrees = |lock: &Lock| Leaning::of(lock.opinion) == self.leaning;
-        let is_fresh = |lock: Lock| matches!(round.checked_sub(lock.round), Some(0 | 1));
+        let is_fresh = |lock: Lock| {
+            lock.epoch == epoch && matches!(round.checked_sub(lock.round), Some(0 | 1))
+        };
         let backing = if self.pledge.filter(agrees).is_some_and(is_fresh) {
             Backing::Mark
         } else if self.lock.is_some() || rival_is_locked {

@@ -10,7 +10,7 @@ mod decide;
 mod support;
 
 pub use self::{
-    ballot::{Ballot, Lock},
+    ballot::{Ballot, Lock, LockTime},
     choose::begin_round,
     decide::Certified,
     support::{Reach, Support},

@@ -2,6 +2,8 @@
 
 mod book;
 mod count;
+mod decided;
+mod epochs;
 mod minutes;
 mod probes;
 mod prover;
@@ -10,5 +12,9 @@ mod sheet;
 mod showing;
 mod vote;
 
-pub(crate) use self::book::{CertifiedBook, Doubts};
 pub use self::prover::certificate;
+pub(crate) use self::{
+    book::{CertifiedBook, Doubts},
+    epochs::Epochs,
+    showing::Occasion,
+};

@@ -2,10 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use super::minutes::{self, Minutes};
+use super::{
+    epochs::Epochs,
+    minutes::{self, Minutes},
+};
 use crate::{
-    Round, VoteId,
+    VoteId,
     mana::Electorate,
+    rules::certified::LockTime,
     spends::seal,
     statement::{Certificate, Claim, Cutter, Quorum},
     votes::{Archive, Basis, Status, VoteRecord},
@@ -17,11 +21,11 @@ const IDS_PER_READ: usize = 4;
 
 /// Lives for one request, in which it reads each round's minutes once.
 pub(super) struct Prover<'a> {
-    electorate: &'a Electorate,
+    epochs: &'a Epochs,
     archive: &'a dyn Archive,
     fresh: &'a Minutes,
     /// By round, and by whether they come from the disk.
-    cutters: BTreeMap<(Round, bool), Cutter<'a>>,
+    cutters: BTreeMap<(LockTime, bool), Option<Cutter>>,
     /// The work so far.
     pub reads: usize,
 }
@@ -31,30 +35,33 @@ pub(super) struct Prover<'a> {
 /// `None` if the statements behind it, or its winner, have expired.
 pub fn certificate(
     id: VoteId,
-    electorate: &Electorate,
+    founders: &Electorate,
     archive: &dyn Archive,
 ) -> Option<Certificate> {
-    Prover::new(electorate, archive, &Minutes::default()).certificate(id)
+    Prover::new(&Epochs::resume(founders.clone(), &[]), archive, &Minutes::default())
+        .certificate(id)
 }
 
 impl<'a> Prover<'a> {
-    pub fn new(electorate: &'a Electorate, archive: &'a dyn Archive, fresh: &'a Minutes) -> Self {
-        Self { electorate, archive, fresh, cutters: BTreeMap::new(), reads: 0 }
+    pub fn new(epochs: &'a Epochs, archive: &'a dyn Archive, fresh: &'a Minutes) -> Self {
+        Self { epochs, archive, fresh, cutters: BTreeMap::new(), reads: 0 }
     }
 
-    pub fn cut(&mut self, round: Round, claim: Claim) -> Option<Quorum> {
-        let Self { electorate, archive, fresh, cutters, reads } = self;
+    pub fn cut(&mut self, (epoch, round): LockTime, claim: Claim) -> Option<Quorum> {
+        let Self { epochs, archive, fresh, cutters, reads } = self;
         let quorum = [false, true].into_iter().find_map(|from_disk| {
             let load = || {
+                let (electorate, rows) = epochs.get(epoch, *archive)?;
+                *reads += rows;
                 if !from_disk {
-                    return Cutter::new(fresh.statements(round), electorate);
+                    return Some(Cutter::new(fresh.statements(round), &electorate));
                 }
                 let statements = minutes::read(archive.minutes(round), round, electorate.scope());
                 *reads +=
                     statements.iter().map(|it| 1 + it.list.len() / IDS_PER_READ).sum::<usize>();
-                Cutter::new(statements, electorate)
+                Some(Cutter::new(statements, &electorate))
             };
-            cutters.entry((round, from_disk)).or_insert_with(load).cut(claim)
+            cutters.entry(((epoch, round), from_disk)).or_insert_with(load).as_ref()?.cut(claim)
         })?;
         *reads += quorum.signers().count();
         Some(quorum)
@@ -85,8 +92,9 @@ impl<'a> Prover<'a> {
             Basis::Outspent(winner) => Shown::clone(winner),
             Basis::Round(_) | Basis::Quorum(_) => self.show(id, &record)?,
         };
+        let (electorate, _) = self.epochs.get(shown.quorum.epoch, self.archive)?;
         let own =
-            Certificate::new(self.electorate, shown.id, shown.opinion, shown.spends?, shown.quorum);
+            Certificate::new(&electorate, shown.id, shown.opinion, shown.spends?, shown.quorum);
         Some(if own.id == id { own } else { own.against(id, record.named_spends()) })
     }
 }

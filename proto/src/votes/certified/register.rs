@@ -8,15 +8,16 @@ use std::{
     sync::Arc,
 };
 
-use super::vote::Vote;
+use super::{decided::Decided, vote::Vote};
 use crate::{
-    Digest, Leaning, Opinion, Round, SpendId, Spends, VoteId,
-    rules::certified::{Ballot, Lock},
+    Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, VoteId,
+    rules::certified::{Ballot, Lock, LockTime},
+    statement::Certificate,
     votes::{
         Archive, Basis, Minute, Moment, Status, Ticket, VoteRecord,
         shelf::{Shelf, Unfinished},
     },
-    wire::Shown,
+    wire::{Cursor, Shown},
 };
 
 /// How many of the newest decisions are compared with the peers', a sample at a time.
@@ -49,6 +50,7 @@ pub(super) struct Register {
     unstored: VecDeque<(Ticket, VoteId, Lock)>,
     /// Oldest first.
     pub recent: VecDeque<VoteId>,
+    pub decided: Decided,
     /// The votes whose stance in this round may have gained backing.
     pub touched: Vec<VoteId>,
 }
@@ -62,8 +64,8 @@ impl Register {
             favourites.set(id, vote.spends(), vote.ballot.is_locked_on_like());
             (id, vote)
         }));
-        let (unstored, recent, touched) = Default::default();
-        Self { shelf, spenders, favourites, unstored, recent, touched }
+        let (unstored, recent, decided, touched) = Default::default();
+        Self { shelf, spenders, favourites, unstored, recent, decided, touched }
     }
 
     /// Whether another unfinished vote has one of these spends.
@@ -102,7 +104,7 @@ impl Register {
         self.shelf.submit(id, vote);
     }
 
-    fn take(&mut self, id: VoteId) -> Option<Vote> {
+    pub fn take(&mut self, id: VoteId) -> Option<Vote> {
         let vote = self.shelf.withdraw(id)?;
         self.spenders.set(id, vote.spends(), false);
         self.favourites.set(id, vote.spends(), false);
@@ -163,16 +165,18 @@ impl Register {
         }
     }
 
-    /// The round of the latest lock that binds the vote, or 0.
-    pub fn latest_lock(&self, id: VoteId, vote: &Vote) -> Round {
+    /// The time of the latest lock that binds the vote, or zeros.
+    pub fn latest_lock(&self, id: VoteId, vote: &Vote) -> LockTime {
         let rivals = self.ballots(&self.locked_rivals(id, vote.spends()));
         let binding = rivals.iter().chain([&vote.ballot]);
-        binding.filter_map(Ballot::lock).map(|lock| lock.round).max().unwrap_or(0)
+        binding.filter_map(Ballot::lock).map(|lock| lock.time()).max().unwrap_or_default()
     }
 
     fn finalize(&mut self, id: VoteId, opinion: Opinion, basis: Basis, at: Moment<'_>) {
         let Some(vote) = self.take(id) else { return };
-        self.shelf.changes.took_ms.push(at.now_ms.saturating_sub(vote.submitted_ms));
+        let took_ms = at.now_ms.saturating_sub(vote.submitted_ms);
+        self.shelf.changes.took_ms.extend((!id.is_amendment()).then_some(took_ms));
+        self.decided.insert(id);
         self.shelf.end(id, vote.into_decision(opinion, basis), at);
         self.touched.push(id);
     }
@@ -186,7 +190,7 @@ impl Register {
         if self.recent.len() == RECENT_DECISIONS {
             self.recent.pop_front();
         }
-        self.recent.push_back(id);
+        self.recent.extend((!id.is_amendment()).then_some(id));
     }
 
     /// For a winner whose id is final here with other spends, so that no record can hold it.
@@ -247,5 +251,13 @@ impl Archive for Overlay<'_> {
 
     fn minutes(&self, round: Round) -> Vec<Minute> {
         self.archive.minutes(round)
+    }
+
+    fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>> {
+        self.archive.amendment(ended)
+    }
+
+    fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool) {
+        self.archive.decisions(after, limit)
     }
 }

@@ -8,13 +8,11 @@ use std::{
     sync::Arc,
 };
 
-use super::{minutes::Minutes, prover::Prover, register::Register};
+use super::{epochs::Epochs, minutes::Minutes, prover::Prover, register::Register};
 use crate::{
     Opinion, Spends, VoteId,
     codec::MAX_LIST_LEN,
-    mana::Electorate,
-    rules::certified::Lock,
-    statement::{Certificate, Checked, Claim, Contradiction, Quorum, QuorumError},
+    statement::{Amendment, Certificate, Checked, Claim, Contradiction, Quorum, QuorumError},
     votes::{Archive, Basis, Moment, Status, VoteRecord, shelf::load},
     wire::{Ask, Knows, MAX_SHOWN, Shown},
 };
@@ -24,9 +22,24 @@ const REPLY_BYTES: usize = 1 << 20;
 /// One is enough to stop trusting the network.
 const MAX_CONTRADICTIONS: usize = 16;
 
+/// When a quorum is shown.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Occasion {
+    InTime,
+    /// This round's beacon value may be known, so a lock waits for the next round.
+    Late,
+    /// Then it counts for a vote that this node has never heard of, too.
+    CatchingUp,
+}
+
+/// About what it takes in a message.
+pub(super) fn size(shown: &Shown) -> usize {
+    let texts = shown.spends.iter().flat_map(Spends::texts);
+    Quorum::size(shown.quorum.signers().count()) + texts.map(|text| 8 + text.len()).sum::<usize>()
+}
+
 #[derive(Debug)]
 pub(super) struct Showing {
-    electorate: Electorate,
     late: Vec<(Shown, Spends)>,
     pub contradictions: Vec<Arc<Contradiction>>,
 }
@@ -80,27 +93,27 @@ fn worth_showing(
     };
     let is_later = |id: &VoteId| {
         let lock = register.shelf.unfinished(id).and_then(|vote| vote.ballot.lock());
-        lock.is_some_and(|lock| lock.round > known && (*id == ask.id || lock.opinion.is_like()))
+        lock.is_some_and(|lock| lock.time() > known && (*id == ask.id || lock.opinion.is_like()))
     };
     let related = register.locked_rivals(ask.id, &ask.spends).into_iter().chain([ask.id]);
     related.filter(is_later).filter_map(with_record).collect()
 }
 
 impl Showing {
-    pub fn new(electorate: Electorate, contradictions: Vec<Arc<Contradiction>>) -> Self {
-        Self { electorate, late: Vec::new(), contradictions }
+    pub fn new(contradictions: Vec<Arc<Contradiction>>) -> Self {
+        Self { late: Vec::new(), contradictions }
     }
 
     /// It stops early once the reply is large, or `afford` refuses further reads.
     pub fn show(
         &self,
         asks: &[Ask],
-        (register, minutes): (&Register, &Minutes),
+        (register, minutes, epochs): (&Register, &Minutes, &Epochs),
         archive: &dyn Archive,
         mut afford: impl FnMut(usize) -> bool,
     ) -> Vec<Shown> {
         let archive = register.over(archive);
-        let mut prover = Prover::new(&self.electorate, &archive, minutes);
+        let mut prover = Prover::new(epochs, &archive, minutes);
         let (mut reply, mut seen, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
         let mut records = Records { archive: &archive, read: BTreeMap::new() };
         // Or a refusal of a large read would be followed by more of them.
@@ -125,9 +138,7 @@ impl Showing {
                     continue;
                 };
                 shown.spends.take_if(|_| id == ask.id && record.spends == ask.spends);
-                let texts = shown.spends.iter().flat_map(Spends::texts);
-                bytes += Quorum::size(shown.quorum.signers().count())
-                    + texts.map(|text| 8 + text.len()).sum::<usize>();
+                bytes += size(&shown);
                 reply.push(shown);
             }
         }
@@ -135,31 +146,34 @@ impl Showing {
         reply
     }
 
-    /// Returns whether it was news. A lock that is not `in_time` waits for the next round, since
-    /// this round's beacon value may be known.
+    /// Returns whether it was news.
     pub fn take(
         &mut self,
         shown: &Shown,
-        (checked, in_time): (&mut Checked, bool),
+        (checked, occasion): (&mut Checked, Occasion),
         afford: impl FnOnce(usize) -> bool,
-        (register, minutes): (&mut Register, &Minutes),
+        (register, minutes, epochs): (&mut Register, &Minutes, &Epochs),
         at: Moment<'_>,
     ) -> Result<bool, QuorumError> {
-        shown.quorum.check_shape(&self.electorate)?;
-        let &Shown { id, opinion, is_final, .. } = shown;
-        let record = register.over(at.archive).vote(&id);
-        let Some(spends) =
-            shown.spends.clone().or_else(|| record.as_ref().map(VoteRecord::named_spends))
-        else {
+        let Some((electorate, rows)) = epochs.get(shown.quorum.epoch, at.archive) else {
             return Ok(false);
         };
-        if !afford(load(spends.ids(), spends.texts())) {
+        shown.quorum.check_shape(&electorate)?;
+        let &Shown { id, opinion, is_final, .. } = shown;
+        let record = register.over(at.archive).vote(&id);
+        let spends = shown.spends.clone().or_else(|| record.as_ref().map(VoteRecord::named_spends));
+        let is_paid = afford(rows + spends.as_ref().map_or(0, |it| load(it.ids(), it.texts())));
+        let is_outdated = |spends: &Spends| {
+            id.is_amendment() && !spends.ids().contains(&Amendment::spend(epochs.latest().epoch()))
+        };
+        let Some(spends) = spends.filter(|spends| is_paid && !is_outdated(spends)) else {
             return Ok(false);
-        }
+        };
         let claim = Claim { id, seal: spends.seal(), opinion, is_final };
-        let mut verify = || shown.quorum.verify(claim, &self.electorate, checked);
+        let mut verify = || shown.quorum.verify(claim, &electorate, checked);
         let is_decided = record.as_ref().is_some_and(|record| record.status == Status::Final);
         let is_rival = opinion.is_like() && register.has_rival(id, spends.ids());
+        let is_wanted = record.is_some() || is_rival || occasion == Occasion::CatchingUp;
 
         if let Some(own) = is_final.then(|| contradicted(claim, &spends, register, at)).flatten() {
             let is_known =
@@ -168,10 +182,8 @@ impl Showing {
                 return Ok(false);
             }
             verify()?;
-            let other =
-                Certificate::new(&self.electorate, id, opinion, spends, shown.quorum.clone());
-            let own =
-                Prover::new(&self.electorate, &register.over(at.archive), minutes).certificate(own);
+            let other = Certificate::new(&electorate, id, opinion, spends, shown.quorum.clone());
+            let own = Prover::new(epochs, &register.over(at.archive), minutes).certificate(own);
             let found = own.map(|own| Arc::new(Contradiction { own, other }));
             self.contradictions.extend(found.clone());
             register.shelf.changes.contradictions.extend(found);
@@ -185,15 +197,15 @@ impl Showing {
                 spends.ids(),
                 at,
             );
-        } else if is_final && (record.is_some() || is_rival) {
+        } else if is_final && is_wanted {
             verify()?;
             open_as_shown(id, spends, register, at);
             register.decide(id, opinion, Basis::Quorum(shown.quorum.clone().into()), at);
-        } else if (record.is_some() || is_rival) && is_usable_lock(shown, &spends, register, at) {
+        } else if is_wanted && is_usable_lock(shown, &spends, occasion, register, at) {
             verify()?;
-            self.late.push((shown.clone(), spends));
-            if in_time {
-                self.adopt_late(register, at);
+            match occasion {
+                Occasion::Late => self.late.push((shown.clone(), spends)),
+                Occasion::InTime | Occasion::CatchingUp => adopt(shown, spends, register, at),
             }
         } else {
             return Ok(false);
@@ -207,13 +219,16 @@ impl Showing {
                 .shelf
                 .record(&shown.id, at.archive)
                 .is_some_and(|it| it.status == Status::Final);
-            if !is_decided && is_usable_lock(&shown, &spends, register, at) {
-                open_as_shown(shown.id, spends, register, at);
-                let lock = Lock { opinion: shown.opinion, round: shown.quorum.round };
-                register.lock(shown.id, lock, Basis::Quorum(shown.quorum.into()), at);
+            if !is_decided && is_usable_lock(&shown, &spends, Occasion::Late, register, at) {
+                adopt(&shown, spends, register, at);
             }
         }
     }
+}
+
+fn adopt(shown: &Shown, spends: Spends, register: &mut Register, at: Moment<'_>) {
+    open_as_shown(shown.id, spends, register, at);
+    register.lock(shown.id, shown.lock(), Basis::Quorum(shown.quorum.clone().into()), at);
 }
 
 /// The vote whose certificate, held here, cannot be right together with this one.
@@ -233,18 +248,21 @@ fn contradicted(
     winners.find(|winner| *winner != claim.id && claim.opinion.is_like())
 }
 
-fn is_usable_lock(shown: &Shown, spends: &Spends, register: &Register, at: Moment<'_>) -> bool {
-    let lock = Lock { opinion: shown.opinion, round: shown.quorum.round };
+fn is_usable_lock(
+    shown: &Shown,
+    spends: &Spends,
+    occasion: Occasion,
+    register: &Register,
+    at: Moment<'_>,
+) -> bool {
     let is_open = register.vote(&shown.id, spends.seal()).is_some();
-    // Other spends never take the place of a lock, whose marks may be out.
     let is_bound =
         register.shelf.unfinished(&shown.id).is_some_and(|vote| vote.ballot.lock().is_some());
-    let may_learn = || {
-        !is_bound
-            && register.shelf.len() < MAX_LIST_LEN
-            && register.winner(spends.ids(), at.archive).is_none()
-    };
-    (is_open || may_learn()) && register.is_news(shown.id, spends, lock)
+    // While catching up no lock may be left out: a later one also replaces a lock on other spends.
+    let has_room =
+        occasion == Occasion::CatchingUp || (!is_bound && register.shelf.len() < MAX_LIST_LEN);
+    let may_learn = || has_room && register.winner(spends.ids(), at.archive).is_none();
+    (is_open || may_learn()) && register.is_news(shown.id, spends, shown.lock())
 }
 
 fn open_as_shown(id: VoteId, spends: Spends, register: &mut Register, at: Moment<'_>) {

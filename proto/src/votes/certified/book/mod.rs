@@ -3,6 +3,9 @@
 //! It routes between the register, this round's sheet and count, and the minutes. Locks and
 //! decisions come as soon as their quorum does; leanings change only between rounds.
 
+mod amending;
+mod testimony;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
@@ -10,21 +13,22 @@ use std::{
 
 use super::{
     count::{Count, Reached},
+    epochs::Epochs,
     minutes::{FRESH_ROUNDS, Minutes},
     probes::Probes,
     prover::Prover,
     register::Register,
     sheet::Sheet,
-    showing::Showing,
+    showing::{Occasion, Showing},
     vote::Vote,
 };
 use crate::{
-    Backing, Digest, Leaning, NodeId, Round, Stance, VoteId,
+    Backing, Digest, Leaning, NodeId, Round, Spends, Stance, VoteId,
     codec::MAX_LIST_LEN,
     mana::{Electorate, is_quorum},
     rules::{
         Conflicts, Outcome, RuleSet, Rules, Step,
-        certified::{self, Ballot, Certified, Lock, Reach, Support},
+        certified::{self, Ballot, Certified, Lock, LockTime, Reach, Support},
     },
     spends::seal,
     statement::{
@@ -42,7 +46,11 @@ use crate::{
 pub(crate) struct CertifiedBook {
     rules: Rules,
     limits: Limits,
+    epochs: Epochs,
+    /// That of this round. The latest one takes over with the next.
     electorate: Electorate,
+    /// The amendment that this node asks for.
+    proposal: Option<(VoteId, Spends)>,
     register: Register,
     minutes: Minutes,
     showing: Showing,
@@ -64,16 +72,19 @@ pub(crate) struct Doubts {
 impl CertifiedBook {
     pub fn resume(
         (rules, limits): (Rules, Limits),
-        electorate: Electorate,
+        epochs: Epochs,
         (votes, contradictions): (Vec<(VoteId, VoteRecord)>, Vec<Arc<Contradiction>>),
         now_ms: u64,
     ) -> Self {
+        let electorate = epochs.latest().clone();
         Self {
             rules,
             limits,
+            epochs,
+            proposal: None,
             register: Register::resume(votes, now_ms),
             minutes: Minutes::default(),
-            showing: Showing::new(electorate.clone(), contradictions),
+            showing: Showing::new(contradictions),
             probes: Probes::default(),
             reach: Reach::Full,
             sheet: Sheet::default(),
@@ -84,6 +95,14 @@ impl CertifiedBook {
 
     pub fn electorate(&self) -> &Electorate {
         &self.electorate
+    }
+
+    pub fn epochs(&self) -> &Epochs {
+        &self.epochs
+    }
+
+    fn time(&self, round: Round) -> LockTime {
+        (self.electorate.epoch(), round)
     }
 
     pub fn contradictions(&self) -> &[Arc<Contradiction>] {
@@ -97,8 +116,8 @@ impl CertifiedBook {
     /// Counts a checked statement that came before this round's deadline.
     pub fn hear(&mut self, statement: &Arc<Statement>, at: Moment<'_>) {
         let weight = self.electorate.mana(&statement.signer);
-        let Some(mut reached) = (weight > 0).then(|| self.count.add(statement, weight)).flatten()
-        else {
+        let counts = weight > 0 && statement.list.scope() == self.count.list.scope();
+        let Some(mut reached) = counts.then(|| self.count.add(statement, weight)).flatten() else {
             return;
         };
         self.minutes.note(statement.clone());
@@ -119,12 +138,18 @@ impl CertifiedBook {
             let claim = Claim { id, seal, opinion, is_final };
             if self.register.vote(&id, seal).is_some() {
                 let cut = alone.then(|| cutter.cut(claim)).flatten();
-                let basis =
-                    cut.map_or(Basis::Round(at.round), |quorum| Basis::Quorum(quorum.into()));
+                let basis = cut.map_or(Basis::Round(self.time(at.round)), |quorum| {
+                    Basis::Quorum(quorum.into())
+                });
                 if is_final {
                     self.register.decide(id, opinion, basis, at);
                 } else {
-                    self.register.lock(id, Lock { opinion, round: at.round }, basis, at);
+                    self.register.lock(
+                        id,
+                        Lock { opinion, epoch: self.electorate.epoch(), round: at.round },
+                        basis,
+                        at,
+                    );
                 }
             } else if self
                 .register
@@ -137,13 +162,14 @@ impl CertifiedBook {
                 let shown = Shown { id, spends: None, opinion, is_final, quorum };
                 _ = self.showing.take(
                     &shown,
-                    (&mut Checked::default(), true),
+                    (&mut Checked::default(), Occasion::InTime),
                     |_| true,
-                    (&mut self.register, &self.minutes),
+                    (&mut self.register, &self.minutes, &self.epochs),
                     at,
                 );
             }
         }
+        self.end_epoch_if_amended(at);
     }
 
     /// The least mana that must still answer before every open vote can have its quorum.
@@ -171,7 +197,7 @@ impl CertifiedBook {
         let mut has_news = false;
         for id in std::mem::take(&mut self.register.touched) {
             let (seal, stance) = match self.register.shelf.life(&id) {
-                Some(Life::Open(vote)) => (vote.seal, vote.ballot.stance(round, false)),
+                Some(Life::Open(vote)) => (vote.seal, vote.ballot.stance(self.time(round), false)),
                 Some(Life::Ended(ended)) => (seal(&ended.record.spends), ended.record.stance()),
                 _ => continue,
             };
@@ -186,17 +212,20 @@ impl CertifiedBook {
         archive: &dyn Archive,
         afford: impl FnMut(usize) -> bool,
     ) -> Vec<Shown> {
-        self.showing.show(asks, (&self.register, &self.minutes), archive, afford)
+        self.showing.show(asks, (&self.register, &self.minutes, &self.epochs), archive, afford)
     }
 
     pub fn take_shown(
         &mut self,
         shown: &Shown,
-        checking: (&mut Checked, bool),
+        checking: (&mut Checked, Occasion),
         afford: impl FnOnce(usize) -> bool,
         at: Moment<'_>,
     ) -> Result<bool, QuorumError> {
-        self.showing.take(shown, checking, afford, (&mut self.register, &self.minutes), at)
+        let parts = (&mut self.register, &self.minutes, &self.epochs);
+        let is_news = self.showing.take(shown, checking, afford, parts, at)?;
+        self.end_epoch_if_amended(at);
+        Ok(is_news)
     }
 
     /// Call as a round ends. Among many votes it looks at a window that moves with the rounds.
@@ -206,7 +235,7 @@ impl CertifiedBook {
         let is_doubtful = |index: &usize| match self.register.shelf.life(&ids[*index]) {
             // A first lock of this round is the usual way to a decision in the next.
             Some(Life::Open(vote)) => {
-                vote.was_backed || self.register.latest_lock(ids[*index], vote) < round
+                vote.was_backed || self.register.latest_lock(ids[*index], vote) < self.time(round)
             }
             life => life.is_none(),
         };
@@ -237,7 +266,7 @@ impl CertifiedBook {
             }),
             None => self.register.shelf.record(&id, archive).map(|record| Ask {
                 id,
-                knows: record.decision().map_or(Knows::Lock(0), Knows::Decision),
+                knows: record.decision().map_or(Knows::Lock((0, 0)), Knows::Decision),
                 spends: record.spends,
             }),
         };
@@ -312,9 +341,9 @@ impl CertifiedBook {
 
     /// Gives each old lock its own quorum.
     fn detach_old_locks(&mut self, at: Moment<'_>) {
-        let mut prover = Prover::new(&self.electorate, at.archive, &self.minutes);
+        let mut prover = Prover::new(&self.epochs, at.archive, &self.minutes);
         let old = self.register.shelf.open_votes().filter(|(_, vote)| {
-            matches!(vote.basis, Some(Basis::Round(round)) if round.abs_diff(at.round) > FRESH_ROUNDS)
+            matches!(vote.basis, Some(Basis::Round((_, round))) if round.abs_diff(at.round) > FRESH_ROUNDS)
         });
         let cuts: Vec<_> = old.map(|(id, vote)| (id, prover.show(id, &vote.record()))).collect();
         for (id, shown) in cuts {
@@ -352,10 +381,11 @@ impl CertifiedBook {
         certified::begin_round(&conflicts, &mut ballots, had_rival);
         self.put_ballots(&ids, &ballots);
 
-        let locked = conflicts.count(|index| ballots[index].is_locked_on_like());
+        let (locked, time) =
+            (conflicts.count(|index| ballots[index].is_locked_on_like()), self.time(at.round));
         let entries = self.register.shelf.open_votes_mut().enumerate().map(|(index, vote)| {
             let rival_is_locked = conflicts.groups(index).iter().any(|&group| locked[group] > 0);
-            let stance = vote.ballot.stance(at.round, rival_is_locked);
+            let stance = vote.ballot.stance(time, rival_is_locked);
             vote.was_backed = stance.backing() != Backing::Nothing;
             (ids[index], vote.seal, stance)
         });
@@ -365,7 +395,7 @@ impl CertifiedBook {
     /// `known` if it has the same votes.
     fn list_of(&self, votes: Vec<(VoteId, Digest)>, known: &[&Arc<VoteList>]) -> Arc<VoteList> {
         let is_same = |list: &&&Arc<VoteList>| {
-            list.scope().is_some()
+            list.scope() == Some(self.electorate.scope())
                 && list.len() == votes.len()
                 && votes
                     .iter()
@@ -382,6 +412,9 @@ impl CertifiedBook {
 
 impl Book for CertifiedBook {
     fn submit(&mut self, votes: Vec<Submission>, at: Moment<'_>) -> Result<(), SubmitError> {
+        if let Some(vote) = votes.iter().find(|vote| vote.id.is_amendment()) {
+            return Err(SubmitError::ReservedId(vote.id));
+        }
         let intake =
             Intake::of(votes, &self.register.shelf, at.archive, self.limits.max_open_votes)?;
         for (id, (given, undecided)) in intake.fresh {
@@ -457,6 +490,8 @@ impl Book for CertifiedBook {
     fn begin_round(&mut self, at: Moment<'_>) -> Vec<VoteId> {
         self.revive_probes(at);
         self.showing.adopt_late(&mut self.register, at);
+        self.electorate = self.epochs.latest().clone();
+        self.hold_proposal(at);
         self.register.shelf.expire(0, at);
         let admitted = self.register.shelf.waiting();
         admitted.iter().for_each(|id| self.register.shelf.open(*id));
@@ -487,11 +522,12 @@ impl Book for CertifiedBook {
             }
             () => Reach::SmallDraw,
         };
-        admitted
+        admitted.into_iter().filter(|id| !id.is_amendment()).collect()
     }
 
     fn take_changes(&mut self) -> Changes {
-        std::mem::take(&mut self.register.shelf.changes)
+        let changes = std::mem::take(&mut self.register.shelf.changes);
+        self.set_amendments_apart(changes)
     }
 
     fn list(&self) -> &Arc<VoteList> {

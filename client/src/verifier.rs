@@ -1,0 +1,161 @@
+//! Checks decisions without trusting any node.
+
+use std::{collections::BTreeMap, fmt::Display};
+
+use fpc_proto::{
+    Digest, NetworkId,
+    mana::{Electorate, ManaTable},
+    statement::Certificate,
+};
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::{ManaRow, Opinion};
+
+/// Why a genesis file, a list of epochs or a certificate was refused.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(String);
+
+fn invalid(why: impl Display) -> Invalid {
+    Invalid(why.to_string())
+}
+
+/// What a valid certificate proves.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Decision {
+    pub id: String,
+    pub opinion: Opinion,
+    pub spends: Vec<String>,
+    pub lost_to: Option<String>,
+    /// Set if the decision holds only on this holder's word that the loser has these spends.
+    pub vouched_by: Option<String>,
+    pub epoch: u64,
+    pub round: u64,
+    pub signers: usize,
+}
+
+/// A light client: it follows the mana tables from the genesis file, and checks certificates by them.
+///
+/// ```no_run
+/// # async fn run(node: fpc_client::Client, id: &str) -> Result<(), Box<dyn std::error::Error>> {
+/// let mut verifier = fpc_client::Verifier::new(&std::fs::read_to_string("genesis.json")?)?;
+/// let certificate = node.certificate(id).await?;
+/// while verifier.add_epochs(&node.epochs(verifier.epoch()).await?)? {}
+/// println!("{}", verifier.verify(&certificate, None)?.opinion);
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Debug, Clone)]
+pub struct Verifier {
+    network: NetworkId,
+    founders: Option<Digest>,
+    epochs: BTreeMap<u64, Electorate>,
+}
+
+#[derive(Deserialize)]
+struct Epochs {
+    version: u64,
+    founders: Option<Vec<ManaRow>>,
+    amendments: Vec<Certificate>,
+    next: Option<u64>,
+}
+
+impl Verifier {
+    /// From the text of the network's genesis file.
+    pub fn new(genesis: &str) -> Result<Self, Invalid> {
+        let mut genesis: Value = serde_json::from_str(genesis).map_err(invalid)?;
+        if genesis["version"] != 2 {
+            return Err(invalid(
+                "only a genesis file of version 2 has the certified rules, and certificates",
+            ));
+        }
+        genesis.sort_all_objects();
+        let network = NetworkId(blake3::hash(format!("{genesis:#}\n").as_bytes()).into());
+        let founders = Option::deserialize(&genesis["mana"]).map_err(invalid)?;
+        Ok(Self { network, founders, epochs: BTreeMap::new() })
+    }
+
+    /// The latest epoch whose table it knows, or 0.
+    pub fn epoch(&self) -> u64 {
+        self.epochs.last_key_value().map_or(0, |(epoch, _)| *epoch)
+    }
+
+    /// Takes the caller's word for the table of an epoch. Epoch 0 needs it if the genesis file names none.
+    pub fn trust_table(&mut self, epoch: u64, rows: &[ManaRow]) -> Result<(), Invalid> {
+        let rows = rows.iter().map(|row| Ok((row.node.parse().map_err(invalid)?, row.mana)));
+        let table = ManaTable::new(rows.collect::<Result<_, Invalid>>()?).map_err(invalid)?;
+        if epoch == 0 && self.founders.is_some_and(|named| named != table.digest()) {
+            return Err(invalid("it is not the table that the genesis file names"));
+        }
+        self.epochs.insert(epoch, Electorate::of_epoch(self.network, epoch, table.into()));
+        Ok(())
+    }
+
+    /// Checks an answer of `/v1/epochs`, and learns its tables. Returns whether the node has more.
+    pub fn add_epochs(&mut self, answer: &Value) -> Result<bool, Invalid> {
+        let Epochs { version, founders, amendments, next } =
+            Epochs::deserialize(answer).map_err(invalid)?;
+        if version != 1 {
+            return Err(invalid(format!(
+                "it has version {version}, and this fpcd reads version 1"
+            )));
+        }
+        if let Some(rows) = founders.filter(|_| self.epochs.is_empty()) {
+            self.founders.ok_or_else(|| {
+                invalid("the genesis file names no mana table, so the first one must be given too")
+            })?;
+            self.trust_table(0, &rows)?;
+        }
+        let before = self.epoch();
+        for amendment in amendments {
+            let ended = amendment.epoch;
+            let next = amendment.verify_amendment(self.electorate(ended)?);
+            let next =
+                next.map_err(|why| invalid(format!("the amendment of epoch {ended}: {why}")))?;
+            if *self.epochs.entry(next.epoch()).or_insert(next.clone()) != next {
+                return Err(invalid(format!("epoch {ended} has two successors")));
+            }
+        }
+        Ok(next.is_some() && self.epoch() > before)
+    }
+
+    fn electorate(&self, epoch: u64) -> Result<&Electorate, Invalid> {
+        self.epochs.get(&epoch).ok_or_else(|| {
+            invalid(format!("the table of epoch {epoch} is not known; get /v1/epochs again"))
+        })
+    }
+
+    /// Checks an answer of `/v1/votes/{id}/certificate`. Give the vote's `spends` if they are known:
+    /// a loser's certificate proves who won them, but not that the loser has them.
+    pub fn verify(
+        &self,
+        certificate: &Value,
+        spends: Option<&[String]>,
+    ) -> Result<Decision, Invalid> {
+        let certificate = Certificate::deserialize(certificate).map_err(invalid)?;
+        certificate.verify(self.electorate(certificate.epoch)?).map_err(invalid)?;
+        let Certificate { id, opinion, lost_to, epoch, quorum, .. } = &certificate;
+        if spends.is_some_and(|known| certificate.spends != known.iter().collect()) {
+            return Err(invalid("it gives the vote other spends than the ones that were named"));
+        }
+        let voucher = lost_to.as_ref().filter(|_| spends.is_none()).map(|loss| loss.issuer);
+        if voucher.is_some_and(|node| self.epochs.range(epoch..).all(|(_, it)| it.mana(&node) == 0))
+        {
+            return Err(invalid(
+                "only a node without mana vouches for the loser's spends; name them (--spends)",
+            ));
+        }
+        Ok(Decision {
+            id: id.to_string(),
+            opinion: if opinion.is_like() { Opinion::Like } else { Opinion::Dislike },
+            spends: certificate.spends.texts().to_vec(),
+            lost_to: lost_to.as_ref().map(|loss| loss.id.to_string()),
+            vouched_by: voucher.map(|node| node.to_string()),
+            epoch: *epoch,
+            round: quorum.round,
+            signers: quorum.signers().count(),
+        })
+    }
+}

@@ -1,0 +1,102 @@
+//! Copies a database as of one moment, also beside the node that writes it. A backup is a database.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+use redb::{Key, ReadTransaction, ReadableDatabase, TableError, Value, WriteTransaction};
+use tempfile::NamedTempFile;
+
+use super::{
+    file::{builder, damage_mark},
+    *,
+};
+
+/// Returns how many tables that was: 0 if an earlier release lacks this one.
+fn copy_table<K: Key + 'static, V: Value + 'static>(
+    from: &ReadTransaction,
+    to: &WriteTransaction,
+    table: Table<K, V>,
+) -> Result<usize> {
+    let source = match from.open_table(table) {
+        Err(TableError::TableDoesNotExist(_)) => return Ok(0),
+        source => source?,
+    };
+    let mut copy = to.open_table(table)?;
+    for entry in source.iter()? {
+        let (key, value) = entry?;
+        copy.insert(key.value(), value.value())?;
+    }
+    Ok(1)
+}
+
+/// Checks every page of `source`, and copies it to a new file beside `target`.
+fn copy(
+    source: &Path,
+    target: &Path,
+    (network, node): (NetworkId, NodeId),
+) -> Result<NamedTempFile> {
+    let source = builder(true).open_read_only(source)?;
+    let from = source.begin_read()?;
+    check_owner(&from.open_table(META)?, network, node)?;
+    let file = NamedTempFile::new_in(std::path::absolute(target)?.parent().unwrap_or(target))?;
+    let database = builder(false).create(file.path())?;
+    let to = database.begin_write()?;
+    macro_rules! copy_all {
+        ($($table:expr),*) => { 0 $(+ copy_table(&from, &to, $table)?)* };
+    }
+    let copied = copy_all!(
+        META,
+        VOTES[0],
+        VOTES[1],
+        VOTES[2],
+        JOURNAL,
+        WINNERS,
+        UNDECIDED_SPENDS,
+        EVENTS,
+        AGES,
+        PROOFS
+    ) + copy_all!(
+        MANA,
+        FOUNDERS,
+        MINUTES,
+        REJECTED_SPENDS,
+        AMENDMENTS,
+        CURSORS,
+        CONTRADICTIONS
+    );
+    ensure!(
+        copied == from.list_tables()?.count(),
+        "a node has found it damaged, or it is no database of fpcd"
+    );
+    to.commit()?;
+    database.close()?;
+    Ok(file)
+}
+
+fn put_in_place(file: NamedTempFile, target: &Path) -> Result<()> {
+    file.persist(target)?;
+    Ok(std::fs::File::open(std::path::absolute(target)?.parent().unwrap_or(target))?.sync_all()?)
+}
+
+pub fn back_up(database: &Path, out: &Path, owner: (NetworkId, NodeId)) -> Result<()> {
+    let copy = copy(database, out, owner)
+        .with_context(|| format!("cannot back up {} to {}", database.display(), out.display()))?;
+    put_in_place(copy, out).with_context(|| format!("cannot write {}", out.display()))
+}
+
+/// Returns where the database that was there has gone.
+pub fn restore(
+    backup: &Path,
+    database: &Path,
+    owner: (NetworkId, NodeId),
+) -> Result<Option<PathBuf>> {
+    let copy = copy(backup, database, owner)
+        .with_context(|| format!("cannot restore {}", backup.display()))?;
+    runs::write_runs(database, Vec::new())?;
+    let mut names = (1..).map(|number| database.with_extension(format!("replaced-{number}.redb")));
+    let aside = names.find(|name| !name.exists()).filter(|_| database.exists());
+    aside.iter().try_for_each(|aside| std::fs::rename(database, aside))?;
+    put_in_place(copy, database)?;
+    _ = std::fs::remove_file(damage_mark(database));
+    Ok(aside)
+}

@@ -1,0 +1,122 @@
+//! Handovers and catching up, in arrangements that the seeds seldom draw.
+
+use fpc_proto::{
+    Opinion::{Dislike, Like},
+    rules::Rules,
+};
+
+use crate::*;
+
+fn certified(seed: u64, mana: &[u64]) -> VirtualNet {
+    VirtualNet::new(Setup { rules: Rules::CERTIFIED, ..Setup::new(seed, mana.into()) })
+}
+
+fn signs_in(net: &VirtualNet, node: usize, epoch: u64) -> bool {
+    net.engine(node)
+        .is_some_and(|it| it.electorate().unwrap().epoch() == epoch && it.catching_up().is_none())
+}
+
+#[test]
+fn the_table_can_change_every_four_rounds_while_double_spends_are_settled() {
+    for_seeds(4, |seed| {
+        let mut net = certified(seed, &[10; 5]);
+        for round in 0..60 {
+            for node in 0..5 {
+                if round % 4 == 0 {
+                    net.put_table(
+                        node,
+                        &(0..5)
+                            .map(|it| 10 + (it + u64::from(round)) % 5 + u64::from(round))
+                            .collect::<Vec<_>>(),
+                    );
+                }
+                let rival = |side: u32| {
+                    spending(
+                        vote(2 * round + side),
+                        Opinion::like_if(node as u32 % 2 == side),
+                        round..round + 1,
+                    )
+                };
+                net.submit(node, vec![rival(0), rival(1)]);
+            }
+            net.run_rounds(1);
+        }
+        assert!((0..5).all(|node| net.disk(node).amendments.len() == 15), "seed {seed}");
+        assert!((0..80).all(|number| net.decision(0, vote(number)).is_some()), "seed {seed}");
+        assert!(net.settle(40), "seed {seed}");
+        (0..60).for_each(|coin| {
+            assert_ne!(agreed(&net, vote(2 * coin), seed), agreed(&net, vote(2 * coin + 1), seed))
+        });
+    });
+}
+
+/// The referee fails a seed in which the new holders finalize the rival of a coin that was won.
+#[test]
+fn new_holders_respect_what_the_old_ones_settled_as_they_stopped() {
+    for_seeds(60, |seed| {
+        let mut net = certified(seed, &[1, 1, 1, 1, 0, 0, 0, 0]);
+        net.weather.loss = 0.2;
+        for step in 0..12 {
+            (0..4)
+                .filter(|_| step == 6)
+                .for_each(|node| net.put_table(node, &[0, 0, 0, 0, 1, 1, 1, 1]));
+            (0..8).for_each(|node| {
+                net.submit(
+                    node,
+                    vec![spending(vote(2 * step + node as u32 / 4), Like, step..step + 1)],
+                )
+            });
+            net.run_ms(700);
+        }
+        net.weather.loss = 0.0;
+        assert!(net.run_until(100, |net| (4..8).all(|node| signs_in(net, node, 1))), "seed {seed}");
+        (0..4).for_each(|node| net.crash(node));
+        assert!(net.settle(100), "seed {seed}");
+        for coin in 0..12 {
+            let winners =
+                (2 * coin..2 * coin + 2).filter(|it| net.decision(4, vote(*it)) == Some(Like));
+            assert_eq!(winners.count(), 1, "seed {seed}");
+        }
+    });
+}
+
+#[test]
+fn a_node_that_was_away_for_several_epochs_catches_up_once_the_old_holders_have_left() {
+    let mut net = certified(0, &[1, 0, 0, 0]);
+    net.crash(3);
+    for (old, mana) in [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 1, 1]].into_iter().enumerate() {
+        let coin = old as u32;
+        net.submit(old, vec![spending(vote(coin), Like, coin..coin + 1)]);
+        net.put_table(old, &mana);
+        assert!(net.run_until(20, |net| signs_in(net, 2, old as u64 + 1)
+            && signs_in(net, old.max(1), old as u64 + 1)));
+        (0..=old.min(1)).for_each(|node| net.crash(node));
+    }
+    net.start(3);
+    net.submit(3, vec![spending(vote(9), Like, 0..1)]);
+    assert!(net.run_until(20, |net| signs_in(net, 3, 3)));
+    assert_eq!(
+        [0, 1, 2, 9].map(|it| net.decision(3, vote(it)).unwrap()),
+        [Like, Like, Like, Dislike]
+    );
+}
+
+#[test]
+fn a_node_that_was_up_reads_almost_nothing_and_one_without_its_database_all() {
+    let mut net = certified(0, &[1; 4]);
+    let empty = net.disk(3).clone();
+    submit_all(&mut net, 0..5000, |_| true);
+    assert!(net.settle(10));
+    net.run_rounds(10);
+    let sent = |net: &VirtualNet| (0..3).map(|node| net.counts(node).bytes_sent).sum::<u64>();
+    let before = sent(&net);
+    net.crash(3);
+    net.start(3);
+    assert!(net.run_until(5, |net| signs_in(net, 3, 0)));
+    assert!(sent(&net) - before < 5000 * 8, "less than a quarter of the ids");
+
+    net.restore(3, empty);
+    net.start(3);
+    assert!(net.run_until(10, |net| signs_in(net, 3, 0)));
+    assert!((0..5000).all(|number| net.decision(3, vote(number)) == Some(Like)));
+}

@@ -1,0 +1,343 @@
+//! Learns what the peers have locked and decided, and says when this node may sign.
+//!
+//! It owns the readings under way and a cursor into each holder's log. It promises that the node
+//! signs only after it has read a quorum since its start, and after its epoch's handover. Between
+//! those it reads one holder's log in each round, which keeps the cursors near the end.
+
+mod reading;
+mod witnesses;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use rand::Rng;
+
+use self::{
+    reading::{Reading, Stage},
+    witnesses::Witnesses,
+};
+use super::{Refusal, Write, outbox::Outbox};
+use crate::{
+    Digest, Epoch, NodeId,
+    mana::{Electorate, is_quorum},
+    votes::{Epochs, Ticket},
+    wire::{Cursor, Entry, MAX_PAGE_LEN, Page, Part, Position},
+};
+
+/// Of the 16 that a peer allows.
+const REQUESTS_PER_ROUND: u32 = 8;
+const MAX_UNDER_WAY: usize = 64;
+/// A node that has lost its database is no witness of what it forgot. So beyond a quorum it gives
+/// the other holders this long, and at least two rounds.
+const PATIENCE_MS: u64 = 1500;
+/// A page must take a peer only a small part of a round.
+const ENTRIES_PER_PERIOD_MS: usize = 16;
+const MIN_PAGE_LEN: usize = 256;
+const ENTRIES_PER_QUORUM: usize = 8;
+
+/// Of a node that may not sign yet.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Progress {
+    /// The epoch that it is being handed, unless it is only starting.
+    pub handover: Option<Epoch>,
+    pub rounds: u64,
+    /// The share of the mana that has been read, of the more than 2/3 that it needs.
+    pub read_mana: f64,
+    /// Locks and decisions.
+    pub learned: u64,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct CatchUp {
+    own: NodeId,
+    period_ms: u64,
+    handed_over: Epoch,
+    /// The epoch and the handover that peers may be told of, and those on their way to the disk.
+    stored: (Epoch, Epoch),
+    unstored: VecDeque<(Ticket, (Epoch, Epoch))>,
+    has_started: bool,
+    may_sign: bool,
+    /// Since the node could last sign: rounds, news, and the round of the last news.
+    waited: (u64, u64, u64),
+    witnesses: Witnesses,
+    cursors: BTreeMap<NodeId, Cursor>,
+    /// What each holder was last given.
+    tables: BTreeMap<NodeId, Digest>,
+    readings: BTreeMap<NodeId, Reading>,
+    due: VecDeque<NodeId>,
+    under_way: BTreeSet<NodeId>,
+    /// In this round.
+    requests: BTreeMap<NodeId, u32>,
+    last_in_turn: NodeId,
+}
+
+impl CatchUp {
+    pub fn new(
+        own: NodeId,
+        period_ms: u64,
+        stored: (Epoch, Epoch),
+        cursors: Vec<(NodeId, Cursor)>,
+    ) -> Self {
+        Self {
+            own,
+            period_ms,
+            handed_over: stored.1,
+            stored,
+            cursors: cursors.into_iter().collect(),
+            ..Self::default()
+        }
+    }
+
+    pub fn may_sign(&self) -> bool {
+        self.may_sign
+    }
+
+    pub fn page_len(&self) -> usize {
+        (self.period_ms as usize * ENTRIES_PER_PERIOD_MS).clamp(MIN_PAGE_LEN, MAX_PAGE_LEN)
+    }
+
+    pub fn table_of(&self, peer: &NodeId) -> Option<Digest> {
+        self.tables.get(peer).copied()
+    }
+
+    /// `None` while the latest epoch is not on disk: after a crash the node could sign in the old one.
+    pub fn position(&self, epochs: &Epochs, table: Digest) -> Option<Position> {
+        let (epoch, handed_over) = self.stored;
+        (epoch == epochs.latest().epoch()).then_some(Position { epoch, handed_over, table })
+    }
+
+    /// The latest one, and the one before until the handover is complete.
+    pub fn electorates<'a>(
+        &self,
+        epochs: &'a Epochs,
+    ) -> impl Iterator<Item = &'a Electorate> + Clone + use<'a> {
+        let previous = epochs.previous().filter(|_| self.handed_over < epochs.latest().epoch());
+        [epochs.latest()].into_iter().chain(previous)
+    }
+
+    fn is_holder(&self, node: &NodeId, epochs: &Epochs) -> bool {
+        self.electorates(epochs).any(|it| it.mana(node) > 0)
+    }
+
+    fn is_behind(&self, epochs: &Epochs) -> bool {
+        !self.has_started || self.handed_over < epochs.latest().epoch()
+    }
+
+    fn needs(&self, peer: &NodeId, epochs: &Epochs) -> bool {
+        let latest = epochs.latest().epoch();
+        let could_tell_more =
+            |read: Position| self.handed_over < latest && read.handed_over < latest;
+        self.is_behind(epochs) && self.witnesses.get(peer).is_none_or(could_tell_more)
+    }
+
+    pub fn progress(&self, epochs: &Epochs) -> Option<Progress> {
+        let (latest, (rounds, learned, _)) = (epochs.latest(), self.waited);
+        let old = epochs.previous().filter(|_| self.handed_over < latest.epoch());
+        let electorate = old.unwrap_or(latest);
+        let read =
+            self.witnesses.mana(electorate, |it| old.is_none_or(|old| it.epoch > old.epoch()));
+        let handover = (old.is_some() || self.has_started).then_some(latest.epoch());
+        (!self.may_sign).then_some(Progress {
+            handover,
+            rounds,
+            read_mana: read as f64 / electorate.total() as f64,
+            learned,
+        })
+    }
+
+    /// The node has an amendment's certificate, and so signs no more in the old epoch.
+    pub fn end_epoch(&mut self, epochs: &Epochs, ticket: Ticket) {
+        self.may_sign = false;
+        self.unstored.push_back((ticket, (epochs.latest().epoch(), self.handed_over)));
+    }
+
+    pub fn note_stored(&mut self, stored: Ticket, epochs: &Epochs) {
+        let before = self.stored.0;
+        while let Some((_, position)) = self.unstored.pop_front_if(|(ticket, _)| *ticket <= stored)
+        {
+            self.stored = position;
+        }
+        if self.stored.0 != before {
+            self.read_those_needed(epochs);
+        }
+    }
+
+    fn read(&mut self, peer: NodeId, epochs: &Epochs) {
+        let stage = match (self.is_holder(&peer, epochs), self.needs(&peer, epochs)) {
+            (false, _) => Stage::Epochs,
+            (true, true) => Stage::Locks(None),
+            (true, false) => Stage::Log,
+        };
+        if peer != self.own && !self.readings.contains_key(&peer) {
+            self.readings.insert(
+                peer,
+                Reading::new(stage, self.cursors.get(&peer).copied().unwrap_or_default()),
+            );
+            self.due.push_back(peer);
+        }
+    }
+
+    fn read_those_needed(&mut self, epochs: &Epochs) {
+        let holders = self
+            .electorates(epochs)
+            .filter(|_| self.is_behind(epochs))
+            .flat_map(|it| it.table().ids());
+        for peer in holders.filter(|peer| self.needs(peer, epochs)).collect::<Vec<_>>() {
+            self.read(*peer, epochs);
+        }
+    }
+
+    /// A peer has connected. Even one without mana may know of later epochs.
+    pub fn note_link(&mut self, peer: NodeId, epochs: &Epochs) {
+        if self.needs(&peer, epochs) {
+            self.resume(peer, epochs);
+        }
+    }
+
+    /// A holder has asked, and said where it stands.
+    pub fn note_asker(&mut self, peer: NodeId, position: Position, epochs: &Epochs) {
+        self.tables.insert(peer, position.table);
+        let has_moved = |read: Position| {
+            (read.epoch, read.handed_over) < (position.epoch, position.handed_over)
+        };
+        let is_needed =
+            self.needs(&peer, epochs) && self.witnesses.get(&peer).is_none_or(has_moved);
+        if is_needed || position.epoch > epochs.latest().epoch() {
+            self.resume(peer, epochs);
+        }
+    }
+
+    /// Begins a reading, or goes on with one without waiting for the next round.
+    pub fn resume(&mut self, peer: NodeId, epochs: &Epochs) {
+        self.read(peer, epochs);
+        if !self.due.contains(&peer) {
+            self.due.push_back(peer);
+        }
+    }
+
+    /// Returns whether the node signs from this round on, and did not before.
+    pub fn begin_round(
+        &mut self,
+        links: &BTreeSet<NodeId>,
+        epochs: &Epochs,
+        out: &mut Outbox,
+    ) -> bool {
+        self.waited.0 += 1;
+        self.review(epochs, out);
+        let is_behind = self.is_behind(epochs);
+        let begins = !std::mem::replace(&mut self.may_sign, !is_behind) && !is_behind;
+        if !is_behind {
+            self.waited = Default::default();
+        }
+
+        let electorates = self.electorates(epochs);
+        let is_holder = |node: &NodeId| electorates.clone().any(|it| it.mana(node) > 0);
+        self.witnesses.retain(is_holder);
+        self.tables.retain(|node, _| is_holder(node));
+        let is_kept = |peer: &NodeId| is_holder(peer) && (is_behind || links.contains(peer));
+        self.readings.retain(|peer, _| is_kept(peer) || self.under_way.contains(peer));
+        self.requests.clear();
+        // Those that were waiting keep their places, so that none is starved.
+        let waiting: BTreeSet<_> = self.due.iter().chain(&self.under_way).copied().collect();
+        self.due.extend(self.readings.keys().filter(|peer| !waiting.contains(peer)));
+        self.read_those_needed(epochs);
+
+        let is_asked =
+            |peer: &&NodeId| is_behind || is_holder(peer) || !links.iter().any(is_holder);
+        let mut in_turn = links.iter().filter(|peer| **peer > self.last_in_turn).chain(links);
+        if let Some(&peer) = in_turn.find(is_asked) {
+            self.last_in_turn = peer;
+            self.read(peer, epochs);
+        }
+        begins
+    }
+
+    fn review(&mut self, epochs: &Epochs, out: &mut Outbox) {
+        let (latest, (rounds, _, last_news)) = (epochs.latest(), self.waited);
+        if !self.is_behind(epochs) {
+            return;
+        }
+        let (epoch, handed_over) = self.stored;
+        self.witnesses.add(self.own, Position { epoch, handed_over, table: Digest::default() });
+        let handed_over = self.witnesses.handed_over(self.handed_over, latest, epochs.previous());
+        if std::mem::replace(&mut self.handed_over, handed_over) != handed_over {
+            out.write(Write::HandedOver(handed_over));
+            self.unstored.push_back((out.ticket(), (latest.epoch(), handed_over)));
+        }
+        let (read, total) = (self.witnesses.mana(latest, |_| true), latest.total());
+        // A quorum with so heavy a node may hold no other witness, so it waits while there is news.
+        let quiet_rounds =
+            if latest.mana(&self.own) * 3 >= total { rounds - last_news } else { rounds };
+        let is_patient = quiet_rounds < (PATIENCE_MS / self.period_ms).max(2);
+        self.has_started |= read == total || (is_quorum(read, total) && !is_patient);
+    }
+
+    /// The next request to send, if any is due.
+    pub fn next_request(
+        &mut self,
+        epochs: &Epochs,
+        mut lacks: impl FnMut(&Entry) -> bool,
+        out: &mut Outbox,
+    ) -> Option<(NodeId, Part)> {
+        while self.under_way.len() < MAX_UNDER_WAY {
+            let (peer, most) = (self.due.pop_front()?, self.page_len() / ENTRIES_PER_QUORUM);
+            let Some(reading) =
+                self.readings.get_mut(&peer).filter(|_| !self.under_way.contains(&peer))
+            else {
+                continue;
+            };
+            let part = reading.next_part(most, &mut lacks);
+            let known = self.cursors.get(&peer).copied().unwrap_or_default();
+            if let Some(cursor) = reading.settled_cursor().filter(|cursor| *cursor != known) {
+                self.cursors.insert(peer, cursor);
+                out.write(Write::Cursor(peer, cursor));
+            }
+            let requests = self.requests.entry(peer).or_default();
+            match part {
+                Some(part) if *requests < REQUESTS_PER_ROUND => {
+                    *requests += 1;
+                    self.under_way.insert(peer);
+                    return Some((peer, part));
+                }
+                Some(_) => {}
+                None => self.conclude(peer, epochs, out),
+            }
+        }
+        None
+    }
+
+    fn conclude(&mut self, peer: NodeId, epochs: &Epochs, out: &mut Outbox) {
+        let position = self.readings.remove(&peer).and_then(|reading| reading.position);
+        position.into_iter().for_each(|position| self.witnesses.add(peer, position));
+        self.review(epochs, out);
+        if position.is_none() && self.is_holder(&peer, epochs) && self.needs(&peer, epochs) {
+            self.read(peer, epochs);
+        }
+    }
+
+    /// Follows every request. Unless a page is then taken, the reading waits for the next round.
+    pub fn note_answered(&mut self, peer: &NodeId) {
+        self.under_way.remove(peer);
+    }
+
+    /// `news` counts the page's quorums that this node lacked.
+    pub fn take_page(
+        &mut self,
+        (peer, position): (NodeId, Position),
+        page: Page,
+        news: u64,
+        epochs: &Epochs,
+        rng: &mut impl Rng,
+    ) -> Result<(), Refusal> {
+        if self.is_holder(&peer, epochs) {
+            self.tables.insert(peer, position.table);
+        }
+        if news > 0 {
+            self.waited = (self.waited.0, self.waited.1 + news, self.waited.0);
+        }
+        if let Some(reading) = self.readings.get_mut(&peer) {
+            reading.take(position, page, rng)?;
+            self.due.push_back(peer);
+        }
+        Ok(())
+    }
+}

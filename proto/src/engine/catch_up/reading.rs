@@ -1,0 +1,112 @@
+//! One pass through what one peer has locked and decided.
+//!
+//! It promises to read the locks before the log, and to move the cursor only past decisions that
+//! this node has, or that the peer has been asked to prove.
+
+use rand::{Rng, RngExt};
+
+use crate::{
+    VoteId,
+    engine::Refusal,
+    wire::{Cursor, Entry, MAX_PAGE_LEN, Page, Part, Position},
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    Epochs,
+    Locks(Option<VoteId>),
+    Log,
+    Done,
+}
+
+#[derive(Debug)]
+pub(super) struct Reading {
+    /// What follows once nothing is wanted.
+    stage: Stage,
+    /// Where the peer stood as it gave its first page of locks.
+    pub position: Option<Position>,
+    /// The end of the last page of the log.
+    cursor: Cursor,
+    /// The entries of the last page. The first `asked` are in the request that is under way.
+    wanted: Vec<Entry>,
+    asked: usize,
+}
+
+impl Reading {
+    pub fn new(stage: Stage, cursor: Cursor) -> Self {
+        Self { stage, position: None, cursor, wanted: Vec::new(), asked: 0 }
+    }
+
+    /// `None` once it is complete.
+    pub fn next_part(
+        &mut self,
+        most: usize,
+        mut lacks: impl FnMut(&Entry) -> bool,
+    ) -> Option<Part> {
+        // Another peer may have shown them meanwhile.
+        let mut kept = 0;
+        self.wanted.retain(|entry| {
+            let stays = kept >= most || lacks(entry);
+            kept += usize::from(stays);
+            stays
+        });
+        self.asked = most.min(self.wanted.len());
+        match self.stage {
+            _ if self.asked > 0 => {
+                Some(Part::Quorums(self.wanted[..self.asked].iter().map(|(id, _)| *id).collect()))
+            }
+            Stage::Epochs => Some(Part::Epochs),
+            Stage::Locks(after) => Some(Part::Locks(after)),
+            Stage::Log => Some(Part::Log(self.cursor)),
+            Stage::Done => None,
+        }
+    }
+
+    /// The cursor, unless entries before it are still wanted.
+    pub fn settled_cursor(&self) -> Option<Cursor> {
+        self.wanted.is_empty().then_some(self.cursor)
+    }
+
+    /// Call once the page's quorums are taken.
+    pub fn take(
+        &mut self,
+        position: Position,
+        page: Page,
+        rng: &mut impl Rng,
+    ) -> Result<(), Refusal> {
+        let entries = match (self.stage, page, self.asked) {
+            (Stage::Epochs, Page::Epochs(amendments), _) if amendments.is_empty() => {
+                self.stage = Stage::Done;
+                return Ok(());
+            }
+            (_, Page::Epochs(_), _) => return Ok(()),
+            (_, Page::Quorums { handled, .. }, asked)
+                if (1..=asked).contains(&(handled as usize)) =>
+            {
+                self.wanted.drain(..handled as usize);
+                return Ok(());
+            }
+            (Stage::Locks(_), Page::Locks { entries, is_last }, 0)
+                if entries.len() <= MAX_PAGE_LEN =>
+            {
+                self.position.get_or_insert(position);
+                self.stage = if is_last {
+                    Stage::Log
+                } else {
+                    Stage::Locks(entries.last().map(|(id, _)| *id))
+                };
+                entries
+            }
+            (Stage::Log, Page::Log { ids, next, is_last }, 0) if ids.len() <= MAX_PAGE_LEN => {
+                (self.stage, self.cursor) = (if is_last { Stage::Done } else { Stage::Log }, next);
+                ids.into_iter().map(|id| (id, None)).collect()
+            }
+            _ => return Err(Refusal::Malformed),
+        };
+        // Peers list much the same, so each is asked for another stretch first.
+        let start = rng.random_range(0..entries.len().max(1));
+        self.wanted = entries;
+        self.wanted.rotate_left(start);
+        Ok(())
+    }
+}

@@ -1,0 +1,89 @@
+//! The vote that ends an epoch and names the next mana table.
+//!
+//! It has two spends. One is the epoch, so that only one amendment of it can win. The other is the
+//! table itself, so that whoever is shown a lock or a certificate also gets the table. Both begin
+//! with a letter that the API refuses.
+
+use std::{ops::RangeInclusive, sync::Arc};
+
+use super::{Certificate, CertificateError};
+use crate::{
+    Epoch, SpendId, Spends, VoteId,
+    mana::{Electorate, ManaTable},
+};
+
+/// Such a table takes under 4 MiB, and so fits a message beside its quorum.
+pub const MAX_AMENDED_HOLDERS: usize = 50_000;
+const ID_PREFIX: &[u8; 8] = b"\xfffpcd\0v2";
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Amendment {
+    pub ends: Epoch,
+    pub table: Arc<ManaTable>,
+}
+
+fn epoch_text(ends: Epoch) -> String {
+    format!("\u{fffd}epoch {ends}")
+}
+
+fn table_prefix(ends: Epoch) -> String {
+    format!("\u{fffd}table v1 after epoch {ends}:")
+}
+
+impl VoteId {
+    /// No ledger's vote may have such an id under the certified rules.
+    pub fn is_amendment(&self) -> bool {
+        self.0.starts_with(ID_PREFIX)
+    }
+}
+
+impl Amendment {
+    pub fn all_ids() -> RangeInclusive<VoteId> {
+        Self::id_with([0; 32])..=Self::id_with([255; 32])
+    }
+
+    fn id_with(mut bytes: [u8; 32]) -> VoteId {
+        bytes[..ID_PREFIX.len()].copy_from_slice(ID_PREFIX);
+        VoteId(bytes)
+    }
+
+    /// What all amendments of an epoch spend.
+    pub fn spend(ends: Epoch) -> SpendId {
+        SpendId::of(&epoch_text(ends))
+    }
+
+    pub fn vote(&self) -> (VoteId, Spends) {
+        let rows: String =
+            self.table.rows().map(|(node, mana)| format!(" {node}={mana}")).collect();
+        let spends = Spends::from(vec![epoch_text(self.ends), table_prefix(self.ends) + &rows]);
+        (Self::id_with(spends.seal().0), spends)
+    }
+
+    fn read(ends: Epoch, id: VoteId, spends: &Spends) -> Option<Self> {
+        let [epoch, table] = spends.texts() else { return None };
+        if *epoch != epoch_text(ends) || id != Self::id_with(spends.seal().0) {
+            return None;
+        }
+        let row = |text: &str| {
+            let (node, mana) = text.split_once('=')?;
+            Some((node.parse().ok()?, mana.parse().ok()?))
+        };
+        let rows = table.strip_prefix(&table_prefix(ends))?.split_whitespace().map(row);
+        Some(Self { ends, table: ManaTable::new(rows.collect::<Option<_>>()?).ok()?.into() })
+    }
+}
+
+impl Certificate {
+    /// The epoch that this begins, if it is an amendment's. Checks no signature.
+    pub fn successor(&self) -> Option<Electorate> {
+        let amendment = Amendment::read(self.epoch, self.id, &self.spends)?;
+        let next = self.epoch.checked_add(1).filter(|_| self.opinion.is_like())?;
+        Some(Electorate::of_epoch(self.network, next, amendment.table))
+    }
+
+    /// One step along the chain from the genesis.
+    pub fn verify_amendment(&self, ended: &Electorate) -> Result<Electorate, CertificateError> {
+        self.verify(ended)?;
+        self.successor().ok_or(CertificateError::NoAmendment(ended.epoch()))
+    }
+}

@@ -1,0 +1,81 @@
+//! The book's amendments, which it decides like any vote, and keeps out of the ledger's sight.
+
+use std::sync::Arc;
+
+use super::CertifiedBook;
+use crate::{
+    Leaning, VoteId,
+    mana::ManaTable,
+    rules::certified::Ballot,
+    statement::{Amendment, MAX_AMENDED_HOLDERS},
+    votes::{
+        Changes, Moment,
+        certified::{prover::Prover, vote::Vote},
+        life::Life,
+        shelf::Unfinished,
+    },
+};
+
+impl CertifiedBook {
+    /// From the next round on the node likes this table as the epoch's successor, and no other.
+    pub fn propose(&mut self, table: &Arc<ManaTable>) {
+        let latest = self.epochs.latest();
+        let is_change = table != latest.table() && table.ids().len() <= MAX_AMENDED_HOLDERS;
+        self.proposal =
+            is_change.then(|| Amendment { ends: latest.epoch(), table: table.clone() }.vote());
+    }
+
+    pub fn open_amendments(&self) -> impl Iterator<Item = (VoteId, &Ballot)> {
+        let lives = self.register.shelf.lives_in(Amendment::all_ids());
+        lives.filter_map(|(id, life)| Some((id, &life.unfinished()?.ballot)))
+    }
+
+    /// A node holds only the table that it was given, so that FPC cannot talk it into another. A
+    /// lock is the exception, as it shows that a quorum was given that one.
+    pub(super) fn hold_proposal(&mut self, at: Moment<'_>) {
+        let proposed = self.proposal.as_ref().map(|(id, _)| *id);
+        let is_stale =
+            |(id, ballot): &(VoteId, &Ballot)| Some(*id) != proposed && ballot.lock().is_none();
+        for id in self.open_amendments().filter(is_stale).map(|(id, _)| id).collect::<Vec<_>>() {
+            self.register.take(id);
+        }
+        if let Some((id, spends)) = &self.proposal
+            && self.register.shelf.unfinished(id).is_none()
+        {
+            let vote = Vote::new(Ballot::new(Leaning::Like, false), spends.clone(), at.now_ms);
+            self.register.enter(*id, vote, at);
+        }
+    }
+
+    pub(super) fn end_epoch_if_amended(&mut self, at: Moment<'_>) {
+        let has_won = |(_, life): &(VoteId, &Life<_>)| {
+            let record = life.ended().filter(|record| record.has_won());
+            record.is_some_and(|it| {
+                it.spends.contains(&Amendment::spend(self.epochs.latest().epoch()))
+            })
+        };
+        let Some((id, _)) = self.register.shelf.lives_in(Amendment::all_ids()).find(has_won) else {
+            return;
+        };
+        let certificate = Prover::new(&self.epochs, &self.register.over(at.archive), &self.minutes)
+            .certificate(id);
+        if let Some((next, certificate)) = certificate.and_then(|it| Some((it.successor()?, it))) {
+            self.epochs.begin(next, at.ticket, at.stored);
+            self.proposal = None;
+            self.register.shelf.changes.epochs.push(certificate.into());
+        }
+    }
+
+    /// Of the open amendments only a locked one needs the disk.
+    pub(super) fn set_amendments_apart(&self, mut changes: Changes) -> Changes {
+        changes.learned.retain(|id| !id.is_amendment());
+        if changes.records.extract_if(.., |(id, _)| id.is_amendment()).count() > 0 {
+            let locked = self.open_amendments().find(|(_, ballot)| ballot.is_locked_on_like());
+            changes.amendment = Some(
+                locked
+                    .and_then(|(id, _)| Some((id, self.register.shelf.unfinished(&id)?.record()))),
+            );
+        }
+        changes
+    }
+}

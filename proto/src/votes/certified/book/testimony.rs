@@ -1,0 +1,133 @@
+//! What the book tells a node that catches up, and what it needs to hear itself.
+//!
+//! A vote leaves the shelf only once its decision is in the log. So whoever reads the locks first
+//! and the log after them misses none that was locked or decided when it began.
+
+use std::ops::Bound;
+
+use super::CertifiedBook;
+use crate::{
+    Epoch, VoteId,
+    statement::Certificate,
+    votes::{
+        Archive, Moment, Status,
+        certified::{prover::Prover, showing},
+        life::Life,
+    },
+    wire::{Entry, MAX_SHOWN, Page, Part, Shown},
+};
+
+/// A page of quorums ends with the one that takes it past this much for each entry that it may have.
+const BYTES_PER_ENTRY: usize = 128;
+
+impl CertifiedBook {
+    /// For a node in `epoch`. The page has at most `len` entries, and is short once `afford` refuses.
+    pub fn testify(
+        &self,
+        (epoch, part): (Epoch, &Part),
+        len: usize,
+        mut afford: impl FnMut(usize) -> bool,
+        at: Moment<'_>,
+    ) -> Option<Page> {
+        let max_bytes = len * BYTES_PER_ENTRY;
+        let page = match part {
+            _ if epoch < self.epochs.latest().epoch() => {
+                amendments(epoch, max_bytes, at.archive, afford)
+            }
+            Part::Epochs => Page::Epochs(Vec::new()),
+            Part::Locks(after) => {
+                afford(self.register.shelf.len() / 16).then_some(())?;
+                self.locks(*after, len, at)
+            }
+            Part::Log(cursor) => {
+                // A short page is the usual one, so it is paid for afterwards.
+                afford(len / 16).then_some(())?;
+                let (ids, next, is_last) = at.archive.decisions(*cursor, len);
+                afford(ids.len()).then_some(Page::Log { ids, next, is_last })?
+            }
+            Part::Quorums(ids) => self.quorums(ids, max_bytes, at.archive, afford),
+        };
+        Some(page)
+    }
+
+    fn locks(&self, after: Option<VoteId>, len: usize, at: Moment<'_>) -> Page {
+        let ids = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        let mut all = self.register.shelf.lives_in(ids).filter_map(|(id, life)| match life {
+            Life::Ended(ended) => (ended.ticket > at.stored
+                && ended.record.status == Status::Final)
+                .then_some((id, None)),
+            life => Some((id, Some(life.unfinished()?.ballot.lock()?.time()))),
+        });
+        Page::Locks { entries: all.by_ref().take(len).collect(), is_last: all.next().is_none() }
+    }
+
+    fn quorums(
+        &self,
+        ids: &[VoteId],
+        max_bytes: usize,
+        archive: &dyn Archive,
+        mut afford: impl FnMut(usize) -> bool,
+    ) -> Page {
+        let archive = self.register.over(archive);
+        let mut prover = Prover::new(&self.epochs, &archive, &self.minutes);
+        let (mut shown, mut handled, mut bytes) = (Vec::new(), 0, 0);
+        for id in ids {
+            let record = archive.vote(id);
+            let quorum = record.as_ref().and_then(|record| prover.show(*id, record));
+            bytes += quorum.as_ref().map_or(0, showing::size);
+            shown.extend(quorum);
+            handled += 1;
+            let reads =
+                1 + std::mem::take(&mut prover.reads) + record.map_or(0, |it| it.spends.len());
+            if !afford(reads) || bytes > max_bytes {
+                break;
+            }
+        }
+        Page::Quorums { shown, handled }
+    }
+
+    /// Whether a peer's entry is more than this node has.
+    pub fn lacks(&self, (id, time): &Entry, archive: &dyn Archive) -> bool {
+        if self.register.decided.contains(id) {
+            return false;
+        }
+        match self.register.shelf.unfinished(id) {
+            Some(vote) => time.is_none() || vote.ballot.lock().map(|lock| lock.time()) < *time,
+            None => {
+                self.register.shelf.record(id, archive).is_none_or(|it| it.status != Status::Final)
+            }
+        }
+    }
+
+    /// Call before the first round in which the node signs, after a start or a handover.
+    pub fn follow_locks(&mut self) {
+        let ids: Vec<_> = self.register.shelf.lives().map(|(id, _)| id).collect();
+        for id in ids {
+            self.register
+                .shelf
+                .unfinished_mut(&id)
+                .into_iter()
+                .for_each(|vote| vote.ballot.follow_lock());
+        }
+    }
+}
+
+fn amendments(
+    first: Epoch,
+    max_bytes: usize,
+    archive: &dyn Archive,
+    mut afford: impl FnMut(usize) -> bool,
+) -> Page {
+    let (mut page, mut bytes) = (Vec::new(), 0);
+    for certificate in (first..).map_while(|ended| archive.amendment(ended)).take(MAX_SHOWN) {
+        let Certificate { id, opinion, spends, quorum, .. } = Certificate::clone(&certificate);
+        let shown = Shown { id, spends: Some(spends), opinion, is_final: true, quorum };
+        let size = showing::size(&shown);
+        page.push(shown);
+        bytes += size;
+        if !afford(size / 64) || bytes > max_bytes {
+            break;
+        }
+    }
+    Page::Epochs(page)
+}

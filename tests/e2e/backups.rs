@@ -1,0 +1,80 @@
+//! Backups, and databases that are not the one that the node left.
+
+use std::fs;
+
+use fpc_client::{Error, EventKind};
+
+use crate::support::*;
+
+#[tokio::test]
+async fn a_ledger_whose_node_was_restored_is_told_where_to_resume_and_misses_no_decision() {
+    let mut net = Net::start(Plan { committee: Some(3), ..Plan::new(4, 100) }).await;
+    let (clients, folder) = (net.clients(), net.folder.path().to_owned());
+    let database = net.nodes[3].member.home.database();
+    succeeds(&folder, "backup --home node-3 --out backup").await;
+    for (turn, way) in ["command", "copy", "loss"].into_iter().enumerate() {
+        let (before, after) = (10 * turn..10 * turn + 2, 10 * turn + 2..10 * turn + 5);
+        submit(&clients, before.clone(), |_, _| true).await;
+        for vote in before.clone() {
+            agreed(&clients, vote).await;
+        }
+        let cursor = clients[3].status().await.unwrap().last_event;
+        net.nodes[3].stop().await;
+        submit(&clients[..3], after.clone(), |_, _| true).await;
+        match way {
+            "command" => _ = succeeds(&folder, "restore backup --home node-3").await,
+            "copy" => _ = fs::copy(folder.join("backup"), &database).unwrap(),
+            _ => fs::remove_file(&database).unwrap(),
+        }
+        net.start().await.unwrap();
+
+        let refusal = clients[3].events(Some(cursor)).await.unwrap_err();
+        let Error::Refused { status: 410, resume: Some(resume), .. } = refusal else {
+            panic!("{way}: {refusal}")
+        };
+        let mut events = clients[3].events(Some(resume)).await.unwrap();
+        assert_eq!(events.next().await.unwrap().kind, EventKind::Restored);
+        let mut missing: Vec<_> = before.chain(after).map(id).collect();
+        while !missing.is_empty() {
+            let event = tokio::time::timeout(PATIENCE, events.next()).await.unwrap().unwrap();
+            missing.retain(|id| (EventKind::Decision, id) != (event.kind, &event.id));
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_backup_of_a_running_or_killed_node_is_whole_and_a_wrong_one_changes_nothing() {
+    let (mut node, (folder, _room)) = alone(1, "").await;
+    let (folder, clients) = (folder.path(), [node.client.clone()]);
+    node.start("").await;
+    submit_all(&clients, &[spending(0, "coin")]).await;
+    agreed(&clients, 0).await;
+    succeeds(folder, "backup --home node --out running").await;
+    fails(folder, "backup --home node --out node/node.key", "is a file of the home").await;
+    fails(folder, "restore running --home node", "in use").await;
+    node.signal(Signal::KILL);
+    node.ended().await;
+    succeeds(folder, "backup --home node --out killed").await;
+
+    Operator::init(folder, "other", "").await;
+    fails(folder, "restore running --home other", "belongs to network").await;
+    let whole = fs::read(folder.join("running")).unwrap();
+    for content in [&whole[..whole.len() / 2], b"", b"node,mana"] {
+        fs::write(folder.join("bad"), content).unwrap();
+        fails(folder, "restore bad --home node", "cannot restore").await;
+    }
+    assert!(!node.home.join("fpcd.replaced-1.redb").exists());
+
+    for (number, backup) in [(1, "running"), (2, "killed")] {
+        contains(
+            &succeeds(folder, format!("restore {backup} --home node")).await,
+            &format!("replaced-{number}"),
+        )
+        .unwrap();
+        node.start("").await;
+        submit_all(&clients, &[spending(1, "coin")]).await;
+        assert_eq!(agreed(&clients, 1).await[0].lost_to, Some(id(0)));
+        node.client.certificate(&id(0)).await.unwrap();
+        node.stop().await;
+    }
+}

@@ -6,6 +6,7 @@
 use std::sync::LazyLock;
 
 use ed25519_dalek::SigningKey;
+use fpc_client::{ManaRow, Verifier};
 use fpc_daemon::{
     beacon::{self, Beacon, drand},
     daemon::Presence,
@@ -71,7 +72,7 @@ fn greetings(data: &[u8]) {
     assert_eq!(node.yielded_ms, None);
 }
 
-/// What comes as text: a mana table, a drand relay's answers, a proof and a certificate.
+/// What comes as text: a mana table, a drand relay's answers, a proof, a certificate and the epochs.
 fn text_bodies(data: &[u8]) {
     _ = drand::parse_answer(data, 1);
     let Ok(content) = text::decode(data) else { return };
@@ -80,6 +81,12 @@ fn text_bodies(data: &[u8]) {
         assert_eq!(mana::parse(&mana::to_csv(&table)).unwrap(), table);
     }
     _ = text::parse_json_up_to::<Proof>(&content, 2).map(|proof| proof.verify());
+    if let Ok(value) = text::parse_json(&content) {
+        let mut verifier = Verifier::new(r#"{"version": 2}"#).unwrap();
+        verifier.trust_table(0, &[ManaRow::new(NodeId([1; 32]).to_string(), 1)]).unwrap();
+        _ = verifier.add_epochs(&value);
+        assert!(verifier.epoch() == 0 && verifier.verify(&value, None).is_err());
+    }
     if let Ok(found) = text::parse_json::<Certificate>(&content)
         && found.verify(&fuzz::electorate()).is_ok()
     {
@@ -109,6 +116,7 @@ fn seed_corpus() {
         br#"{"round": 2, "signature": "00", "previous_signature": "00"}"#.to_vec(),
         serde_json::to_vec(&proof).unwrap(),
         serde_json::to_vec(&fuzz::certificate()).unwrap(),
+include_bytes!("../tests/stored/home-3/epochs.json").to_vec(),
         wire::encode(&wire::BeaconShare { round: 3, member: 1, signature: signature.clone() }),
         wire::encode(&wire::BeaconValue {
             round: 3,

@@ -146,7 +146,7 @@ pub epoch: Option<u64>,
         /// `certified`, or one of the older rules. Empty if the node is too old to say.
         #[serde(default)]
         pub rules: String,
-        /// The epoch whose table the quorums count by.
+        /// The epoch whose table the quorums count by. A new one shows once its handover is complete here.
         #[serde(default)]
         pub epoch: u64,
 /// The digest of that table.

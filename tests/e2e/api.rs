@@ -97,7 +97,7 @@ async fn every_route_of_the_openapi_document_answers() {
         async |path: &str| http().get(format!("{}{path}", net.nodes[0].api)).send().await.unwrap();
     let document: Value = get("/openapi.json").await.json().await.unwrap();
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 14);
+    assert_eq!(paths.len(), 15);
     for path in paths.keys().map(String::as_str).chain(["/"]) {
         assert_eq!(get(&path.replace("{id}", &id(0))).await.status(), 200, "{path}");
     }

@@ -10,9 +10,12 @@ use crate::support::*;
 async fn a_ledger_whose_node_was_restored_is_told_where_to_resume_and_misses_no_decision() {
     let mut net = Net::start(Plan { committee: Some(3), ..Plan::new(4, 100) }).await;
     let (clients, folder) = (net.clients(), net.folder.path().to_owned());
-    let database = net.nodes[3].member.home.database();
-    succeeds(&folder, "backup --home node-3 --out backup").await;
-    for (turn, way) in ["command", "copy", "loss"].into_iter().enumerate() {
+    let (database, mut oldest) = (net.nodes[3].member.home.database(), None);
+    for (turn, way) in ["command", "copy", "loss", "an old one after that"].into_iter().enumerate()
+    {
+        if turn < 3 {
+            succeeds(&folder, "backup --home node-3 --out backup").await;
+        }
         let (before, after) = (10 * turn..10 * turn + 2, 10 * turn + 2..10 * turn + 5);
         submit(&clients, before.clone(), |_, _| true).await;
         for vote in before.clone() {
@@ -22,9 +25,9 @@ async fn a_ledger_whose_node_was_restored_is_told_where_to_resume_and_misses_no_
         net.nodes[3].stop().await;
         submit(&clients[..3], after.clone(), |_, _| true).await;
         match way {
-            "command" => _ = succeeds(&folder, "restore backup --home node-3").await,
             "copy" => _ = fs::copy(folder.join("backup"), &database).unwrap(),
-            _ => fs::remove_file(&database).unwrap(),
+            "loss" => fs::remove_file(&database).unwrap(),
+            _ => _ = succeeds(&folder, "restore backup --home node-3").await,
         }
         net.start().await.unwrap();
 
@@ -34,6 +37,8 @@ async fn a_ledger_whose_node_was_restored_is_told_where_to_resume_and_misses_no_
         };
         let mut events = clients[3].events(Some(resume)).await.unwrap();
         assert_eq!(events.next().await.unwrap().kind, EventKind::Restored);
+        // The last cursor is of a database that says nothing of what the ledger has seen of this one.
+        assert_eq!(*oldest.get_or_insert(resume) == resume, turn % 3 == 0, "{way}");
         let mut missing: Vec<_> = before.chain(after).map(id).collect();
         while !missing.is_empty() {
             let event = tokio::time::timeout(PATIENCE, events.next()).await.unwrap().unwrap();

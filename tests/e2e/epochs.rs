@@ -170,6 +170,8 @@ async fn all_holders_are_replaced_under_double_spends_and_a_light_client_follows
             net.nodes[3 - step].kill().await;
         }
     }
+    // The newcomers have learned the winners, but not who lost to them.
+    double_spends(&clients, 0..80, |node| node % 2).await;
     each_coin_is_spent_once(&clients, 0..80).await;
 
     // No founder tells this one anything.

@@ -1,6 +1,6 @@
 //! Homes that earlier releases wrote, in `tests/stored`. Add one for each new format; change none.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
 use fpc_client::{EventKind, ManaRow};
 use fpc_testnet::Ports;
@@ -18,25 +18,57 @@ async fn so_does_a_home_of_format_2() {
     opens_whole_and_carries_on("home-2").await;
 }
 
-/// The node was the beacon's only member, and was given all the mana just before it stopped.
-async fn opens_whole_and_carries_on(name: &str) {
+/// It has the certified rules. Its one holder's mana went from 1 to 7 between votes 2 and 3.
+#[tokio::test]
+async fn so_does_a_home_of_format_3() {
     let (_room, folder) = (room_for(1).await, tempfile::tempdir().unwrap());
-    let home = folder.path();
+    let node = start_from("home-3", folder.path()).await;
+    let (home, client) = (&node.home, &node.client);
+    let verify = "certificate verify certificate.json --genesis genesis.json --epochs epochs.json";
+    contains(&succeeds(home, verify).await, "final like").unwrap();
+
+    client.submit(&[NewVote::new(vote_id(5), Like).spending(["coin"])]).await.unwrap();
+    for (number, opinion, epoch) in
+        [(1, Like, 0), (2, Dislike, 0), (3, Dislike, 1), (4, Like, 1), (5, Dislike, 0)]
+    {
+        assert_eq!(client.wait(&vote_id(number), PATIENCE).await.unwrap().opinion, opinion);
+        fs::write(
+            home.join("certificate.json"),
+            client.certificate(&vote_id(number)).await.unwrap().to_string(),
+        )
+        .unwrap();
+        contains(&succeeds(home, verify).await, &format!("of epoch {epoch}")).unwrap();
+    }
+    assert_eq!(client.mana().await.unwrap(), [ManaRow::new(&node.id, 7)]);
+}
+
+fn vote_id(number: u8) -> String {
+    format!("{number:02x}").repeat(32)
+}
+
+async fn start_from(name: &str, home: &Path) -> Operator {
     for file in fs::read_dir(repository().join("tests/stored").join(name)).unwrap().flatten() {
         let copy = home.join(file.file_name());
         fs::copy(file.path(), &copy).unwrap();
         fs::set_permissions(copy, fs::Permissions::from_mode(0o600)).unwrap();
     }
-    let verdict = succeeds(home, "proof verify proofs.json --genesis genesis.json").await;
     let ports = Ports::claim().unwrap();
     let flags =
         format!("--listen /ip4/127.0.0.1/tcp/{} --api 127.0.0.1:{}", ports.peers, ports.api);
     let client = Client::new(&format!("127.0.0.1:{}", ports.api)).unwrap();
     let id = succeeds(home, "id --home .").await;
-    let mut node = Operator { id, home: home.into(), ports, client: client.clone(), process: None };
+    let mut node = Operator { id, home: home.into(), ports, client, process: None };
     node.start(&flags).await;
+    node
+}
 
-    let vote_id = |number: u8| format!("{number:02x}").repeat(32);
+/// The node was the beacon's only member, and was given all the mana just before it stopped.
+async fn opens_whole_and_carries_on(name: &str) {
+    let (_room, folder) = (room_for(1).await, tempfile::tempdir().unwrap());
+    let node = start_from(name, folder.path()).await;
+    let client = &node.client;
+    let verdict = succeeds(&node.home, "proof verify proofs.json --genesis genesis.json").await;
+
     let outcome = async |number| {
         let vote = client.wait(&vote_id(number), PATIENCE).await.unwrap();
         (vote.status, vote.opinion)

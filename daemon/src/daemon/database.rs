@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use fpc_proto::{Digest, NetworkId, NodeId, mana::ManaTable};
+use fpc_proto::{Digest, Epoch, NetworkId, NodeId, mana::ManaTable};
 
 use crate::{
     clock::unix_ms,
@@ -16,7 +16,8 @@ use crate::{
     store::{self, Store},
 };
 
-pub(super) fn open(home: &Home, network: NetworkId, id: NodeId) -> Result<Store> {
+/// With the epoch and the handover that the home has reached.
+pub(super) fn open(home: &Home, network: NetworkId, id: NodeId) -> Result<(Store, (Epoch, Epoch))> {
     let path = home.database();
     if home.peers().exists() && path.metadata().map_or(true, |file| file.len() == 0) {
         tracing::error!(
@@ -25,12 +26,13 @@ pub(super) fn open(home: &Home, network: NetworkId, id: NodeId) -> Result<Store>
     }
     store::explain_panics(&path);
     let store = Store::open(&path, network, id)?;
-    if store.begin_run(&path, unix_ms())? {
+    let (is_restored, reached) = store.begin_run(&path, unix_ms())?;
+    if is_restored {
         tracing::warn!(
             "the database was restored, moved or replaced; a ledger whose cursor it lacks is told where to resume"
         );
     }
-    Ok(store)
+    Ok((store, reached))
 }
 
 /// The table of epoch 0. `named` is its digest, if the genesis file has one.
@@ -44,10 +46,27 @@ pub(super) fn founders(
     let kept = path.exists().then(|| mana::read(&path)).transpose()?;
     let table = store.founding_table(kept.as_ref().unwrap_or(mana_file), named)?;
     // Where the genesis file names none, a wrong first table must stay correctable.
-    if kept.is_none() && (named.is_some() || table != *mana_file) {
-        text::write(&path, &mana::to_csv(&table), Access::Public)?;
+    if named.is_some() || table != *mana_file {
+        keep_founders(home, &table)?;
     }
     Ok(table)
+}
+
+fn keep_founders(home: &Home, table: &ManaTable) -> Result<()> {
+    if home.founders().exists() {
+        Ok(())
+    } else {
+        text::write(&home.founders(), &mana::to_csv(table), Access::Public)
+    }
+}
+
+/// Writes what the home must know of a new epoch or handover, even if its database is lost.
+pub(super) fn note_reached(home: &Home, founders: &ManaTable, reached: (Epoch, Epoch)) {
+    if let Err(error) =
+        store::note_reached(&home.database(), reached).and_then(|()| keep_founders(home, founders))
+    {
+        tracing::warn!("{error:#}");
+    }
 }
 
 fn owner(home: &Home) -> Result<(NetworkId, NodeId)> {

@@ -156,13 +156,13 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     let open_files = limits::open_files(table.ids().len().min(4 * config.max_peers))?;
     let listener = api::bind(config.api, token.borrow().is_some())?;
 
-    let store = database::open(&home, network_id, id)?;
+    let (store, reached) = database::open(&home, network_id, id)?;
     let founders = genesis
         .rules
         .is_certified()
         .then(|| database::founders(&home, &store, &table, genesis.mana))
         .transpose()?;
-    let (table_digest, saved) = (table.digest(), store.saved(table)?);
+    let (table_digest, saved) = (table.digest(), Saved { reached, ..store.saved(table)? });
 
     let (_keep_open, orders) = orders::receive(supervised)?;
     let clock = Clock::default();

@@ -3,7 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
-use redb::{Key, ReadTransaction, ReadableDatabase, TableError, Value, WriteTransaction};
+use redb::{
+    DatabaseError, Key, ReadTransaction, ReadableDatabase, TableError, Value, WriteTransaction,
+};
 use tempfile::NamedTempFile;
 
 use super::{
@@ -30,19 +32,31 @@ fn copy_table<K: Key + 'static, V: Value + 'static>(
 }
 
 /// Checks every page of `source`, and copies it to a new file beside `target`.
-fn copy(
-    source: &Path,
-    target: &Path,
+fn copy(source: &Path, target: &Path, owner: (NetworkId, NodeId)) -> Result<NamedTempFile> {
+    let beside_target =
+        || NamedTempFile::new_in(std::path::absolute(target)?.parent().unwrap_or(target));
+    match builder(true).open_read_only(source) {
+        // Its writer was killed. Only a writer can open it then, and the source must not change.
+        Err(DatabaseError::RepairAborted) => {
+            let scratch = beside_target()?;
+            std::fs::copy(source, scratch.path())?;
+            let recovered = builder(true).open(scratch.path())?;
+            copy_tables(&recovered.begin_read()?, beside_target()?, owner)
+        }
+        source => copy_tables(&source?.begin_read()?, beside_target()?, owner),
+    }
+}
+
+fn copy_tables(
+    from: &ReadTransaction,
+    file: NamedTempFile,
     (network, node): (NetworkId, NodeId),
 ) -> Result<NamedTempFile> {
-    let source = builder(true).open_read_only(source)?;
-    let from = source.begin_read()?;
     check_owner(&from.open_table(META)?, network, node)?;
-    let file = NamedTempFile::new_in(std::path::absolute(target)?.parent().unwrap_or(target))?;
     let database = builder(false).create(file.path())?;
     let to = database.begin_write()?;
     macro_rules! copy_all {
-        ($($table:expr),*) => { 0 $(+ copy_table(&from, &to, $table)?)* };
+        ($($table:expr),*) => { 0 $(+ copy_table(from, &to, $table)?)* };
     }
     let copied = copy_all!(
         META,
@@ -68,6 +82,7 @@ fn copy(
         copied == from.list_tables()?.count(),
         "a node has found it damaged, or it is no database of fpcd"
     );
+    to.open_table(META)?.insert(meta::RUN, &wire::encode(&runs::RUN_OF_A_BACKUP)[..])?;
     to.commit()?;
     database.close()?;
     Ok(file)
@@ -92,7 +107,7 @@ pub fn restore(
 ) -> Result<Option<PathBuf>> {
     let copy = copy(backup, database, owner)
         .with_context(|| format!("cannot restore {}", backup.display()))?;
-    runs::write_runs(database, Vec::new())?;
+
     let mut names = (1..).map(|number| database.with_extension(format!("replaced-{number}.redb")));
     let aside = names.find(|name| !name.exists()).filter(|_| database.exists());
     aside.iter().try_for_each(|aside| std::fs::rename(database, aside))?;

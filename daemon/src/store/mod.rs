@@ -26,6 +26,7 @@ pub use self::{
     backup::{back_up, restore},
     file::{compact_file, explain_panics},
     read::{EventPage, StoreArchive},
+    runs::note_reached,
     upkeep::Retention,
     writer::Writer,
 };
@@ -82,6 +83,7 @@ mod meta {
     pub const LOCKED_AMENDMENT: &str = "locked_amendment";
     pub const HANDED_OVER: &str = "handed_over";
     pub const RUN: &str = "run";
+    pub const EXPIRED_UNTIL: &str = "expired_until";
 }
 
 /// Numbers that the daemon keeps beside the engine's. A release that lacks one ignores it.
@@ -116,8 +118,11 @@ pub enum Happening {
     Contradiction(VoteId),
     /// It has begun, with this table.
     Epoch(Epoch, Digest),
-    /// The events before it may be older than those that clients have seen.
-    Restored,
+    /// The events before it may be older than those that clients have seen. Cursors from
+    /// `foreign_from` up to it are of yet another database.
+    Restored {
+        foreign_from: u64,
+    },
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -9,6 +9,7 @@ use fpc_proto::{
     Round, SpendId, VoteId,
     engine::Saved,
     mana::ManaTable,
+    rules::certified::LockTime,
     statement::Certificate,
     votes::{Archive, Minute, Status, VoteRecord},
     wire::{Bytes, Cursor},
@@ -23,7 +24,7 @@ pub enum EventPage {
     Expired(u64),
     /// The cursor lies past this, the newest event.
     Ahead(u64),
-    /// The cursor is of events that a restored database lacks. This is the last that it has before them.
+    /// The cursor is of events that a restored database lacks. All that it missed comes after this one.
     Lost(u64),
 }
 
@@ -131,6 +132,7 @@ impl Store {
             open_votes,
             amendments: last_two.map(|entry| decode(entry?.1.value())).collect::<Result<_>>()?,
             handed_over: get_meta(&meta, meta::HANDED_OVER)?.unwrap_or(0),
+            reached: (0, 0),
             cursors: cursors.collect::<Result<_>>()?,
             proofs: proofs.collect::<Result<_>>()?,
             founding_table: read_table(&transaction.open_table(FOUNDERS)?)?
@@ -165,21 +167,25 @@ impl Store {
         let last = self.last_event();
         let transaction = self.file.begin_read()?;
         let table = transaction.open_table(EVENTS)?;
-        let first = table
-            .first()?
-            .map(|(seq, event)| anyhow::Ok((seq.value(), decode::<StoredEvent>(event.value())?)))
-            .transpose()?;
-        let expired = first.map_or(last, |(seq, _)| seq - 1);
+        let expired = table.first()?.map_or(last, |(first, _)| first.value() - 1);
         let known =
             table.range(..=after)?.next_back().transpose()?.map_or(expired, |(seq, _)| seq.value());
         if after > last {
             return Ok(EventPage::Ahead(last));
-        } else if after < expired
-            && first.is_none_or(|(_, event)| event.what != Happening::Restored)
-        {
-            return Ok(EventPage::Expired(expired));
         } else if after != known {
-            return Ok(EventPage::Lost(known));
+            let next = table.range(after..)?.next().transpose()?;
+            return Ok(
+                match next
+                    .map(|(_, event)| decode::<StoredEvent>(event.value()))
+                    .transpose()?
+                    .map(|it| it.what)
+                {
+                    Some(Happening::Restored { foreign_from }) => {
+                        EventPage::Lost(if after < foreign_from { known } else { expired })
+                    }
+                    _ => EventPage::Expired(expired),
+                },
+            );
         }
         let events = table.range((Bound::Excluded(after), Bound::Included(last)))?.take(limit).map(
             |entry| {
@@ -245,6 +251,10 @@ impl Archive for StoreArchive<'_> {
             let entries = table.range((round, 0)..=(round, u32::MAX))?;
             entries.map(|entry| Ok(decode::<(u64, Minute)>(entry?.1.value())?.1)).collect()
         })
+    }
+
+    fn expired_until(&self) -> Option<LockTime> {
+        self.read(|snapshot| get_meta(&snapshot.transaction.open_table(META)?, meta::EXPIRED_UNTIL))
     }
 
     fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>> {

@@ -3,10 +3,7 @@
 //! Each run writes a random number both into the database and beside it. An older copy, or a new
 //! database, would give out the numbers of lost events again, so it skips far ahead of them.
 
-use std::{
-    os::unix::fs::MetadataExt,
-    path::{Path, PathBuf},
-};
+use std::{os::unix::fs::MetadataExt, path::Path};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -17,45 +14,77 @@ use crate::files::text::Access;
 /// Above any rate of events. Their numbers stay below 2^53, which JSON keeps exact, until 2255.
 const EVENTS_PER_MS: u64 = 1000;
 
-#[derive(Serialize, Deserialize)]
+const MAX_JUMPS: usize = 64;
+
+/// What a home remembers beyond its database.
+#[derive(Default, Serialize, Deserialize)]
 struct RunFile {
     version: u64,
     /// Two during a start, so that a crash then is not taken for a restore.
     runs: Vec<u32>,
+    /// The number of each `Restored` event, oldest first.
+    jumps: Vec<u64>,
+    epoch: Epoch,
+    handed_over: Epoch,
 }
 
-fn run_file(database: &Path) -> PathBuf {
-    database.with_extension("run")
+impl RunFile {
+    fn read(database: &Path) -> Option<Self> {
+        text::read_json(&database.with_extension("run"), "run file").ok()
+    }
+
+    fn write(&mut self, database: &Path) -> Result<()> {
+        self.version = 1;
+        text::write_json(&database.with_extension("run"), self, Access::Public)
+    }
 }
 
-/// With no runs, whichever database comes next counts as restored.
-pub(super) fn write_runs(database: &Path, runs: Vec<u32>) -> Result<()> {
-    text::write_json(&run_file(database), &RunFile { version: 1, runs }, Access::Public)
+/// So that an older database cannot take the node back to an epoch that it has left.
+pub fn note_reached(database: &Path, (epoch, handed_over): (Epoch, Epoch)) -> Result<()> {
+    let mut file = RunFile::read(database).unwrap_or_default();
+    (file.epoch, file.handed_over) = (file.epoch.max(epoch), file.handed_over.max(handed_over));
+    file.write(database)
 }
+
+/// No file has inode 0, so a database with this last run counts as restored wherever it is put.
+pub(super) const RUN_OF_A_BACKUP: (u32, u64) = (0, 0);
 
 impl Store {
-    /// Returns whether the database was replaced since the last run.
-    pub fn begin_run(&self, path: &Path, now_ms: u64) -> Result<bool> {
+    /// Returns whether the database was replaced since the last run, and the epoch and the handover
+    /// that this home has reached.
+    pub fn begin_run(&self, path: &Path, now_ms: u64) -> Result<(bool, (Epoch, Epoch))> {
         let (run, inode) = (rand::random(), path.metadata()?.ino());
         let last: Option<(u32, u64)> =
             get_meta(&self.file.begin_read()?.open_table(META)?, meta::RUN)?;
         // Run 0 stands for a database that has had none.
-        let (last_run, last_inode) = last.unwrap_or((0, inode));
-        let beside = text::read_json::<RunFile>(&run_file(path), "run file");
+        let ((last_run, last_inode), beside) = (last.unwrap_or((0, inode)), RunFile::read(path));
         let is_same = last_inode == inode
-            && beside.map_or(last.is_none(), |file| file.runs.contains(&last_run));
-        write_runs(path, [run].into_iter().chain(is_same.then_some(last_run)).collect())?;
+            && beside.as_ref().map_or(last.is_none(), |file| file.runs.contains(&last_run));
+
+        let (mut file, last_event) = (beside.unwrap_or_default(), self.last_event());
+        let foreign_from =
+            file.jumps.iter().copied().find(|jump| *jump > last_event).unwrap_or(u64::MAX);
+        let before_jump = file
+            .jumps
+            .iter()
+            .copied()
+            .fold(last_event.max(now_ms.saturating_mul(EVENTS_PER_MS)), u64::max);
+        file.jumps.extend((!is_same).then_some(before_jump + 1));
+        file.jumps.drain(..file.jumps.len().saturating_sub(MAX_JUMPS));
+        file.runs = [run].into_iter().chain(is_same.then_some(last_run)).collect();
+        file.write(path)?;
         self.recent_mut().now.event = self.change(|tables| {
             if !is_same {
-                tables.last_event = tables.last_event.max(now_ms.saturating_mul(EVENTS_PER_MS));
-                let last_event = tables.add_event(Happening::Restored, now_ms)?;
+                tables.last_event = before_jump;
+                let last_event = tables.add_event(Happening::Restored { foreign_from }, now_ms)?;
                 tables.set_meta(meta::LAST_EVENT, &last_event)?;
                 tables.set_meta(meta::VERSION, &VERSION)?;
             }
             tables.set_meta(meta::RUN, &(run, inode))?;
             Ok(tables.last_event)
         })?;
-        write_runs(path, vec![run])?;
-        Ok(!is_same)
+        file.runs = vec![run];
+        file.write(path)?;
+        Ok((!is_same, (file.epoch, file.handed_over)))
     }
 }

@@ -4,6 +4,7 @@ use anyhow::Result;
 use fpc_proto::{
     engine::Write,
     mana::ManaTable,
+    rules::certified::LockTime,
     votes::{Minute, VoteRecord},
 };
 use redb::{ReadableTableMetadata, WriteTransaction};
@@ -189,8 +190,9 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
-    fn remove_vote(&mut self, id: VoteId, status: Status) -> Result<()> {
-        let Some(value) = self.votes[status as usize].remove(&id.0)? else { return Ok(()) };
+    /// Returns the time of its certificate.
+    fn remove_vote(&mut self, id: VoteId, status: Status) -> Result<Option<LockTime>> {
+        let Some(value) = self.votes[status as usize].remove(&id.0)? else { return Ok(None) };
         let StoredVote { record, .. } = StoredVote::decode(value.value())?;
         for spend in &record.spends {
             self.undecided_spends.remove((&spend.0, &id.0))?;
@@ -200,7 +202,7 @@ impl<'a> Tables<'a> {
                 self.rejected_spends.remove((&spend.0, &id.0))?;
             }
         }
-        Ok(())
+        Ok(record.proven_at())
     }
 
     pub fn expire(&mut self, due: Due, recent: &Recent) -> Result<()> {
@@ -210,6 +212,7 @@ impl<'a> Tables<'a> {
             let Some(key) = expired_minute(&self.minutes, due)? else { break };
             self.minutes.remove(key)?;
         }
+        let mut until: Option<LockTime> = get_meta(&self.meta, meta::EXPIRED_UNTIL)?;
         for _ in 0..MAX_EXPIRED_AT_ONCE {
             let Some((seq, event)) = expired_event(&self.events, due)? else {
                 break;
@@ -222,11 +225,11 @@ impl<'a> Tables<'a> {
                 if stored.transpose()?.is_some_and(|vote| vote.event == seq)
                     && recent.get(&id).is_none()
                 {
-                    self.remove_vote(id, status)?;
+                    until = until.max(self.remove_vote(id, status)?);
                 }
             }
         }
-        Ok(())
+        until.map_or(Ok(()), |until| self.set_meta(meta::EXPIRED_UNTIL, &until))
     }
 }
 

@@ -4,6 +4,7 @@ use fpc_proto::{
     Epoch, NodeId, Opinion, Round, SpendId, VoteId,
     engine::{Saved, Write},
     mana::ManaTable,
+    rules::certified::LockTime,
     statement::{Certificate, Contradiction, Proof},
     votes::{Archive, Minute, Status, VoteRecord},
     wire::Cursor,
@@ -26,6 +27,9 @@ pub struct Disk {
     pub amendments: Vec<Arc<Certificate>>,
     locked_amendment: Option<(VoteId, VoteRecord)>,
     handed_over: Epoch,
+    /// These outlive the disk, as the daemon keeps them beside the database.
+    pub(super) reached: (Epoch, Epoch),
+    expired_until: Option<LockTime>,
     cursors: BTreeMap<NodeId, Cursor>,
     /// The final votes in the order of their writing, each with a hash of the log so far.
     log: Vec<(VoteId, u64)>,
@@ -37,6 +41,8 @@ impl Disk {
         let (amendments, locked_amendment, handed_over, cursors, log) = Default::default();
         Self {
             guard: 0,
+            reached: (0, 0),
+            expired_until: None,
             reads: Cell::new(0),
             votes,
             wanted,
@@ -64,12 +70,25 @@ impl Disk {
                 .collect(),
             amendments: self.amendments[self.amendments.len().saturating_sub(2)..].to_vec(),
             handed_over: self.handed_over,
+            reached: self.reached,
             cursors: self.cursors.clone().into_iter().collect(),
             proofs: self.proofs.clone(),
             mana: self.mana.clone(),
             founding_table: self.founding_table.clone(),
             contradictions: self.contradictions.clone(),
         }
+    }
+
+    pub(super) fn furthest(&self) -> (Epoch, Epoch) {
+        (self.reached.0.max(self.amendments.len() as Epoch), self.reached.1.max(self.handed_over))
+    }
+
+    /// Forgets every decision.
+    pub fn expire(&mut self) {
+        let expired = self.votes.extract_if(.., |_, record| record.status == Status::Final);
+        self.expired_until =
+            expired.map(|(_, record)| record.proven_at()).fold(self.expired_until, Option::max);
+        (self.won, self.log) = Default::default();
     }
 
     /// Fails if the write breaks a promise about decisions.
@@ -134,6 +153,10 @@ impl Archive for Disk {
             .iter()
             .filter(|(id, vote)| Some(**id) > after && vote.status == Status::Undecided);
         undecided.take(limit).map(|(id, record)| (*id, record.clone())).collect()
+    }
+
+    fn expired_until(&self) -> Option<LockTime> {
+        self.expired_until
     }
 
     fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>> {

@@ -48,7 +48,8 @@ impl VirtualNet {
     /// daemon's silence in the round of its start.
     pub fn restore(&mut self, node: usize, mut backup: Disk) {
         self.crash(node);
-        backup.guard = self.nodes[node].disk.guard;
+        (backup.guard, backup.reached) =
+            (self.nodes[node].disk.guard, self.nodes[node].disk.furthest());
         self.nodes[node].disk = backup;
     }
 

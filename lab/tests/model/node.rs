@@ -111,7 +111,7 @@ impl Steps {
         // These only pace the rounds, and would make equal states look different.
         ballots
             .iter_mut()
-            .for_each(|it| (it.rounds, it.idle_rounds, it.is_contested) = (1, 0, false));
+            .for_each(|it| (it.rounds, it.idle_rounds, it.is_contested) = (100, 0, false));
         ballots
     }
 

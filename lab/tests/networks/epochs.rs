@@ -120,3 +120,48 @@ fn a_node_that_was_up_reads_almost_nothing_and_one_without_its_database_all() {
     assert!(net.run_until(10, |net| signs_in(net, 3, 0)));
     assert!((0..5000).all(|number| net.decision(3, vote(number)) == Some(Like)));
 }
+
+#[test]
+fn a_restored_founder_does_not_sign_in_the_epoch_in_which_it_was_a_quorum() {
+    let mut net = certified(0, &[1, 0, 0, 0]);
+    let backup = net.disk(0).clone();
+    net.put_table(0, &[1; 4]);
+    assert!(net.run_until(10, |net| (0..4).all(|node| signs_in(net, node, 1))));
+    (0..4).for_each(|node| net.submit(node, vec![spending(vote(0), Like, 0..1)]));
+    assert!(net.settle(10));
+
+    net.partition(&[0]);
+    net.restore(0, backup);
+    net.start(0);
+    net.submit(0, vec![spending(vote(1), Like, 0..1)]);
+    assert!(!net.settle(20));
+    net.heal();
+    assert!(net.settle(20) && net.vote(0, vote(1)).unwrap().lost_to() == Some(vote(0)));
+}
+
+#[test]
+fn a_restored_holder_of_most_mana_needs_no_old_holder_that_has_left() {
+    let mut net = certified(0, &[1; 4]);
+    let backup = net.disk(1).clone();
+    (0..4).for_each(|node| net.put_table(node, &[30, 70, 0, 0]));
+    assert!(net.run_until(10, |net| (0..2).all(|node| signs_in(net, node, 1))));
+    net.run_rounds(1);
+    (2..4).for_each(|node| net.crash(node));
+    net.restore(1, backup);
+    net.start(1);
+    assert!(net.run_until(10, |net| signs_in(net, 1, 1)));
+}
+
+#[test]
+fn a_decision_that_has_expired_does_not_come_back_from_a_peer_that_learned_it_later() {
+    let mut net = certified(0, &[1; 4]);
+    net.crash(3);
+    submit_all(&mut net, 0..1, |_| true);
+    assert!(net.settle(10));
+    let mut forgetful = net.disk(0).clone();
+    forgetful.expire();
+    net.restore(0, forgetful);
+    [0, 3].into_iter().for_each(|node| net.start(node));
+    net.run_rounds(20);
+    assert_eq!((net.decision(0, vote(0)), net.decision(3, vote(0))), (None, Some(Like)));
+}

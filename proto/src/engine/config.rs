@@ -41,6 +41,8 @@ pub struct Saved {
     /// The last two, oldest first.
     pub amendments: Vec<Arc<Certificate>>,
     pub handed_over: Epoch,
+    /// The epoch and the handover that an earlier database of this node had reached.
+    pub reached: (Epoch, Epoch),
     pub cursors: Vec<(NodeId, Cursor)>,
     pub contradictions: Vec<Arc<Contradiction>>,
 }

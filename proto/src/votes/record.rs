@@ -89,6 +89,15 @@ impl VoteRecord {
         }
     }
 
+    /// The time of its own certificate, or of its lock's quorum.
+    pub fn proven_at(&self) -> Option<LockTime> {
+        match self.standing.as_ref()?.basis.as_ref()? {
+            Basis::Round(time) => Some(*time),
+            Basis::Quorum(quorum) => Some((quorum.epoch, quorum.round)),
+            Basis::LostTo(_) | Basis::Outspent(_) => None,
+        }
+    }
+
     /// What peers are told once it has ended. A node that is final goes on marking.
     pub fn stance(&self) -> Stance {
         match self.status {
@@ -150,6 +159,8 @@ pub trait Archive {
     fn minutes(&self, round: Round) -> Vec<Minute>;
     /// The certificate of the amendment that ended this epoch.
     fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>>;
+    /// The time of the latest certificate that has expired here.
+    fn expired_until(&self) -> Option<LockTime>;
     /// Up to `limit` final votes in the order of their writing, the cursor past them, and whether
     /// that is the end. A cursor of another log reads from the start.
     fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool);

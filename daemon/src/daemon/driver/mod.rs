@@ -23,7 +23,7 @@ pub(super) use self::{
     duty::Duty,
     reload::{Files, Reloader},
 };
-use super::{Metrics, Orders, healing::Healing, metrics::CAUSES};
+use super::{Metrics, Orders, database, healing::Healing, metrics::CAUSES};
 use crate::{
     beacon::{Beacon, drand::Relays},
     clock::{Clock, uptime_ms},
@@ -154,7 +154,18 @@ impl Driver {
             Action::Store { ticket, writes } => {
                 self.metrics.storing(&writes);
                 writes.iter().for_each(|write| self.notice(write));
+                let reached = writes.iter().filter_map(|write| match write {
+                    Write::Epoch(amendment) => Some((amendment.epoch + 1, 0)),
+                    Write::HandedOver(epoch) => Some((*epoch, *epoch)),
+                    _ => None,
+                });
+                let reached = reached.reduce(|one, other| (one.0.max(other.0), one.1.max(other.1)));
                 self.writer.write((ticket, writes));
+                if let Some((reached, founders)) = reached.zip(self.engine().founders()) {
+                    let (home, founders) = (self.reloader.home.clone(), founders.table().clone());
+                    self.writer
+                        .when_free(move || database::note_reached(&home, &founders, reached));
+                }
             }
             Action::Acknowledge { handle, result } => {
                 if let Some(waiter) = self.state.acknowledgements.remove(&handle) {

@@ -94,7 +94,7 @@ impl Driver {
         let Progress { handover, rounds, read_mana, learned } = self.engine().catching_up()?;
         let what = match handover {
             Some(_) if rounds < MAX_SKIPPED_ROUNDS && self.duty.has_been_ready => return None,
-            Some(epoch) => format!("it is catching up for the handover to epoch {epoch}"),
+            Some(epoch) => format!("it is catching up to epoch {epoch}"),
             None => "it is catching up".into(),
         };
         Some(format!(

@@ -38,10 +38,12 @@ impl Driver {
         let (engine, reach) = (self.engine(), self.reach());
         let (id, config) = (engine.id(), engine.config());
         let reasons: Vec<_> = self.problems(&reach).into_iter().flatten().collect();
+        // An operator who sees the new epoch here may stop the old holders.
+        let (epoch, table) = engine.settled_epoch().unwrap_or((0, self.quorum_digest()));
         Status {
             rules: config.rules.name().into(),
-            epoch: engine.electorate().map_or(0, Electorate::epoch),
-            table: self.quorum_digest().map(|digest| digest.to_string()),
+            epoch,
+            table: table.map(|digest| digest.to_string()),
             proposed_table: self.other_table(&id),
             notices: self.table_notice().into_iter().collect(),
             id: id.to_string(),

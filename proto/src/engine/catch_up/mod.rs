@@ -26,6 +26,8 @@ use crate::{
 /// Of the 16 that a peer allows.
 const REQUESTS_PER_ROUND: u32 = 8;
 const MAX_UNDER_WAY: usize = 64;
+/// Keys are free, so those without mana must not take the holders' places.
+const MAX_STRANGERS: usize = 4;
 /// A node that has lost its database is no witness of what it forgot. So beyond a quorum it gives
 /// the other holders this long, and at least two rounds.
 const PATIENCE_MS: u64 = 1500;
@@ -54,6 +56,8 @@ pub(super) struct CatchUp {
     /// The epoch and the handover that peers may be told of, and those on their way to the disk.
     stored: (Epoch, Epoch),
     unstored: VecDeque<(Ticket, (Epoch, Epoch))>,
+    /// Those of an earlier database.
+    reached: (Epoch, Epoch),
     has_started: bool,
     may_sign: bool,
     /// Since the node could last sign: rounds, news, and the round of the last news.
@@ -74,7 +78,7 @@ impl CatchUp {
     pub fn new(
         own: NodeId,
         period_ms: u64,
-        stored: (Epoch, Epoch),
+        (stored, reached): ((Epoch, Epoch), (Epoch, Epoch)),
         cursors: Vec<(NodeId, Cursor)>,
     ) -> Self {
         Self {
@@ -82,6 +86,7 @@ impl CatchUp {
             period_ms,
             handed_over: stored.1,
             stored,
+            reached,
             cursors: cursors.into_iter().collect(),
             ..Self::default()
         }
@@ -89,6 +94,11 @@ impl CatchUp {
 
     pub fn may_sign(&self) -> bool {
         self.may_sign
+    }
+
+    /// The latest epoch whose handover is on disk.
+    pub fn settled_epoch(&self) -> Epoch {
+        self.stored.1
     }
 
     pub fn page_len(&self) -> usize {
@@ -119,7 +129,7 @@ impl CatchUp {
     }
 
     fn is_behind(&self, epochs: &Epochs) -> bool {
-        !self.has_started || self.handed_over < epochs.latest().epoch()
+        !self.has_started || self.handed_over < epochs.latest().epoch().max(self.reached.0)
     }
 
     fn needs(&self, peer: &NodeId, epochs: &Epochs) -> bool {
@@ -135,7 +145,8 @@ impl CatchUp {
         let electorate = old.unwrap_or(latest);
         let read =
             self.witnesses.mana(electorate, |it| old.is_none_or(|old| it.epoch > old.epoch()));
-        let handover = (old.is_some() || self.has_started).then_some(latest.epoch());
+        let handover =
+            (old.is_some() || self.has_started).then_some(latest.epoch().max(self.reached.0));
         (!self.may_sign).then_some(Progress {
             handover,
             rounds,
@@ -188,7 +199,10 @@ impl CatchUp {
 
     /// A peer has connected. Even one without mana may know of later epochs.
     pub fn note_link(&mut self, peer: NodeId, epochs: &Epochs) {
-        if self.needs(&peer, epochs) {
+        let strangers = || self.readings.keys().filter(|it| !self.is_holder(it, epochs)).count();
+        if self.needs(&peer, epochs)
+            && (self.is_holder(&peer, epochs) || strangers() < MAX_STRANGERS)
+        {
             self.resume(peer, epochs);
         }
     }
@@ -258,7 +272,14 @@ impl CatchUp {
         }
         let (epoch, handed_over) = self.stored;
         self.witnesses.add(self.own, Position { epoch, handed_over, table: Digest::default() });
-        let handed_over = self.witnesses.handed_over(self.handed_over, latest, epochs.previous());
+        let mut handed_over =
+            self.witnesses.handed_over(self.handed_over, latest, epochs.previous());
+        // It has forgotten a handover, and the old holders may be gone. Nobody else can tell it more.
+        if self.reached.1 == latest.epoch()
+            && self.witnesses.mana(latest, |it| it.epoch == latest.epoch()) == latest.total()
+        {
+            handed_over = latest.epoch();
+        }
         if std::mem::replace(&mut self.handed_over, handed_over) != handed_over {
             out.write(Write::HandedOver(handed_over));
             self.unstored.push_back((out.ticket(), (latest.epoch(), handed_over)));

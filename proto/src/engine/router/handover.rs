@@ -8,7 +8,7 @@ use crate::{
     engine::{Refusal, Write, catch_up::CatchUp, lists::Lists, peers::Purpose},
     mana::ManaTable,
     statement::{Certificate, VoteList},
-    votes::{Archive, Epochs, Occasion},
+    votes::{Archive, Epochs},
     wire::{MAX_PAGE_LEN, Page, Part, Position, Reply, Request},
 };
 
@@ -126,7 +126,7 @@ impl Engine {
             return Err(Refusal::Oversized);
         }
         self.peers.meter(self.sender(from)).reads(entries)?;
-        let news = self.take_quorums(from, quorums, Occasion::CatchingUp, archive)?;
+        let news = self.take_quorums(from, quorums, true, archive)?;
         let (catch_up, book) =
             self.catch_up.as_mut().zip(self.book.certified()).ok_or(Refusal::Malformed)?;
         catch_up.take_page((from, position), page, news, book.epochs(), &mut self.rng)

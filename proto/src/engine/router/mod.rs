@@ -99,7 +99,7 @@ impl Engine {
         };
         let catch_up = book.certified().map(|book| {
             let stored = (book.epochs().latest().epoch(), saved.handed_over);
-            CatchUp::new(id, schedule.period_ms, stored, saved.cursors)
+            CatchUp::new(id, schedule.period_ms, (stored, saved.reached), saved.cursors)
         });
         let empty = book.list().clone();
         let mut engine = Self {

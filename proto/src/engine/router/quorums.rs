@@ -110,9 +110,7 @@ impl Engine {
         if quorums.len() > MAX_SHOWN {
             return Err(Refusal::Oversized);
         }
-        let occasion =
-            if self.poll.is_open(self.now_ms) { Occasion::InTime } else { Occasion::Late };
-        if self.take_quorums(from, quorums, occasion, archive)? > 0 {
+        if self.take_quorums(from, quorums, false, archive)? > 0 {
             self.inquiry.note_news(&from);
         }
         Ok(())
@@ -123,12 +121,18 @@ impl Engine {
         &mut self,
         from: NodeId,
         quorums: &[Shown],
-        occasion: Occasion,
+        is_testimony: bool,
         archive: &dyn Archive,
     ) -> Result<u64, Refusal> {
         let (sender, mut checked, mut news) = (self.sender(from), Checked::default(), 0);
         for shown in quorums {
             let mut is_spent = false;
+            let is_signing = self.catch_up.as_ref().is_some_and(|it| it.may_sign());
+            let occasion = match () {
+                () if is_testimony && (shown.is_final || !is_signing) => Occasion::CatchingUp,
+                () if self.poll.is_open(self.now_ms) => Occasion::InTime,
+                () => Occasion::Late,
+            };
             let at = self.moment(archive);
             let mut meter = self.peers.meter(sender);
             let afford = |reads| {

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use super::Engine;
 use crate::{
-    Digest, NodeId, Round, VoteId,
+    Digest, Epoch, NodeId, Round, VoteId,
     engine::{Config, Progress, TracePoint},
     mana::{Electorate, ManaTable},
     statement::{Certificate, Contradiction, Proof},
@@ -71,6 +71,15 @@ impl Engine {
     /// That of the latest epoch, or `None` under the classic rules.
     pub fn electorate(&self) -> Option<&Electorate> {
         self.book.certified().map(|book| book.epochs().latest())
+    }
+
+    /// The latest epoch whose handover is complete here, with its table's digest if that is at hand.
+    pub fn settled_epoch(&self) -> Option<(Epoch, Option<Digest>)> {
+        let epoch = self.catch_up.as_ref()?.settled_epoch();
+        Some((
+            epoch,
+            self.book.certified()?.epochs().in_memory(epoch).map(Electorate::table_digest),
+        ))
     }
 
     pub fn founders(&self) -> Option<&Electorate> {

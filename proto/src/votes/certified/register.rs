@@ -253,6 +253,10 @@ impl Archive for Overlay<'_> {
         self.archive.minutes(round)
     }
 
+    fn expired_until(&self) -> Option<LockTime> {
+        self.archive.expired_until()
+    }
+
     fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>> {
         self.archive.amendment(ended)
     }

@@ -10,7 +10,7 @@ use std::{
 
 use super::{epochs::Epochs, minutes::Minutes, prover::Prover, register::Register};
 use crate::{
-    Opinion, Spends, VoteId,
+    Opinion, Round, Spends, VoteId,
     codec::MAX_LIST_LEN,
     statement::{Amendment, Certificate, Checked, Claim, Contradiction, Quorum, QuorumError},
     votes::{Archive, Basis, Moment, Status, VoteRecord, shelf::load},
@@ -21,6 +21,8 @@ use crate::{
 const REPLY_BYTES: usize = 1 << 20;
 /// One is enough to stop trusting the network.
 const MAX_CONTRADICTIONS: usize = 16;
+/// Nodes that decide one vote hold certificates of about these many rounds.
+const CERTIFICATES_SPREAD_ROUNDS: Round = 8;
 
 /// When a quorum is shown.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -173,7 +175,9 @@ impl Showing {
         let mut verify = || shown.quorum.verify(claim, &electorate, checked);
         let is_decided = record.as_ref().is_some_and(|record| record.status == Status::Final);
         let is_rival = opinion.is_like() && register.has_rival(id, spends.ids());
-        let is_wanted = record.is_some() || is_rival || occasion == Occasion::CatchingUp;
+        let is_wanted = record.is_some()
+            || is_rival
+            || (occasion == Occasion::CatchingUp && !is_forgotten(shown, at.archive));
 
         if let Some(own) = is_final.then(|| contradicted(claim, &spends, register, at)).flatten() {
             let is_known =
@@ -224,6 +228,14 @@ impl Showing {
             }
         }
     }
+}
+
+/// Such a quorum could bring back a decision that has expired, or a vote that lost to one.
+fn is_forgotten(shown: &Shown, archive: &dyn Archive) -> bool {
+    let is_older = |(epoch, round): (_, Round)| {
+        shown.lock().time() <= (epoch, round.saturating_add(CERTIFICATES_SPREAD_ROUNDS))
+    };
+    !shown.id.is_amendment() && archive.expired_until().is_some_and(is_older)
 }
 
 fn adopt(shown: &Shown, spends: Spends, register: &mut Register, at: Moment<'_>) {

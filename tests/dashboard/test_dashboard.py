@@ -94,7 +94,9 @@ class Dashboard(unittest.TestCase):
         self.screenshot("dashboard")
 
     def test_2_it_offers_the_certificate(self):
-        self.browser.execute_cdp_cmd("Page.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(self.folder)})
+        self.browser.execute_cdp_cmd(
+            "Page.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(self.folder)}
+        )
         self.browser.find_element(By.ID, "certificate").click()
         saved, home = self.folder / f"certificate-{VOTE[:12]}.json", Path(self.nodes[0]["home"])
         wait_for(saved.exists)

@@ -56,7 +56,7 @@ fn unknown_beside_an_opinion_and_a_change_between_rounds_are_not_berserk() {
 
 #[test]
 fn a_proof_of_a_later_version_is_refused_by_name() {
-    assert_eq!(Proof { version: 2, ..proof(1, 0) }.verify(), Err(ProofError::Version(2)));
+    assert_eq!(Proof { version: 3, ..proof(1, 0) }.verify(), Err(ProofError::Version(3)));
 }
 
 #[test]

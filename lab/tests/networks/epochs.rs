@@ -165,3 +165,19 @@ fn a_decision_that_has_expired_does_not_come_back_from_a_peer_that_learned_it_la
     net.run_rounds(20);
     assert_eq!((net.decision(0, vote(0)), net.decision(3, vote(0))), (None, Some(Like)));
 }
+
+#[test]
+fn a_table_that_a_node_has_taken_back_no_longer_has_its_like() {
+    let mut net = VirtualNet::new(Setup {
+        rules: Rules::CERTIFIED,
+        gossipers: fpc_proto::mana::Gossipers::Top(0),
+        ..Setup::new(0, vec![1; 4])
+    });
+    (0..2).for_each(|node| net.put_table(node, &[2; 4]));
+    net.run_rounds(3);
+    net.put_table(0, &[1; 4]);
+    net.run_rounds(3);
+    net.put_table(2, &[2; 4]);
+    net.run_rounds(30);
+    assert!((0..4).all(|node| signs_in(&net, node, 0)));
+}

@@ -537,7 +537,9 @@ impl Book for CertifiedBook {
     fn opinions_on(&self, list: &VoteList) -> (Opinions, Vec<usize>) {
         let mut elsewhere = Vec::new();
         let stances = self.sheet.stances_on(list).enumerate().map(|(index, stance)| {
-            if stance.is_none() && self.register.shelf.life(&list.ids()[index]).is_none() {
+            // An amendment can leave memory unfinished, and what was said of it must not be repeated.
+            let id = &list.ids()[index];
+            if stance.is_none() && !id.is_amendment() && self.register.shelf.life(id).is_none() {
                 elsewhere.push(index);
             }
             stance.unwrap_or(Stance::Unknown)

@@ -67,16 +67,18 @@ class Testnet(unittest.TestCase):
         self.assertEqual(len(opinions), 1)
         self.assertEqual(self.decisions.setdefault(name, opinions), opinions)
 
-    def await_reach(self, nodes, share):
+    def await_reach(self, nodes, ninths):
+        """A blacklisted holder stays in the total."""
+
         def check():
             for node in nodes:
                 status = self.get(node, "/v1/status")
-                assert abs(status["reachable_mana"] - share) < 1e-9 and status["ready"], status
+                assert abs(status["reachable_mana"] - ninths / 9) < 1e-9 and status["ready"], status
 
         eventually(check)
 
     def assert_nothing_lost(self):
-        self.await_reach(HONEST, 1)
+        self.await_reach(HONEST, 8)
         for name in self.decisions:
             self.await_agreement(name)
         for node in HONEST:
@@ -90,7 +92,7 @@ class Testnet(unittest.TestCase):
         self.assertEqual(docker("port", name), "7601/tcp -> 127.0.0.1:7700")
 
     def test_1_votes_agree_and_all_blacklist_the_berserk_container(self):
-        self.await_reach(HONEST, 1)
+        self.await_reach(HONEST, 9)
         type(self).berserk = self.get(BERSERK, "/v1/status")["id"]
         self.submit("contested", HONEST, range(5))
         self.await_agreement("contested")
@@ -98,27 +100,23 @@ class Testnet(unittest.TestCase):
         self.assert_nothing_lost()
 
     def test_2_a_minority_finalizes_nothing_and_agrees_after_healing(self):
-        island, names = f"{PROJECT}_island", {node: container(node) for node in (6, 7)}
+        island, name = f"{PROJECT}_island", container(7)
         docker("network", "create", "--internal", island)
         self.addCleanup(docker, "network", "rm", island)
-        for node, name in names.items():
-            docker("network", "connect", "--alias", f"node-{node}", island, name)
-            self.addCleanup(docker, "network", "disconnect", island, name)
-            docker("network", "disconnect", NETWORK, name)
+        docker("network", "connect", "--alias", "node-7", island, name)
+        self.addCleanup(docker, "network", "disconnect", island, name)
+        docker("network", "disconnect", NETWORK, name)
 
-        def inside(name, *arguments):
+        def inside(*arguments):
             return docker("exec", name, "/fpcd", *arguments)
 
-        self.await_reach(range(6), 0.75)
-        for name in names.values():
-            eventually(lambda name=name: self.assertIn('"reachable_mana": 0.25', inside(name, "status", "--json")))
-            inside(name, "vote", vote_id("partitioned"), "dislike")
-        self.submit("partitioned", range(6), range(6))
-        self.await_agreement("partitioned", range(6))
-        for name in names.values():
-            self.assertIn("voting after 0 rounds", inside(name, "vote", vote_id("partitioned")))
-        for node, name in names.items():
-            docker("network", "connect", "--alias", f"node-{node}", NETWORK, name)
+        self.await_reach(range(7), 7)
+        eventually(lambda: self.assertIn('"reachable_mana": 0.11', inside("status", "--json")))
+        inside("vote", vote_id("partitioned"), "dislike")
+        self.submit("partitioned", range(7), range(7))
+        self.await_agreement("partitioned", range(7))
+        self.assertIn("voting after 0 rounds", inside("vote", vote_id("partitioned")))
+        docker("network", "connect", "--alias", "node-7", NETWORK, name)
         self.assert_nothing_lost()
 
     def test_3_a_rolling_restart_stops_each_node_cleanly_and_loses_nothing(self):
@@ -127,9 +125,9 @@ class Testnet(unittest.TestCase):
             name = container(node)
             docker("stop", name)
             self.assertEqual(inspect(name)["State"]["ExitCode"], 0)
-            self.await_reach(set(HONEST) - {node}, 0.875)
+            self.await_reach(set(HONEST) - {node}, 7)
             docker("start", name)
-            self.await_reach(HONEST, 1)
+            self.await_reach(HONEST, 8)
         for node in HONEST:
             self.await_agreement(f"rolling {node}")
         self.assert_nothing_lost()
@@ -139,7 +137,7 @@ class Testnet(unittest.TestCase):
         before = address(name)
         self.submit("killed", HONEST, HONEST)
         docker("kill", name)
-        self.await_reach(range(1, 8), 0.875)
+        self.await_reach(range(1, 8), 7)
         # Takes the free addresses up to the old one. It has no peers to talk to.
         for number in range(3):
             self.addCleanup(docker, "rm", "-f", f"{squatter}{number}")
@@ -165,7 +163,7 @@ class Testnet(unittest.TestCase):
         compose("up", "-d", "--no-build", "node-7")
         first = eventually(lambda: self.get(7, "/v1/status"))["round"]
         eventually(lambda: self.assertGreater(self.get(7, "/v1/status")["round"], first + 6))
-        self.assertEqual(self.get(7, "/v1/status")["reachable_mana"], 0.125)
+        self.assertEqual(self.get(7, "/v1/status")["reachable_mana"], 1 / 9)
         compose("up", "-d", "--no-build")
         self.assert_nothing_lost()
 

@@ -24,7 +24,7 @@ use super::{
     Api, ApiError, ApiResult,
     votes::{parse_id, unknown},
 };
-use crate::{control::Command, store::StoreArchive};
+use crate::{control::Command, files::mana, store::StoreArchive};
 
 /// An answer ends with the amendment that takes it past about this, as JSON.
 const EPOCHS_PAGE_BYTES: usize = 8 << 20;
@@ -69,10 +69,9 @@ pub async fn epochs(
 ) -> ApiResult<Json<Epochs>> {
     let (from, founders) = (query?.from.unwrap_or(0), api.founders().await?);
     let read = move || {
-        let rows = founders.table().rows().map(|(node, mana)| ManaRow::new(node.to_string(), mana));
         let mut page = Epochs {
             version: 1,
-            founders: (from == 0).then(|| rows.collect()),
+            founders: (from == 0).then(|| mana::to_rows(founders.table())),
             amendments: Vec::new(),
             next: None,
         };

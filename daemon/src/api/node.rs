@@ -70,7 +70,7 @@ pub async fn proofs(State(api): State<Api>) -> ApiResult<Json<Vec<Arc<Proof>>>> 
 #[utoipa::path(get, path = "/v1/mana", responses((status = 200, description = "The table", body = Vec<ManaRow>)))]
 pub async fn mana(State(api): State<Api>) -> ApiResult<Json<Vec<ManaRow>>> {
     let table = api.control.ask(Command::Mana).await?;
-    Ok(Json(table.rows().map(|(node, mana)| ManaRow::new(node.to_string(), mana)).collect()))
+    Ok(Json(mana::to_rows(&table)))
 }
 
 #[derive(Serialize, ToSchema)]

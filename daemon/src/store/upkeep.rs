@@ -37,9 +37,15 @@ pub(super) struct Upkeep {
 
 impl Upkeep {
     pub fn new(store: &Store, retention: Retention) -> Result<Self> {
-        let guess = store.file.measure()?.0 / USUAL_ENTRY_BYTES;
-        let (age_ms, peak) = (store.age_ms()?, store.noted(Noted::Peak)?.unwrap_or(guess));
-        store.note(Noted::Peak, peak)?;
+        let peak = match store.noted(Noted::Peak)? {
+            Some(peak) => peak,
+            None => {
+                let guess = store.file.measure()?.0 / USUAL_ENTRY_BYTES;
+                store.note(Noted::Peak, guess)?;
+                guess
+            }
+        };
+        let age_ms = store.age_ms()?;
         Ok(Self { retention, start_ms: (age_ms, uptime_ms()), noted_ms: age_ms, peak })
     }
 

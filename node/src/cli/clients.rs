@@ -206,7 +206,7 @@ pub struct PutMana {
 impl PutMana {
     pub async fn run(self) -> Result<()> {
         let table = mana::read(&self.file)?;
-        self.connection.client()?.set_mana(&super::rows(&table)).await?;
+        self.connection.client()?.set_mana(&mana::to_rows(&table)).await?;
         let (holders, digest) = (table.ids().len(), table.digest());
         if self.connection.json {
             return print_json(&serde_json::json!({"holders": holders, "table": digest}));

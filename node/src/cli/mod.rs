@@ -15,8 +15,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 
-use fpc_client::ManaRow;
-use fpc_proto::mana::{ManaTable, Weights};
+use fpc_proto::mana::Weights;
 
 use fpc_daemon::files::{genesis::Genesis, home::Home};
 use fpc_testnet::scenario;
@@ -135,10 +134,6 @@ impl HomeArg {
 fn print_json(value: &impl serde::Serialize) -> Result<()> {
     say!("{}", serde_json::to_string_pretty(value)?);
     Ok(())
-}
-
-fn rows(table: &ManaTable) -> Vec<ManaRow> {
-    table.rows().map(|(node, mana)| ManaRow::new(node.to_string(), mana)).collect()
 }
 
 fn load_weights(path: &Path) -> Result<Weights> {

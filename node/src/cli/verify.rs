@@ -86,7 +86,7 @@ impl VerifyCertificate {
         if let Some(path) = &self.mana {
             let epoch =
                 certificate["epoch"].as_u64().filter(|_| self.epochs.is_empty()).unwrap_or(0);
-            let rows = super::rows(&mana::read(path)?);
+            let rows = mana::to_rows(&mana::read(path)?);
             verifier
                 .trust_table(epoch, &rows)
                 .with_context(|| format!("cannot use {}", path.display()))?;

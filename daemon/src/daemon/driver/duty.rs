@@ -96,14 +96,11 @@ impl Driver {
 
     fn review_time(&mut self) {
         let (now, engine) = (self.now(), self.actor.engine());
-        let table = self.quorum_table().clone();
+        let (table, mana) = (self.quorum_table().clone(), self.own_and_other_mana());
         let Some(time) = &mut self.duty.time else { return };
         let holders = self.network.kept_peers().filter(|peer| !engine.proofs().contains_key(peer));
         let holders: Vec<_> = holders.map(|peer| (peer, table.mana(&peer).into())).collect();
-        let (own, total) = (table.mana(&engine.id()).into(), table.weights().total());
-        let banned = engine.proofs().keys().filter(|peer| **peer != engine.id());
-        let rest = total - own - banned.map(|peer| u128::from(table.mana(peer))).sum::<u128>();
-        self.clock.shift(time.review(now, (own, rest), &holders));
+        self.clock.shift(time.review(now, mana, &holders));
         let now = Now::of(&self.clock);
         time.take_note(now).into_iter().for_each(|time_ms| self.writer.note_time(time_ms));
         let is_ahead = time.is_confirmed() && now.lead_ms > 0;

@@ -35,11 +35,8 @@ impl Driver {
         missing.sort_by_key(|peer| table.rank(peer));
         let sum =
             |peers: &[NodeId]| peers.iter().map(|peer| u128::from(table.mana(peer))).sum::<u128>();
-        let (own, total) = (sum(&[engine.id()]), table.weights().total());
-        // They stay in the electorate, and are neither kept nor part of the sample.
-        let banned: Vec<_> =
-            engine.proofs().keys().copied().filter(|peer| *peer != engine.id()).collect();
-        let rest = total - own - sum(&banned);
+        // Blacklisted holders stay in the total, and are neither kept nor part of the sample.
+        let ((own, rest), total) = (self.own_and_other_mana(), table.weights().total());
         let (reached, sampled) = (sum(&reached), sum(&reached) + sum(&missing));
         let others = match sampled {
             _ if sampled == rest => reached,
@@ -66,7 +63,7 @@ impl Driver {
 
     fn beacon_problem(&self) -> Option<String> {
         let engine = self.engine();
-        let cause = || self.relays.problem();
+
         if engine.round() == 0 {
             Some(format!("the network starts at {} (Unix ms)", engine.config().schedule.start_ms))
         } else if !engine.beacon_is_live() {
@@ -78,12 +75,12 @@ impl Driver {
                 .map(|it| format!("its committee is {} short", -it));
             Some(format!(
                 "no beacon value since {since}{}",
-                cause().or(short).map(|it| format!(": {it}")).unwrap_or_default()
+                self.relays.problem().or(short).map(|it| format!(": {it}")).unwrap_or_default()
             ))
         } else if engine.rounds_without_beacon() >= MAX_SKIPPED_ROUNDS {
             Some(format!(
                 "beacon values come too late or not at all; {}",
-                cause().unwrap_or("check this node's clock".into())
+                self.relays.problem().unwrap_or("check this node's clock".into())
             ))
         } else {
             None
@@ -106,9 +103,7 @@ impl Driver {
     /// The node works on meanwhile, so this is no reason to be not ready.
     pub(super) fn table_notice(&self) -> Option<String> {
         let (engine, electorate) = (self.engine(), self.engine().electorate()?);
-        let given = engine
-            .table_given_to(&engine.id())
-            .filter(|given| *given != electorate.table_digest())?;
+        let given = self.other_table(&engine.id())?;
         let outlook = match engine.full_table().ids().len() {
         ..=MAX_AMENDED_HOLDERS => "quorums count by it only once holders with more than 2/3 of the mana have put the same".into(),
         _ => format!("it guides only the draws, as a new epoch can have at most {MAX_AMENDED_HOLDERS} holders"),

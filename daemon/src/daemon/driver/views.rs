@@ -21,6 +21,15 @@ impl Driver {
         self.engine().electorate().map_or(self.engine().table(), Electorate::table)
     }
 
+    /// This node's mana in that table, and that of all other holders that are not blacklisted.
+    pub(super) fn own_and_other_mana(&self) -> (u128, u128) {
+        let (table, id) = (self.quorum_table(), self.engine().id());
+        let banned = self.engine().proofs().keys().filter(|peer| **peer != id);
+        let banned: u128 = banned.map(|peer| u128::from(table.mana(peer))).sum();
+        let own = table.mana(&id).into();
+        (own, table.weights().total() - own - banned)
+    }
+
     fn quorum_digest(&self) -> Option<Digest> {
         self.engine()
             .electorate()
@@ -29,7 +38,7 @@ impl Driver {
     }
 
     /// The digest of the table that a node was given, unless that is the epoch's.
-    fn other_table(&self, node: &NodeId) -> Option<String> {
+    pub(super) fn other_table(&self, node: &NodeId) -> Option<String> {
         let given = self.engine().table_given_to(node)?;
         (Some(given) != self.quorum_digest()).then(|| given.to_string())
     }

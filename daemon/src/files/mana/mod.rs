@@ -6,6 +6,7 @@ mod json_rows;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use fpc_client::ManaRow;
 use fpc_proto::{
     NodeId,
     mana::{MAX_HOLDERS, ManaError, ManaTable},
@@ -113,6 +114,11 @@ pub fn read(path: &Path) -> Result<ManaTable> {
 
 pub fn to_csv(table: &ManaTable) -> String {
     table.rows().fold("node,mana\n".into(), |csv, (node, mana)| csv + &format!("{node},{mana}\n"))
+}
+
+/// As the API takes and gives it.
+pub fn to_rows(table: &ManaTable) -> Vec<ManaRow> {
+    table.rows().map(|(node, mana)| ManaRow::new(node.to_string(), mana)).collect()
 }
 
 #[cfg(test)]

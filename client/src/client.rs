@@ -139,6 +139,23 @@ impl Client {
         self.json(self.get(&["v1", "epochs"]).query(&[("from", from)])).await
     }
 
+    /// The network's terms, and who has approved which change of them.
+    pub async fn amendment(&self) -> Result<serde_json::Value, Error> {
+        self.json(self.get(&["v1", "amendment"])).await
+    }
+
+    /// Approves a change such as `{"round_ms": 500}`, or with `None` takes the approval back.
+    pub async fn amend(
+        &self,
+        change: Option<&serde_json::Value>,
+    ) -> Result<serde_json::Value, Error> {
+        self.json(match change {
+            Some(change) => self.request(Method::PUT, &["v1", "amendment"]).json(change),
+            None => self.request(Method::DELETE, &["v1", "amendment"]),
+        })
+        .await
+    }
+
     /// Follows the events after sequence number `after`, or with `None` from now on.
     pub async fn events(&self, after: Option<u64>) -> Result<Events, Error> {
         let response = self.send(self.get(&["v1", "events"]).query(&[("after", after)])).await?;

@@ -117,7 +117,9 @@ bodies! {
 Epoch,
 /// The node's database was restored or replaced. Decisions may be reported again.
 Restored,
-/// A kind that this client does not know.
+/// A decision of the older rules has got its certificate.
+        Certified,
+        /// A kind that this client does not know.
         #[serde(other)]
         Other,
     }

@@ -3,9 +3,9 @@
 use std::{collections::BTreeMap, fmt::Display};
 
 use fpc_proto::{
-    Digest, NetworkId,
+    Digest, NetworkId, NodeId, Spends,
     mana::{Electorate, ManaTable},
-    statement::Certificate,
+    statement::{Adoption, Certificate},
 };
 use serde::Deserialize;
 use serde_json::Value;
@@ -51,13 +51,23 @@ pub struct Decision {
 pub struct Verifier {
     network: NetworkId,
     founders: Option<Digest>,
+    /// Set if the network began under the older rules. With drand it is empty.
+    first_committee: Option<Vec<NodeId>>,
+    /// The tables that may follow a forced amendment.
+    forced: Vec<Digest>,
     epochs: BTreeMap<u64, Electorate>,
+}
+
+fn table_of(rows: &[ManaRow]) -> Result<ManaTable, Invalid> {
+    let rows = rows.iter().map(|row| Ok((row.node.parse().map_err(invalid)?, row.mana)));
+    ManaTable::new(rows.collect::<Result<_, Invalid>>()?).map_err(invalid)
 }
 
 #[derive(Deserialize)]
 struct Epochs {
     version: u64,
     founders: Option<Vec<ManaRow>>,
+    adoption: Option<Adoption>,
     amendments: Vec<Certificate>,
     next: Option<u64>,
 }
@@ -66,15 +76,18 @@ impl Verifier {
     /// From the text of the network's genesis file.
     pub fn new(genesis: &str) -> Result<Self, Invalid> {
         let mut genesis: Value = serde_json::from_str(genesis).map_err(invalid)?;
-        if genesis["version"] != 2 {
-            return Err(invalid(
-                "only a genesis file of version 2 has the certified rules, and certificates",
-            ));
-        }
+        let first_committee = match genesis["version"].as_u64() {
+            Some(1) => {
+                let members = Option::deserialize(&genesis["beacon"]["committee"]["members"]);
+                Some(members.map_err(invalid)?.unwrap_or_default())
+            }
+            Some(2) => None,
+            _ => return Err(invalid("it is no genesis file of version 1 or 2")),
+        };
         genesis.sort_all_objects();
         let network = NetworkId(blake3::hash(format!("{genesis:#}\n").as_bytes()).into());
         let founders = Option::deserialize(&genesis["mana"]).map_err(invalid)?;
-        Ok(Self { network, founders, epochs: BTreeMap::new() })
+        Ok(Self { network, founders, first_committee, forced: Vec::new(), epochs: BTreeMap::new() })
     }
 
     /// The latest epoch whose table it knows, or 0.
@@ -84,8 +97,7 @@ impl Verifier {
 
     /// Takes the caller's word for the table of an epoch. Epoch 0 needs it if the genesis file names none.
     pub fn trust_table(&mut self, epoch: u64, rows: &[ManaRow]) -> Result<(), Invalid> {
-        let rows = rows.iter().map(|row| Ok((row.node.parse().map_err(invalid)?, row.mana)));
-        let table = ManaTable::new(rows.collect::<Result<_, Invalid>>()?).map_err(invalid)?;
+        let table = table_of(rows)?;
         if epoch == 0 && self.founders.is_some_and(|named| named != table.digest()) {
             return Err(invalid("it is not the table that the genesis file names"));
         }
@@ -93,9 +105,43 @@ impl Verifier {
         Ok(())
     }
 
+    /// Takes the caller's word that the operators have forced an epoch with this table.
+    pub fn trust_forced(&mut self, rows: &[ManaRow]) -> Result<(), Invalid> {
+        self.forced.push(table_of(rows)?.digest());
+        Ok(())
+    }
+
+    fn check_founders(&self, rows: &[ManaRow], adoption: Option<Adoption>) -> Result<(), Invalid> {
+        let committee = self.first_committee.as_deref().filter(|members| !members.is_empty());
+        match adoption.zip(committee) {
+            Some((adoption, committee)) => {
+                adoption.verify(self.network, &table_of(rows)?, committee).map_err(invalid)
+            }
+            None if self.founders.is_some() => Ok(()),
+            None => Err(invalid(
+                "the genesis file names no mana table, so the first one must be given too",
+            )),
+        }
+    }
+
+    fn successor(&self, amendment: &Certificate) -> Result<Electorate, Invalid> {
+        let ended = amendment.epoch;
+        let electorate = self.electorate(ended)?;
+        if !amendment.is_forced() {
+            let next = amendment.verify_amendment(electorate);
+            return next.map_err(|why| invalid(format!("the amendment of epoch {ended}: {why}")));
+        }
+        let is_trusted = |next: &Electorate| {
+            next.network() == self.network && self.forced.contains(&next.table_digest())
+        };
+        amendment.successor().filter(is_trusted).ok_or_else(|| {
+            invalid(format!("nobody has signed the amendment of epoch {ended}; if the operators have forced it, get its table from them (--forced)"))
+        })
+    }
+
     /// Checks an answer of `/v1/epochs`, and learns its tables. Returns whether the node has more.
     pub fn add_epochs(&mut self, answer: &Value) -> Result<bool, Invalid> {
-        let Epochs { version, founders, amendments, next } =
+        let Epochs { version, founders, adoption, amendments, next } =
             Epochs::deserialize(answer).map_err(invalid)?;
         if version != 1 {
             return Err(invalid(format!(
@@ -103,18 +149,13 @@ impl Verifier {
             )));
         }
         if let Some(rows) = founders.filter(|_| self.epochs.is_empty()) {
-            self.founders.ok_or_else(|| {
-                invalid("the genesis file names no mana table, so the first one must be given too")
-            })?;
+            self.check_founders(&rows, adoption)?;
             self.trust_table(0, &rows)?;
         }
         let before = self.epoch();
         for amendment in amendments {
-            let ended = amendment.epoch;
-            let next = amendment.verify_amendment(self.electorate(ended)?);
-            let next =
-                next.map_err(|why| invalid(format!("the amendment of epoch {ended}: {why}")))?;
-            if *self.epochs.entry(next.epoch()).or_insert(next.clone()) != next {
+            let (ended, next) = (amendment.epoch, self.successor(&amendment)?);
+            if self.epochs.entry(next.epoch()).or_insert(next.clone()).table() != next.table() {
                 return Err(invalid(format!("epoch {ended} has two successors")));
             }
         }
@@ -137,7 +178,9 @@ impl Verifier {
         let certificate = Certificate::deserialize(certificate).map_err(invalid)?;
         certificate.verify(self.electorate(certificate.epoch)?).map_err(invalid)?;
         let Certificate { id, opinion, lost_to, epoch, quorum, .. } = &certificate;
-        if spends.is_some_and(|known| certificate.spends != known.iter().collect()) {
+        if spends
+            .is_some_and(|known| certificate.spends.ids() != known.iter().collect::<Spends>().ids())
+        {
             return Err(invalid("it gives the vote other spends than the ones that were named"));
         }
         let voucher = lost_to.as_ref().filter(|_| spends.is_none()).map(|loss| loss.issuer);

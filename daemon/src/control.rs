@@ -9,10 +9,12 @@ use fpc_proto::{
     VoteId,
     engine::TracePoint,
     mana::{Electorate, ManaTable},
-    statement::{Certificate, Contradiction, Proof},
+    statement::{Adoption, Certificate, Contradiction, Proof},
     votes::{LiveVote, Submission, SubmitError},
 };
 use tokio::sync::{mpsc, oneshot};
+
+use crate::council::{Change, Report};
 
 const QUEUE: usize = 1024;
 
@@ -49,6 +51,10 @@ pub enum Command {
     Issue(Box<Certificate>, Answer<Certificate>),
     Contradictions(Answer<Vec<Arc<Contradiction>>>),
     Trace(VoteId, Answer<Vec<TracePoint>>),
+    Amendment(Answer<Report>),
+    /// `None` withdraws the approval.
+    Approve(Option<Box<Change>>, Answer<anyhow::Result<Report>>),
+    Adoption(Answer<Option<Adoption>>),
 }
 
 #[derive(Debug, Clone, Copy, thiserror::Error)]

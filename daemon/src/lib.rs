@@ -1,6 +1,6 @@
 //! A running node: it carries out the actions of the `fpc-proto` engine.
 //!
-//! Imports point one way: `daemon`, `api`, then `control`, `store`, `net`, `logging` and `dkg`, then `files`,
+//! Imports point one way: `daemon`, `api`, then `control`, `council`, `store`, `net`, `logging` and `dkg`, then `files`,
 //! `beacon` and `clock`. This crate is internal to fpcd.
 
 /// Prints a result line. Unlike `println!`, it does not panic on a closed pipe.
@@ -16,6 +16,7 @@ mod api;
 pub mod beacon;
 pub mod clock;
 mod control;
+pub mod council;
 pub mod daemon;
 pub mod dkg;
 pub mod files;

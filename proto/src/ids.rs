@@ -167,9 +167,22 @@ impl FromStr for NodeId {
     }
 }
 
+/// The API refuses its first letter, so no ledger's text begins like this.
+const HASHED_PREFIX: &str = "\u{fffd}hash ";
+
 impl SpendId {
     pub fn of(text: &str) -> Self {
-        Self(blake3::derive_key("fpcd v1 spend", text.as_bytes()))
+        Self::in_place_of_text(text)
+            .unwrap_or_else(|| Self(blake3::derive_key("fpcd v1 spend", text.as_bytes())))
+    }
+
+    /// Stands for a text that the older rules did not keep.
+    pub fn placeholder(&self) -> String {
+        format!("{HASHED_PREFIX}{self}")
+    }
+
+    pub fn in_place_of_text(text: &str) -> Option<Self> {
+        text.strip_prefix(HASHED_PREFIX)?.parse().ok()
     }
 }
 

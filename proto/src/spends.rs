@@ -35,6 +35,10 @@ impl Spends {
         seal(&self.ids)
     }
 
+    pub fn has_placeholder(&self) -> bool {
+        self.texts.iter().any(|text| SpendId::in_place_of_text(text).is_some())
+    }
+
     pub fn shares_one_with(&self, other: &Self) -> bool {
         self.ids.iter().any(|spend| other.ids.binary_search(spend).is_ok())
     }

@@ -153,6 +153,47 @@ pub enum Page {
         shown: Vec<Shown>,
         handled: u32,
     },
+    /// The same, where many of the certificates are of few rounds.
+    Bundles {
+        bundles: Vec<Bundle>,
+        shown: Vec<Shown>,
+        handled: u32,
+    },
+}
+
+/// A round's statements, and decisions whose certificates can be cut from them.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bundle {
+    pub time: LockTime,
+    pub minutes: Vec<Minute>,
+    pub decisions: Vec<(VoteId, Opinion, Spends)>,
+}
+
+/// One piece of a round's statements. It is also stored.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Minute {
+    List(ListBody),
+    Statement {
+        signer: NodeId,
+        root: Digest,
+        /// Left out if they are those of the statement before.
+        stances: Option<Bytes>,
+        signature: Bytes,
+    },
+    /// A peer's encoded minutes, which refer only to each other.
+    Borrowed(Bytes),
+    /// Ids, each with its seal, for briefs to pick from. They are numbered on from `first`.
+    Votes {
+        first: u32,
+        entries: Bytes,
+    },
+    Brief {
+        signer: NodeId,
+        /// The number of each vote, in four bytes.
+        picks: Bytes,
+        stances: Bytes,
+        signature: Bytes,
+    },
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,23 +3,24 @@
 use std::{fs, path::Path};
 
 use fpc_client::{EventKind, ManaRow, Verifier};
+use fpc_testnet::Testnet;
 
 use crate::support::*;
 
-async fn put(clients: &[Client], table: &[ManaRow]) {
+pub async fn put(clients: &[Client], table: &[ManaRow]) {
     for client in clients {
         client.set_mana(table).await.unwrap();
     }
 }
 
-async fn reach_epoch(clients: &[Client], epoch: u64) {
+pub async fn reach_epoch(clients: &[Client], epoch: u64) {
     for client in clients {
         eventually(async || holds(client.status().await?.epoch == epoch)).await;
     }
     ready(clients).await;
 }
 
-fn table(net: &Net, mana: &[u64]) -> Vec<ManaRow> {
+pub fn table(net: &Testnet, mana: &[u64]) -> Vec<ManaRow> {
     net.nodes
         .iter()
         .zip(mana)
@@ -28,7 +29,7 @@ fn table(net: &Net, mana: &[u64]) -> Vec<ManaRow> {
 }
 
 /// A new node of the testnet in `folder`, which knows only this peer.
-async fn join(folder: &Path, name: &str, peer: &str) -> Operator {
+pub async fn join(folder: &Path, name: &str, peer: &str) -> Operator {
     let flags =
         format!("--genesis node-0/genesis.json --mana node-0/founders.csv --bootstrap {peer}");
     let mut node = Operator::init(folder, name, &flags).await;
@@ -36,7 +37,7 @@ async fn join(folder: &Path, name: &str, peer: &str) -> Operator {
     node
 }
 
-fn address(net: &Net, node: usize) -> String {
+pub fn address(net: &Testnet, node: usize) -> String {
     let config = fs::read_to_string(net.nodes[node].member.home.config()).unwrap();
     config.parse::<toml::Table>().unwrap()["listen"][0].as_str().unwrap().to_owned()
 }
@@ -59,7 +60,7 @@ async fn double_spends(
     }
 }
 
-async fn each_coin_is_spent_once(clients: &[Client], coins: std::ops::Range<usize>) {
+pub async fn each_coin_is_spent_once(clients: &[Client], coins: std::ops::Range<usize>) {
     for coin in coins {
         assert_ne!(
             agreed(clients, 2 * coin).await[0].opinion,

@@ -1,5 +1,6 @@
 //! Real fpcd processes on loopback, driven through the command line and the HTTP API.
 
+mod amendments;
 mod api;
 mod backups;
 mod bad_input;
@@ -12,6 +13,7 @@ mod crashes;
 mod drand;
 mod epochs;
 mod events;
+mod generations;
 mod layers;
 mod links;
 mod operators;

@@ -13,8 +13,8 @@ use axum::{
 use fpc_client::{ManaRow, Problem};
 use fpc_proto::{
     mana::Electorate,
-    statement::{Certificate, Contradiction},
-    votes::{self, Archive, Status},
+    statement::{Adoption, Certificate, Contradiction},
+    votes::{self, Archive, Status, VoteRecord},
     wire,
 };
 use serde::{Deserialize, Serialize};
@@ -51,6 +51,10 @@ pub struct Epochs {
     version: u64,
     /// The table of epoch 0, in the first page.
     founders: Option<Vec<ManaRow>>,
+    /// Beside it, if the network began under the older rules: the signatures that chose that table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Object>)]
+    adoption: Option<Adoption>,
     /// The certificate that ends each epoch. Its spends hold the next table.
     #[schema(value_type = Vec<Object>)]
     amendments: Vec<Arc<Certificate>>,
@@ -68,9 +72,11 @@ pub async fn epochs(
     query: Result<Query<FirstEpoch>, QueryRejection>,
 ) -> ApiResult<Json<Epochs>> {
     let (from, founders) = (query?.from.unwrap_or(0), api.founders().await?);
+    let adoption = api.control.ask(Command::Adoption).await?.filter(|_| from == 0);
     let read = move || {
         let mut page = Epochs {
             version: 1,
+            adoption,
             founders: (from == 0).then(|| mana::to_rows(founders.table())),
             amendments: Vec::new(),
             next: None,
@@ -104,13 +110,17 @@ pub async fn show(
 ) -> ApiResult<Json<Certificate>> {
     let id = parse_id(&id?).map_err(ApiError::bad_request)?;
 
-    let status = api.store.vote(&id)?.ok_or_else(|| unknown(id))?.status;
+    let VoteRecord { status, standing, .. } = api.store.vote(&id)?.ok_or_else(|| unknown(id))?;
     let electorate = api.founders().await?;
     if status != Status::Final {
         return Err(ApiError::new(
             StatusCode::CONFLICT,
             "the vote is not final, so it has no certificate yet",
         ));
+    }
+    if standing.is_none() {
+        let why = "it was decided under the older rules, and no quorum has confirmed it so far";
+        return Err(ApiError::new(StatusCode::CONFLICT, why));
     }
     let store = api.store.clone();
     let cut = move || {

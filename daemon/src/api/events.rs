@@ -37,6 +37,7 @@ fn to_sse((seq, StoredEvent { time_ms, what }): (u64, StoredEvent)) -> sse::Even
             ("contradiction", EventKind::Contradiction, id.to_string(), None)
         }
         Happening::Epoch(_, table) => ("epoch", EventKind::Epoch, table.to_string(), None),
+        Happening::Proven(id) => ("certified", EventKind::Certified, id.to_string(), None),
         Happening::Restored { .. } => ("restored", EventKind::Restored, String::new(), None),
         Happening::Wanted(id) => ("unknown_vote", EventKind::UnknownVote, id.to_string(), None),
     };

@@ -1,6 +1,7 @@
 //! The HTTP API. It has a thread of its own, so that no request can make the node miss a round.
 
 mod access;
+mod amendments;
 mod certificates;
 mod dashboard;
 mod error;
@@ -67,6 +68,10 @@ impl Api {
             .route("/v1/votes/{id}/certificate", get(certificates::show))
             .route("/v1/contradictions", get(certificates::contradictions))
             .route("/v1/epochs", get(certificates::epochs))
+            .route(
+                "/v1/amendment",
+                get(amendments::report).put(amendments::approve).delete(amendments::withdraw),
+            )
             .route("/v1/events", get(events::stream))
             .route("/v1/status", get(node::status))
             .route("/v1/peers", get(node::peers))

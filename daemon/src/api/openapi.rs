@@ -2,7 +2,7 @@ use axum::Json;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{ApiResult, certificates, events, node, probes, votes};
+use super::{ApiResult, amendments, certificates, events, node, probes, votes};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -10,6 +10,7 @@ use super::{ApiResult, certificates, events, node, probes, votes};
     paths(
         votes::submit, votes::list, votes::show, votes::rounds, events::stream, node::status, node::peers,
         certificates::show, certificates::contradictions, certificates::epochs,
+        amendments::report, amendments::approve, amendments::withdraw,
         node::blacklist, node::proofs, node::mana, node::set_mana, probes::health, probes::readiness, node::metrics,
     ),
     security((), ("token" = [])),

@@ -56,10 +56,7 @@ pub fn check_known_chain(key: &Bytes, schedule: Schedule) -> Result<bool> {
 
 impl ChainInfo {
     pub fn schedule(&self) -> Schedule {
-        Schedule {
-            start_ms: self.genesis_time.saturating_mul(1000),
-            period_ms: u64::from(self.period) * 1000,
-        }
+        Schedule::new(self.genesis_time.saturating_mul(1000), u64::from(self.period) * 1000)
     }
 
     /// Returns whether it holds enough to check the start and the period.

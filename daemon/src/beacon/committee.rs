@@ -104,6 +104,10 @@ impl Committee {
         &self.members
     }
 
+    pub(crate) fn sharing(&self) -> &Sharing<MinSig> {
+        &self.sharing
+    }
+
     pub fn threshold(&self) -> usize {
         self.sharing.required() as usize
     }

@@ -22,7 +22,7 @@ const COMPLAIN_EVERY_MS: u64 = 60_000;
 
 /// drand's round 1 is due at the genesis time, so the value that ends our round r is its r + 1.
 pub fn chain_round(round: Round) -> u64 {
-    round.saturating_add(1)
+    Schedule::count_of(round) + 1
 }
 
 #[derive(Deserialize)]
@@ -131,7 +131,7 @@ impl Relay {
         let (name, mut complained_ms) = (&self.name, 0);
         let mut failure: Option<(Round, anyhow::Error)> = None;
         let mut delivered = 0;
-        loop {
+        while !self.trouble.is_closed() {
             let now_ms = self.clock.now_ms();
             let ended = self.schedule.round_at(now_ms).saturating_sub(1);
             // A 404, 425 or 500 just after the boundary is usual; only a whole round missed is news.

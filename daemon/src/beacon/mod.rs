@@ -123,7 +123,8 @@ impl Beacon {
     pub fn on_share(&mut self, from: NodeId, bytes: &[u8]) -> Result<(Round, bool), Invalid> {
         let share: BeaconShare = decode(bytes)?;
         match (&self.committee, &mut self.member) {
-            (Some(committee), Some(member)) => {
+            // One of another era may be of another committee, and is no forgery.
+            (Some(committee), Some(member)) if self.schedule.has(share.round) => {
                 Ok((share.round, member.receive(committee, from, &share)?))
             }
             _ => Ok((share.round, false)),
@@ -162,7 +163,7 @@ impl Beacon {
 
     /// `None` for a value that is no news, which costs no pairing.
     pub fn accept(&mut self, value: BeaconValue) -> Result<Option<Fresh>, Invalid> {
-        if value.round <= self.latest {
+        if value.round <= self.latest || !self.schedule.has(value.round) {
             return Ok(None);
         }
         let signed_round = match self.committee {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Scheme;
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum BeaconSource {
     Committee(CommitteeKey),
@@ -22,7 +22,7 @@ pub struct CommitteeKey {
     pub commitments: Vec<Bytes>,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct DrandChain {
     pub scheme: Scheme,

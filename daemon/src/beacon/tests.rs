@@ -9,7 +9,7 @@ fn id(member: usize) -> NodeId {
 /// Five members at the start of round 1, whose end is at 1000 ms.
 fn members() -> Vec<Beacon> {
     let (key, secrets) = deal((0..5).map(id).collect()).unwrap();
-    let origin = (&BeaconSource::Committee(key), Schedule { start_ms: 0, period_ms: 1000 });
+    let origin = (&BeaconSource::Committee(key), Schedule::new(0, 1000));
     (0..5)
         .map(|member| Beacon::new(origin, id(member), || Ok(Some(secrets[member])), 0).unwrap())
         .collect()

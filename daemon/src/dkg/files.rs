@@ -17,18 +17,36 @@ use crate::files::{
     text::{self, Access},
 };
 
-pub(super) const VERSION: u64 = 2;
+pub(crate) const VERSION: u64 = 2;
 
-#[derive(Serialize, Deserialize)]
-pub(super) struct CeremonyFile {
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct CeremonyFile {
     pub version: u64,
     /// Random, so that no message of one ceremony is valid in another.
     pub ceremony: Digest,
     /// Sorted.
     pub members: Vec<NodeId>,
+    /// Only among running nodes, where `ceremony` is a hash that covers it.
+    #[serde(skip)]
+    pub resharing: Option<Resharing>,
+}
+
+/// The committee whose key is kept.
+#[derive(Debug, Clone)]
+pub(crate) struct Resharing {
+    pub previous: CommitteeKey,
+    /// A majority of its members, in the order of their seats.
+    pub dealers: Vec<NodeId>,
 }
 
 impl CeremonyFile {
+    pub fn dealers(&self) -> &[NodeId] {
+        self.resharing.as_ref().map_or(&self.members, |it| &it.dealers)
+    }
+
+    pub fn authors(&self, stage: Stage) -> &[NodeId] {
+        if stage == Stage::Ack { &self.members } else { self.dealers() }
+    }
     pub fn read(path: &Path) -> Result<Self> {
         text::read_json_up_to(path, "ceremony file", VERSION)
     }
@@ -55,8 +73,8 @@ impl CommitteeFile {
     }
 }
 
-#[derive(Debug, Clone, Copy)]
-pub(super) enum Stage {
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Stage {
     /// The dealer's commitment, then one sealed share for each member.
     Deal,
     /// One signed acknowledgement for each dealer.
@@ -74,7 +92,7 @@ struct StageFile {
     signature: Option<Bytes>,
 }
 
-pub(super) struct Folder<'a> {
+pub(crate) struct Folder<'a> {
     pub path: &'a Path,
     pub ceremony: &'a CeremonyFile,
 }
@@ -123,7 +141,7 @@ impl Folder<'_> {
     }
 
     pub fn missing(&self, stage: Stage) -> Vec<PathBuf> {
-        let files = self.ceremony.members.iter().map(|member| self.file(stage, *member));
+        let files = self.ceremony.authors(stage).iter().map(|member| self.file(stage, *member));
         files.filter(|file| !file.exists()).collect()
     }
 
@@ -146,10 +164,9 @@ impl Folder<'_> {
             "{} is damaged, misnamed or forged: its signature does not fit. That shows no fault of its member; get the file again",
             path.display()
         );
-        let members = self.ceremony.members.len();
         let expected = match stage {
-            Stage::Deal => members + 1,
-            Stage::Ack => members,
+            Stage::Deal => self.ceremony.members.len() + 1,
+            Stage::Ack => self.ceremony.dealers().len(),
             Stage::Log => 1,
         };
         ensure!(file.parts.len() == expected, "{} is incomplete", path.display());

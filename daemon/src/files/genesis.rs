@@ -47,10 +47,10 @@ fn canonical(mut value: serde_json::Value) -> String {
 
 impl Genesis {
     pub fn schedule(&self) -> Schedule {
-        Schedule { start_ms: self.start_ms, period_ms: self.period_ms }
+        Schedule::new(self.start_ms, self.period_ms)
     }
 
-    fn validate(&self) -> Result<()> {
+    pub(crate) fn validate(&self) -> Result<()> {
         let (period_ms, first, last) = (self.period_ms, PERIOD_MS.start(), PERIOD_MS.end());
         ensure!(
             PERIOD_MS.contains(&period_ms),

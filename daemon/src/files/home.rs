@@ -44,6 +44,26 @@ impl Home {
         self.0.join("founders.csv")
     }
 
+    /// The key that this node is about to move to.
+    pub fn next_key(&self) -> PathBuf {
+        self.0.join("next.key")
+    }
+
+    /// The amendment that this node's operator has approved.
+    pub fn approval(&self) -> PathBuf {
+        self.0.join("approval.json")
+    }
+
+    /// The signatures by which a network of the older rules took up the certified ones.
+    pub fn adoption(&self) -> PathBuf {
+        self.0.join("adoption.json")
+    }
+
+    /// The files of the key generation that is under way among running nodes.
+    pub fn ceremonies(&self) -> PathBuf {
+        self.0.join("ceremony")
+    }
+
     /// The addresses that the node has learned.
     pub fn peers(&self) -> PathBuf {
         self.0.join("peers.json")

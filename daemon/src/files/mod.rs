@@ -6,4 +6,5 @@ pub mod home;
 pub mod keys;
 pub mod mana;
 pub mod peers;
+pub mod terms;
 pub mod text;

@@ -25,6 +25,7 @@ use super::{Options, codec::RawCodec};
 
 pub const TOPICS: [Topic; 4] = [Topic::Statements, Topic::Proofs, Topic::Shares, Topic::Beacon];
 pub const GREETINGS: StreamProtocol = StreamProtocol::new("/fpcd/greetings/1");
+const LETTERS: StreamProtocol = StreamProtocol::new("/fpcd/council/1");
 const MAX_STREAMS_PER_CONNECTION: usize = 64;
 /// The first release reads only 16 KiB of a gossip message's control data, and sends up to 110.
 const MAX_IDS_PER_IHAVE: usize = 500;
@@ -37,6 +38,7 @@ pub struct Behaviour {
     limits: connection_limits::Behaviour,
     pub requests: request_response::Behaviour<RawCodec>,
     pub greetings: request_response::Behaviour<RawCodec>,
+    pub letters: request_response::Behaviour<RawCodec>,
     pub gossip: gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>,
     identify: identify::Behaviour,
     pub kademlia: kad::Behaviour<kad::store::MemoryStore>,
@@ -62,6 +64,12 @@ pub fn requests(codec: RawCodec, period_ms: u64) -> request_response::Behaviour<
         [(StreamProtocol::new("/fpcd/requests/1"), ProtocolSupport::Full)],
         config,
     )
+}
+
+fn exchanges(codec: RawCodec, protocol: StreamProtocol) -> request_response::Behaviour<RawCodec> {
+    let config =
+        request_response::Config::default().with_max_concurrent_streams(MAX_STREAMS_PER_CONNECTION);
+    request_response::Behaviour::with_codec(codec, [(protocol, ProtocolSupport::Full)], config)
 }
 
 fn gossip(
@@ -139,12 +147,8 @@ impl Behaviour {
             blocked: Default::default(),
             limits: connection_limits::Behaviour::new(limits),
             requests: requests(codec.clone(), options.period_ms),
-            greetings: request_response::Behaviour::with_codec(
-                codec,
-                [(GREETINGS, ProtocolSupport::Full)],
-                request_response::Config::default()
-                    .with_max_concurrent_streams(MAX_STREAMS_PER_CONNECTION),
-            ),
+            greetings: exchanges(codec.clone(), GREETINGS),
+            letters: exchanges(codec, LETTERS),
             gossip: gossip(
                 TOPICS.map(|topic| topic_name(network, topic).hash()),
                 options.is_full_mesh,

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fpc_proto::mana::ManaTable;
+use fpc_proto::{NodeId, mana::ManaTable};
 use libp2p::{Multiaddr, PeerId, kad, multiaddr::Protocol, swarm::ConnectionId};
 
 use super::{Options, node_id, peer_id};
@@ -81,6 +81,7 @@ pub(super) struct Dialer {
     pub own: PeerId,
     pub max_peers: usize,
     pub table: Option<Arc<ManaTable>>,
+    pub committee: Vec<NodeId>,
     pub kept: HashSet<PeerId>,
     pub keeps_all: bool,
     pub started: Instant,
@@ -106,6 +107,7 @@ impl Dialer {
             own,
             max_peers: options.max_peers,
             table: None,
+            committee: Vec::new(),
             kept: HashSet::new(),
             keeps_all: options.is_full_mesh,
             started: Instant::now(),
@@ -234,7 +236,7 @@ impl Dialer {
 
 #[cfg(test)]
 mod tests {
-    use fpc_proto::{NetworkId, NodeId};
+    use fpc_proto::NetworkId;
 
     use super::*;
 
@@ -250,7 +252,6 @@ mod tests {
             remembered: Default::default(),
             max_peers: 1,
             is_full_mesh: false,
-            on_committee: false,
         };
         let (peer, start) = (|number| peer_id(NodeId([number; 32])), Instant::now());
         let mut dialer = Dialer::new(peer(0), &options);

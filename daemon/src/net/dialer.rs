@@ -29,9 +29,12 @@ impl Network {
     /// Chooses the kept peers for this table, unless it is the one from before.
     pub fn follow(&mut self, table: &Arc<ManaTable>, committee: &[NodeId], on_committee: bool) {
         let dialer = &mut self.dialer;
-        if dialer.table.as_ref().is_some_and(|known| Arc::ptr_eq(known, table)) {
+        if dialer.table.as_ref().is_some_and(|known| Arc::ptr_eq(known, table))
+            && dialer.committee == committee
+        {
             return;
         }
+        dialer.committee = committee.to_vec();
         dialer.table = Some(table.clone());
         let mut holders = table.ids().to_vec();
         dialer.keeps_all = is_full_mesh(holders.len(), dialer.max_peers);

@@ -8,6 +8,7 @@ mod contacts;
 mod dialer;
 mod events;
 mod greetings;
+mod letters;
 mod transport;
 
 use std::{
@@ -39,7 +40,7 @@ pub use self::{
     dialer::is_full_mesh,
     transport::{swarm_config, transport},
 };
-use crate::files::peers::Addresses;
+use crate::files::{config::Config, peers::Addresses};
 
 pub struct Options {
     pub network: NetworkId,
@@ -53,7 +54,27 @@ pub struct Options {
     pub max_peers: usize,
     /// Whether all holders fit within `max_peers` at the start.
     pub is_full_mesh: bool,
-    pub on_committee: bool,
+}
+
+impl Options {
+    pub fn new(
+        config: &Config,
+        (network, founders): (NetworkId, Option<Digest>),
+        (period_ms, holders): (u64, usize),
+        remembered: Addresses,
+    ) -> Self {
+        Self {
+            network,
+            founders,
+            period_ms,
+            listen: config.listen.clone(),
+            advertise: config.advertise.clone(),
+            bootstrap: config.bootstrap.clone(),
+            remembered,
+            max_peers: config.max_peers,
+            is_full_mesh: is_full_mesh(holders, config.max_peers),
+        }
+    }
 }
 
 pub enum NetEvent {
@@ -71,6 +92,12 @@ pub enum NetEvent {
         from: NodeId,
         bytes: Option<Vec<u8>>,
     },
+    /// From a peer's council. A reply has no handle.
+    Letter {
+        handle: Option<Handle>,
+        from: NodeId,
+        bytes: Vec<u8>,
+    },
     /// A peer's time, at this uptime.
     Time {
         from: NodeId,
@@ -82,6 +109,7 @@ pub enum NetEvent {
 pub struct Network {
     swarm: Swarm<Behaviour>,
     codec: RawCodec,
+    network: NetworkId,
     protocol_version: String,
     topics: [TopicHash; 4],
     dialer: contacts::Dialer,
@@ -123,9 +151,7 @@ impl Network {
             swarm.listen_on(address.clone()).with_context(|| format!("cannot listen on {address}"))
         };
         let listeners = options.listen.iter().map(listen).collect::<Result<_>>()?;
-        for topic in
-            TOPICS.into_iter().filter(|&topic| topic != Topic::Shares || options.on_committee)
-        {
+        for topic in TOPICS.into_iter().filter(|&topic| topic != Topic::Shares) {
             swarm
                 .behaviour_mut()
                 .gossip
@@ -134,6 +160,7 @@ impl Network {
         let mut network = Self {
             swarm,
             codec,
+            network: options.network,
             protocol_version: behaviour::protocol_version(options),
             topics: TOPICS.map(|topic| behaviour::topic_name(options.network, topic).hash()),
             dialer: contacts::Dialer::new(own, options),
@@ -224,6 +251,30 @@ impl Network {
 
     pub fn connected_peers(&self) -> impl Iterator<Item = NodeId> + '_ {
         self.swarm.connected_peers().filter_map(node_id)
+    }
+
+    /// Those that have shown to be of this network.
+    pub fn identified_peers(&self) -> impl Iterator<Item = NodeId> + '_ {
+        let sessions = self.dialer.sessions.iter().filter(|(_, session)| session.expires.is_none());
+        sessions.filter_map(|(peer, _)| node_id(peer))
+    }
+
+    pub fn hear_shares(&mut self, is_member: bool) -> Result<()> {
+        let (topic, gossip) = (
+            behaviour::topic_name(self.network, Topic::Shares),
+            &mut self.swarm.behaviour_mut().gossip,
+        );
+        _ = if is_member { gossip.subscribe(&topic)? } else { gossip.unsubscribe(&topic) };
+        Ok(())
+    }
+
+    /// For a new engine, which knows nothing of the old one's exchanges and uses its handles again.
+    pub fn forget_exchanges(&mut self) {
+        self.outbound.clear();
+        self.inbound.clear();
+        self.ready.retain(|event| !matches!(event, NetEvent::Input(Input::Reply { .. })));
+        let unvalidated: Vec<_> = self.unvalidated.keys().copied().collect();
+        unvalidated.into_iter().for_each(|handle| self.validate(handle, false));
     }
 
     /// Call several times a second.

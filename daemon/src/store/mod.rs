@@ -83,6 +83,8 @@ mod meta {
     pub const LOCKED_AMENDMENT: &str = "locked_amendment";
     pub const HANDED_OVER: &str = "handed_over";
     pub const RUN: &str = "run";
+    pub const INHERITED: &str = "inherited";
+    pub const INHERITED_UNTIL: &str = "inherited_until";
     pub const EXPIRED_UNTIL: &str = "expired_until";
 }
 
@@ -123,6 +125,8 @@ pub enum Happening {
     Restored {
         foreign_from: u64,
     },
+    /// A decision of the older rules has got its certificate, and now expires with this event.
+    Proven(VoteId),
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

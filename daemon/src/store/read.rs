@@ -103,10 +103,8 @@ impl Store {
         })
     }
 
-    /// What the engine starts from. The mana table is the one that was put through the API, unless
-    /// the file has changed since.
+    /// What the engine starts from. A table that was put through the API outranks the file.
     pub fn saved(&self, mana_file: ManaTable) -> Result<Saved> {
-        self.forget_mana_unless_put_over(&mana_file)?;
         let transaction = self.file.begin_read()?;
         let (proofs, contradictions) =
             (transaction.open_table(PROOFS)?, transaction.open_table(CONTRADICTIONS)?);
@@ -133,6 +131,8 @@ impl Store {
             amendments: last_two.map(|entry| decode(entry?.1.value())).collect::<Result<_>>()?,
             handed_over: get_meta(&meta, meta::HANDED_OVER)?.unwrap_or(0),
             reached: (0, 0),
+            inherited: Some(get_meta(&meta, meta::INHERITED)?.unwrap_or_default())
+                .zip(get_meta(&meta, meta::INHERITED_UNTIL)?),
             cursors: cursors.collect::<Result<_>>()?,
             proofs: proofs.collect::<Result<_>>()?,
             founding_table: read_table(&transaction.open_table(FOUNDERS)?)?
@@ -285,7 +285,7 @@ impl Archive for StoreArchive<'_> {
             for entry in events.by_ref().take(limit) {
                 let (number, event) = entry?;
                 seq = number.value();
-                if let Happening::Ended { id, status: Status::Final, .. } =
+                if let Happening::Ended { id, status: Status::Final, .. } | Happening::Proven(id) =
                     decode::<StoredEvent>(event.value())?.what
                 {
                     ids.push(id);

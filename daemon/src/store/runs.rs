@@ -29,8 +29,10 @@ struct RunFile {
 }
 
 impl RunFile {
-    fn read(database: &Path) -> Option<Self> {
-        text::read_json(&database.with_extension("run"), "run file").ok()
+    fn read(database: &Path) -> Result<Option<Self>> {
+        let path = database.with_extension("run");
+        let advice = "it keeps a restored node out of the epochs that it has left; delete it only if the database is the newest";
+        path.exists().then(|| text::read_json(&path, "run file")).transpose().context(advice)
     }
 
     fn write(&mut self, database: &Path) -> Result<()> {
@@ -41,7 +43,7 @@ impl RunFile {
 
 /// So that an older database cannot take the node back to an epoch that it has left.
 pub fn note_reached(database: &Path, (epoch, handed_over): (Epoch, Epoch)) -> Result<()> {
-    let mut file = RunFile::read(database).unwrap_or_default();
+    let mut file = RunFile::read(database)?.unwrap_or_default();
     (file.epoch, file.handed_over) = (file.epoch.max(epoch), file.handed_over.max(handed_over));
     file.write(database)
 }
@@ -57,7 +59,7 @@ impl Store {
         let last: Option<(u32, u64)> =
             get_meta(&self.file.begin_read()?.open_table(META)?, meta::RUN)?;
         // Run 0 stands for a database that has had none.
-        let ((last_run, last_inode), beside) = (last.unwrap_or((0, inode)), RunFile::read(path));
+        let ((last_run, last_inode), beside) = (last.unwrap_or((0, inode)), RunFile::read(path)?);
         let is_same = last_inode == inode
             && beside.as_ref().map_or(last.is_none(), |file| file.runs.contains(&last_run));
 

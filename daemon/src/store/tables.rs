@@ -82,6 +82,11 @@ impl<'a> Tables<'a> {
         match write {
             Write::Guard(round) => self.set_meta(meta::GUARD, &round)?,
             Write::Vote(id, record) => return Ok(Some((id, self.index_vote(id, record, now_ms)?))),
+            Write::Proven(id, record) => {
+                let event = self.add_event(Happening::Proven(id), now_ms)?;
+                return Ok(Some((id, StoredVote { record, event })));
+            }
+            Write::Inherited(cursor) => self.set_meta(meta::INHERITED, &cursor)?,
             Write::Proof(proof) => {
                 self.proofs.insert(&proof.id.0, &wire::encode(&proof)[..])?;
                 self.add_event(Happening::Blacklisted(proof.id), now_ms)?;
@@ -218,7 +223,12 @@ impl<'a> Tables<'a> {
                 break;
             };
             self.events.remove(seq)?;
-            if let Happening::Ended { id, status, .. } = event.what {
+            let ended = match event.what {
+                Happening::Ended { id, status, .. } => Some((id, status)),
+                Happening::Proven(id) => Some((id, Status::Final)),
+                _ => None,
+            };
+            if let Some((id, status)) = ended {
                 let stored =
                     self.votes[status as usize].get(&id.0)?.map(|v| StoredVote::decode(v.value()));
                 // A vote that was reopened since belongs to a later event.

@@ -59,13 +59,15 @@ fn old_decisions_expire_with_their_events_and_spends_but_a_reopened_vote_stays()
 #[test]
 fn a_table_put_through_the_api_outlives_restarts_until_the_file_changes() {
     let folder = tempfile::tempdir().unwrap();
-    let store = open(folder.path());
-    store.saved(table(1)).unwrap();
-    write(&store, vec![Write::Mana(table(2).into()), Write::Guard(7)], 0);
-    drop(store);
-    let saved = open(folder.path()).saved(table(1)).unwrap();
+    let start = |file| {
+        let store = open(folder.path());
+        store.forget_mana_unless_put_over(&table(file)).unwrap();
+        (store.saved(table(file)).unwrap(), store)
+    };
+    write(&start(1).1, vec![Write::Mana(table(2).into()), Write::Guard(7)], 0);
+    let (saved, _) = start(1);
     assert_eq!((saved.guard, &*saved.mana), (7, &table(2)));
-    assert_eq!(*open(folder.path()).saved(table(3)).unwrap().mana, table(3));
+    assert_eq!(*start(3).0.mana, table(3));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Changes to the store. Only one thread makes them.
 
 use anyhow::Result;
-use fpc_proto::{Digest, engine::Write, mana::ManaTable};
+use fpc_proto::{Digest, engine::Write, mana::ManaTable, statement::Certificate};
 use redb::ReadableTableMetadata;
 
 use super::{
@@ -108,7 +108,32 @@ impl Store {
         })
     }
 
-    pub(super) fn forget_mana_unless_put_over(&self, file: &ManaTable) -> Result<()> {
+    /// Notes where the decisions of the older rules end, unless that is known.
+    pub fn inherit(&self) -> Result<()> {
+        self.change(|tables| {
+            let end = get_meta(&tables.meta, meta::INHERITED_UNTIL)?.unwrap_or(tables.last_event);
+            tables.set_meta(meta::INHERITED_UNTIL, &end)
+        })
+    }
+
+    pub fn hand_to(&self, network: NetworkId, node: NodeId) -> Result<()> {
+        self.change(|tables| tables.set_meta(meta::OWNER, &(network, node)))
+    }
+
+    /// Only while no node runs on it.
+    pub fn force(&self, amendment: Certificate, table: Arc<ManaTable>) -> Result<()> {
+        let writes =
+            vec![Write::Epoch(amendment.into()), Write::Mana(table), Write::Amendment(None)];
+        self.apply(writes, Stamp { time_ms: crate::clock::unix_ms(), age_ms: self.age_ms()? })
+            .map(drop)
+    }
+
+    pub fn close(self) -> Result<()> {
+        self.file.close()
+    }
+
+    /// The table that was put through the API stands, unless the mana file has changed since.
+    pub fn forget_mana_unless_put_over(&self, file: &ManaTable) -> Result<()> {
         let digest = file.digest();
         self.change(|tables| {
             if get_meta(&tables.meta, meta::MANA_FILE)? != Some(digest)

@@ -163,6 +163,13 @@ impl Writer {
         });
     }
 
+    pub fn set_period(&self, period_ms: u64) {
+        self.chore(move |worker| {
+            worker.upkeep.retention.period_ms = period_ms;
+            Ok(())
+        });
+    }
+
     /// The stored table now stands for the mana file with this digest.
     pub fn note_mana_file(&self, digest: Digest) {
         self.chore(move |worker| worker.store.note_mana_file(digest));

@@ -95,7 +95,7 @@ impl Victim {
         let disk = Disk::new(electorate().table().clone());
         let config = Config {
             network: NETWORK,
-            schedule: Schedule { start_ms: 0, period_ms: 1000 },
+            schedule: Schedule::new(0, 1000),
             beacon_patience_ms: 500,
             rules: if version == Version::V1 { Rules::IMPROVED } else { Rules::CERTIFIED },
             gossipers: Gossipers::Top(3),

@@ -31,6 +31,7 @@ pub struct Disk {
     pub(super) reached: (Epoch, Epoch),
     expired_until: Option<LockTime>,
     cursors: BTreeMap<NodeId, Cursor>,
+    inherited: Option<(Cursor, u64)>,
     /// The final votes in the order of their writing, each with a hash of the log so far.
     log: Vec<(VoteId, u64)>,
 }
@@ -41,6 +42,7 @@ impl Disk {
         let (amendments, locked_amendment, handed_over, cursors, log) = Default::default();
         Self {
             guard: 0,
+            inherited: None,
             reached: (0, 0),
             expired_until: None,
             reads: Cell::new(0),
@@ -71,6 +73,7 @@ impl Disk {
             amendments: self.amendments[self.amendments.len().saturating_sub(2)..].to_vec(),
             handed_over: self.handed_over,
             reached: self.reached,
+            inherited: self.inherited,
             cursors: self.cursors.clone().into_iter().collect(),
             proofs: self.proofs.clone(),
             mana: self.mana.clone(),
@@ -81,6 +84,16 @@ impl Disk {
 
     pub(super) fn furthest(&self) -> (Epoch, Epoch) {
         (self.reached.0.max(self.amendments.len() as Epoch), self.reached.1.max(self.handed_over))
+    }
+
+    /// Readies a disk of the older rules for the certified ones.
+    pub(super) fn adopt(&mut self) {
+        self.inherited = Some((Cursor::default(), self.log.len() as u64));
+    }
+
+    fn append(&mut self, id: VoteId) {
+        let hash = blake3::hash(&fpc_proto::wire::encode(&(self.log.last(), id)));
+        self.log.push((id, u64::from_le_bytes(hash.as_bytes().as_chunks().0[0])));
     }
 
     /// Forgets every decision.
@@ -111,6 +124,14 @@ impl Disk {
             }
             Write::HandedOver(epoch) => self.handed_over = epoch,
             Write::Cursor(peer, cursor) => _ = self.cursors.insert(peer, cursor),
+            Write::Inherited(cursor) => self.inherited.iter_mut().for_each(|it| it.0 = cursor),
+            Write::Proven(id, record) => {
+                let decision = record.decision();
+                if self.votes.insert(id, record).is_none_or(|old| old.decision() != decision) {
+                    return Err(format!("{id} was proven to be what it was not"));
+                }
+                self.append(id);
+            }
             Write::Vote(id, record) => {
                 if self.votes.get(&id).is_some_and(|old| old.status == Status::Final) {
                     return Err(format!("the final vote {id} was written again"));
@@ -121,8 +142,7 @@ impl Disk {
                     return Err(format!("{id} is a second final like on one spend"));
                 }
                 if record.status == Status::Final {
-                    let hash = blake3::hash(&fpc_proto::wire::encode(&(self.log.last(), id)));
-                    self.log.push((id, u64::from_le_bytes(hash.as_bytes().as_chunks().0[0])));
+                    self.append(id);
                 }
                 self.votes.insert(id, record);
             }

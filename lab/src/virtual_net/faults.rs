@@ -1,4 +1,7 @@
-use fpc_proto::engine::{Engine, Input};
+use fpc_proto::{
+    engine::{Engine, Input},
+    rules::Rules,
+};
 use rand::RngExt;
 
 use super::{Disk, VirtualNet};
@@ -51,6 +54,20 @@ impl VirtualNet {
         (backup.guard, backup.reached) =
             (self.nodes[node].disk.guard, self.nodes[node].disk.furthest());
         self.nodes[node].disk = backup;
+    }
+
+    /// Stops all nodes of a network of the older rules. They start again with the certified ones.
+    pub fn adopt_certified_rules(&mut self) {
+        (0..self.nodes.len()).for_each(|node| self.crash(node));
+        self.setup.rules = Rules::CERTIFIED;
+        for (node, state) in self.nodes.iter_mut().enumerate() {
+            state.disk.adopt();
+            state
+                .disk
+                .votes
+                .iter()
+                .for_each(|(id, record)| self.referee.inherit(node, *id, record));
+        }
     }
 
     /// One amount for each node.

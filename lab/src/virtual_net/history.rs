@@ -24,6 +24,8 @@ fn describe(write: &Write) -> Vec<u8> {
         Write::Contradiction(found) => wire::encode(&("contradiction", found)),
         Write::Amendment(locked) => wire::encode(&("amendment", locked)),
         Write::Epoch(amendment) => wire::encode(&("epoch", amendment)),
+        Write::Proven(id, vote) => wire::encode(&("proven", id, vote)),
+        Write::Inherited(cursor) => wire::encode(&("inherited", cursor)),
         Write::HandedOver(epoch) => wire::encode(&("handed over", epoch)),
         Write::Cursor(peer, cursor) => wire::encode(&("cursor", peer, cursor)),
     }

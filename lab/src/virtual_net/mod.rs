@@ -32,7 +32,7 @@ use crate::adversary::Script;
 
 pub const PERIOD_MS: u64 = 1000;
 /// Late enough for a skewed clock to stay positive.
-const SCHEDULE: Schedule = Schedule { start_ms: 1_000_000_000, period_ms: PERIOD_MS };
+const SCHEDULE: Schedule = Schedule::new(1_000_000_000, PERIOD_MS);
 /// Nodes sign and ask once they have seen the beacon, and the gossipers have been heard.
 const WARM_UP_ROUNDS: u64 = 3;
 

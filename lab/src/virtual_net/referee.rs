@@ -39,6 +39,11 @@ impl Referee {
         }
     }
 
+    /// The older rules may have disagreed already, which is not the fault of these.
+    pub fn inherit(&mut self, node: usize, id: VoteId, record: &VoteRecord) {
+        _ = self.see_decision(node, id, record);
+    }
+
     fn see_decision(&mut self, node: usize, id: VoteId, record: &VoteRecord) -> Result<(), String> {
         let Some(opinion) = record.decision() else { return Ok(()) };
         self.known.insert((node, id, opinion));

@@ -2,7 +2,10 @@
 
 use fpc_proto::{
     Opinion::{Dislike, Like},
+    engine::{Action, Input, Write},
     rules::Rules,
+    statement::Motion,
+    wire::{self, Bundle, Minute, Page, Reply},
 };
 
 use crate::*;
@@ -180,4 +183,124 @@ fn a_table_that_a_node_has_taken_back_no_longer_has_its_like() {
     net.put_table(2, &[2; 4]);
     net.run_rounds(30);
     assert!((0..4).all(|node| signs_in(&net, node, 0)));
+}
+
+#[test]
+fn decisions_of_the_older_rules_get_certificates_before_new_holders_take_over() {
+    for_seeds(8, |seed| {
+        let mut net = VirtualNet::new(Setup::new(seed, vec![1, 1, 1, 1, 0, 0]));
+        // The rules change while the later coins are in every state of being settled.
+        for coin in 0..20 {
+            for node in 0..4 {
+                let rival = |side| {
+                    spending(
+                        vote(2 * coin + side),
+                        Opinion::like_if((node as u32 + coin) % 4 / 3 == side),
+                        coin..coin + 1,
+                    )
+                };
+                net.submit(node, vec![rival(0), rival(1)]);
+            }
+            net.run_rounds(1);
+        }
+        assert!(net.decision(0, vote(0)).is_some() && net.decision(0, vote(38)).is_none());
+        net.adopt_certified_rules();
+        for node in 0..6 {
+            net.start(node);
+            net.put_table(node, &[0, 0, 0, 0, 1, 1]);
+        }
+        assert!(
+            net.settle(60) && net.run_until(60, |net| (4..6).all(|node| signs_in(net, node, 1))),
+            "seed {seed}"
+        );
+        (0..4).for_each(|node| net.crash(node));
+        let late =
+            || (0..20).map(|coin| spending(vote(100 + coin), Like, coin..coin + 1)).collect();
+        (4..6).for_each(|node| net.submit(node, late()));
+        assert!(net.settle(20), "seed {seed}");
+        let founders = net.engine(4).unwrap().founders().unwrap();
+        let winner = net.vote(4, vote(100)).unwrap().lost_to().unwrap();
+        assert_eq!(
+            fpc_proto::votes::certificate(winner, founders, net.disk(4)).unwrap().verify(founders),
+            Ok(())
+        );
+    });
+}
+
+#[test]
+fn a_motion_and_a_table_that_cannot_pass_do_not_block_each_other() {
+    let mut net = certified(0, &[1, 1, 1, 1, 0]);
+    (0..2).for_each(|node| net.put_table(node, &[2, 1, 1, 1, 0]));
+    let motion = Motion { terms: "new".into(), moves: vec![(net.id(3), net.id(4))] };
+    (0..4).for_each(|node| net.feed(node, Input::SetMotion(Some(motion.clone()))));
+    assert!(net.run_until(40, |net| signs_in(net, 4, 1)));
+    let electorate = net.engine(4).unwrap().electorate().unwrap();
+    assert_eq!(
+        (electorate.terms(), &**electorate.table()),
+        (Some(&motion.terms), &net.table(&[1, 1, 1, 0, 1]))
+    );
+
+    let stuck = Motion { terms: "newer".into(), moves: Vec::new() };
+    (0..2).for_each(|node| net.feed(node, Input::SetMotion(Some(stuck.clone()))));
+    (0..5).for_each(|node| net.put_table(node, &[1; 5]));
+    assert!(net.run_until(40, |net| signs_in(net, 4, 2)));
+    assert_eq!(net.engine(4).unwrap().electorate().unwrap().terms(), Some(&motion.terms));
+}
+
+/// Each lie is told in every bundle of a node's first rounds.
+#[test]
+fn a_bundle_that_does_not_prove_its_decisions_teaches_nothing() {
+    let lies: [fn(&mut Bundle); 6] = [
+        |it| it.decisions[0].1 = Dislike,
+        |it| it.decisions[0].2 = ["another coin"].into_iter().collect(),
+        |it| it.decisions[0].0 = vote(7777),
+        |it| it.time.1 += 1,
+        |it| it.minutes.retain(|minute| matches!(minute, Minute::List(_) | Minute::Votes { .. })),
+        |it| it.minutes.push(Minute::Borrowed(wire::Bytes(vec![1, 2]))),
+    ];
+    let mut net = certified(0, &[1; 4]);
+    net.crash(3);
+    (0..3).for_each(|node| {
+        net.submit(node, (0..200).map(|n| spending(vote(n), Like, n..n + 1)).collect())
+    });
+    assert!(net.settle(10));
+    net.partition(&[3]);
+    for lie in lies.map(Some).into_iter().chain([None]) {
+        net.crash(3);
+        net.start(3);
+        let mut actions = net.probe(3, Input::Connected(net.id(0)));
+        actions.extend(net.probe(3, Input::Disconnected(net.id(0))));
+        let mut writes = 0;
+        while let Some(action) = actions.pop() {
+            match action {
+                Action::Store { writes: all, .. } => {
+                    writes += all.iter().filter(|it| matches!(it, Write::Vote(..))).count()
+                }
+                Action::Request { handle, bytes, .. } => {
+                    let mut answers = net
+                        .probe(0, Input::Request { handle: 0, from: net.id(3), bytes })
+                        .into_iter();
+                    let mut reply = answers
+                        .find_map(|it| {
+                            if let Action::Reply { bytes, .. } = it {
+                                wire::decode(&bytes).ok()
+                            } else {
+                                None
+                            }
+                        })
+                        .unwrap();
+                    if let (Reply::Testimony(_, Page::Bundles { bundles, .. }), Some(lie)) =
+                        (&mut reply, lie)
+                    {
+                        bundles.iter_mut().for_each(lie);
+                    }
+                    actions.extend(
+                        net.probe(3, Input::Reply { handle, bytes: Some(wire::encode(&reply)) }),
+                    );
+                }
+                _ => {}
+            }
+        }
+        assert_eq!(writes, if lie.is_some() { 0 } else { 200 });
+    }
 }

@@ -21,13 +21,13 @@ pub struct Connection {
     api: Option<String>,
     /// Take the address and the token from this node's config
     #[arg(long, env = "FPCD_HOME", value_name = "DIR")]
-    home: Option<PathBuf>,
+    pub(super) home: Option<PathBuf>,
     /// A file with the bearer token
     #[arg(long, env = "FPCD_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
-    json: bool,
+    pub(super) json: bool,
 }
 
 pub fn connect(address: &str, token_file: Option<&PathBuf>) -> Result<Client> {
@@ -43,7 +43,7 @@ fn percent(share: f64) -> String {
 }
 
 impl Connection {
-    fn client(&self) -> Result<Client> {
+    pub(super) fn client(&self) -> Result<Client> {
         let (mut address, mut token_file) = (DEFAULT_API.to_owned(), self.token_file.clone());
         if let Some(home) = self.home.as_ref().map(Home::new) {
             let mut config = Config::load(&home, Settings::default())?;

@@ -1,6 +1,6 @@
 //! `fpcd genesis`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -45,6 +45,23 @@ pub struct NewGenesis {
     parameters: Parameters,
 }
 
+pub(super) fn read_chain(path: &Path) -> Result<(DrandChain, Schedule)> {
+    let info: ChainInfo =
+        serde_json::from_str(&text::read(path, MAX_FILE_BYTES)?).with_context(|| {
+            format!("{} is not the info of a supported drand chain", path.display())
+        })?;
+    if !info.check().with_context(|| format!("{} is not the chain's true info", path.display()))? {
+        eprintln!(
+            "WARNING: it lacks the hash or the groupHash, so its genesis_time and period cannot be checked."
+        );
+    }
+    let schedule = info.schedule();
+    Ok((
+        DrandChain { scheme: info.scheme, public_key: info.public_key, chain_hash: info.hash },
+        schedule,
+    ))
+}
+
 impl NewGenesis {
     pub fn run(self) -> Result<()> {
         ensure!(!self.out.exists(), "{} exists already; choose another --out", self.out.display());
@@ -60,24 +77,7 @@ impl NewGenesis {
                 )?
             }
             (None, Some(path)) => {
-                let info: ChainInfo = serde_json::from_str(&text::read(path, MAX_FILE_BYTES)?)
-                    .with_context(|| {
-                        format!("{} is not the info of a supported drand chain", path.display())
-                    })?;
-                if !info
-                    .check()
-                    .with_context(|| format!("{} is not the chain's true info", path.display()))?
-                {
-                    eprintln!(
-                        "WARNING: it lacks the hash or the groupHash, so its genesis_time and period cannot be checked."
-                    );
-                }
-                let Schedule { start_ms, period_ms } = info.schedule();
-                let chain = DrandChain {
-                    scheme: info.scheme,
-                    public_key: info.public_key,
-                    chain_hash: info.hash,
-                };
+                let (chain, Schedule { start_ms, period_ms, .. }) = read_chain(path)?;
                 self.parameters.genesis(start_ms, period_ms, BeaconSource::Drand(chain))?
             }
             (None, None) => bail!("give --committee or --drand-info"),

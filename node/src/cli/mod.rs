@@ -1,7 +1,9 @@
 //! The command line. Results go to standard output, logs and progress to standard error.
 
+mod amend;
 mod clients;
 mod demo;
+mod found;
 mod genesis;
 mod load;
 mod mana;
@@ -70,6 +72,13 @@ enum Command {
     /// Generate the beacon committee's key, together with the other operators
     #[command(subcommand)]
     Dkg(operators::Dkg),
+    /// Found a network together with the other operators
+    Found(Box<found::Found>),
+    /// Approve a change of a live network's period, parameters, rules, beacon or keys
+    Amend(Box<amend::Amend>),
+    /// Move a node to a new key
+    #[command(subcommand)]
+    Key(amend::Key),
     /// Write the genesis file of a new network
     Genesis(genesis::NewGenesis),
     /// Simulate votes, and report how often they fail
@@ -171,6 +180,9 @@ pub fn run() -> Result<()> {
         Command::Health(connection) => block_on(connection.health()),
         Command::Load(load) => block_on(load.run()),
         Command::Dkg(dkg) => dkg.run(),
+        Command::Found(found) => block_on(found.run()),
+        Command::Amend(amend) => block_on(amend.run()),
+        Command::Key(key) => key.run(),
         Command::Genesis(genesis) => genesis.run(),
         Command::Sim(sim) => sim.run(&load_weights, &load_network),
         Command::Plan(plan) => plan.run(&load_weights, &load_network),

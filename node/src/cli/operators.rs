@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{NodeId, mana::ManaTable};
 
-use super::{HomeArg, genesis::DEFAULT_ROUND_MS};
+use super::{HomeArg, amend::Reshare, genesis::DEFAULT_ROUND_MS};
 use fpc_daemon::{
     beacon,
     clock::unix_ms,
@@ -101,7 +101,7 @@ impl Init {
             text::write(&mana_file, &mana::to_csv(&table), Access::Public)?;
         }
         let first = if self.join {
-            "Add the network's genesis.json and mana.csv, then start"
+            "Run `fpcd found` or add the network's genesis.json and mana.csv, then start"
         } else {
             "Start"
         };
@@ -157,6 +157,8 @@ pub enum Dkg {
         #[arg(long)]
         wait: bool,
     },
+    /// Approve a new committee on a running node; the nodes then make its shares among themselves
+    Reshare(Reshare),
 }
 
 impl Dkg {
@@ -167,8 +169,10 @@ impl Dkg {
                 return Ok(());
             }
             Self::Step { home, dir, wait } => (home.home(), dir, wait),
+            Self::Reshare(reshare) => return super::block_on(reshare.run()),
         };
-        let _lock = home.lock()?;
+        // A node that has run may go on, as the new share is kept beside its old one.
+        let _lock = (!home.database().exists()).then(|| home.lock()).transpose()?;
         if !dkg::is_signed(&dir)? {
             eprintln!(
                 "Warning: this ceremony has version 1, whose files are not signed. Unless an older fpcd began it, someone has changed ceremony.json."
@@ -178,9 +182,9 @@ impl Dkg {
             match dkg::step(&home, &dir)? {
                 Progress::Done { fingerprint, committee_file } => {
                     eprintln!(
-                        "Wrote {} and {}.",
-                        home.beacon_key().display(),
-                        committee_file.display()
+                        "Wrote {}, and this member's share in {}.",
+                        committee_file.display(),
+                        home.path().display()
                     );
                     eprintln!("Check with every other member that they see the same fingerprint.");
                     say!("done {fingerprint}");

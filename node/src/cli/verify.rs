@@ -65,6 +65,9 @@ pub struct VerifyCertificate {
     /// The answer of /v1/epochs; give each page, in order
     #[arg(long, value_name = "FILE")]
     epochs: Vec<PathBuf>,
+    /// The mana file of an epoch that you know the operators to have forced; can be repeated
+    #[arg(long, value_name = "FILE", requires = "epochs")]
+    forced: Vec<PathBuf>,
     /// Something that you know the vote to spend; give each. A loser's certificate cannot prove these
     #[arg(long, value_name = "TEXT")]
     spends: Option<Vec<String>>,
@@ -72,12 +75,7 @@ pub struct VerifyCertificate {
 
 impl VerifyCertificate {
     pub fn run(self) -> Result<()> {
-        let (genesis, _) = Genesis::read(&self.genesis)?;
-        ensure!(
-            genesis.rules.is_certified(),
-            "the network has the {} rules, which have no certificates",
-            genesis.rules.name()
-        );
+        Genesis::read(&self.genesis)?;
         let mut verifier =
             fpc_client::Verifier::new(&text::read(&self.genesis, text::MAX_FILE_BYTES)?)?;
         let read = |path| text::parse_json::<Value>(&text::read(path, MAX_PROOF_FILE_BYTES)?);
@@ -90,6 +88,9 @@ impl VerifyCertificate {
             verifier
                 .trust_table(epoch, &rows)
                 .with_context(|| format!("cannot use {}", path.display()))?;
+        }
+        for path in &self.forced {
+            verifier.trust_forced(&mana::to_rows(&mana::read(path)?))?;
         }
         for path in &self.epochs {
             read(path)

@@ -44,5 +44,8 @@ pub struct Saved {
     /// The epoch and the handover that an earlier database of this node had reached.
     pub reached: (Epoch, Epoch),
     pub cursors: Vec<(NodeId, Cursor)>,
+    /// If the network began under the older rules: how far their decisions in the log are proven,
+    /// and where they end.
+    pub inherited: Option<(Cursor, u64)>,
     pub contradictions: Vec<Arc<Contradiction>>,
 }

@@ -6,7 +6,7 @@ use super::Note;
 use crate::{
     Digest, Epoch, NodeId, Round, VoteId,
     mana::ManaTable,
-    statement::{Certificate, Contradiction, Proof},
+    statement::{Certificate, Contradiction, Motion, Proof},
     votes::{Minute, Submission, SubmitError, Ticket, VoteRecord},
     wire::{Cursor, Topic},
 };
@@ -59,6 +59,8 @@ pub enum Input {
         handle: Handle,
         table: Arc<ManaTable>,
     },
+    /// The terms that this node asks for, if any. Once others are decided, the engine must be replaced.
+    SetMotion(Option<Motion>),
     /// Whether to sign no statement, for a reason that only the daemon can see.
     Silence(bool),
     /// This batch and all before it are on disk.
@@ -128,4 +130,8 @@ pub enum Write {
     HandedOver(Epoch),
     /// The node has every decision of that peer's log up to here.
     Cursor(NodeId, Cursor),
+    /// A decision of the older rules again, now with its certificate. It joins the log anew.
+    Proven(VoteId, VoteRecord),
+    /// The log's decisions up to here are proven, or cannot be.
+    Inherited(Cursor),
 }

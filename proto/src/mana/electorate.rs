@@ -12,6 +12,7 @@ pub struct Electorate {
     epoch: Epoch,
     table: Arc<ManaTable>,
     digest: Digest,
+    terms: Option<Arc<str>>,
 }
 
 /// More than two thirds. Any two such parts share more than a third.
@@ -23,11 +24,21 @@ pub fn is_quorum(part: u128, total: u128) -> bool {
 impl Electorate {
     /// Of the table that a network begins with.
     pub fn founding(network: NetworkId, table: Arc<ManaTable>) -> Self {
-        Self { network, epoch: 0, digest: table.digest(), table }
+        Self { network, epoch: 0, digest: table.digest(), table, terms: None }
     }
 
     pub fn of_epoch(network: NetworkId, epoch: Epoch, table: Arc<ManaTable>) -> Self {
         Self { epoch, ..Self::founding(network, table) }
+    }
+
+    #[must_use]
+    pub fn with_terms(self, terms: Option<Arc<str>>) -> Self {
+        Self { terms, ..self }
+    }
+
+    /// The period, parameters and beacon as the daemon wrote them. `None` until they are amended.
+    pub fn terms(&self) -> Option<&Arc<str>> {
+        self.terms.as_ref()
     }
 
     pub fn network(&self) -> NetworkId {

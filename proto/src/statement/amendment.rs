@@ -1,14 +1,14 @@
-//! The vote that ends an epoch and names the next mana table.
+//! The vote that ends an epoch and names the next mana table and terms.
 //!
-//! It has two spends. One is the epoch, so that only one amendment of it can win. The other is the
-//! table itself, so that whoever is shown a lock or a certificate also gets the table. Both begin
-//! with a letter that the API refuses.
+//! One of its spends is the epoch, so that only one amendment of it can win. The others are the
+//! table and the terms themselves, so that whoever is shown a lock or a certificate also gets those.
+//! All begin with a letter that the API refuses.
 
 use std::{ops::RangeInclusive, sync::Arc};
 
-use super::{Certificate, CertificateError};
+use super::{Certificate, CertificateError, Quorum};
 use crate::{
-    Epoch, SpendId, Spends, VoteId,
+    Epoch, NodeId, Opinion, SpendId, Spends, VoteId,
     mana::{Electorate, ManaTable},
 };
 
@@ -20,6 +20,30 @@ const ID_PREFIX: &[u8; 8] = b"\xfffpcd\0v2";
 pub struct Amendment {
     pub ends: Epoch,
     pub table: Arc<ManaTable>,
+    pub terms: Option<Arc<str>>,
+}
+
+/// New terms that the operators have approved.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Motion {
+    pub terms: Arc<str>,
+    /// The mana of each first key goes to the second.
+    pub moves: Vec<(NodeId, NodeId)>,
+}
+
+impl Motion {
+    /// `None` if it would list a key twice.
+    pub fn amend(&self, ended: &Electorate) -> Option<Amendment> {
+        let moved = |(node, mana)| {
+            (self.moves.iter().find(|(from, _)| *from == node).map_or(node, |(_, to)| *to), mana)
+        };
+        let table = ManaTable::new(ended.table().rows().map(moved).collect()).ok()?.into();
+        Some(Amendment { ends: ended.epoch(), table, terms: Some(self.terms.clone()) })
+    }
+}
+
+fn terms_prefix(ends: Epoch) -> String {
+    format!("\u{fffd}terms after epoch {ends}:")
 }
 
 fn epoch_text(ends: Epoch) -> String {
@@ -55,12 +79,20 @@ impl Amendment {
     pub fn vote(&self) -> (VoteId, Spends) {
         let rows: String =
             self.table.rows().map(|(node, mana)| format!(" {node}={mana}")).collect();
-        let spends = Spends::from(vec![epoch_text(self.ends), table_prefix(self.ends) + &rows]);
+        let terms = self.terms.iter().map(|terms| terms_prefix(self.ends) + terms);
+        let texts = [epoch_text(self.ends), table_prefix(self.ends) + &rows];
+        let spends: Spends = texts.into_iter().chain(terms).collect();
         (Self::id_with(spends.seal().0), spends)
     }
 
     fn read(ends: Epoch, id: VoteId, spends: &Spends) -> Option<Self> {
-        let [epoch, table] = spends.texts() else { return None };
+        let (epoch, table, terms) = match spends.texts() {
+            [epoch, table] => (epoch, table, None),
+            [epoch, table, terms] => {
+                (epoch, table, Some(terms.strip_prefix(&terms_prefix(ends))?.into()))
+            }
+            _ => return None,
+        };
         if *epoch != epoch_text(ends) || id != Self::id_with(spends.seal().0) {
             return None;
         }
@@ -69,7 +101,19 @@ impl Amendment {
             Some((node.parse().ok()?, mana.parse().ok()?))
         };
         let rows = table.strip_prefix(&table_prefix(ends))?.split_whitespace().map(row);
-        Some(Self { ends, table: ManaTable::new(rows.collect::<Option<_>>()?).ok()?.into() })
+        Some(Self { ends, table: ManaTable::new(rows.collect::<Option<_>>()?).ok()?.into(), terms })
+    }
+
+    /// Without any signature. It counts only where an operator has put it by hand.
+    pub fn force(&self, ended: &Electorate) -> Certificate {
+        let ((id, spends), lists) = (self.vote(), Vec::new());
+        Certificate::new(
+            ended,
+            id,
+            Opinion::Like,
+            spends,
+            Quorum { epoch: self.ends, round: 0, lists },
+        )
     }
 }
 
@@ -78,7 +122,11 @@ impl Certificate {
     pub fn successor(&self) -> Option<Electorate> {
         let amendment = Amendment::read(self.epoch, self.id, &self.spends)?;
         let next = self.epoch.checked_add(1).filter(|_| self.opinion.is_like())?;
-        Some(Electorate::of_epoch(self.network, next, amendment.table))
+        Some(Electorate::of_epoch(self.network, next, amendment.table).with_terms(amendment.terms))
+    }
+
+    pub fn is_forced(&self) -> bool {
+        self.quorum.lists.is_empty()
     }
 
     /// One step along the chain from the genesis.

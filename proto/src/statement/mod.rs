@@ -4,6 +4,7 @@
 //! Merkle tree each: the ids' tree is reused while the list stays the same, and one entry can be
 //! proven alone.
 
+mod adoption;
 mod amendment;
 mod certificate;
 mod list;
@@ -16,7 +17,8 @@ mod signing;
 
 pub(crate) use self::list::spread;
 pub use self::{
-    amendment::{Amendment, MAX_AMENDED_HOLDERS},
+    adoption::{Adoption, AdoptionError},
+    amendment::{Amendment, MAX_AMENDED_HOLDERS, Motion},
     certificate::{Certificate, CertificateError, Contradiction, Loss},
     list::{ListBody, VoteList, positions},
     opinions::{Opinions, Version},

@@ -32,6 +32,12 @@ impl Statement {
         Self { signer, round, list, opinions, signature }
     }
 
+    /// For one that came without its check.
+    pub fn is_signed(&self, network: NetworkId) -> bool {
+        Signable::statement(network, self.signer, self.round, self.list.root(), &self.opinions)
+            .is_signed(&self.signature)
+    }
+
     pub fn opinion_on(&self, vote: &VoteId) -> Option<Opinion> {
         self.opinions.get(self.list.position(vote)?)
     }

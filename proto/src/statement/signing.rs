@@ -63,6 +63,10 @@ impl Signable {
         Self::new(b"fpcd v2 loss\0", network, issuer, round, &[&loser.0, &seal.0])
     }
 
+    pub(super) fn adoption(network: NetworkId, signer: NodeId, table: Digest, terms: &str) -> Self {
+        Self::new(b"fpcd v2 adoption\0", network, signer, 0, &[&table.0, terms.as_bytes()])
+    }
+
     /// Names this signature on these bytes.
     pub(super) fn fingerprint(&self, signature: &Bytes) -> Digest {
         Digest(blake3::keyed_hash(blake3::hash(&self.bytes).as_bytes(), &signature.0).into())

@@ -23,5 +23,6 @@ pub use self::{
     book::LiveVote,
     certified::certificate,
     intake::{MAX_OPEN_SPENDS, SubmitError},
-    record::{Archive, Basis, Minute, Standing, Status, Submission, Ticket, VoteRecord},
+    record::{Archive, Basis, Standing, Status, Submission, Ticket, VoteRecord},
 };
+pub use crate::wire::Minute;

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Backing, Digest, Epoch, Leaning, NodeId, Opinion, Round, SpendId, Spends, Stance, VoteId,
+    Backing, Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId,
     rules::certified::{Lock, LockTime},
     statement::{Certificate, Quorum},
-    wire::{Bytes, Cursor, ListBody, Shown},
+    wire::{Cursor, Minute, Shown},
 };
 
 /// Numbers the batches of writes, from 1.
@@ -62,23 +62,13 @@ pub enum Basis {
     Outspent(Arc<Shown>),
 }
 
-/// One piece of a round's statements. Stored by position: add variants at the end.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Minute {
-    List(ListBody),
-    Statement {
-        signer: NodeId,
-        root: Digest,
-        /// Left out if they are those of the statement before.
-        stances: Option<Bytes>,
-        signature: Bytes,
-    },
-}
-
 impl VoteRecord {
-    /// Empty under the classic rules, which keep only hashes.
+    /// The classic rules keep only hashes, so their votes get placeholders.
     pub fn named_spends(&self) -> Spends {
-        self.standing.iter().flat_map(|standing| &standing.texts).collect()
+        match &self.standing {
+            Some(standing) => standing.texts.iter().collect(),
+            None => self.spends.iter().map(SpendId::placeholder).collect(),
+        }
     }
 
     pub fn lost_to(&self) -> Option<VoteId> {

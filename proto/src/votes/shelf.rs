@@ -10,12 +10,13 @@ use std::{
 };
 
 use super::{
-    Archive, Minute, Status, Ticket, VoteRecord,
+    Archive, Status, Ticket, VoteRecord,
     life::{Ended, Event, Life},
 };
 use crate::{
     Round, SpendId, VoteId,
     statement::{Certificate, Contradiction},
+    wire::{Cursor, Minute},
 };
 
 /// Ended votes stay at least this many rounds, which reusing a round's answers relies on.
@@ -64,6 +65,10 @@ pub(crate) struct Changes {
     pub amendment: Option<Option<(VoteId, VoteRecord)>>,
     /// The amendments that have won.
     pub epochs: Vec<Arc<Certificate>>,
+    /// Decisions of the older rules that now have a certificate.
+    pub proven: Vec<(VoteId, VoteRecord)>,
+    /// How far through the log that work has come.
+    pub inherited: Option<Cursor>,
 }
 
 #[derive(Debug)]
@@ -148,6 +153,12 @@ impl<V: Unfinished> Shelf<V> {
         self.apply(id, Event::Ended(Ended { record, round: at.round, ticket: at.ticket }));
     }
 
+    /// Like [`Self::end`], for a decision that was reported long ago.
+    pub fn prove(&mut self, id: VoteId, record: VoteRecord, at: Moment<'_>) {
+        self.changes.proven.push((id, record.clone()));
+        self.apply(id, Event::Ended(Ended { record, round: at.round, ticket: at.ticket }));
+    }
+
     /// Leaves to the archive the votes that ended long enough ago.
     pub fn expire(&mut self, long_stay_rounds: Round, at: Moment<'_>) {
         let is_listed_as_ended = |life: &&Life<_>| {
@@ -225,6 +236,11 @@ impl<V: Unfinished> Shelf<V> {
     /// The record of a vote that has ended. Memory is ahead of the archive.
     pub fn record(&self, id: &VoteId, archive: &dyn Archive) -> Option<VoteRecord> {
         self.life(id).map_or_else(|| archive.vote(id), |life| life.ended().cloned())
+    }
+
+    /// Whether a vote in memory has won one of these.
+    pub fn is_won_lately(&self, spends: &[SpendId]) -> bool {
+        spends.iter().any(|spend| self.won.contains_key(spend))
     }
 
     pub fn winner(&self, spend: &SpendId, archive: &dyn Archive) -> Option<VoteId> {

@@ -105,7 +105,7 @@ impl Driver {
         let (round, encoded) = (value.round, wire::encode(&value));
         let due_ms = self.actor.engine().config().schedule.end_ms(round);
         self.metrics.beacon_arrived(self.clock.now_ms().saturating_sub(due_ms));
-        self.latest_beacon.send_replace(round);
+        self.assembly.latest_beacon.send_replace(round);
         self.duty.note_ended(round);
         self.review_silence()?;
         self.feed(Input::Beacon { round, randomness, encoded })

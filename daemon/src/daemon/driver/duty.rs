@@ -50,6 +50,11 @@ impl Duty {
         }
     }
 
+    /// For a new engine, which has not been silenced.
+    pub fn restart(&mut self, time: Option<Timekeeper>) {
+        (self.time, self.is_silent) = (time, false);
+    }
+
     pub fn note_ended(&mut self, round: Round) {
         self.first_round.take_if(|first| *first <= round);
     }

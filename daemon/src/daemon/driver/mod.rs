@@ -1,5 +1,6 @@
 //! The loop that feeds the engine and carries out its actions.
 
+mod amending;
 mod beacon_input;
 mod duty;
 mod readiness;
@@ -10,8 +11,9 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use fpc_proto::{
-    NodeId, Round,
+    NodeId,
     engine::{Action, Actor, Handle, Input, Note, Ticket, Write},
+    statement::Motion,
     wire::{self, BeaconValue, Topic},
 };
 use tokio::{
@@ -23,11 +25,12 @@ pub(super) use self::{
     duty::Duty,
     reload::{Files, Reloader},
 };
-use super::{Metrics, Orders, database, healing::Healing, metrics::CAUSES};
+use super::{Metrics, Orders, assembly::Assembly, database, healing::Healing, metrics::CAUSES};
 use crate::{
     beacon::{Beacon, drand::Relays},
     clock::{Clock, uptime_ms},
     control::{Acknowledgement, Command, Live, Refused},
+    council::Council,
     files::peers,
     logging::Log,
     net::{NetEvent, Network},
@@ -63,6 +66,13 @@ pub(super) struct State {
     logged_table_notice: Option<String>,
     healing: Healing,
     pub warned_of_relay: bool,
+    /// In this second, by sender. Nodes without mana share `None`.
+    letters: HashMap<Option<NodeId>, u32>,
+    motion: Option<Motion>,
+    /// The engine is to be replaced, and until then hears only of its writes.
+    has_new_terms: bool,
+    /// The engine's last batch, and the last that is on disk.
+    tickets: (Ticket, Ticket),
 }
 
 pub struct Driver {
@@ -74,7 +84,8 @@ pub struct Driver {
     pub(super) clock: Clock,
     pub(super) metrics: Metrics,
     pub(super) last_event: watch::Receiver<u64>,
-    pub(super) latest_beacon: watch::Sender<Round>,
+    pub(super) assembly: Assembly,
+    pub(super) council: Council,
     pub(super) relays: Relays,
     pub(super) duty: Duty,
     pub(super) reloader: Reloader,
@@ -91,7 +102,10 @@ impl Driver {
         let mut armed_ms = None;
         self.maintain()?;
         loop {
-            let now_ms = self.clock.now_ms();
+            if self.state.has_new_terms && self.state.tickets.0 == self.state.tickets.1 {
+                self.take_up_new_terms()?;
+            }
+            let (now_ms, is_current) = (self.clock.now_ms(), !self.state.has_new_terms);
             let release_ms =
                 self.beacon.next_release_ms(now_ms).filter(|_| self.duty.trusts_time());
             let wake_ms = self.actor.wake_ms().min(release_ms.unwrap_or(u64::MAX));
@@ -101,7 +115,7 @@ impl Driver {
             }
             tokio::select! {
                 event = self.network.next() => self.on_network(event)?,
-                () = &mut timer => {
+                () = &mut timer, if is_current => {
                     armed_ms = None;
                     self.on_timer()?;
                 }
@@ -110,10 +124,10 @@ impl Driver {
                     armed_ms = None;
                     self.maintain()?;
                 }
-                Some(command) = inbox.commands.recv() => self.on_command(command)?,
+                Some(command) = inbox.commands.recv(), if is_current => self.on_command(command)?,
                 stored = inbox.stored.recv() => {
-                    let ticket = stored.context("the store's thread has ended")?;
-                    self.feed(Input::Stored(ticket?))?;
+                    self.state.tickets.1 = stored.context("the store's thread has ended")??;
+                    self.feed(Input::Stored(self.state.tickets.1))?;
                 }
                 Some((relay, value)) = inbox.relayed.recv() => self.on_relayed(&relay, value)?,
                 changed = inbox.orders.changed() => {
@@ -122,13 +136,16 @@ impl Driver {
                     self.clock.skew(orders.skew_ms);
                     self.network.cut_off(&orders.cut_off);
                 }
-                () = inbox.hangup.wait() => self.reload()?,
+                () = inbox.hangup.wait(), if is_current => self.reload()?,
                 () = inbox.stop.wait() => return Ok(()),
             }
         }
     }
 
     pub(super) fn feed(&mut self, input: Input) -> Result<()> {
+        if self.state.has_new_terms && !matches!(input, Input::Stored(_)) {
+            return Ok(());
+        }
         let archive = StoreArchive::new(&self.store);
         let actions = self.actor.handle(self.clock.now_ms(), input, &archive);
         archive.finish().context("cannot read the database")?;
@@ -152,6 +169,7 @@ impl Driver {
             Action::Validate { handle, forward } => self.network.validate(handle, forward),
             Action::CheckBeacon { from, bytes } => self.on_asked_value(from, &bytes)?,
             Action::Store { ticket, writes } => {
+                self.state.tickets.0 = ticket;
                 self.metrics.storing(&writes);
                 writes.iter().for_each(|write| self.notice(write));
                 let reached = writes.iter().filter_map(|write| match write {
@@ -214,6 +232,8 @@ impl Driver {
     Write::Epoch(amendment) => amendment.successor().into_iter().for_each(|next| {
         let (holders, mana) = (next.table().ids().len(), next.table().share(&self.engine().id()));
         tracing::info!(epoch = next.epoch(), table = %next.table_digest(), holders, mana, "a new mana table has been decided");
+                let terms = next.terms().map(|terms| &**terms);
+                self.state.has_new_terms |= terms.is_some_and(|new| self.council.terms().text().is_ok_and(|old| old != new));
     }),
     Write::HandedOver(epoch) => tracing::info!(epoch, "the handover is complete"),
     _ => {}
@@ -248,6 +268,9 @@ impl Driver {
             Command::Founders(answer) => _ = answer.send(engine.founders().cloned()),
             Command::Issue(certificate, answer) => _ = answer.send(engine.issue(*certificate)),
             Command::Contradictions(answer) => _ = answer.send(engine.contradictions().to_vec()),
+            Command::Amendment(answer) => _ = answer.send(self.amendment_report()),
+            Command::Approve(change, answer) => _ = answer.send(self.approve(change.map(|it| *it))),
+            Command::Adoption(answer) => _ = answer.send(self.council.adoption().cloned()),
             Command::Trace(id, answer) => _ = answer.send(engine.trace(&id)),
         }
         Ok(())
@@ -278,11 +301,9 @@ impl Driver {
     }
 
     fn maintain(&mut self) -> Result<()> {
-        self.network.follow(
-            self.actor.engine().contacts(),
-            self.beacon.members(),
-            self.beacon.is_member(),
-        );
+        let members = [self.beacon.members(), self.council.candidates()].concat();
+        let needs_members = self.beacon.is_member() || !self.council.candidates().is_empty();
+        self.network.follow(self.actor.engine().contacts(), &members, needs_members);
         self.network.maintain();
         self.state.maintenances += 1;
         let is_new_second = self.state.maintenances.is_multiple_of(MAINTENANCES_PER_SECOND);
@@ -295,6 +316,7 @@ impl Driver {
                 self.writer.when_free(move || peers::write(&path, known));
             }
         }
+        self.maintain_council(is_new_second)?;
         self.maintain_duty(is_new_second)
     }
 
@@ -351,8 +373,12 @@ impl Driver {
             }) => self.on_beacon_gossip(handle, from, topic, &bytes)?,
             NetEvent::Input(input) => {
                 match input {
-                    Input::Connected(peer) => self.ask_time_if_needed(peer),
+                    Input::Connected(peer) => {
+                        self.council.on_connected(peer);
+                        self.ask_time_if_needed(peer)
+                    }
                     Input::Disconnected(peer) => {
+                        self.council.on_disconnected(&peer);
                         self.duty.presence.on_disconnected(peer, uptime_ms())
                     }
                     _ => {}
@@ -360,6 +386,7 @@ impl Driver {
                 self.feed(input)?
             }
             NetEvent::OtherNetwork => self.metrics.refused("other_network"),
+            NetEvent::Letter { handle, from, bytes } => self.on_letter(handle, from, &bytes),
             NetEvent::Linked(peer) => self.on_linked(peer),
             NetEvent::Hello { handle, from, bytes } => self.on_hello(handle, from, &bytes),
             NetEvent::Welcome { from, bytes } => self.on_welcome(from, bytes.as_deref())?,

@@ -1,6 +1,6 @@
 use super::*;
 
-const SCHEDULE: Schedule = Schedule { start_ms: 0, period_ms: 1000 };
+const SCHEDULE: Schedule = Schedule::new(0, 1000);
 const HOUR: i64 = 3_600_000;
 const BOOT: i64 = 1000 * HOUR;
 

@@ -116,6 +116,11 @@ pub fn to_csv(table: &ManaTable) -> String {
     table.rows().fold("node,mana\n".into(), |csv, (node, mana)| csv + &format!("{node},{mana}\n"))
 }
 
+pub fn from_rows(rows: &[ManaRow]) -> Result<ManaTable> {
+    let rows = rows.iter().map(|row| Ok((row.node.parse()?, row.mana)));
+    Ok(ManaTable::new(rows.collect::<Result<_>>()?)?)
+}
+
 /// As the API takes and gives it.
 pub fn to_rows(table: &ManaTable) -> Vec<ManaRow> {
     table.rows().map(|(node, mana)| ManaRow::new(node.to_string(), mana)).collect()

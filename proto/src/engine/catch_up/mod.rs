@@ -34,7 +34,8 @@ const PATIENCE_MS: u64 = 1500;
 /// A page must take a peer only a small part of a round.
 const ENTRIES_PER_PERIOD_MS: usize = 16;
 const MIN_PAGE_LEN: usize = 256;
-const ENTRIES_PER_QUORUM: usize = 8;
+/// Peers list the same decisions, so more than this are fetched from one at a time.
+const BULK_LEN: usize = 512;
 
 /// Of a node that may not sign yet.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -72,6 +73,11 @@ pub(super) struct CatchUp {
     /// In this round.
     requests: BTreeMap<NodeId, u32>,
     last_in_turn: NodeId,
+    /// The peer that was asked in bulk in this round, and has not answered.
+    bulk: Option<NodeId>,
+    /// The batches of the last two such answers. The older must be on disk, or memory would fill.
+    bulk_tickets: [Ticket; 2],
+    waiting_for_bulk: Vec<NodeId>,
 }
 
 impl CatchUp {
@@ -250,6 +256,8 @@ impl CatchUp {
         let is_kept = |peer: &NodeId| is_holder(peer) && (is_behind || links.contains(peer));
         self.readings.retain(|peer, _| is_kept(peer) || self.under_way.contains(peer));
         self.requests.clear();
+        self.bulk = None;
+        self.due.extend(self.waiting_for_bulk.drain(..));
         // Those that were waiting keep their places, so that none is starved.
         let waiting: BTreeSet<_> = self.due.iter().chain(&self.under_way).copied().collect();
         self.due.extend(self.readings.keys().filter(|peer| !waiting.contains(peer)));
@@ -299,14 +307,23 @@ impl CatchUp {
         mut lacks: impl FnMut(&Entry) -> bool,
         out: &mut Outbox,
     ) -> Option<(NodeId, Part)> {
+        let may_ask_in_bulk = self.bulk.is_none() && self.bulk_tickets[0] <= out.stored();
+        if may_ask_in_bulk {
+            self.due.extend(self.waiting_for_bulk.drain(..));
+        }
         while self.under_way.len() < MAX_UNDER_WAY {
-            let (peer, most) = (self.due.pop_front()?, self.page_len() / ENTRIES_PER_QUORUM);
+            let (peer, most) = (self.due.pop_front()?, self.page_len());
             let Some(reading) =
                 self.readings.get_mut(&peer).filter(|_| !self.under_way.contains(&peer))
             else {
                 continue;
             };
+            if !may_ask_in_bulk && reading.is_bulky {
+                self.waiting_for_bulk.push(peer);
+                continue;
+            }
             let part = reading.next_part(most, &mut lacks);
+            reading.is_bulky = reading.wanted() > BULK_LEN;
             let known = self.cursors.get(&peer).copied().unwrap_or_default();
             if let Some(cursor) = reading.settled_cursor().filter(|cursor| *cursor != known) {
                 self.cursors.insert(peer, cursor);
@@ -314,8 +331,13 @@ impl CatchUp {
             }
             let requests = self.requests.entry(peer).or_default();
             match part {
+                Some(_) if reading.is_bulky && !may_ask_in_bulk => self.waiting_for_bulk.push(peer),
                 Some(part) if *requests < REQUESTS_PER_ROUND => {
                     *requests += 1;
+                    if reading.is_bulky {
+                        (self.bulk, self.bulk_tickets) =
+                            (Some(peer), [self.bulk_tickets[1], out.ticket()]);
+                    }
                     self.under_way.insert(peer);
                     return Some((peer, part));
                 }
@@ -338,6 +360,7 @@ impl CatchUp {
     /// Follows every request. Unless a page is then taken, the reading waits for the next round.
     pub fn note_answered(&mut self, peer: &NodeId) {
         self.under_way.remove(peer);
+        self.bulk.take_if(|asked| asked == peer);
     }
 
     /// `news` counts the page's quorums that this node lacked.

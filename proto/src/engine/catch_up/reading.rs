@@ -8,7 +8,7 @@ use rand::{Rng, RngExt};
 use crate::{
     VoteId,
     engine::Refusal,
-    wire::{Cursor, Entry, MAX_PAGE_LEN, Page, Part, Position},
+    wire::{Cursor, Entry, Page, Part, Position},
 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -30,11 +30,13 @@ pub(super) struct Reading {
     /// The entries of the last page. The first `asked` are in the request that is under way.
     wanted: Vec<Entry>,
     asked: usize,
+    /// Whether many of them were lacking at the last look.
+    pub is_bulky: bool,
 }
 
 impl Reading {
     pub fn new(stage: Stage, cursor: Cursor) -> Self {
-        Self { stage, position: None, cursor, wanted: Vec::new(), asked: 0 }
+        Self { stage, position: None, cursor, wanted: Vec::new(), asked: 0, is_bulky: false }
     }
 
     /// `None` once it is complete.
@@ -62,6 +64,11 @@ impl Reading {
         }
     }
 
+    /// At most this many entries are still to fetch.
+    pub fn wanted(&self) -> usize {
+        self.wanted.len()
+    }
+
     /// The cursor, unless entries before it are still wanted.
     pub fn settled_cursor(&self) -> Option<Cursor> {
         self.wanted.is_empty().then_some(self.cursor)
@@ -80,15 +87,13 @@ impl Reading {
                 return Ok(());
             }
             (_, Page::Epochs(_), _) => return Ok(()),
-            (_, Page::Quorums { handled, .. }, asked)
+            (_, Page::Quorums { handled, .. } | Page::Bundles { handled, .. }, asked)
                 if (1..=asked).contains(&(handled as usize)) =>
             {
                 self.wanted.drain(..handled as usize);
                 return Ok(());
             }
-            (Stage::Locks(_), Page::Locks { entries, is_last }, 0)
-                if entries.len() <= MAX_PAGE_LEN =>
-            {
+            (Stage::Locks(_), Page::Locks { entries, is_last }, 0) => {
                 self.position.get_or_insert(position);
                 self.stage = if is_last {
                     Stage::Log
@@ -97,7 +102,7 @@ impl Reading {
                 };
                 entries
             }
-            (Stage::Log, Page::Log { ids, next, is_last }, 0) if ids.len() <= MAX_PAGE_LEN => {
+            (Stage::Log, Page::Log { ids, next, is_last }, 0) => {
                 (self.stage, self.cursor) = (if is_last { Stage::Done } else { Stage::Log }, next);
                 ids.into_iter().map(|id| (id, None)).collect()
             }

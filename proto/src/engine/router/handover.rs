@@ -114,11 +114,26 @@ impl Engine {
     pub(super) fn take_testimony(
         &mut self,
         from: NodeId,
-        (position, page): (Position, Page),
+        (position, mut page): (Position, Page),
         archive: &dyn Archive,
     ) -> Result<(), Refusal> {
+        let mut news = 0;
+        if let Page::Bundles { bundles, .. } = &mut page {
+            if bundles.iter().map(|it| 1 + it.decisions.len()).sum::<usize>() > 2 * MAX_PAGE_LEN {
+                return Err(Refusal::Oversized);
+            }
+            for bundle in std::mem::take(bundles) {
+                let (at, mut meter) = (self.moment(archive), self.peers.meter(self.sender(from)));
+                let book = self.book.certified_mut().ok_or(Refusal::Malformed)?;
+                let taken = book.take_bundle(bundle, |reads| meter.reads(reads).is_ok(), at);
+                self.store_changes();
+                news += taken.map_err(|_| Refusal::BadProof)?.ok_or(Refusal::Rate)?;
+            }
+        }
         let (quorums, entries) = match &page {
-            Page::Epochs(shown) | Page::Quorums { shown, .. } => (&shown[..], 0),
+            Page::Epochs(shown) | Page::Quorums { shown, .. } | Page::Bundles { shown, .. } => {
+                (&shown[..], 0)
+            }
             Page::Locks { entries, .. } => (&[][..], entries.len()),
             Page::Log { ids, .. } => (&[][..], ids.len()),
         };
@@ -126,7 +141,7 @@ impl Engine {
             return Err(Refusal::Oversized);
         }
         self.peers.meter(self.sender(from)).reads(entries)?;
-        let news = self.take_quorums(from, quorums, true, archive)?;
+        news += self.take_quorums(from, quorums, true, archive)?;
         let (catch_up, book) =
             self.catch_up.as_mut().zip(self.book.certified()).ok_or(Refusal::Malformed)?;
         catch_up.take_page((from, position), page, news, book.epochs(), &mut self.rng)

@@ -93,7 +93,14 @@ impl Engine {
                 let epochs = Epochs::resume(founders, &saved.amendments);
                 let kept = (saved.open_votes, saved.contradictions);
                 AnyBook::Certified(
-                    CertifiedBook::resume((config.rules, limits), epochs, kept, now_ms).into(),
+                    CertifiedBook::resume(
+                        (config.rules, limits),
+                        epochs,
+                        kept,
+                        saved.inherited,
+                        now_ms,
+                    )
+                    .into(),
                 )
             }
         };
@@ -145,12 +152,23 @@ impl Engine {
 
     /// Follows every call that may change the book.
     fn store_changes(&mut self) {
-        let Changes { records, took_ms, minutes, learned, contradictions, amendment, epochs } =
-            self.book.take_changes();
+        let Changes {
+            records,
+            took_ms,
+            minutes,
+            learned,
+            contradictions,
+            amendment,
+            epochs,
+            proven,
+            inherited,
+        } = self.book.take_changes();
         records.iter().for_each(|(id, _)| self.missing.note_submitted(id));
         let writes = (minutes.into_iter().map(|(round, minutes)| Write::Minutes(round, minutes)))
             .chain(learned.into_iter().map(Write::Wanted))
             .chain(records.into_iter().map(|(id, record)| Write::Vote(id, record)))
+            .chain(proven.into_iter().map(|(id, record)| Write::Proven(id, record)))
+            .chain(inherited.map(Write::Inherited))
             .chain(contradictions.into_iter().map(Write::Contradiction))
             .chain(amendment.map(Write::Amendment));
         writes.for_each(|write| self.out.write(write));
@@ -210,6 +228,11 @@ impl Actor for Engine {
             Input::SetMana { handle, table } => {
                 self.give_table(table);
                 self.out.acknowledge_when_stored(handle);
+            }
+            Input::SetMotion(motion) => {
+                if let Some(book) = self.book.certified_mut() {
+                    book.set_motion(motion);
+                }
             }
             Input::Silence(is_silent) => self.signer.is_silent = is_silent,
             Input::Stored(ticket) => {

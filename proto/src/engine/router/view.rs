@@ -82,6 +82,11 @@ impl Engine {
         ))
     }
 
+    /// Whether decisions of the older rules still wait for their certificates, and amendments for those.
+    pub fn has_heritage_to_prove(&self) -> bool {
+        self.book.certified().is_some_and(|book| book.has_heritage_to_prove())
+    }
+
     pub fn founders(&self) -> Option<&Electorate> {
         self.book.certified().map(|book| &book.epochs().founders)
     }

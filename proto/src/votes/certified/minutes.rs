@@ -5,9 +5,10 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use crate::{
-    Digest, Round,
-    statement::{Opinions, Statement, Version, VoteList},
-    votes::{Minute, Moment, Ticket},
+    Round,
+    statement::{Statement, VoteList},
+    votes::{Moment, Ticket},
+    wire::Minute,
 };
 
 /// A lock that is older than this carries its own quorum, so that old minutes can expire.
@@ -26,6 +27,8 @@ struct Page {
     lists: Vec<Arc<VoteList>>,
     written_lists: usize,
     ticket: Ticket,
+    /// What was written as it came, and may not be on disk yet.
+    verbatim: Vec<Minute>,
 }
 
 #[derive(Debug, Default)]
@@ -54,6 +57,22 @@ impl Minutes {
 
     pub fn statements(&self, round: Round) -> Vec<Arc<Statement>> {
         self.0.get(&round).map_or_else(Vec::new, |page| page.statements.clone())
+    }
+
+    pub fn verbatim(&self, round: Round) -> Vec<Minute> {
+        self.0.get(&round).map_or_else(Vec::new, |page| page.verbatim.clone())
+    }
+
+    /// Whether the disk has all that was written of this round.
+    pub fn is_stored(&self, round: Round, stored: Ticket) -> bool {
+        self.0.get(&round).is_none_or(|page| page.ticket <= stored)
+    }
+
+    /// Notes minutes that the caller writes.
+    pub fn keep(&mut self, round: Round, minutes: &[Minute], at: Moment<'_>) {
+        let page = self.0.entry(round).or_default();
+        page.verbatim.extend_from_slice(minutes);
+        page.ticket = at.ticket;
     }
 
     /// About what [`Self::write`] would take.
@@ -87,32 +106,12 @@ impl Minutes {
     }
 }
 
-/// The reverse of [`Minutes::write`].
-pub(super) fn read(minutes: Vec<Minute>, round: Round, scope: Digest) -> Vec<Arc<Statement>> {
-    let (mut lists, mut last) = (BTreeMap::<Digest, Arc<VoteList>>::new(), None);
-    let empty = Arc::new(VoteList::empty(Some(scope)));
-    let rebuild = |minute| match minute {
-        Minute::List(body) => {
-            let list = body.base().map_or(Some(&empty), |base| lists.get(&base))?.apply(&body)?;
-            lists.insert(list.root(), list.into());
-            None
-        }
-        Minute::Statement { signer, root, stances, signature } => {
-            last = stances.or(last.take());
-            let list = lists.get(&root)?.clone();
-            let opinions = Opinions::read(Version::V2, last.clone()?, list.len())?;
-            Some(Arc::new(Statement { signer, round, list, opinions, signature }))
-        }
-    };
-    minutes.into_iter().filter_map(rebuild).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use ed25519_dalek::SigningKey;
 
     use super::*;
-    use crate::{NetworkId, Stance, VoteId};
+    use crate::{Digest, NetworkId, Stance, VoteId};
 
     #[test]
     fn a_long_list_that_comes_after_the_first_counts_with_its_whole_size() {

@@ -4,12 +4,14 @@ mod book;
 mod count;
 mod decided;
 mod epochs;
+mod heritage;
 mod minutes;
 mod probes;
 mod prover;
 mod register;
 mod sheet;
 mod showing;
+mod transcript;
 mod vote;
 
 pub use self::prover::certificate;

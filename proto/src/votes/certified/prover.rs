@@ -2,22 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use super::{
-    epochs::Epochs,
-    minutes::{self, Minutes},
-};
+use super::{epochs::Epochs, minutes::Minutes, transcript::Transcript};
 use crate::{
     VoteId,
     mana::Electorate,
     rules::certified::LockTime,
     spends::seal,
-    statement::{Certificate, Claim, Cutter, Quorum},
+    statement::{Certificate, Claim, Quorum},
     votes::{Archive, Basis, Status, VoteRecord},
     wire::Shown,
 };
-
-/// Hashing this many ids costs about one read.
-const IDS_PER_READ: usize = 4;
 
 /// Lives for one request, in which it reads each round's minutes once.
 pub(super) struct Prover<'a> {
@@ -25,7 +19,7 @@ pub(super) struct Prover<'a> {
     archive: &'a dyn Archive,
     fresh: &'a Minutes,
     /// By round, and by whether they come from the disk.
-    cutters: BTreeMap<(LockTime, bool), Option<Cutter>>,
+    transcripts: BTreeMap<(LockTime, bool), Option<Transcript>>,
     /// The work so far.
     pub reads: usize,
 }
@@ -44,24 +38,24 @@ pub fn certificate(
 
 impl<'a> Prover<'a> {
     pub fn new(epochs: &'a Epochs, archive: &'a dyn Archive, fresh: &'a Minutes) -> Self {
-        Self { epochs, archive, fresh, cutters: BTreeMap::new(), reads: 0 }
+        Self { epochs, archive, fresh, transcripts: BTreeMap::new(), reads: 0 }
     }
 
     pub fn cut(&mut self, (epoch, round): LockTime, claim: Claim) -> Option<Quorum> {
-        let Self { epochs, archive, fresh, cutters, reads } = self;
+        let Self { epochs, archive, fresh, transcripts, reads } = self;
         let quorum = [false, true].into_iter().find_map(|from_disk| {
             let load = || {
                 let (electorate, rows) = epochs.get(epoch, *archive)?;
                 *reads += rows;
-                if !from_disk {
-                    return Some(Cutter::new(fresh.statements(round), &electorate));
-                }
-                let statements = minutes::read(archive.minutes(round), round, electorate.scope());
-                *reads +=
-                    statements.iter().map(|it| 1 + it.list.len() / IDS_PER_READ).sum::<usize>();
-                Some(Cutter::new(statements, &electorate))
+                let (answers, minutes) = match from_disk {
+                    false => (fresh.statements(round), fresh.verbatim(round)),
+                    true => (Vec::new(), archive.minutes(round)),
+                };
+                let transcript = Transcript::new(answers, round, electorate).read(minutes);
+                *reads += if from_disk { transcript.reads() } else { 0 };
+                Some(transcript)
             };
-            cutters.entry(((epoch, round), from_disk)).or_insert_with(load).as_ref()?.cut(claim)
+            transcripts.entry(((epoch, round), from_disk)).or_insert_with(load).as_ref()?.cut(claim)
         })?;
         *reads += quorum.signers().count();
         Some(quorum)

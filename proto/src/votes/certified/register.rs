@@ -14,7 +14,7 @@ use crate::{
     rules::certified::{Ballot, Lock, LockTime},
     statement::Certificate,
     votes::{
-        Archive, Basis, Minute, Moment, Status, Ticket, VoteRecord,
+        Archive, Basis, Minute, Moment, Standing, Status, Ticket, VoteRecord,
         shelf::{Shelf, Unfinished},
     },
     wire::{Cursor, Shown},
@@ -123,6 +123,36 @@ impl Register {
             None => Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms),
         };
         self.enter(id, vote, at);
+    }
+
+    /// Whether nothing here has this id, or has won one of these spends.
+    pub fn is_unheard_of(&self, id: VoteId, spends: &Spends, archive: &dyn Archive) -> bool {
+        self.shelf.life(&id).is_none()
+            && archive.vote(&id).is_none()
+            && self.winner(spends.ids(), archive).is_none()
+    }
+
+    /// Takes the certified decision of a vote that is unheard of.
+    pub fn import(
+        &mut self,
+        id: VoteId,
+        (opinion, spends): (Opinion, Spends),
+        basis: Basis,
+        at: Moment<'_>,
+    ) {
+        let won = if opinion.is_like() { spends.ids().to_vec() } else { Vec::new() };
+        let vote = Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms);
+        self.decided.insert(id);
+        self.shelf.changes.learned.push(id);
+        self.shelf.end(id, vote.into_decision(opinion, basis), at);
+        self.reject_rivals(id, &won, &Basis::LostTo(id), at);
+    }
+
+    /// Gives a decision of the older rules the certificate that it lacked.
+    pub fn prove(&mut self, id: VoteId, record: VoteRecord, basis: Basis, at: Moment<'_>) {
+        let (texts, leaning) = (record.named_spends().into(), Leaning::of(record.opinion));
+        let standing = Standing { texts, leaning, lock: None, basis: Some(basis) };
+        self.shelf.prove(id, VoteRecord { standing: Some(standing.into()), ..record }, at);
     }
 
     pub fn is_news(&self, id: VoteId, spends: &Spends, lock: Lock) -> bool {

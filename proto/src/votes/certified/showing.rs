@@ -12,6 +12,7 @@ use super::{epochs::Epochs, minutes::Minutes, prover::Prover, register::Register
 use crate::{
     Opinion, Round, Spends, VoteId,
     codec::MAX_LIST_LEN,
+    rules::certified::LockTime,
     statement::{Amendment, Certificate, Checked, Claim, Contradiction, Quorum, QuorumError},
     votes::{Archive, Basis, Moment, Status, VoteRecord, shelf::load},
     wire::{Ask, Knows, MAX_SHOWN, Shown},
@@ -44,6 +45,8 @@ pub(super) fn size(shown: &Shown) -> usize {
 pub(super) struct Showing {
     late: Vec<(Shown, Spends)>,
     pub contradictions: Vec<Arc<Contradiction>>,
+    /// Whether the network began under the older rules.
+    has_heritage: bool,
 }
 
 /// The records that one request has led to. A record can be megabytes, so each is read once.
@@ -102,8 +105,13 @@ fn worth_showing(
 }
 
 impl Showing {
-    pub fn new(contradictions: Vec<Arc<Contradiction>>) -> Self {
-        Self { late: Vec::new(), contradictions }
+    pub fn new(contradictions: Vec<Arc<Contradiction>>, has_heritage: bool) -> Self {
+        Self { late: Vec::new(), contradictions, has_heritage }
+    }
+
+    /// A placeholder has the seal of the text that it hides, so a peer may use one only where it must.
+    pub fn may_name(&self, id: VoteId, spends: &Spends) -> bool {
+        (self.has_heritage && !id.is_amendment()) || !spends.has_placeholder()
     }
 
     /// It stops early once the reply is large, or `afford` refuses further reads.
@@ -171,13 +179,17 @@ impl Showing {
         let Some(spends) = spends.filter(|spends| is_paid && !is_outdated(spends)) else {
             return Ok(false);
         };
+        if !self.may_name(id, &spends) {
+            return Err(QuorumError::OtherVote);
+        }
         let claim = Claim { id, seal: spends.seal(), opinion, is_final };
         let mut verify = || shown.quorum.verify(claim, &electorate, checked);
         let is_decided = record.as_ref().is_some_and(|record| record.status == Status::Final);
         let is_rival = opinion.is_like() && register.has_rival(id, spends.ids());
         let is_wanted = record.is_some()
             || is_rival
-            || (occasion == Occasion::CatchingUp && !is_forgotten(shown, at.archive));
+            || (occasion == Occasion::CatchingUp
+                && (id.is_amendment() || !is_forgotten(shown.lock().time(), at.archive)));
 
         if let Some(own) = is_final.then(|| contradicted(claim, &spends, register, at)).flatten() {
             let is_known =
@@ -231,11 +243,11 @@ impl Showing {
 }
 
 /// Such a quorum could bring back a decision that has expired, or a vote that lost to one.
-fn is_forgotten(shown: &Shown, archive: &dyn Archive) -> bool {
+pub(super) fn is_forgotten(time: LockTime, archive: &dyn Archive) -> bool {
     let is_older = |(epoch, round): (_, Round)| {
-        shown.lock().time() <= (epoch, round.saturating_add(CERTIFICATES_SPREAD_ROUNDS))
+        time <= (epoch, round.saturating_add(CERTIFICATES_SPREAD_ROUNDS))
     };
-    !shown.id.is_amendment() && archive.expired_until().is_some_and(is_older)
+    archive.expired_until().is_some_and(is_older)
 }
 
 fn adopt(shown: &Shown, spends: Spends, register: &mut Register, at: Moment<'_>) {

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::CertifiedBook;
 use crate::{
-    Leaning, VoteId,
+    Leaning, Round, VoteId,
     mana::ManaTable,
     rules::certified::Ballot,
-    statement::{Amendment, MAX_AMENDED_HOLDERS},
+    statement::{Amendment, MAX_AMENDED_HOLDERS, Motion},
     votes::{
         Changes, Moment,
         certified::{prover::Prover, vote::Vote},
@@ -16,13 +16,27 @@ use crate::{
     },
 };
 
+/// A node can like one amendment at a time. With both a table and a motion, all nodes turn from one
+/// to the other this often, so that neither can block the other.
+const TURN_ROUNDS: Round = 16;
+
 impl CertifiedBook {
     /// From the next round on the node likes this table as the epoch's successor, and no other.
     pub fn propose(&mut self, table: &Arc<ManaTable>) {
         let latest = self.epochs.latest();
         let is_change = table != latest.table() && table.ids().len() <= MAX_AMENDED_HOLDERS;
-        self.proposal =
-            is_change.then(|| Amendment { ends: latest.epoch(), table: table.clone() }.vote());
+        let (ends, terms) = (latest.epoch(), latest.terms().cloned());
+        self.proposal = is_change.then(|| Amendment { ends, table: table.clone(), terms }.vote());
+    }
+
+    /// The same for new terms. It holds until other terms are decided.
+    pub fn set_motion(&mut self, motion: Option<Motion>) {
+        self.motion =
+            motion.and_then(|motion| Some((motion.amend(self.epochs.latest())?.vote(), motion)));
+    }
+
+    pub fn has_heritage_to_prove(&self) -> bool {
+        self.heritage.as_ref().is_some_and(|it| !it.is_done())
     }
 
     pub fn open_amendments(&self) -> impl Iterator<Item = (VoteId, &Ballot)> {
@@ -33,13 +47,21 @@ impl CertifiedBook {
     /// A node holds only the table that it was given, so that FPC cannot talk it into another. A
     /// lock is the exception, as it shows that a quorum was given that one.
     pub(super) fn hold_proposal(&mut self, at: Moment<'_>) {
-        let proposed = self.proposal.as_ref().map(|(id, _)| *id);
+        let (motion, table) = (self.motion.as_ref().map(|(vote, _)| vote), self.proposal.as_ref());
+        let held = if (at.round / TURN_ROUNDS).is_multiple_of(2) {
+            motion.or(table)
+        } else {
+            table.or(motion)
+        };
+        // New holders could not learn the decisions that have no certificate yet.
+        let held = held.filter(|_| !self.has_heritage_to_prove());
+        let proposed = held.map(|(id, _)| *id);
         let is_stale =
             |(id, ballot): &(VoteId, &Ballot)| Some(*id) != proposed && ballot.lock().is_none();
         for id in self.open_amendments().filter(is_stale).map(|(id, _)| id).collect::<Vec<_>>() {
             self.register.take(id);
         }
-        if let Some((id, spends)) = &self.proposal
+        if let Some((id, spends)) = held
             && self.register.shelf.unfinished(id).is_none()
         {
             let vote = Vote::new(Ballot::new(Leaning::Like, false), spends.clone(), at.now_ms);
@@ -60,8 +82,11 @@ impl CertifiedBook {
         let certificate = Prover::new(&self.epochs, &self.register.over(at.archive), &self.minutes)
             .certificate(id);
         if let Some((next, certificate)) = certificate.and_then(|it| Some((it.successor()?, it))) {
+            let motion =
+                self.motion.take().filter(|_| next.terms() == self.epochs.latest().terms());
             self.epochs.begin(next, at.ticket, at.stored);
             self.proposal = None;
+            self.set_motion(motion.map(|(_, motion)| motion));
             self.register.shelf.changes.epochs.push(certificate.into());
         }
     }

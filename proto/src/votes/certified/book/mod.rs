@@ -4,6 +4,7 @@
 //! decisions come as soon as their quorum does; leanings change only between rounds.
 
 mod amending;
+mod bundles;
 mod testimony;
 
 use std::{
@@ -14,6 +15,7 @@ use std::{
 use super::{
     count::{Count, Reached},
     epochs::Epochs,
+    heritage::Heritage,
     minutes::{FRESH_ROUNDS, Minutes},
     probes::Probes,
     prover::Prover,
@@ -32,15 +34,18 @@ use crate::{
     },
     spends::seal,
     statement::{
-        Checked, Claim, Contradiction, Cutter, Opinions, Quorum, QuorumError, Statement, VoteList,
-        spread,
+        Checked, Claim, Contradiction, Cutter, Motion, Opinions, Quorum, QuorumError, Statement,
+        VoteList, spread,
     },
     votes::{
         Answers, Archive, Basis, Book, Changes, Limits, LiveVote, Moment, Status, Submission,
         SubmitError, Ticket, VoteRecord, intake::Intake, life::Life, shelf::Unfinished,
     },
-    wire::{Ask, Knows, MAX_ASKED_SPENDS, MAX_SHOWN, Shown},
+    wire::{Ask, Cursor, Knows, MAX_ASKED_SPENDS, MAX_SHOWN, Shown},
 };
+
+/// Decisions of the older rules that a round asks about.
+const INHERITED_PER_ROUND: usize = 4096;
 
 #[derive(Debug)]
 pub(crate) struct CertifiedBook {
@@ -51,6 +56,8 @@ pub(crate) struct CertifiedBook {
     electorate: Electorate,
     /// The amendment that this node asks for.
     proposal: Option<(VoteId, Spends)>,
+    motion: Option<((VoteId, Spends), Motion)>,
+    heritage: Option<Heritage>,
     register: Register,
     minutes: Minutes,
     showing: Showing,
@@ -74,6 +81,7 @@ impl CertifiedBook {
         (rules, limits): (Rules, Limits),
         epochs: Epochs,
         (votes, contradictions): (Vec<(VoteId, VoteRecord)>, Vec<Arc<Contradiction>>),
+        inherited: Option<(Cursor, u64)>,
         now_ms: u64,
     ) -> Self {
         let electorate = epochs.latest().clone();
@@ -82,9 +90,11 @@ impl CertifiedBook {
             limits,
             epochs,
             proposal: None,
+            motion: None,
+            heritage: inherited.map(Heritage::new),
             register: Register::resume(votes, now_ms),
             minutes: Minutes::default(),
-            showing: Showing::new(contradictions),
+            showing: Showing::new(contradictions, inherited.is_some()),
             probes: Probes::default(),
             reach: Reach::Full,
             sheet: Sheet::default(),
@@ -136,11 +146,13 @@ impl CertifiedBook {
             let (id, seal) =
                 (self.count.list.ids()[index], self.count.list.seal(index).unwrap_or_default());
             let claim = Claim { id, seal, opinion, is_final };
-            if self.register.vote(&id, seal).is_some() {
+            let time = self.time(at.round);
+            let basis = || {
                 let cut = alone.then(|| cutter.cut(claim)).flatten();
-                let basis = cut.map_or(Basis::Round(self.time(at.round)), |quorum| {
-                    Basis::Quorum(quorum.into())
-                });
+                cut.map_or(Basis::Round(time), |quorum| Basis::Quorum(quorum.into()))
+            };
+            if self.register.vote(&id, seal).is_some() {
+                let basis = basis();
                 if is_final {
                     self.register.decide(id, opinion, basis, at);
                 } else {
@@ -151,13 +163,14 @@ impl CertifiedBook {
                         at,
                     );
                 }
-            } else if self
-                .register
-                .shelf
-                .record(&id, at.archive)
-                .is_some_and(|it| it.decision() != Some(opinion))
-                && let Some(quorum) = cutter.cut(claim)
-            {
+                continue;
+            }
+            let Some(record) = self.register.shelf.record(&id, at.archive) else { continue };
+            if record.decision() == Some(opinion) {
+                if is_final && record.standing.is_none() {
+                    self.register.prove(id, record, basis(), at);
+                }
+            } else if let Some(quorum) = cutter.cut(claim) {
                 // It is undecided here, or has just ended the other way.
                 let shown = Shown { id, spends: None, opinion, is_final, quorum };
                 _ = self.showing.take(
@@ -178,8 +191,9 @@ impl CertifiedBook {
         let own = self.sheet.stances_on(list).enumerate();
         let lacking = own.filter_map(|(index, stance)| {
             let Some(vote) = self.register.shelf.unfinished(&list.ids()[index]) else {
-                return (stance == Some(Stance::Dormant))
-                    .then(|| self.count.shortfall(index, false));
+                let is_probe = self.register.shelf.life(&list.ids()[index]).is_none();
+                return is_probe
+                    .then(|| self.count.shortfall(index, stance != Some(Stance::Dormant)));
             };
             // A rival's quorum settles a vote that defers.
             let stance = stance.filter(|it| it.leaning() != Some(Leaning::Defer))?;
@@ -337,6 +351,25 @@ impl CertifiedBook {
                 self.register.enter(*id, Vote::revived(&record, false, at.now_ms), at);
             }
         }
+    }
+
+    /// The decisions of the older rules to ask about in this round.
+    fn inherit(&mut self, room: usize, at: Moment<'_>) -> Vec<(VoteId, Digest, Stance)> {
+        let Some(heritage) = self.heritage.as_mut().filter(|it| !it.is_done()) else {
+            return Vec::new();
+        };
+        if self.reach == Reach::Full && is_quorum(self.count.heard, self.electorate.total()) {
+            heritage.note_hearing();
+        }
+        if room < INHERITED_PER_ROUND
+            || !self.rules.is_full(at.round, self.electorate.table().ids().len())
+        {
+            return Vec::new();
+        }
+        let (entries, cursor) =
+            heritage.choose(INHERITED_PER_ROUND, &self.register.over(at.archive));
+        self.register.shelf.changes.inherited = cursor;
+        entries
     }
 
     /// Gives each old lock its own quorum.
@@ -507,6 +540,7 @@ impl Book for CertifiedBook {
         );
         let probes = probes.into_iter().filter(|(id, _)| self.register.shelf.life(id).is_none());
         entries.extend(probes.map(|(id, seal)| (id, seal, Stance::Dormant)));
+        entries.extend(self.inherit(MAX_LIST_LEN.saturating_sub(entries.len()), at));
         let mut asked: Vec<_> = entries.iter().map(|(id, seal, _)| (*id, *seal)).collect();
         asked.sort();
         self.count = Count::new(self.list_of(asked, &[&self.count.list]), self.electorate.total());

@@ -9,11 +9,7 @@ use super::CertifiedBook;
 use crate::{
     Epoch, VoteId,
     statement::Certificate,
-    votes::{
-        Archive, Moment, Status,
-        certified::{prover::Prover, showing},
-        life::Life,
-    },
+    votes::{Archive, Moment, Status, certified::showing, life::Life},
     wire::{Entry, MAX_SHOWN, Page, Part, Shown},
 };
 
@@ -45,7 +41,7 @@ impl CertifiedBook {
                 let (ids, next, is_last) = at.archive.decisions(*cursor, len);
                 afford(ids.len()).then_some(Page::Log { ids, next, is_last })?
             }
-            Part::Quorums(ids) => self.quorums(ids, max_bytes, at.archive, afford),
+            Part::Quorums(ids) => self.quorums(ids, max_bytes, afford, at),
         };
         Some(page)
     }
@@ -59,31 +55,6 @@ impl CertifiedBook {
             life => Some((id, Some(life.unfinished()?.ballot.lock()?.time()))),
         });
         Page::Locks { entries: all.by_ref().take(len).collect(), is_last: all.next().is_none() }
-    }
-
-    fn quorums(
-        &self,
-        ids: &[VoteId],
-        max_bytes: usize,
-        archive: &dyn Archive,
-        mut afford: impl FnMut(usize) -> bool,
-    ) -> Page {
-        let archive = self.register.over(archive);
-        let mut prover = Prover::new(&self.epochs, &archive, &self.minutes);
-        let (mut shown, mut handled, mut bytes) = (Vec::new(), 0, 0);
-        for id in ids {
-            let record = archive.vote(id);
-            let quorum = record.as_ref().and_then(|record| prover.show(*id, record));
-            bytes += quorum.as_ref().map_or(0, showing::size);
-            shown.extend(quorum);
-            handled += 1;
-            let reads =
-                1 + std::mem::take(&mut prover.reads) + record.map_or(0, |it| it.spends.len());
-            if !afford(reads) || bytes > max_bytes {
-                break;
-            }
-        }
-        Page::Quorums { shown, handled }
     }
 
     /// Whether a peer's entry is more than this node has.
@@ -119,7 +90,9 @@ fn amendments(
     mut afford: impl FnMut(usize) -> bool,
 ) -> Page {
     let (mut page, mut bytes) = (Vec::new(), 0);
-    for certificate in (first..).map_while(|ended| archive.amendment(ended)).take(MAX_SHOWN) {
+    // Only its operator can take a node past a forced one.
+    let chain = (first..).map_while(|ended| archive.amendment(ended).filter(|it| !it.is_forced()));
+    for certificate in chain.take(MAX_SHOWN) {
         let Certificate { id, opinion, spends, quorum, .. } = Certificate::clone(&certificate);
         let shown = Shown { id, spends: Some(spends), opinion, is_final: true, quorum };
         let size = showing::size(&shown);

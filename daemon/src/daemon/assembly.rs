@@ -1,0 +1,191 @@
+//! Builds the parts of a node that depend on the network's terms: at its start, and when those change.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use ed25519_dalek::SigningKey;
+use fpc_lab::adversary::{Adversary, Script};
+use fpc_proto::{
+    Epoch, NetworkId, NodeId, Round,
+    engine::{self, Actor, Engine, Saved},
+    mana::ManaTable,
+    statement::{Adoption, Certificate},
+    wire::BeaconValue,
+};
+use tokio::sync::{mpsc, watch};
+
+use super::{
+    database,
+    orders::{Directed, Orders},
+    timekeeper::{self, Timekeeper},
+};
+use crate::{
+    beacon::{Beacon, BeaconSource, drand::Relays},
+    clock::{Clock, uptime_ms},
+    council::{self, Council},
+    dkg::shares,
+    files::{config::Config, genesis::Genesis, home::Home, keys, terms::Terms},
+    store::{Noted, Store},
+};
+
+/// Time for a vote to be reported as missing, and submitted.
+const MIN_IDLE_ROUNDS: u64 = 10;
+
+/// What stays the same for as long as the process runs.
+pub(super) struct Assembly {
+    pub home: Home,
+    pub config: Config,
+    pub genesis: Genesis,
+    pub network: NetworkId,
+    pub key: SigningKey,
+    pub misbehave: Option<Script>,
+    pub orders: watch::Receiver<Orders>,
+    /// The epoch and the handover that the home had reached.
+    pub reached: (Epoch, Epoch),
+    pub latest_beacon: watch::Sender<Round>,
+    pub relayed: mpsc::Sender<(Arc<str>, BeaconValue)>,
+}
+
+pub(super) struct Parts {
+    pub actor: Box<dyn Actor>,
+    pub beacon: Beacon,
+    pub time: Option<Timekeeper>,
+    pub relays: Relays,
+    pub council: Council,
+}
+
+/// Those of the latest epoch. `last` is the amendment that began it.
+pub(super) fn terms_of(
+    genesis: &Genesis,
+    adoption: Option<&Adoption>,
+    last: Option<&Certificate>,
+) -> Result<Terms> {
+    let latest = last.and_then(Certificate::successor);
+    let amended = latest.as_ref().and_then(|it| it.terms()).map(|terms| &**terms);
+    let Some(text) = amended.or(adoption.map(|it| &it.terms[..])) else {
+        return Ok(Terms::of(genesis));
+    };
+    let epoch = latest.as_ref().map_or(0, |it| it.epoch());
+    Terms::parse(text)
+        .with_context(|| format!("this fpcd is too old for the terms of epoch {epoch}; upgrade it"))
+}
+
+/// Sets the clock to the time to start from. A committee's values are only as right as its clocks.
+fn timekeeper(terms: &Terms, (guard, noted_ms): (u64, u64), clock: &Clock) -> Option<Timekeeper> {
+    let schedule = terms.committee().map(|_| terms.schedule())?;
+    let signed_until_ms = guard.checked_sub(1).map_or(0, |ended| schedule.end_ms(ended));
+
+    let keeper = Timekeeper::new(schedule, (signed_until_ms, noted_ms), uptime_ms());
+    clock.make_steady(timekeeper::tolerance_ms(schedule));
+    clock.shift(keeper.first_lead_ms(clock.now_ms()));
+    Some(keeper)
+}
+
+impl Assembly {
+    fn engine_config(&self, terms: &Terms) -> engine::Config {
+        let Terms { rules, gossipers, vlist_probability, period_ms, .. } = *terms;
+        // Under the older rules a loser may have to wait through all the rounds of its winner.
+        let min_idle_rounds =
+            if rules.is_certified() { MIN_IDLE_ROUNDS } else { rules.max_rounds.into() };
+        engine::Config {
+            network: self.network,
+            schedule: terms.schedule(),
+            beacon_patience_ms: match terms.beacon {
+                BeaconSource::Committee(_) => period_ms / 2,
+                // The chain needs up to a second to make a value, and a relay more to serve it.
+                BeaconSource::Drand(_) => period_ms * 4 / 5,
+            },
+            rules,
+            gossipers,
+            vlist_probability,
+            max_open_votes: self.config.max_open_votes,
+            max_idle_rounds: (self.config.give_up_after.0.as_millis() as u64 / period_ms)
+                .max(min_idle_rounds),
+        }
+    }
+
+    fn actor(&self, config: engine::Config, saved: Saved, now_ms: u64) -> Box<dyn Actor> {
+        let Some(script) = self.misbehave.clone() else {
+            return Box::new(Engine::new(config, self.key.clone(), saved, rand::random(), now_ms));
+        };
+        let strategies: Vec<_> =
+            script.rules.iter().map(|rule| rule.strategy.to_string()).collect();
+        tracing::error!(
+            ?strategies,
+            "THIS NODE MISBEHAVES ON PURPOSE (--misbehave); peers may blacklist its key for good"
+        );
+        let adversary =
+            Adversary::new(script, config, self.key.clone(), saved, rand::random(), now_ms);
+        Box::new(Directed::new(adversary, self.orders.clone()))
+    }
+
+    fn beacon_share(&self, terms: &Terms, is_first_start: bool) -> Result<Option<[u8; 32]>> {
+        let (id, path) = (NodeId::of(&self.key), self.home.beacon_key());
+        let share =
+            terms.committee().map(|key| shares::find(&self.home, key, id)).transpose()?.flatten();
+        if share.is_none() && is_first_start && path.exists() {
+            // It is the wrong file, which the beacon then says.
+            return Ok(Some(keys::read_secret(&path)?.1));
+        } else if share.is_none() {
+            tracing::error!(
+                "{} is missing, or of another committee; this node votes, but its seat on the beacon's committee stays empty",
+                path.display()
+            );
+        }
+        Ok(share)
+    }
+
+    fn relays(&self, terms: &Terms, clock: &Clock) -> Result<Relays> {
+        let BeaconSource::Drand(chain) = &terms.beacon else { return Ok(Relays::default()) };
+        if terms.amended > 0 && self.config.drand_relays.is_empty() {
+            tracing::warn!(
+                "the network follows a drand chain now; until drand_relays is set, this node has only its peers' values"
+            );
+            return Ok(Relays::default());
+        }
+        let latest = self.latest_beacon.subscribe();
+        Relays::follow(
+            &self.config.drand_relays,
+            chain,
+            (terms.schedule(), clock),
+            &latest,
+            &self.relayed,
+        )
+    }
+
+    /// All of an earlier engine's writes must be on disk. `table` stands unless the store has one.
+    pub fn build(&self, store: &Store, table: ManaTable, clock: &Clock) -> Result<Parts> {
+        let is_first_start = !self.home.founders().exists();
+        let adoption =
+            council::read_adoption(&self.home)?.filter(|_| !self.genesis.rules.is_certified());
+        let named = adoption.as_ref().map(|it| it.table).or(self.genesis.mana);
+        let is_certified = adoption.is_some() || self.genesis.rules.is_certified();
+        let founders = is_certified
+            .then(|| database::founders(&self.home, store, &table, named))
+            .transpose()?;
+        if adoption.is_some() {
+            store.inherit()?;
+        }
+        let saved = Saved { reached: self.reached, ..store.saved(table)? };
+        let terms =
+            terms_of(&self.genesis, adoption.as_ref(), saved.amendments.last().map(|it| &**it))?;
+        let time = timekeeper(&terms, (saved.guard, store.noted(Noted::Time)?.unwrap_or(0)), clock);
+        let share = || self.beacon_share(&terms, is_first_start);
+        Ok(Parts {
+            beacon: Beacon::new(
+                (&terms.beacon, terms.schedule()),
+                NodeId::of(&self.key),
+                share,
+                clock.now_ms(),
+            )?,
+            actor: self.actor(self.engine_config(&terms), saved, clock.now_ms()),
+            time,
+            relays: self.relays(&terms, clock)?,
+            council: Council::new(
+                (self.home.clone(), self.key.clone(), self.network),
+                terms,
+                adoption.zip(founders),
+            )?,
+        })
+    }
+}

@@ -1,0 +1,104 @@
+//! What a network runs by today: the genesis file's settings, as amendments have changed them.
+
+use anyhow::{Context, Result, ensure};
+use fpc_proto::{
+    NodeId, Schedule,
+    mana::Gossipers,
+    rules::{Ratio, Rules},
+};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    genesis::{BeaconSource, CommitteeKey, Genesis},
+    text,
+};
+
+/// Round numbers then stay below 2^53, which JSON keeps exact.
+const MAX_ERA: u64 = 90_000;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Terms {
+    pub version: u64,
+    /// How many times they have been replaced.
+    pub amended: u64,
+    pub era: u64,
+    pub start_ms: u64,
+    pub period_ms: u64,
+    pub rules: Rules,
+    pub gossipers: Gossipers,
+    pub vlist_probability: Ratio,
+    pub beacon: BeaconSource,
+}
+
+impl Terms {
+    pub fn of(genesis: &Genesis) -> Self {
+        let Genesis { start_ms, period_ms, rules, gossipers, vlist_probability, .. } = *genesis;
+        let beacon = genesis.beacon.clone();
+        Self {
+            version: 1,
+            amended: 0,
+            era: 0,
+            start_ms,
+            period_ms,
+            rules,
+            gossipers,
+            vlist_probability,
+            beacon,
+        }
+    }
+
+    /// The genesis file of a network that begins with these.
+    pub fn into_genesis(self) -> Genesis {
+        let Self { start_ms, period_ms, rules, gossipers, vlist_probability, beacon, .. } = self;
+        let version = 1 + u64::from(rules.is_certified());
+        Genesis {
+            version,
+            name: None,
+            start_ms,
+            period_ms,
+            rules,
+            mana: None,
+            gossipers,
+            vlist_probability,
+            beacon,
+        }
+    }
+
+    /// From an amendment.
+    pub fn parse(content: &str) -> Result<Self> {
+        let terms: Self = text::parse_json(content)?;
+        terms.validate()?;
+        Ok(terms)
+    }
+
+    pub fn validate(&self) -> Result<()> {
+        ensure!(self.rules.is_certified(), "an amendment must have the certified rules");
+        ensure!(
+            self.era <= MAX_ERA,
+            "the period and the beacon can change at most {MAX_ERA} times"
+        );
+        self.clone().into_genesis().validate()
+    }
+
+    /// The same on every node, as a vote's spend must be.
+    pub fn text(&self) -> Result<String> {
+        serde_json::to_string(self).context("cannot write the terms")
+    }
+
+    pub fn schedule(&self) -> Schedule {
+        Schedule { era: self.era, ..Schedule::new(self.start_ms, self.period_ms) }
+    }
+
+    pub fn committee(&self) -> Option<&CommitteeKey> {
+        match &self.beacon {
+            BeaconSource::Committee(key) => Some(key),
+            BeaconSource::Drand(_) => None,
+        }
+    }
+
+    /// None with drand.
+    pub fn members(&self) -> &[NodeId] {
+        self.committee().map_or(&[], |key| &key.members)
+    }
+}

@@ -1,0 +1,187 @@
+//! The commands that change a live network's terms and keys.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use fpc_daemon::{
+    council::{Backed, Change, Report, Seats},
+    daemon,
+    dkg::CommitteeFile,
+    files::{keys, mana},
+};
+use fpc_proto::{Epoch, NodeId};
+
+use super::{HomeArg, clients::Connection, genesis::read_chain, print_json};
+
+#[derive(clap::Args)]
+#[command(args_conflicts_with_subcommands = true)]
+pub struct Amend {
+    #[command(subcommand)]
+    other: Option<Other>,
+    #[command(flatten)]
+    connection: Connection,
+    #[command(flatten)]
+    changes: Changes,
+}
+
+#[derive(clap::Args)]
+struct Changes {
+    #[command(flatten)]
+    change: Change,
+    /// Take the beacon from the committee.json of an offline key generation
+    #[arg(long, value_name = "FILE")]
+    committee: Option<PathBuf>,
+    /// Take the beacon and the period from the saved answer of a drand relay's /info route
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["committee", "round_ms"])]
+    drand_info: Option<PathBuf>,
+}
+
+#[derive(clap::Subcommand)]
+enum Other {
+    /// Show who has approved which change
+    Show(Connection),
+    /// Take this node's approval back
+    Withdraw(Connection),
+    /// End an epoch on a stopped node without a quorum, after a third of the mana is lost for good
+    Force(Box<Force>),
+}
+
+#[derive(clap::Args)]
+struct Force {
+    #[command(flatten)]
+    home: HomeArg,
+    /// The epoch to end, which must be the latest on every node that is left
+    #[arg(long)]
+    epoch: Epoch,
+    /// The next table, with only holders that do the same
+    #[arg(long, value_name = "FILE")]
+    mana: PathBuf,
+    /// Accept what this gives up; without it, the command only says what that is
+    #[arg(long)]
+    accept_the_risk: bool,
+    #[command(flatten)]
+    changes: Changes,
+}
+
+const RISK: &str = "a forced amendment gives up three things. A decision that only the lost holders knew may be decided otherwise. If they come back, they can go on as a second network. And new nodes and light clients must take the new table on your word. To go ahead, add --accept-the-risk";
+
+impl Changes {
+    fn read(self) -> Result<Change> {
+        let mut change = self.change;
+        change.committee =
+            self.committee.as_deref().map(CommitteeFile::read).transpose()?.map(|it| it.committee);
+        if let Some((chain, schedule)) = self.drand_info.as_deref().map(read_chain).transpose()? {
+            (change.drand, change.round_ms) =
+                (Some((chain, schedule.start_ms)), Some(schedule.period_ms));
+        }
+        Ok(change)
+    }
+}
+
+fn show(connection: &Connection, answer: serde_json::Value) -> Result<()> {
+    if connection.json {
+        return print_json(&answer);
+    }
+    let Report { terms, proposals } = serde_json::from_value(answer)?;
+    if proposals.is_empty() {
+        say!(
+            "No amendment is pending. The terms were amended {} times; --json shows them.",
+            terms["amended"]
+        );
+    }
+    for Backed { digest, summary, approved_here, approved_by, mana, not_yet, waits_for } in
+        proposals
+    {
+        say!("amendment   {digest:.12}: {}", summary.escape_debug());
+        let here = if approved_here { "this one included" } else { "not this one" };
+        say!(
+            "approved    by {} nodes with {:.1}% of the mana, {here}",
+            approved_by.len(),
+            mana * 100.0
+        );
+        not_yet.iter().for_each(|node| say!("not yet     {node}"));
+        waits_for.iter().for_each(|why| say!("waiting     {why}"));
+    }
+    Ok(())
+}
+
+async fn approve(connection: Connection, change: Change) -> Result<()> {
+    show(&connection, connection.client()?.amend(Some(&serde_json::to_value(change)?)).await?)
+}
+
+impl Amend {
+    pub async fn run(self) -> Result<()> {
+        match (self.other, self.changes.read()?) {
+            (Some(Other::Force(force)), _) => force.run(),
+            (Some(Other::Withdraw(to)), _) => show(&to, to.client()?.amend(None).await?),
+            (Some(Other::Show(to)), _) => show(&to, to.client()?.amendment().await?),
+            (None, change) if change != Change::default() => approve(self.connection, change).await,
+            (None, _) => show(&self.connection, self.connection.client()?.amendment().await?),
+        }
+    }
+}
+
+impl Force {
+    fn run(self) -> Result<()> {
+        let (table, change) = (mana::read(&self.mana)?, self.changes.read()?);
+        ensure!(self.accept_the_risk, RISK);
+        let next = daemon::force(&self.home.home(), self.epoch, table, &change)?;
+        say!(
+            "Forced epoch {}, with the table {:.12}. It begins once every holder in it runs.",
+            next.epoch(),
+            next.table_digest()
+        );
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Reshare {
+    #[command(flatten)]
+    seats: Seats,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+impl Reshare {
+    pub async fn run(self) -> Result<()> {
+        approve(self.connection, Change { seats: Some(self.seats), ..Change::default() }).await
+    }
+}
+
+#[derive(clap::Subcommand)]
+pub enum Key {
+    /// Make the node's next key, and print its peer id
+    New(HomeArg),
+    /// Move a stopped node and its database to that key
+    Switch(HomeArg),
+}
+
+impl Key {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::New(home) => {
+                let (old, path) =
+                    (keys::read_node_key(&home.home().node_key())?, home.home().next_key());
+                let new = if path.exists() {
+                    keys::read_node_key(&path)?
+                } else {
+                    keys::create_node_key(&path)?
+                };
+                let (old, new) = (NodeId::of(&old), NodeId::of(&new));
+                eprintln!(
+                    "Have each operator run `fpcd amend --move {old}={new}`. The next peer id is:"
+                );
+                say!("{new}");
+            }
+            Self::Switch(home) => {
+                let (old, new) = daemon::switch_key(&home.home())?;
+                eprintln!(
+                    "Once the node is ready, take a new backup and destroy retired-{old}.key. Its peer id is now:"
+                );
+                say!("{new}");
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,182 @@
+//! A round's minutes, read back into statements. It changes nothing.
+//!
+//! A busy round has thousands of briefs, so each is hashed only once a quorum needs it.
+
+use std::{cell::OnceCell, collections::BTreeMap, sync::Arc};
+
+use crate::{
+    Digest, NodeId, Round, VoteId,
+    codec::{self, Bytes, MAX_LIST_LEN},
+    mana::Electorate,
+    statement::{Claim, Cutter, Opinions, Quorum, Statement, Version, VoteList},
+    wire::Minute,
+};
+
+/// Hashing this many ids costs about one read.
+const IDS_PER_READ: usize = 4;
+/// What a peer's lists may unfold to, as each can repeat the one before in a few bytes.
+const MAX_LISTED: usize = 16 * MAX_LIST_LEN;
+
+struct Brief {
+    signer: NodeId,
+    picks: Vec<usize>,
+    stances: Opinions,
+    signature: Bytes,
+    built: OnceCell<Option<Arc<Statement>>>,
+}
+
+pub(super) struct Transcript {
+    electorate: Electorate,
+    round: Round,
+    answers: Vec<Arc<Statement>>,
+    cutter: OnceCell<Cutter>,
+    votes: Vec<(VoteId, Digest)>,
+    briefs: Vec<Brief>,
+    /// The ids that were hashed, and the most that may be.
+    listed: (usize, usize),
+    /// Whether every minute made sense.
+    is_whole: bool,
+}
+
+/// What later minutes of one writer can refer to.
+#[derive(Default)]
+struct Context {
+    lists: BTreeMap<Digest, Arc<VoteList>>,
+    stances: Option<Bytes>,
+    first_vote: usize,
+}
+
+impl Transcript {
+    pub fn new(answers: Vec<Arc<Statement>>, round: Round, electorate: Electorate) -> Self {
+        let (cutter, votes, briefs) = Default::default();
+        Self {
+            electorate,
+            round,
+            answers,
+            cutter,
+            votes,
+            briefs,
+            listed: (0, usize::MAX),
+            is_whole: true,
+        }
+    }
+
+    /// Adds this node's own minutes.
+    pub fn read(mut self, minutes: Vec<Minute>) -> Self {
+        let (borrowed, own): (Vec<_>, _) =
+            minutes.into_iter().partition(|minute| matches!(minute, Minute::Borrowed(_)));
+        self.read_part(own);
+        for minute in borrowed {
+            let Minute::Borrowed(Bytes(bytes)) = minute else { continue };
+            match codec::decode(&bytes) {
+                Ok(part) => self.read_part(part),
+                Err(_) => self.is_whole = false,
+            }
+        }
+        self
+    }
+
+    /// Every statement in a peer's minutes, unchecked. `None` if any of them is malformed.
+    pub fn statements_of(
+        minutes: Vec<Minute>,
+        round: Round,
+        electorate: Electorate,
+    ) -> Option<Vec<Arc<Statement>>> {
+        let empty = Self { listed: (0, MAX_LISTED), ..Self::new(Vec::new(), round, electorate) };
+        let read = Some(empty.read(minutes)).filter(|it| it.is_whole)?;
+        let briefs = read.briefs.iter().map(|brief| read.build(brief));
+        read.answers.iter().cloned().map(Some).chain(briefs).collect()
+    }
+
+    /// The work so far.
+    pub fn reads(&self) -> usize {
+        self.answers.len() + self.briefs.len() + (self.listed.0 + self.votes.len()) / IDS_PER_READ
+    }
+
+    fn read_part(&mut self, minutes: Vec<Minute>) {
+        let mut context = Context { first_vote: self.votes.len(), ..Context::default() };
+        for minute in minutes {
+            self.is_whole &= self.take(minute, &mut context).is_some();
+        }
+    }
+
+    fn take(&mut self, minute: Minute, context: &mut Context) -> Option<()> {
+        (self.listed.0 <= self.listed.1).then_some(())?;
+        match minute {
+            Minute::List(body) => {
+                let list = match body.base() {
+                    Some(base) => context.lists.get(&base)?.apply(&body)?,
+                    None => VoteList::empty(Some(self.electorate.scope())).apply(&body)?,
+                };
+                self.listed.0 += list.len();
+                context.lists.insert(list.root(), list.into());
+            }
+            Minute::Statement { signer, root, stances, signature } => {
+                context.stances = stances.or(context.stances.take());
+                let list = context.lists.get(&root)?.clone();
+                let opinions = Opinions::read(Version::V2, context.stances.clone()?, list.len())?;
+                self.listed.0 += list.len() / IDS_PER_READ;
+                self.answers.push(
+                    Statement { signer, round: self.round, list, opinions, signature }.into(),
+                );
+            }
+            Minute::Votes { first, entries } => {
+                // A node that restarts within a round counts from 0 again.
+                if first == 0 {
+                    context.first_vote = self.votes.len();
+                }
+                (context.first_vote + first as usize == self.votes.len()).then_some(())?;
+                let pairs = entries.0.as_chunks().0.as_chunks().0;
+                self.votes.extend(pairs.iter().map(|&[id, seal]| (VoteId(id), Digest(seal))));
+            }
+            Minute::Brief { signer, picks, stances, signature } => {
+                let place = |pick: &[u8; 4]| {
+                    Some(context.first_vote + u32::from_le_bytes(*pick) as usize)
+                        .filter(|at| *at < self.votes.len())
+                };
+                let picks: Vec<_> =
+                    picks.0.as_chunks().0.iter().map(place).collect::<Option<_>>()?;
+                let stances = Opinions::read(Version::V2, stances, picks.len())?;
+                self.briefs.push(Brief {
+                    signer,
+                    picks,
+                    stances,
+                    signature,
+                    built: OnceCell::new(),
+                });
+            }
+            Minute::Borrowed(_) => return None,
+        }
+        Some(())
+    }
+
+    fn build(&self, brief: &Brief) -> Option<Arc<Statement>> {
+        let build = || {
+            let votes = brief.picks.iter().map(|pick| self.votes[*pick]);
+            let list = VoteList::sealed(votes, self.electorate.scope())?.into();
+            let (opinions, signature) = (brief.stances.clone(), brief.signature.clone());
+            Some(
+                Statement { signer: brief.signer, round: self.round, list, opinions, signature }
+                    .into(),
+            )
+        };
+        brief.built.get_or_init(build).clone()
+    }
+
+    /// `None` unless the round holds such a quorum.
+    pub fn cut(&self, claim: Claim) -> Option<Quorum> {
+        let cutter =
+            self.cutter.get_or_init(|| Cutter::new(self.answers.clone(), &self.electorate));
+        cutter.cut(claim).or_else(|| {
+            let supports = |brief: &&Brief| {
+                let place = brief.picks.binary_search_by_key(&claim.id, |pick| self.votes[*pick].0);
+                place.is_ok_and(|at| {
+                    brief.stances.stance(at).supports(claim.opinion, claim.is_final)
+                })
+            };
+            let briefs = self.briefs.iter().filter(supports).filter_map(|brief| self.build(brief));
+            Cutter::new(briefs.chain(self.answers.iter().cloned()).collect(), &self.electorate)
+                .cut(claim)
+        })
+    }
+}

@@ -27,6 +27,8 @@ pub enum Refused {
     Engine(SubmitError),
     /// Why nothing can be stored for now.
     Disk(String),
+    /// The network is finishing fewer votes than it is given.
+    Busy,
 }
 
 /// The state of some votes in memory.

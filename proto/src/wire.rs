@@ -67,6 +67,54 @@ pub enum Request {
     Show(Vec<Ask>),
     /// A part of what the receiver has locked and decided.
     CatchUp(Position, Part),
+    Brief(Brief),
+}
+
+/// The most votes in a [`Brief`].
+pub const MAX_BRIEF_LEN: usize = 8192;
+
+/// A statement on the sender's newest opinions and marks, which it sends to all holders unasked.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Brief {
+    pub time: LockTime,
+    /// Each id with its seal, in the order of the ids.
+    pub votes: Bytes,
+    pub stances: Bytes,
+    pub signature: Bytes,
+}
+
+impl Brief {
+    pub fn of(statement: &Statement, epoch: Epoch) -> Self {
+        let list = &statement.list;
+        let votes = list
+            .ids()
+            .iter()
+            .enumerate()
+            .map(|(at, id)| [id.0, list.seal(at).unwrap_or_default().0]);
+        let votes = Bytes(votes.collect::<Vec<_>>().into_flattened().into_flattened());
+        Self {
+            time: (epoch, statement.round),
+            votes,
+            stances: statement.opinions.to_bytes(),
+            signature: statement.signature.clone(),
+        }
+    }
+
+    pub fn votes(&self) -> impl ExactSizeIterator<Item = (VoteId, Digest)> + '_ {
+        self.votes
+            .0
+            .as_chunks()
+            .0
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&[id, seal]| (VoteId(id), Digest(seal)))
+    }
+
+    /// Whether these are the bytes of such a request. They have a rate of their own.
+    pub fn is_in(request: &[u8]) -> bool {
+        request.starts_with(&[VERSION, 8, 0, 0, 0])
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -228,6 +276,8 @@ pub enum Reply {
     WholeList(ListBody),
     Shown(Vec<Shown>),
     Testimony(Position, Page),
+    /// To a brief.
+    Noted,
 }
 
 /// What a node heard in the previous round, without signatures.

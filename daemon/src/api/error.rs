@@ -87,6 +87,12 @@ impl From<Refused> for ApiError {
         let error = match refused {
             Refused::Engine(error) => error,
             Refused::Disk(why) => return Self::busy(why),
+            Refused::Busy => {
+                return Self::retry(
+                    StatusCode::TOO_MANY_REQUESTS,
+                    "the network is given more votes than it can finish; retry",
+                );
+            }
         };
         match error {
             SubmitError::OtherSpends(_) => Self::new(StatusCode::CONFLICT, error),

@@ -129,7 +129,11 @@ impl Metrics {
                 "kind",
                 &kinds,
             ),
-            finality: Histogram::new(exponential_buckets(0.25, 1.5, 20)),
+            finality: Histogram::new(
+                [0.005, 0.01, 0.025, 0.05, 0.1]
+                    .into_iter()
+                    .chain(exponential_buckets(0.25, 1.5, 20)),
+            ),
             beacon_delay: Histogram::new(exponential_buckets(0.005, 2.0, 13)),
             described,
         }

@@ -1,5 +1,6 @@
 //! A running node: threads for the engine with its network, for the API, the store and the log.
 
+mod admission;
 mod assembly;
 mod database;
 mod driver;

@@ -160,6 +160,7 @@ impl Adversary {
 
 impl Actor for Adversary {
     fn handle(&mut self, now_ms: u64, input: Input, archive: &dyn Archive) -> Vec<Action> {
+        let mut out = Vec::new();
         match &input {
             Input::Request { handle, from, bytes } => {
                 if self.does(Strategy::Hoard, Some(*from))
@@ -169,6 +170,11 @@ impl Actor for Adversary {
                     return vec![Action::Reply { handle: *handle, bytes }];
                 }
                 self.askers.insert(*handle, *from);
+                if self.does(Strategy::Berserk, Some(*from))
+                    && let Ok(Request::Brief(brief)) = wire::decode(bytes)
+                {
+                    out.extend(self.flatter(*from, &brief));
+                }
             }
             Input::Reply { handle, bytes: Some(bytes) } => {
                 self.spy
@@ -181,7 +187,6 @@ impl Actor for Adversary {
             }
             _ => {}
         }
-        let mut out = Vec::new();
         let round = self.inner.round();
         let actions = self.inner.handle(now_ms, input, archive);
         if self.inner.round() != round {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use fpc_proto::{
     NodeId, Opinion, Stance,
     engine::{Action, Handle},
-    statement::{Opinions, Statement},
-    wire::{self, BeaconShare, Bytes, Published, Reply, Topic, VList},
+    statement::{Opinions, Statement, VoteList},
+    wire::{self, BeaconShare, Brief, Bytes, Published, Reply, Request, Topic, VList},
 };
 
 use super::{Adversary, Strategy, lies::in_even_half};
@@ -52,6 +52,17 @@ impl Adversary {
             }
         }
         Some(wire::encode(&Reply::Answer { opinions: opinions.to_bytes(), signature, vlist }))
+    }
+
+    /// Answers a brief with marks for whatever its sender has said.
+    pub(super) fn flatter(&mut self, to: NodeId, brief: &Brief) -> Option<Action> {
+        let list = VoteList::sealed(brief.votes(), self.inner.electorate()?.scope())?;
+        let theirs = Opinions::read(list.version(), brief.stances.clone(), list.len())?;
+        let marks =
+            theirs.iter().map(|said| said.map_or(Stance::Unknown, Stance::marked)).collect();
+        let (network, (epoch, round)) = (self.inner.config().network, brief.time);
+        let statement = Statement::sign(&self.key, network, round, list.into(), marks);
+        Some(self.request(to, wire::encode(&Request::Brief(Brief::of(&statement, epoch)))))
     }
 
     fn resign(&self, honest: &Statement, opinions: Opinions) -> Statement {

@@ -70,6 +70,11 @@ impl VirtualNet {
         }
     }
 
+    /// The node's disk forgets every decision.
+    pub fn expire(&mut self, node: usize) {
+        self.nodes[node].disk.expire();
+    }
+
     /// One amount for each node.
     pub fn put_table(&mut self, node: usize, mana: &[u64]) {
         self.feed(node, Input::SetMana { handle: 0, table: self.table(mana).into() });

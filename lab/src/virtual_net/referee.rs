@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fpc_proto::{
-    Backing, Opinion, Round, SpendId, VoteId,
+    Backing, Digest, Opinion, Round, SpendId, VoteId,
     engine::Write,
     statement::{Amendment, Statement},
     votes::VoteRecord,
@@ -17,13 +17,20 @@ pub(super) struct Referee {
     locks: BTreeSet<(usize, VoteId, Opinion, Round)>,
     /// By node: the decisions that it has made, on disk or not.
     known: BTreeSet<(usize, VoteId, Opinion)>,
+    /// By seal.
+    spends: BTreeMap<Digest, Vec<SpendId>>,
+    /// By node and round.
+    liked: BTreeMap<(usize, Round, SpendId), VoteId>,
 }
 
 impl Referee {
     /// For a write that is only on its way. A decision that a crash loses must have been right too.
     pub fn see_issued(&mut self, node: usize, write: &Write) -> Result<(), String> {
         match write {
-            Write::Vote(id, record) => self.see_decision(node, *id, record),
+            Write::Vote(id, record) => {
+                self.spends.insert(record.named_spends().seal(), record.spends.clone());
+                self.see_decision(node, *id, record)
+            }
             Write::Epoch(amendment) => {
                 self.known.insert((node, amendment.id, amendment.opinion));
                 let winner =
@@ -66,8 +73,19 @@ impl Referee {
         }
     }
 
-    pub fn see_signed(&self, node: usize, statement: &Statement) -> Result<(), String> {
+    pub fn see_signed(&mut self, node: usize, statement: &Statement) -> Result<(), String> {
         let round = statement.round;
+        for (index, &id) in statement.list.ids().iter().enumerate() {
+            let spends = statement.list.seal(index).and_then(|seal| self.spends.get(&seal));
+            let spends = spends.filter(|_| statement.opinions.get(index) == Some(Opinion::Like));
+            if spends
+                .into_iter()
+                .flatten()
+                .any(|spend| *self.liked.entry((node, round, *spend)).or_insert(id) != id)
+            {
+                return Err(format!("it liked {id} and a rival in round {round}"));
+            }
+        }
         for (&id, stance) in statement.list.ids().iter().zip(statement.opinions.stances()) {
             let Some(opinion) = stance.opinion().filter(|_| stance.backing() == Backing::Mark)
             else {

@@ -33,6 +33,7 @@ enum Flaw {
     HalfIsAQuorum,
     ReadsLessThanAQuorum,
     WaitsForTheBeaconAfterAHandover,
+    SignsALateRivalAtOnce,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -43,12 +44,21 @@ struct Bounds {
     old_rounds: u64,
     /// Whether a vote can also be rejected by itself, and not only lose to a rival.
     rejects: bool,
+    /// Whether the last vote can reach a node in the middle of a round, and go into a brief.
+    late: bool,
     flaw: Option<Flaw>,
 }
 
 impl Bounds {
     fn new(votes: Votes, rounds: u64) -> Self {
-        Self { votes, rounds, old_rounds: u64::MAX, rejects: votes.len() == 1, flaw: None }
+        Self {
+            votes,
+            rounds,
+            old_rounds: u64::MAX,
+            rejects: votes.len() == 1,
+            late: false,
+            flaw: None,
+        }
     }
 
     fn time(&self, round: u64) -> LockTime {
@@ -80,6 +90,14 @@ fn two_rivals_never_both_win() {
 #[test]
 fn nor_do_two_rivals_that_can_be_rejected() {
     holds(Bounds { rejects: true, ..Bounds::new(TWO_RIVALS, 2) });
+}
+
+#[test]
+fn nor_does_a_rival_that_is_signed_in_the_round_of_its_submission_unless_that_rule_is_taken_out() {
+    let bounds = Bounds { late: true, ..Bounds::new(TWO_RIVALS, 2) };
+    holds(bounds);
+    let flawed = Network::new(Bounds { flaw: Some(Flaw::SignsALateRivalAtOnce), ..bounds });
+    assert!(flawed.checker().spawn_dfs().join().discovery("agreement").is_some());
 }
 
 #[test]

@@ -197,6 +197,19 @@ impl Steps {
         Some(node)
     }
 
+    /// A vote on which the node has signed nothing, and has no lock, may as well be submitted only now.
+    fn late_like(&self, node: &Node) -> Option<Node> {
+        let (vote, mut next) = (node.ballots.len() - 1, node.clone());
+        let is_signed = |vote: usize| node.signed.iter().any(|it| it.0 == vote);
+        next.ballots[vote] = Ballot::new(Leaning::Like, false);
+        let rivals =
+            self.rivals(vote).into_iter().map(|rival| (node.ballots[rival], is_signed(rival)));
+        let may = next.ballots[vote].may_be_signed_at_once(true, rivals)
+            || self.has(Flaw::SignsALateRivalAtOnce);
+        (self.bounds.late && !is_signed(vote) && node.ballots[vote].lock().is_none() && may)
+            .then_some(next)
+    }
+
     fn flush(node: &Node) -> Node {
         let mut node = node.clone();
         node.disk = node.ballots.iter().map(Ballot::lock).collect();
@@ -233,6 +246,7 @@ impl Steps {
                 (None, Node { round, ballots, disk: node.disk.clone(), signed: signed.clone() })
             }));
         }
+        steps.extend(self.late_like(node).map(|next| (None, next)));
         if self.has(Flaw::SignsAgainAfterACrash) {
             steps.extend(
                 self.resumed(&node.disk)

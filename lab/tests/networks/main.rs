@@ -1,6 +1,7 @@
 //! Whole networks of the real engine in virtual time. A failure names its seed.
 
 mod attacks;
+mod briefs;
 mod chaos;
 mod conflicts;
 mod decoders;

@@ -5,7 +5,7 @@ use fpc_client::{NewVote, Opinion};
 use fpc_proto::VoteId;
 use futures::future::join_all;
 
-use super::clients::connect;
+use super::{clients::connect, rate::Rate};
 use fpc_daemon::signals::Stop;
 
 const SUBMIT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -23,6 +23,8 @@ pub struct Load {
     /// The time between two double spends
     #[arg(long, default_value_t = 5000, value_name = "MS", value_parser = clap::value_parser!(u64).range(1..=86_400_000))]
     every_ms: u64,
+    #[command(flatten)]
+    rate: Option<Rate>,
 }
 
 impl Load {
@@ -34,6 +36,9 @@ impl Load {
             .iter()
             .map(|address| Ok((connect(address, self.token_file.as_ref())?, Vec::new())));
         let mut nodes: Vec<_> = nodes.collect::<Result<_>>()?;
+        if let Some(rate) = self.rate {
+            return rate.run(nodes.into_iter().map(|(client, _)| client).collect(), stop).await;
+        }
         let mut timer = tokio::time::interval(Duration::from_millis(self.every_ms));
         timer.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         loop {

@@ -8,6 +8,7 @@ mod genesis;
 mod load;
 mod mana;
 mod operators;
+mod rate;
 mod run;
 mod testnet;
 mod verify;
@@ -67,7 +68,7 @@ enum Command {
     Peers(clients::Connection),
     /// Exit with 0 if a node is alive
     Health(clients::Connection),
-    /// Keep submitting double spends to running nodes
+    /// Keep submitting votes to running nodes, and with --rate report throughput and latency
     Load(load::Load),
     /// Generate the beacon committee's key, together with the other operators
     #[command(subcommand)]

@@ -64,6 +64,10 @@ impl Missing {
         }
     }
 
+    pub fn has(&self, id: &VoteId) -> bool {
+        self.votes.contains_key(id)
+    }
+
     pub fn note_submitted(&mut self, id: &VoteId) {
         if let Some((debt, _)) =
             self.votes.remove(id).and_then(|entry| self.debts.get_mut(&entry.asker))

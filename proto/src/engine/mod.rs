@@ -15,6 +15,7 @@ mod lists;
 mod missing;
 mod notes;
 mod outbox;
+mod pace;
 mod peers;
 mod poll;
 mod responder;

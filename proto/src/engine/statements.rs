@@ -3,11 +3,14 @@
 //! It owns the statements of this round and the one before, so that peers with the same votes
 //! share one signature and one look into the archive. The asker pays for any other work.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+};
 
 use super::{Refusal, peers::Meter};
 use crate::{
-    Digest, Stance,
+    Digest, Stance, VoteId,
     statement::{Opinions, Statement, VoteList},
     votes::{Archive, Book},
 };
@@ -20,6 +23,8 @@ pub(super) struct Statements {
     /// By list root.
     signed: BTreeMap<Digest, Arc<Statement>>,
     signed_before: BTreeMap<Digest, Arc<Statement>>,
+    /// The decisions that this round has repeated from the archive. One may expire and be submitted anew.
+    repeated: HashSet<VoteId>,
 }
 
 impl Statements {
@@ -41,9 +46,14 @@ impl Statements {
         self.signed.get(root).cloned()
     }
 
+    /// Errs on the side of yes.
+    pub fn has_repeated(&self, id: &VoteId) -> bool {
+        self.repeated.len() >= MAX_SIGNED_IDS || self.repeated.contains(id)
+    }
+
     /// The opinions to sign on `list`. Without an asker, the list holds only votes in memory.
     pub fn opinions(
-        &self,
+        &mut self,
         list: &VoteList,
         mut asker: Option<Meter<'_>>,
         book: &dyn Book,
@@ -56,14 +66,21 @@ impl Statements {
         // A vote that is not in memory now has not changed since the round before.
         if let Some(before) = self.signed_before.get(&list.root()) {
             elsewhere
-                .into_iter()
-                .for_each(|index| opinions.set_stance(index, before.opinions.stance(index)));
+                .iter()
+                .for_each(|&index| opinions.set_stance(index, before.opinions.stance(index)));
         } else if let Some(mut asker) = asker.filter(|_| !elsewhere.is_empty()) {
             asker.reads(elsewhere.len())?;
-            for index in elsewhere {
+            for &index in &elsewhere {
                 let stance =
                     archive.vote(&list.ids()[index]).map(|it| it.stance_under(list.seal(index)));
                 opinions.set_stance(index, stance.unwrap_or(Stance::Unknown));
+            }
+        }
+        let repeated = elsewhere.into_iter().filter(|index| opinions.get(*index).is_some());
+
+        for id in repeated.map(|index| list.ids()[index]) {
+            if self.repeated.len() < MAX_SIGNED_IDS {
+                self.repeated.insert(id);
             }
         }
         Ok(opinions)

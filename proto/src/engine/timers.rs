@@ -9,11 +9,13 @@ pub(super) enum Timer {
     /// Halfway to the deadline, the poll asks those whom it still lacks.
     Fallback,
     CheckLinks,
+    Brief,
 }
 
 impl Timer {
     /// In the order in which they fire when several are due.
-    pub const ALL: [Self; 4] = [Self::GiveUp, Self::AskForBeacon, Self::Fallback, Self::CheckLinks];
+    pub const ALL: [Self; 5] =
+        [Self::GiveUp, Self::AskForBeacon, Self::Fallback, Self::CheckLinks, Self::Brief];
 }
 
 #[derive(Debug, Default)]

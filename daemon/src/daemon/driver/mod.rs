@@ -14,6 +14,7 @@ use fpc_proto::{
     NodeId,
     engine::{Action, Actor, Handle, Input, Note, Ticket, Write},
     statement::Motion,
+    votes::Submission,
     wire::{self, BeaconValue, Topic},
 };
 use tokio::{
@@ -25,7 +26,14 @@ pub(super) use self::{
     duty::Duty,
     reload::{Files, Reloader},
 };
-use super::{Metrics, Orders, assembly::Assembly, database, healing::Healing, metrics::CAUSES};
+use super::{
+    Metrics, Orders,
+    admission::{Admission, Verdict},
+    assembly::Assembly,
+    database,
+    healing::Healing,
+    metrics::CAUSES,
+};
 use crate::{
     beacon::{Beacon, drand::Relays},
     clock::{Clock, uptime_ms},
@@ -58,6 +66,7 @@ pub(super) struct Inbox {
 pub(super) struct State {
     acknowledgements: HashMap<Handle, Acknowledgement>,
     last_handle: Handle,
+    admission: Admission<(Vec<Submission>, Acknowledgement)>,
     pub beacon_messages: HashMap<NodeId, u32>,
     maintenances: u64,
     /// Which kinds of reasons were last logged.
@@ -105,6 +114,7 @@ impl Driver {
             if self.state.has_new_terms && self.state.tickets.0 == self.state.tickets.1 {
                 self.take_up_new_terms()?;
             }
+            self.admit()?;
             let (now_ms, is_current) = (self.clock.now_ms(), !self.state.has_new_terms);
             let release_ms =
                 self.beacon.next_release_ms(now_ms).filter(|_| self.duty.trusts_time());
@@ -149,6 +159,11 @@ impl Driver {
         let archive = StoreArchive::new(&self.store);
         let actions = self.actor.handle(self.clock.now_ms(), input, &archive);
         archive.finish().context("cannot read the database")?;
+        let ended =
+            actions.iter().filter(|it| matches!(it, Action::Note(Note::Finalized { .. }))).count();
+        if ended > 0 {
+            self.state.admission.note_ended(ended, uptime_ms());
+        }
         actions.into_iter().try_for_each(|action| self.carry_out(action))
     }
 
@@ -251,7 +266,7 @@ impl Driver {
         // An asker that has gone needs no answer.
         match command {
             Command::Submit(votes, waiter) => {
-                return self.change(waiter, |handle| Input::Submit { handle, votes });
+                self.state.admission.push((votes, waiter), uptime_ms())
             }
             Command::SetMana(table, waiter) => {
                 return self.change(waiter, |handle| Input::SetMana { handle, table });
@@ -272,6 +287,23 @@ impl Driver {
             Command::Approve(change, answer) => _ = answer.send(self.approve(change.map(|it| *it))),
             Command::Adoption(answer) => _ = answer.send(self.council.adoption().cloned()),
             Command::Trace(id, answer) => _ = answer.send(engine.trace(&id)),
+        }
+        Ok(())
+    }
+
+    fn admit(&mut self) -> Result<()> {
+        while !self.state.has_new_terms && !self.state.admission.is_empty() {
+            let engine = self.actor.engine();
+            let is_awaited = |(votes, _): &(Vec<Submission>, _)| {
+                votes.first().is_none_or(|it| engine.is_awaited(&it.id))
+            };
+            match self.state.admission.next(engine.votes_in_hand(), is_awaited, uptime_ms()) {
+                Some(Verdict::Take((votes, waiter))) => {
+                    self.change(waiter, |handle| Input::Submit { handle, votes })?
+                }
+                Some(Verdict::Refuse((_, waiter))) => _ = waiter.send(Err(Refused::Busy)),
+                None => break,
+            }
         }
         Ok(())
     }

@@ -19,6 +19,7 @@ const GOSSIP_PER_ROUND: u64 = 16;
 /// In database reads a second. Hashing an id costs a quarter of one.
 const WORK_PER_SECOND: u64 = 2 * MAX_LIST_LEN as u64;
 const WORK_BURST_SECONDS: u64 = 2;
+const BRIEFS_PER_SECOND: u64 = 1000;
 /// All nodes without mana together get the requests of this many peers.
 const STRANGER_REQUEST_SHARES: u64 = 32;
 const STRANGER_WORK_SHARES: u64 = 2;
@@ -31,11 +32,12 @@ pub(in crate::engine) enum Resource {
     Requests,
     Gossip,
     Work,
+    Briefs,
 }
 
 #[derive(Debug, Default)]
 struct Account {
-    buckets: [Bucket; 3],
+    buckets: [Bucket; 4],
     /// In millionths of a v-list.
     vlist_debt: u32,
     used_ms: u64,
@@ -53,7 +55,7 @@ pub(super) struct Budgets {
     period_ms: u64,
     pub gossipers: usize,
     accounts: HashMap<NodeId, Account>,
-    strangers: [Bucket; 3],
+    strangers: [Bucket; 4],
 }
 
 impl Budgets {
@@ -68,6 +70,9 @@ impl Budgets {
             Resource::Requests => (each_round(REQUESTS_PER_ROUND), STRANGER_REQUEST_SHARES),
             Resource::Gossip => {
                 (each_round(GOSSIP_PER_ROUND + 2 * self.gossipers as u64), STRANGER_REQUEST_SHARES)
+            }
+            Resource::Briefs => {
+                (Rate { amount: BRIEFS_PER_SECOND, interval_ms: 1000, burst: 1 }, 1)
             }
             Resource::Work => (
                 Rate { amount: WORK_PER_SECOND, interval_ms: 1000, burst: WORK_BURST_SECONDS },

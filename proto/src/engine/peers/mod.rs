@@ -35,6 +35,7 @@ pub(super) enum Purpose {
     Beacon,
     Show,
     CatchUp,
+    Brief { number: u64 },
 }
 
 #[derive(Debug, Clone, Copy)]

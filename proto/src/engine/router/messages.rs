@@ -16,7 +16,8 @@ use crate::{
     statement::{Proof, Statement},
     votes::Archive,
     wire::{
-        self, Bytes, ListBody, MAX_GOSSIP_BYTES, MAX_PROOFS_PER_REPLY, Reply, Request, Topic, VList,
+        self, Brief, Bytes, ListBody, MAX_GOSSIP_BYTES, MAX_PROOFS_PER_REPLY, Reply, Request,
+        Topic, VList,
     },
 };
 
@@ -49,7 +50,8 @@ impl Engine {
         bytes: &[u8],
         archive: &dyn Archive,
     ) -> Result<Option<Reply>, Refusal> {
-        self.admit(from, Resource::Requests)?;
+        let is_brief = Brief::is_in(bytes) && self.config.rules.is_certified();
+        self.admit(from, if is_brief { Resource::Briefs } else { Resource::Requests })?;
         let sender = self.sender(from);
         let reply = match wire::decode(bytes)? {
             Request::Query(query) => {
@@ -77,6 +79,7 @@ impl Engine {
             }
             Request::Show(asks) => Some(self.show(from, &asks, archive)?),
             Request::CatchUp(position, part) => self.testify(from, (position, part), archive)?,
+            Request::Brief(brief) => Some(self.take_brief(from, brief, archive)?),
             Request::Ping => Some(Reply::Pong { now_ms: self.now_ms }),
         };
         Ok(Some(reply.unwrap_or(Reply::Refused)))
@@ -99,6 +102,11 @@ impl Engine {
         if matches!(request.purpose, Purpose::Query { round, .. } if round == self.clock.round()) {
             self.poll.stop_expecting(&request.peer);
         }
+        if let Some((Purpose::Brief { number }, book)) =
+            Some(request.purpose).zip(self.book.certified())
+        {
+            self.pace.conclude(request.peer, number, book.electorate().mana(&request.peer));
+        }
         if matches!(request.purpose, Purpose::CatchUp) {
             self.with_catch_up(|it, _| it.note_answered(&request.peer));
         }
@@ -120,7 +128,7 @@ impl Engine {
         let reply = wire::decode(bytes)?;
         self.peers.links.replied(&peer, self.now_ms);
         match (purpose, reply) {
-            (_, Reply::Refused) => {}
+            (_, Reply::Refused) | (Purpose::Brief { .. }, Reply::Noted) => {}
             (Purpose::Query { round, attempt, wants_vlist }, Reply::NeedList) => {
                 self.send_query(peer, (round, attempt + 1, wants_vlist));
             }

@@ -3,6 +3,7 @@
 //! An input goes to `rounds` if it is about time, and to `messages` if it comes from a peer. After
 //! each, `speech` says whatever has become due.
 
+mod briefs;
 mod handover;
 mod messages;
 mod quorums;
@@ -23,6 +24,7 @@ use super::{
     lists::Lists,
     missing::Missing,
     outbox::Outbox,
+    pace::Pace,
     peers::{Peers, Purpose, Sender},
     poll::Poll,
     responder::Responder,
@@ -61,6 +63,7 @@ pub struct Engine {
     peers: Peers,
     book: AnyBook,
     lists: Lists,
+    pace: Pace,
     poll: Poll,
     responder: Responder,
     statements: Statements,
@@ -94,7 +97,7 @@ impl Engine {
                 let kept = (saved.open_votes, saved.contradictions);
                 AnyBook::Certified(
                     CertifiedBook::resume(
-                        (config.rules, limits),
+                        (id, config.rules, limits),
                         epochs,
                         kept,
                         saved.inherited,
@@ -121,6 +124,7 @@ impl Engine {
             book,
             lists: Lists::new(empty.clone()),
             poll: Poll::default(),
+            pace: Pace::default(),
             responder: Responder::new(network, clock.round()),
             statements: Statements::default(),
             signer: Signer::new(key, network, schedule.period_ms, saved.guard),
@@ -241,7 +245,9 @@ impl Actor for Engine {
                 self.with_catch_up(|it, epochs| it.note_stored(ticket, epochs));
             }
         }
+        self.review_briefs(archive);
         self.count_own_statement(archive);
+        self.brief_if_due(archive);
         self.widen_poll();
         self.publish_if_due(archive);
         self.answer_waiting(archive);

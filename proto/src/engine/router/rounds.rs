@@ -41,6 +41,8 @@ impl Engine {
                         .filter(|_| is_needed)
                         .for_each(|peer| self.query(peer));
                 }
+                // Every input ends with a look at that.
+                Timer::Brief => {}
                 Timer::CheckLinks => {
                     let (dead, stale) = self.peers.links.check(self.now_ms);
                     dead.into_iter().for_each(|peer| self.out.push(Action::Reconnect(peer)));

@@ -44,7 +44,7 @@ impl Engine {
         }
     }
 
-    fn permit(&mut self, round: Round) -> Result<Permit, Denied> {
+    pub(super) fn permit(&mut self, round: Round) -> Result<Permit, Denied> {
         if round != self.clock.round()
             || !self.clock.beacon_is_live()
             || self.catch_up.as_ref().is_some_and(|it| !it.may_sign())

@@ -38,6 +38,16 @@ impl Engine {
         self.book.len() - self.book.certified().map_or(0, |book| book.open_amendments().count())
     }
 
+    /// The uncontested votes that should end within moments. Only networks with briefs have any.
+    pub fn votes_in_hand(&self) -> usize {
+        self.book.certified().map_or(0, |book| book.in_hand())
+    }
+
+    /// Whether other holders have begun on this vote, and may need this node to finish it.
+    pub fn is_awaited(&self, id: &VoteId) -> bool {
+        self.missing.has(id) || self.book.certified().is_some_and(|book| book.is_awaited(id))
+    }
+
     /// A vote that is open or ended lately. Only the store may call it final.
     pub fn live_vote(&self, id: &VoteId) -> Option<LiveVote> {
         self.book.live(id)

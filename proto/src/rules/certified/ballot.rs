@@ -135,6 +135,24 @@ impl Ballot {
         }
     }
 
+    /// Whether a vote that came in this round can be signed at once, and not only from the next.
+    ///
+    /// `rivals` has each rival's ballot, and whether that was or may be signed in this round. A dislike
+    /// with spends waits: it becomes a defer if its rival comes meanwhile.
+    pub fn may_be_signed_at_once(
+        &self,
+        has_spends: bool,
+        mut rivals: impl Iterator<Item = (Self, bool)>,
+    ) -> bool {
+        match self.leaning {
+            Leaning::Like => {
+                !self.invalid && rivals.all(|(rival, is_signed)| !is_signed && rival.lock.is_none())
+            }
+            Leaning::Reject => self.invalid || !has_spends,
+            Leaning::Defer => false,
+        }
+    }
+
     /// What the node signs in `round`.
     ///
     /// A mark needs a stored lock of this round or the last. Were it older, a quorum from a round

@@ -11,6 +11,7 @@ mod prover;
 mod register;
 mod sheet;
 mod showing;
+mod tallies;
 mod transcript;
 mod vote;
 

@@ -15,6 +15,7 @@ use crate::{
     statement::Certificate,
     votes::{
         Archive, Basis, Minute, Moment, Standing, Status, Ticket, VoteRecord,
+        life::Life,
         shelf::{Shelf, Unfinished},
     },
     wire::{Cursor, Shown},
@@ -53,6 +54,8 @@ pub(super) struct Register {
     pub decided: Decided,
     /// The votes whose stance in this round may have gained backing.
     pub touched: Vec<VoteId>,
+    /// The spends of votes that have left in this round without winning. They may have been liked in it.
+    pub vacated: BTreeSet<SpendId>,
 }
 
 impl Register {
@@ -64,13 +67,25 @@ impl Register {
             favourites.set(id, vote.spends(), vote.ballot.is_locked_on_like());
             (id, vote)
         }));
-        let (unstored, recent, decided, touched) = Default::default();
-        Self { shelf, spenders, favourites, unstored, recent, decided, touched }
+        let (unstored, recent, decided, touched, vacated) = Default::default();
+        Self { shelf, spenders, favourites, unstored, recent, decided, touched, vacated }
     }
 
     /// Whether another unfinished vote has one of these spends.
     pub fn has_rival(&self, id: VoteId, spends: &[SpendId]) -> bool {
         self.spenders.others(id, spends).next().is_some()
+    }
+
+    /// For a vote that waits for the next round.
+    pub fn may_be_signed_at_once(&self, id: VoteId, vote: &Vote) -> bool {
+        let rivals = self.spenders.others(id, vote.spends()).filter_map(|rival| {
+            match self.shelf.life(&rival)? {
+                Life::Waiting { vote, .. } => Some((vote.ballot, vote.is_briefed)),
+                life => Some((life.unfinished()?.ballot, true)),
+            }
+        });
+        !vote.spends().iter().any(|spend| self.vacated.contains(spend))
+            && vote.ballot.may_be_signed_at_once(!vote.spends().is_empty(), rivals)
     }
 
     /// Those of them that are locked on like.
@@ -105,6 +120,10 @@ impl Register {
     }
 
     pub fn take(&mut self, id: VoteId) -> Option<Vote> {
+        self.remove(id).inspect(|vote| self.vacated.extend(vote.spends()))
+    }
+
+    fn remove(&mut self, id: VoteId) -> Option<Vote> {
         let vote = self.shelf.withdraw(id)?;
         self.spenders.set(id, vote.spends(), false);
         self.favourites.set(id, vote.spends(), false);
@@ -203,7 +222,8 @@ impl Register {
     }
 
     fn finalize(&mut self, id: VoteId, opinion: Opinion, basis: Basis, at: Moment<'_>) {
-        let Some(vote) = self.take(id) else { return };
+        let vote = if opinion.is_like() { self.remove(id) } else { self.take(id) };
+        let Some(vote) = vote else { return };
         let took_ms = at.now_ms.saturating_sub(vote.submitted_ms);
         self.shelf.changes.took_ms.extend((!id.is_amendment()).then_some(took_ms));
         self.decided.insert(id);

@@ -27,6 +27,10 @@ impl Sheet {
         self.ids.iter().copied().zip(self.seals.iter().copied())
     }
 
+    pub fn has(&self, id: &VoteId) -> bool {
+        self.ids.binary_search(id).is_ok()
+    }
+
     /// `None` for a vote that is not on the sheet. One with other spends is `unknown`.
     pub fn stances_on<'a>(
         &'a self,

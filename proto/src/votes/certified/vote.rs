@@ -17,6 +17,9 @@ pub(super) struct Vote {
     pub was_backed: bool,
     pub last_step: Option<Step>,
     pub submitted_ms: u64,
+    /// Whether it was signed in the round of its submission, or is about to be.
+    pub is_express: bool,
+    pub is_briefed: bool,
 }
 
 impl Vote {
@@ -30,6 +33,8 @@ impl Vote {
             was_backed: false,
             last_step: None,
             submitted_ms: now_ms,
+            is_express: false,
+            is_briefed: false,
         }
     }
 

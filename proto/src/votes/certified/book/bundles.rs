@@ -1,6 +1,8 @@
 //! Hands many decisions to a node that catches up, with each round's statements once.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
+
+use foldhash::{HashMap, HashSet, HashSetExt as _};
 
 use super::CertifiedBook;
 use crate::{
@@ -48,13 +50,14 @@ impl CertifiedBook {
     ) -> Page {
         let (archive, alone) = (self.register.over(at.archive), self.bytes_alone());
         let mut prover = Prover::new(&self.epochs, &archive, &self.minutes);
-        let (mut shown, mut handled, mut bytes) = (Vec::new(), 0, 0);
+        let (mut shown, mut handled, mut bytes, mut seen) = (Vec::new(), 0, 0, HashSet::new());
         // The first round's minutes come on top, or a large one would fill the page before it pays.
         let (mut groups, mut allowance) = (BTreeMap::<LockTime, Group>::new(), None);
         for id in ids {
             let mut reads = 1;
             handled += 1;
-            let Some(record) = archive.vote(id) else {
+            // The log names a decision of the older rules again once it is proven.
+            let Some(record) = seen.insert(id).then(|| archive.vote(id)).flatten() else {
                 if afford(reads) { continue } else { break }
             };
             reads += record.spends.len();

@@ -5,6 +5,7 @@
 
 mod amending;
 mod bundles;
+mod express;
 mod testimony;
 
 use std::{
@@ -12,6 +13,7 @@ use std::{
     sync::Arc,
 };
 
+use self::express::Express;
 use super::{
     count::{Count, Reached},
     epochs::Epochs,
@@ -44,11 +46,18 @@ use crate::{
     wire::{Ask, Cursor, Knows, MAX_ASKED_SPENDS, MAX_SHOWN, Shown},
 };
 
+/// More votes than this that have ended stay off the sheet and out of gossip, and are looked up on
+/// request. Briefs have spread them already, so far fewer are worth it there.
+const ENDED_ON_SHEET: usize = 16_384;
+const ENDED_ON_SHEET_WITH_BRIEFS: usize = 256;
 /// Decisions of the older rules that a round asks about.
 const INHERITED_PER_ROUND: usize = 4096;
 
 #[derive(Debug)]
 pub(crate) struct CertifiedBook {
+    own: NodeId,
+    round: Round,
+    express: Express,
     rules: Rules,
     limits: Limits,
     epochs: Epochs,
@@ -78,7 +87,7 @@ pub(crate) struct Doubts {
 
 impl CertifiedBook {
     pub fn resume(
-        (rules, limits): (Rules, Limits),
+        (own, rules, limits): (NodeId, Rules, Limits),
         epochs: Epochs,
         (votes, contradictions): (Vec<(VoteId, VoteRecord)>, Vec<Arc<Contradiction>>),
         inherited: Option<(Cursor, u64)>,
@@ -86,6 +95,9 @@ impl CertifiedBook {
     ) -> Self {
         let electorate = epochs.latest().clone();
         Self {
+            own,
+            round: 0,
+            express: Express::default(),
             rules,
             limits,
             epochs,
@@ -208,13 +220,19 @@ impl CertifiedBook {
 
     /// Returns whether this round's statements must be signed again, to carry new marks.
     pub fn refresh_sheet(&mut self, round: Round) -> bool {
-        let mut has_news = false;
+        let (mut has_news, rank) = (false, self.electorate.table().rank(&self.own));
         for id in std::mem::take(&mut self.register.touched) {
-            let (seal, stance) = match self.register.shelf.life(&id) {
-                Some(Life::Open(vote)) => (vote.seal, vote.ballot.stance(self.time(round), false)),
-                Some(Life::Ended(ended)) => (seal(&ended.record.spends), ended.record.stance()),
+            let (seal, stance, has_ended) = match self.register.shelf.life(&id) {
+                Some(Life::Open(vote) | Life::Waiting { vote, .. }) => {
+                    (vote.seal, vote.ballot.stance(self.time(round), false), false)
+                }
+                Some(Life::Ended(ended)) => {
+                    (seal(&ended.record.spends), ended.record.stance(), true)
+                }
                 _ => continue,
             };
+            rank.into_iter()
+                .for_each(|rank| self.express.note_stance((id, seal), (stance, has_ended), rank));
             has_news |= self.sheet.back(&id, seal, stance);
         }
         has_news
@@ -451,6 +469,7 @@ impl Book for CertifiedBook {
         let intake =
             Intake::of(votes, &self.register.shelf, at.archive, self.limits.max_open_votes)?;
         for (id, (given, undecided)) in intake.fresh {
+            let is_express = self.express.note_submitted(id, undecided.is_none());
             let vote = match undecided {
                 Some(record) => Vote::revived(&record, given.invalid, at.now_ms),
                 None => Vote::new(
@@ -459,7 +478,7 @@ impl Book for CertifiedBook {
                     at.now_ms,
                 ),
             };
-            self.register.enter(id, vote, at);
+            self.register.enter(id, Vote { is_express, ..vote }, at);
         }
         for id in intake.marked {
             self.register
@@ -523,7 +542,7 @@ impl Book for CertifiedBook {
     fn begin_round(&mut self, at: Moment<'_>) -> Vec<VoteId> {
         self.revive_probes(at);
         self.showing.adopt_late(&mut self.register, at);
-        self.electorate = self.epochs.latest().clone();
+        (self.electorate, self.round) = (self.epochs.latest().clone(), at.round);
         self.hold_proposal(at);
         self.register.shelf.expire(0, at);
         let admitted = self.register.shelf.waiting();
@@ -545,8 +564,14 @@ impl Book for CertifiedBook {
         asked.sort();
         self.count = Count::new(self.list_of(asked, &[&self.count.list]), self.electorate.total());
 
-        let ended = self.register.shelf.ended_votes();
-        entries.extend(ended.map(|(id, record)| (id, seal(&record.spends), record.stance())));
+        self.begin_express_round(at);
+        let (ended, most) = (
+            || self.register.shelf.ended_votes(),
+            if self.express.is_on() { ENDED_ON_SHEET_WITH_BRIEFS } else { ENDED_ON_SHEET },
+        );
+        if ended().nth(most).is_none() {
+            entries.extend(ended().map(|(id, record)| (id, seal(&record.spends), record.stance())));
+        }
         self.sheet = Sheet::new(entries);
         self.register.touched.clear();
         self.reach = match () {
@@ -573,10 +598,15 @@ impl Book for CertifiedBook {
         let stances = self.sheet.stances_on(list).enumerate().map(|(index, stance)| {
             // An amendment can leave memory unfinished, and what was said of it must not be repeated.
             let id = &list.ids()[index];
-            if stance.is_none() && !id.is_amendment() && self.register.shelf.life(id).is_none() {
-                elsewhere.push(index);
-            }
-            stance.unwrap_or(Stance::Unknown)
+            stance.unwrap_or_else(|| match self.register.shelf.life(id) {
+                Some(Life::Ended(ended)) if ended.round != self.round => {
+                    ended.record.stance_under(list.seal(index))
+                }
+                life => {
+                    elsewhere.extend((life.is_none() && !id.is_amendment()).then_some(index));
+                    Stance::Unknown
+                }
+            })
         });
         (stances.collect(), elsewhere)
     }

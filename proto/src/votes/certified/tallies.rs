@@ -1,0 +1,138 @@
+//! One round's briefs, summed for each vote as they arrive.
+//!
+//! It is built anew each round. It promises that no holder counts twice on a vote, and that the
+//! minutes which it hands out hold every brief that it has counted.
+
+use foldhash::HashMap;
+
+use crate::{
+    Backing, Digest, Leaning, Opinion, Stance, VoteId,
+    codec::Bytes,
+    mana::{Electorate, is_quorum},
+    statement::Statement,
+    wire::Minute,
+};
+
+/// A bit for each holder, by rank.
+type Holders = u64;
+
+#[derive(Debug, Default)]
+pub(super) struct Tally {
+    pub vote: (VoteId, Digest),
+    /// By opinion.
+    said: [Holders; 2],
+    marked: [Holders; 2],
+    /// Whether this node has signed it in a brief.
+    pub is_own: bool,
+    pub is_locked: bool,
+    pub has_ended: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Tallies {
+    mana: Vec<u128>,
+    total: u128,
+    /// The fewest holders that are a quorum.
+    fewest: u32,
+    numbers: HashMap<(VoteId, Digest), u32>,
+    tallies: Vec<Tally>,
+    written: usize,
+    unwritten: Vec<Minute>,
+}
+
+fn opinion_of(stance: Stance) -> Option<Opinion> {
+    stance.leaning().filter(|leaning| *leaning != Leaning::Defer).map(Leaning::opinion)
+}
+
+impl Tally {
+    pub fn has_said(&self, rank: usize, opinion: Opinion) -> bool {
+        self.said[opinion as usize] >> rank & 1 == 1
+    }
+
+    /// Whether that holder's stance would add anything.
+    pub fn lacks(&self, rank: usize, stance: Stance) -> bool {
+        let holders = if stance.backing() == Backing::Mark { self.marked } else { self.said };
+        opinion_of(stance).is_some_and(|opinion| holders[opinion as usize] >> rank & 1 == 0)
+    }
+}
+
+impl Tallies {
+    /// The table must have no more holders than [`Holders`] has bits.
+    pub fn new(electorate: &Electorate, expected: usize) -> Self {
+        let (mana, total): (Vec<u128>, _) =
+            (electorate.table().rows().map(|(_, mana)| mana.into()).collect(), electorate.total());
+        let fewest = (1..mana.len())
+            .take_while(|top| !is_quorum(mana[..*top].iter().sum(), total))
+            .count() as u32
+            + 1;
+        let numbers = HashMap::with_capacity_and_hasher(expected, Default::default());
+        Self { mana, total, fewest, numbers, ..Self::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.tallies.len()
+    }
+
+    pub fn get(&self, vote: &(VoteId, Digest)) -> Option<&Tally> {
+        Some(&self.tallies[*self.numbers.get(vote)? as usize])
+    }
+
+    pub fn get_mut(&mut self, vote: &(VoteId, Digest)) -> Option<&mut Tally> {
+        Some(&mut self.tallies[*self.numbers.get(vote)? as usize])
+    }
+
+    fn is_quorum(&self, holders: Holders) -> bool {
+        let mana = self.mana.iter().enumerate().filter(|(rank, _)| holders >> rank & 1 == 1);
+        holders.count_ones() >= self.fewest
+            && is_quorum(mana.map(|(_, mana)| mana).sum(), self.total)
+    }
+
+    /// Counts a checked brief. Returns the quorums that are not acted on yet, and whether each is of marks.
+    pub fn add(
+        &mut self,
+        statement: &Statement,
+        (rank, is_own): (usize, bool),
+    ) -> Vec<((VoteId, Digest), Opinion, bool)> {
+        let (list, mut reached) = (&statement.list, Vec::new());
+        let mut picks = Vec::with_capacity(4 * list.len());
+        for (index, stance) in statement.opinions.stances().enumerate() {
+            let vote = (list.ids()[index], list.seal(index).unwrap_or_default());
+            let number = *self.numbers.entry(vote).or_insert_with(|| {
+                self.tallies.push(Tally { vote, ..Tally::default() });
+                self.tallies.len() as u32 - 1
+            });
+            picks.extend(number.to_le_bytes());
+            let tally = &mut self.tallies[number as usize];
+            let Some(opinion) = opinion_of(stance) else { continue };
+            tally.is_own |= is_own;
+            tally.said[opinion as usize] |= 1 << rank;
+            tally.marked[opinion as usize] |=
+                Holders::from(stance.backing() == Backing::Mark) << rank;
+            let Tally { said, marked, is_locked, has_ended, .. } = *tally;
+            if !has_ended && self.is_quorum(marked[opinion as usize]) {
+                reached.push((vote, opinion, true));
+            } else if !has_ended && !is_locked && self.is_quorum(said[opinion as usize]) {
+                reached.push((vote, opinion, false));
+            }
+        }
+        let (stances, signature) = (statement.opinions.to_bytes(), statement.signature.clone());
+        self.unwritten.push(Minute::Brief {
+            signer: statement.signer,
+            picks: Bytes(picks),
+            stances,
+            signature,
+        });
+        reached
+    }
+
+    /// All that was counted since the last call.
+    pub fn take_minutes(&mut self) -> Vec<Minute> {
+        let first = std::mem::replace(&mut self.written, self.tallies.len());
+        let entries: Vec<_> =
+            self.tallies[first..].iter().map(|it| [it.vote.0.0, it.vote.1.0]).collect();
+        let entries = Bytes(entries.into_flattened().into_flattened());
+        let votes =
+            (!entries.0.is_empty()).then_some(Minute::Votes { first: first as u32, entries });
+        votes.into_iter().chain(self.unwritten.drain(..)).collect()
+    }
+}

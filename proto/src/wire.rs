@@ -228,14 +228,16 @@ pub enum Minute {
         stances: Option<Bytes>,
         signature: Bytes,
     },
-    /// A peer's encoded minutes, which refer only to each other.
-    Borrowed(Bytes),
+    /// A peer's encoded minutes, which refer only to each other. They were checked for this epoch.
+    Borrowed(Epoch, Bytes),
     /// Ids, each with its seal, for briefs to pick from. They are numbered on from `first`.
     Votes {
         first: u32,
         entries: Bytes,
     },
     Brief {
+        /// Nodes change epochs in different rounds, so one round's minutes can be of two.
+        epoch: Epoch,
         signer: NodeId,
         /// The number of each vote, in four bytes.
         picks: Bytes,

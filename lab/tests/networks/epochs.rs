@@ -256,7 +256,13 @@ fn a_bundle_that_does_not_prove_its_decisions_teaches_nothing() {
         |it| it.decisions[0].0 = vote(7777),
         |it| it.time.1 += 1,
         |it| it.minutes.retain(|minute| matches!(minute, Minute::List(_) | Minute::Votes { .. })),
-        |it| it.minutes.push(Minute::Borrowed(wire::Bytes(vec![1, 2]))),
+        |it| {
+            let mut forged = it.minutes.last().unwrap().clone();
+            if let Minute::Brief { signature, .. } | Minute::Statement { signature, .. } = &mut forged {
+                signature.0[0] ^= 1;
+            }
+            it.minutes.push(forged);
+        },
     ];
     let mut net = certified(0, &[1; 4]);
     net.crash(3);

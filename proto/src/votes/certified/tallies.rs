@@ -6,7 +6,7 @@
 use foldhash::HashMap;
 
 use crate::{
-    Backing, Digest, Leaning, Opinion, Stance, VoteId,
+    Backing, Digest, Epoch, Leaning, Opinion, Stance, VoteId,
     codec::Bytes,
     mana::{Electorate, is_quorum},
     statement::Statement,
@@ -30,6 +30,7 @@ pub(super) struct Tally {
 
 #[derive(Debug, Default)]
 pub(super) struct Tallies {
+    epoch: Epoch,
     mana: Vec<u128>,
     total: u128,
     /// The fewest holders that are a quorum.
@@ -66,7 +67,7 @@ impl Tallies {
             .count() as u32
             + 1;
         let numbers = HashMap::with_capacity_and_hasher(expected, Default::default());
-        Self { mana, total, fewest, numbers, ..Self::default() }
+        Self { epoch: electorate.epoch(), mana, total, fewest, numbers, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -116,8 +117,7 @@ impl Tallies {
             }
         }
         let (stances, signature) = (statement.opinions.to_bytes(), statement.signature.clone());
-        self.unwritten.push(Minute::Brief {
-            signer: statement.signer,
+        self.unwritten.push(Minute::Brief { epoch: self.epoch, signer: statement.signer,
             picks: Bytes(picks),
             stances,
             signature,

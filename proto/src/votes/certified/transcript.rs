@@ -34,8 +34,7 @@ pub(super) struct Transcript {
     briefs: Vec<Brief>,
     /// The ids that were hashed, and the most that may be.
     listed: (usize, usize),
-    /// Whether every minute made sense.
-    is_whole: bool,
+    
 }
 
 /// What later minutes of one writer can refer to.
@@ -57,33 +56,30 @@ impl Transcript {
             votes,
             briefs,
             listed: (0, usize::MAX),
-            is_whole: true,
         }
     }
 
-    /// Adds this node's own minutes.
+    /// Adds the minutes of this epoch.
     pub fn read(mut self, minutes: Vec<Minute>) -> Self {
         let (borrowed, own): (Vec<_>, _) =
-            minutes.into_iter().partition(|minute| matches!(minute, Minute::Borrowed(_)));
+            minutes.into_iter().partition(|minute| matches!(minute, Minute::Borrowed(..)));
         self.read_part(own);
         for minute in borrowed {
-            let Minute::Borrowed(Bytes(bytes)) = minute else { continue };
-            match codec::decode(&bytes) {
-                Ok(part) => self.read_part(part),
-                Err(_) => self.is_whole = false,
+            if let Minute::Borrowed(epoch, Bytes(bytes)) = minute && epoch == self.electorate.epoch() {
+                self.read_part(codec::decode(&bytes).unwrap_or_default());
             }
         }
         self
     }
 
-    /// Every statement in a peer's minutes, unchecked. `None` if any of them is malformed.
+    /// Every statement in a peer's minutes, unchecked. `None` if they are too many, or one is malformed.
     pub fn statements_of(
         minutes: Vec<Minute>,
         round: Round,
         electorate: Electorate,
     ) -> Option<Vec<Arc<Statement>>> {
         let empty = Self { listed: (0, MAX_LISTED), ..Self::new(Vec::new(), round, electorate) };
-        let read = Some(empty.read(minutes)).filter(|it| it.is_whole)?;
+        let read = Some(empty.read(minutes)).filter(|it| it.listed.0 <= MAX_LISTED)?;
         let briefs = read.briefs.iter().map(|brief| read.build(brief));
         read.answers.iter().cloned().map(Some).chain(briefs).collect()
     }
@@ -96,7 +92,7 @@ impl Transcript {
     fn read_part(&mut self, minutes: Vec<Minute>) {
         let mut context = Context { first_vote: self.votes.len(), ..Context::default() };
         for minute in minutes {
-            self.is_whole &= self.take(minute, &mut context).is_some();
+            self.take(minute, &mut context);
         }
     }
 
@@ -129,7 +125,8 @@ impl Transcript {
                 let pairs = entries.0.as_chunks().0.as_chunks().0;
                 self.votes.extend(pairs.iter().map(|&[id, seal]| (VoteId(id), Digest(seal))));
             }
-            Minute::Brief { signer, picks, stances, signature } => {
+            Minute::Brief { epoch, signer, picks, stances, signature } => {
+                (epoch == self.electorate.epoch()).then_some(())?;
                 let place = |pick: &[u8; 4]| {
                     Some(context.first_vote + u32::from_le_bytes(*pick) as usize)
                         .filter(|at| *at < self.votes.len())
@@ -145,7 +142,7 @@ impl Transcript {
                     built: OnceCell::new(),
                 });
             }
-            Minute::Borrowed(_) => return None,
+            Minute::Borrowed(..) => return None,
         }
         Some(())
     }

@@ -130,13 +130,14 @@ impl CertifiedBook {
             return Ok(Some(0));
         };
         let (mut parts, own): (Vec<_>, Vec<_>) =
-            minutes.iter().cloned().partition(|minute| matches!(minute, Minute::Borrowed(_)));
-        parts.extend((!own.is_empty()).then(|| Minute::Borrowed(Bytes(codec::encode(&own)))));
+            minutes.into_iter().partition(|minute| matches!(minute, Minute::Borrowed(..)));
+        parts.retain(|part| matches!(part, Minute::Borrowed(of, _) if *of == epoch));
+        parts.extend((!own.is_empty()).then(|| Minute::Borrowed(epoch, Bytes(codec::encode(&own)))));
         let size = codec::encode(&parts).len();
         if !afford(rows + decisions.len() + size / BYTES_PER_READ) {
             return Ok(None);
         }
-        let mut statements = Transcript::statements_of(minutes, round, electorate.clone())
+        let mut statements = Transcript::statements_of(parts.clone(), round, electorate.clone())
             .ok_or(QuorumError::OtherVote)?;
         if !afford(statements.iter().map(|it| 1 + it.list.len() / 16).sum()) {
             return Ok(None);

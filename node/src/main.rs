@@ -7,6 +7,10 @@ mod cli;
 
 use std::process::ExitCode;
 
+/// A decision takes dozens of small allocations, of which another thread frees many.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     match cli::run() {
         Ok(()) => ExitCode::SUCCESS,

@@ -1,25 +1,42 @@
 //! Takes on only as many votes as the network is finishing.
 //!
-//! It owns the submissions that wait, and the recent rate of decisions. They wait in the order of
-//! their coming, which is much the same on all nodes, so that those work on the same votes.
+//! It owns the submissions that wait, and the recent decisions' times. Submissions wait in the order
+//! of their coming, which is much the same on all nodes, so that those work on the same votes.
 
 use std::collections::VecDeque;
 
-/// The votes in hand may be as many as ended in this time, or this many.
-const WINDOW_MS: u64 = 500;
-const MIN_IN_HAND: usize = 2048;
-/// Where nothing has ended for this long, the votes in hand wait for peers and take no time.
-const IDLE_AFTER_MS: u64 = 5000;
+use fpc_proto::votes::Workload;
+
+/// Briefs may have as many votes as ended in this time, or this many.
+const BRIEFS_MS: u64 = 300;
+const MIN_IN_BRIEFS: usize = 512;
+/// The like for all votes, over the time that rounds need for one.
+const MIN_ACTIVE: usize = 2048;
+/// After this long without a decision, nothing is known of the network's pace.
+const IDLE_AFTER_MS: u64 = 30_000;
+const ACTIVE_WHEN_IDLE: usize = 16_384;
 const MAX_WAIT_MS: u64 = 1000;
 const MAX_WAITING: usize = 1024;
+/// Decisions that end closer together share an entry.
+const GRAIN_MS: u64 = 10;
 
 /// All moments are uptimes.
 pub(super) struct Admission<T> {
     waiting: VecDeque<(u64, T)>,
-    /// How many votes ended in each millisecond.
-    ended: VecDeque<(u64, usize)>,
-    ended_lately: usize,
+    /// Moments, each with the decisions before it.
+    history: VecDeque<(u64, usize)>,
+    ended: usize,
     last_end_ms: Option<u64>,
+}
+
+/// How the node is doing.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Pressure {
+    pub workload: Workload,
+    /// About how long the rounds take for an uncontested vote.
+    pub horizon_ms: u64,
+    /// Without a quorum and a beacon, open votes are no sign of too much work.
+    pub can_decide: bool,
 }
 
 pub(super) enum Verdict<T> {
@@ -29,28 +46,42 @@ pub(super) enum Verdict<T> {
 
 impl<T> Default for Admission<T> {
     fn default() -> Self {
-        Self {
-            waiting: VecDeque::new(),
-            ended: VecDeque::new(),
-            ended_lately: 0,
-            last_end_ms: None,
-        }
+        Self { waiting: VecDeque::new(), history: VecDeque::new(), ended: 0, last_end_ms: None }
     }
 }
 
 impl<T> Admission<T> {
-    fn forget(&mut self, now_ms: u64) {
-        while let Some((_, count)) =
-            self.ended.pop_front_if(|(at_ms, _)| *at_ms + WINDOW_MS < now_ms)
+    pub fn note_ended(&mut self, count: usize, horizon_ms: u64, now_ms: u64) {
+        while self
+            .history
+            .pop_front_if(|(at_ms, _)| *at_ms + horizon_ms.max(BRIEFS_MS) < now_ms)
+            .is_some()
+        {}
+        if self
+            .history
+            .back()
+            .is_none_or(|(at_ms, _)| at_ms + GRAIN_MS.max(horizon_ms / 4096) <= now_ms)
         {
-            self.ended_lately -= count;
+            self.history.push_back((now_ms, self.ended));
         }
+        (self.ended, self.last_end_ms) = (self.ended + count, Some(now_ms));
     }
 
-    pub fn note_ended(&mut self, count: usize, now_ms: u64) {
-        self.forget(now_ms);
-        self.ended.push_back((now_ms, count));
-        (self.ended_lately, self.last_end_ms) = (self.ended_lately + count, Some(now_ms));
+    fn ended_within(&self, span_ms: u64, now_ms: u64) -> usize {
+        let first = self.history.partition_point(|(at_ms, _)| at_ms + span_ms < now_ms);
+        self.history.get(first).map_or(0, |(_, before)| self.ended - before)
+    }
+
+    fn has_room(
+        &self,
+        Pressure { workload, horizon_ms, can_decide }: Pressure,
+        now_ms: u64,
+    ) -> bool {
+        if self.last_end_ms.is_none_or(|at_ms| at_ms + IDLE_AFTER_MS.max(horizon_ms) < now_ms) {
+            return !can_decide || workload.active < ACTIVE_WHEN_IDLE;
+        }
+        workload.in_briefs < self.ended_within(BRIEFS_MS, now_ms).max(MIN_IN_BRIEFS)
+            && workload.active < self.ended_within(horizon_ms, now_ms).max(MIN_ACTIVE)
     }
 
     pub fn push(&mut self, submission: T, now_ms: u64) {
@@ -64,14 +95,12 @@ impl<T> Admission<T> {
     /// `is_awaited` says whether other nodes have taken a submission already.
     pub fn next(
         &mut self,
-        in_hand: usize,
+        pressure: Pressure,
         is_awaited: impl Fn(&T) -> bool,
         now_ms: u64,
     ) -> Option<Verdict<T>> {
-        self.forget(now_ms);
         let (since_ms, first) = self.waiting.front()?;
-        let is_idle = self.last_end_ms.is_none_or(|at_ms| at_ms + IDLE_AFTER_MS < now_ms);
-        if is_idle || in_hand < self.ended_lately.max(MIN_IN_HAND) || is_awaited(first) {
+        if self.has_room(pressure, now_ms) || is_awaited(first) {
             self.waiting.pop_front().map(|(_, first)| Verdict::Take(first))
         } else if since_ms + MAX_WAIT_MS < now_ms {
             self.waiting.pop_front().map(|(_, first)| Verdict::Refuse(first))
@@ -87,19 +116,31 @@ impl<T> Admission<T> {
 mod tests {
     use super::*;
 
+    fn busy(in_briefs: usize, active: usize) -> Pressure {
+        Pressure { workload: Workload { in_briefs, active }, horizon_ms: 4000, can_decide: true }
+    }
+
     #[test]
     fn a_submission_waits_for_room_and_is_refused_unless_peers_have_taken_it() {
         let mut admission = Admission::default();
         (0..4).for_each(|number| admission.push(number, 0));
+        assert!(admission.next(busy(0, 100_000), |_| false, 0).is_none());
+        let outage = Pressure { can_decide: false, ..busy(0, 100_000) };
+        assert!(matches!(admission.next(outage, |_| false, 0), Some(Verdict::Take(0))));
+        admission.note_ended(5000, 4000, 10);
+        assert!(admission.next(busy(0, 5000), |_| false, 20).is_none());
+        assert!(matches!(admission.next(busy(4999, 4999), |_| false, 20), Some(Verdict::Take(1))));
         assert!(
-            matches!(admission.next(100_000, |_| false, 0), Some(Verdict::Take(0))),
-            "it is idle"
+            admission.next(busy(600, 600), |_| false, 600).is_none(),
+            "briefs have slowed down"
         );
-        admission.note_ended(5000, 10);
-        assert!(admission.next(5000, |_| false, 20).is_none());
-        assert!(matches!(admission.next(4999, |_| false, 20), Some(Verdict::Take(1))));
-        assert!(admission.next(4999, |_| false, 600).is_none(), "the rate has fallen");
-        assert!(matches!(admission.next(4999, |it| *it == 2, 1001), Some(Verdict::Take(2))));
-        assert!(matches!(admission.next(4999, |it| *it == 2, 1001), Some(Verdict::Refuse(3))));
+        assert!(matches!(
+            admission.next(busy(600, 600), |it| *it == 2, 1001),
+            Some(Verdict::Take(2))
+        ));
+        assert!(matches!(
+            admission.next(busy(600, 600), |it| *it == 2, 1001),
+            Some(Verdict::Refuse(3))
+        ));
     }
 }

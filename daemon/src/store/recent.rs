@@ -25,10 +25,17 @@ pub(super) struct Mark {
     pub event: u64,
 }
 
+struct Mirrored {
+    vote: StoredVote,
+    /// Of the journal.
+    entry: u64,
+    /// Kept, as counting them again would fetch the whole record into the processor's cache.
+    bytes: usize,
+}
+
 #[derive(Default)]
 pub(super) struct Recent {
-    /// With the journal's entry that holds each.
-    votes: BTreeMap<VoteId, (StoredVote, u64)>,
+    votes: BTreeMap<VoteId, Mirrored>,
     bytes: usize,
     /// Readers see the store as of this moment.
     pub now: Mark,
@@ -56,15 +63,15 @@ impl Recent {
     }
 
     pub fn get(&self, id: &VoteId) -> Option<&StoredVote> {
-        self.votes.get(id).map(|(vote, _)| vote)
+        self.votes.get(id).map(|it| &it.vote)
     }
 
     /// By id.
     pub fn after(&self, id: Option<VoteId>) -> impl Iterator<Item = (VoteId, &StoredVote)> {
-        self.range(id).map(|(id, (vote, _))| (*id, vote))
+        self.range(id).map(|(id, it)| (*id, &it.vote))
     }
 
-    fn range(&self, after: Option<VoteId>) -> impl Iterator<Item = (&VoteId, &(StoredVote, u64))> {
+    fn range(&self, after: Option<VoteId>) -> impl Iterator<Item = (&VoteId, &Mirrored)> {
         self.votes.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded))
     }
 
@@ -80,8 +87,10 @@ impl Recent {
         }
         self.now.entry = entry;
         for (id, vote) in votes {
-            self.bytes += vote.bytes();
-            self.bytes -= self.votes.insert(id, (vote, entry)).map_or(0, |(old, _)| old.bytes());
+            let bytes = vote.bytes();
+            self.bytes += bytes;
+            self.bytes -=
+                self.votes.insert(id, Mirrored { vote, entry, bytes }).map_or(0, |old| old.bytes);
         }
     }
 
@@ -90,16 +99,15 @@ impl Recent {
             self.lap = self.now;
         }
         let count = (self.votes.len() / STEPS_PER_LAP).max(MIN_VOTES_PER_STEP);
-        let mut due = self.range(self.cursor).filter(|(_, (_, entry))| *entry <= self.lap.entry);
-        let votes = due.by_ref().take(count).map(|(id, (vote, _))| (*id, vote.clone())).collect();
+        let mut due = self.range(self.cursor).filter(|(_, it)| it.entry <= self.lap.entry);
+        let votes = due.by_ref().take(count).map(|(id, it)| (*id, it.vote.clone())).collect();
         Step { votes, last_entry: due.next().is_none().then_some(self.lap.entry) }
     }
 
     /// Call when the step is on disk.
     pub fn finish(&mut self, step: &Step) {
-        for (id, vote) in &step.votes {
-            self.votes.remove(id);
-            self.bytes -= vote.bytes();
+        for (id, _) in &step.votes {
+            self.bytes -= self.votes.remove(id).map_or(0, |it| it.bytes);
             self.cursor = Some(*id);
         }
         if step.last_entry.is_some() {

@@ -20,9 +20,11 @@ use tokio::{
 
 use super::print_json;
 
-const MAX_REQUEST_LEN: usize = 2048;
-/// New spends are dropped while more than a third of the nodes have this many left to take.
+const MAX_REQUEST_LEN: usize = 512;
+/// New spends are dropped while a third of the nodes have more than this left to take.
 const BEHIND_LEN: usize = 2 * MAX_REQUEST_LEN;
+/// So are those past this in one batch; a shorter --batch-ms offers more.
+const MAX_BATCH_LEN: u64 = 2048;
 /// Past this, a node that is away misses spends.
 const MAX_QUEUE_LEN: usize = 100_000;
 /// It stops waiting for the last decisions once none has come for this long.
@@ -42,7 +44,7 @@ pub struct Rate {
     /// How long to offer them [default: 30]
     #[arg(long, value_parser = clap::value_parser!(u64).range(1..=31_536_000))]
     seconds: Option<u64>,
-    /// The time between two batches [default: 20]
+    /// The time between two batches [default: 100]
     #[arg(long, value_name = "MS", value_parser = clap::value_parser!(u64).range(1..=60_000))]
     batch_ms: Option<u64>,
     /// Print JSON
@@ -130,7 +132,7 @@ async fn feed(run: &RefCell<Run>, news: &Notify, (node, client): (usize, &Client
 impl Rate {
     async fn offer(&self, run: &RefCell<Run>, news: &Notify, began: Instant) {
         let (seconds, contested) = (self.seconds.unwrap_or(30), self.contested.unwrap_or(0.0));
-        let mut timer = tokio::time::interval(Duration::from_millis(self.batch_ms.unwrap_or(20)));
+        let mut timer = tokio::time::interval(Duration::from_millis(self.batch_ms.unwrap_or(100)));
         timer.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Skip);
         while run.borrow().report.offered < self.rate * seconds {
             timer.tick().await;
@@ -139,7 +141,7 @@ impl Rate {
                 (((now - began).as_secs_f64() * self.rate as f64) as u64).min(self.rate * seconds);
             let mut lengths: Vec<_> = queues.iter().map(VecDeque::len).collect();
             lengths.sort_unstable();
-            let room = BEHIND_LEN.saturating_sub(lengths[lengths.len() * 2 / 3]) as u64;
+            let room = if lengths[lengths.len() * 2 / 3] > BEHIND_LEN { 0 } else { MAX_BATCH_LEN };
             let count = due - std::mem::replace(&mut report.offered, due);
             report.dropped += count.saturating_sub(room);
             for _ in 0..count.min(room) {

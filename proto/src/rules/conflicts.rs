@@ -1,7 +1,5 @@
 //! Which votes share a spend.
 
-use std::collections::BTreeMap;
-
 use crate::{Digest, SpendId, VoteId};
 
 /// The conflict graph of some votes, by their index. It is kept as one group for each shared
@@ -21,12 +19,16 @@ struct Vertex {
 
 impl Conflicts {
     pub fn of<'a>(votes: impl IntoIterator<Item = (VoteId, &'a [SpendId])>) -> Self {
-        let (mut graph, mut spenders) = (Self::default(), BTreeMap::<SpendId, Vec<usize>>::new());
+        let (mut graph, mut spenders) = (Self::default(), Vec::new());
         for (index, (id, spends)) in votes.into_iter().enumerate() {
-            spends.iter().for_each(|spend| spenders.entry(*spend).or_default().push(index));
+            spenders.extend(spends.iter().map(|spend| (*spend, index)));
             graph.votes.push(Vertex { id, has_spends: !spends.is_empty(), groups: Vec::new() });
         }
-        for group in spenders.into_values().filter(|group| group.len() > 1) {
+        spenders.sort_unstable();
+        for group in
+            spenders.chunk_by(|one, other| one.0 == other.0).filter(|group| group.len() > 1)
+        {
+            let group: Vec<_> = group.iter().map(|(_, index)| *index).collect();
             group.iter().for_each(|&index| graph.votes[index].groups.push(graph.groups.len()));
             graph.groups.push(group);
         }

@@ -75,7 +75,7 @@ pub(crate) struct Changes {
 pub(super) struct Shelf<V> {
     votes: BTreeMap<VoteId, Life<Box<V>>>,
     /// The spends of the final likes among them.
-    won: BTreeMap<SpendId, VoteId>,
+    won: foldhash::HashMap<SpendId, VoteId>,
     /// And those of the undecided votes.
     undecided: BTreeSet<(SpendId, VoteId)>,
     unfinished: usize,
@@ -88,7 +88,7 @@ impl<V: Unfinished> Shelf<V> {
     pub fn resume(votes: impl Iterator<Item = (VoteId, V)>) -> Self {
         let mut shelf = Self {
             votes: BTreeMap::new(),
-            won: BTreeMap::new(),
+            won: Default::default(),
             undecided: BTreeSet::new(),
             unfinished: 0,
             spends: 0,

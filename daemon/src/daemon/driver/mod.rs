@@ -5,6 +5,7 @@ mod beacon_input;
 mod duty;
 mod readiness;
 mod reload;
+mod submissions;
 mod views;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
@@ -27,11 +28,7 @@ pub(super) use self::{
     reload::{Files, Reloader},
 };
 use super::{
-    Metrics, Orders,
-    admission::{Admission, Verdict},
-    assembly::Assembly,
-    database,
-    healing::Healing,
+    Metrics, Orders, admission::Admission, assembly::Assembly, database, healing::Healing,
     metrics::CAUSES,
 };
 use crate::{
@@ -66,6 +63,8 @@ pub(super) struct Inbox {
 pub(super) struct State {
     acknowledgements: HashMap<Handle, Acknowledgement>,
     last_handle: Handle,
+    /// Whether the node was ready at the last look.
+    can_decide: bool,
     admission: Admission<(Vec<Submission>, Acknowledgement)>,
     pub beacon_messages: HashMap<NodeId, u32>,
     maintenances: u64,
@@ -162,7 +161,7 @@ impl Driver {
         let ended =
             actions.iter().filter(|it| matches!(it, Action::Note(Note::Finalized { .. }))).count();
         if ended > 0 {
-            self.state.admission.note_ended(ended, uptime_ms());
+            self.state.admission.note_ended(ended, self.horizon_ms(), uptime_ms());
         }
         actions.into_iter().try_for_each(|action| self.carry_out(action))
     }
@@ -291,37 +290,6 @@ impl Driver {
         Ok(())
     }
 
-    fn admit(&mut self) -> Result<()> {
-        while !self.state.has_new_terms && !self.state.admission.is_empty() {
-            let engine = self.actor.engine();
-            let is_awaited = |(votes, _): &(Vec<Submission>, _)| {
-                votes.first().is_none_or(|it| engine.is_awaited(&it.id))
-            };
-            match self.state.admission.next(engine.votes_in_hand(), is_awaited, uptime_ms()) {
-                Some(Verdict::Take((votes, waiter))) => {
-                    self.change(waiter, |handle| Input::Submit { handle, votes })?
-                }
-                Some(Verdict::Refuse((_, waiter))) => _ = waiter.send(Err(Refused::Busy)),
-                None => break,
-            }
-        }
-        Ok(())
-    }
-
-    fn change(
-        &mut self,
-        waiter: Acknowledgement,
-        input: impl FnOnce(Handle) -> Input,
-    ) -> Result<()> {
-        if let Some(why) = self.writer.loss() {
-            _ = waiter.send(Err(Refused::Disk(why)));
-            return Ok(());
-        }
-        self.state.last_handle += 1;
-        self.state.acknowledgements.insert(self.state.last_handle, waiter);
-        self.feed(input(self.state.last_handle))
-    }
-
     fn on_timer(&mut self) -> Result<()> {
         if self.duty.trusts_time()
             && let Some(share) = self.beacon.release(self.clock.now_ms())
@@ -356,6 +324,7 @@ impl Driver {
         let problems = self.problems(&self.reach());
         let causes = problems.each_ref().map(Option::is_some);
         let reasons: Vec<_> = problems.into_iter().flatten().collect();
+        self.state.can_decide = reasons.is_empty();
         let is_starting = self.state.logged.is_none()
             && self.state.maintenances < QUIET_SECONDS * MAINTENANCES_PER_SECOND;
         if (reasons.is_empty() || !is_starting) && self.state.logged.replace(causes) != Some(causes)

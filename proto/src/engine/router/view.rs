@@ -8,7 +8,7 @@ use crate::{
     engine::{Config, Progress, TracePoint},
     mana::{Electorate, ManaTable},
     statement::{Certificate, Contradiction, Proof},
-    votes::LiveVote,
+    votes::{LiveVote, Workload},
 };
 
 impl Engine {
@@ -38,9 +38,9 @@ impl Engine {
         self.book.len() - self.book.certified().map_or(0, |book| book.open_amendments().count())
     }
 
-    /// The uncontested votes that should end within moments. Only networks with briefs have any.
-    pub fn votes_in_hand(&self) -> usize {
-        self.book.certified().map_or(0, |book| book.in_hand())
+    /// Nothing under the classic rules.
+    pub fn workload(&self) -> Workload {
+        self.book.certified().map(|book| book.workload()).unwrap_or_default()
     }
 
     /// Whether other holders have begun on this vote, and may need this node to finish it.

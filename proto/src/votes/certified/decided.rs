@@ -2,7 +2,7 @@
 //!
 //! Every peer's log names each decision again, and this spares a read of the archive for each.
 
-use std::collections::HashSet;
+use foldhash::HashSet;
 
 use crate::VoteId;
 

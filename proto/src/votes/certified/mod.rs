@@ -1,6 +1,7 @@
 //! The book of `certified`.
 
 mod book;
+mod by_spend;
 mod count;
 mod decided;
 mod epochs;
@@ -15,7 +16,7 @@ mod tallies;
 mod transcript;
 mod vote;
 
-pub use self::prover::certificate;
+pub use self::{book::Workload, prover::certificate};
 pub(crate) use self::{
     book::{CertifiedBook, Doubts},
     epochs::Epochs,

@@ -8,7 +8,7 @@ use std::{
     sync::Arc,
 };
 
-use super::{decided::Decided, vote::Vote};
+use super::{by_spend::BySpend, decided::Decided, vote::Vote};
 use crate::{
     Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, VoteId,
     rules::certified::{Ballot, Lock, LockTime},
@@ -23,23 +23,6 @@ use crate::{
 
 /// How many of the newest decisions are compared with the peers', a sample at a time.
 const RECENT_DECISIONS: usize = 4096;
-
-#[derive(Debug, Default)]
-struct BySpend(BTreeSet<(SpendId, VoteId)>);
-
-impl BySpend {
-    fn set(&mut self, id: VoteId, spends: &[SpendId], is_listed: bool) {
-        for entry in spends.iter().map(|spend| (*spend, id)) {
-            _ = if is_listed { self.0.insert(entry) } else { self.0.remove(&entry) };
-        }
-    }
-
-    fn others(&self, id: VoteId, spends: &[SpendId]) -> impl Iterator<Item = VoteId> {
-        let on =
-            |spend: &SpendId| self.0.range((*spend, VoteId([0; 32]))..=(*spend, VoteId([255; 32])));
-        spends.iter().flat_map(on).map(|(_, other)| *other).filter(move |other| *other != id)
-    }
-}
 
 #[derive(Debug)]
 pub(super) struct Register {

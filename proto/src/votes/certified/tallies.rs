@@ -117,7 +117,9 @@ impl Tallies {
             }
         }
         let (stances, signature) = (statement.opinions.to_bytes(), statement.signature.clone());
-        self.unwritten.push(Minute::Brief { epoch: self.epoch, signer: statement.signer,
+        self.unwritten.push(Minute::Brief {
+            epoch: self.epoch,
+            signer: statement.signer,
             picks: Bytes(picks),
             stances,
             signature,

@@ -34,7 +34,6 @@ pub(super) struct Transcript {
     briefs: Vec<Brief>,
     /// The ids that were hashed, and the most that may be.
     listed: (usize, usize),
-    
 }
 
 /// What later minutes of one writer can refer to.
@@ -48,15 +47,7 @@ struct Context {
 impl Transcript {
     pub fn new(answers: Vec<Arc<Statement>>, round: Round, electorate: Electorate) -> Self {
         let (cutter, votes, briefs) = Default::default();
-        Self {
-            electorate,
-            round,
-            answers,
-            cutter,
-            votes,
-            briefs,
-            listed: (0, usize::MAX),
-        }
+        Self { electorate, round, answers, cutter, votes, briefs, listed: (0, usize::MAX) }
     }
 
     /// Adds the minutes of this epoch.
@@ -65,7 +56,9 @@ impl Transcript {
             minutes.into_iter().partition(|minute| matches!(minute, Minute::Borrowed(..)));
         self.read_part(own);
         for minute in borrowed {
-            if let Minute::Borrowed(epoch, Bytes(bytes)) = minute && epoch == self.electorate.epoch() {
+            if let Minute::Borrowed(epoch, Bytes(bytes)) = minute
+                && epoch == self.electorate.epoch()
+            {
                 self.read_part(codec::decode(&bytes).unwrap_or_default());
             }
         }

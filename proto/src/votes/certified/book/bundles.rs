@@ -132,7 +132,8 @@ impl CertifiedBook {
         let (mut parts, own): (Vec<_>, Vec<_>) =
             minutes.into_iter().partition(|minute| matches!(minute, Minute::Borrowed(..)));
         parts.retain(|part| matches!(part, Minute::Borrowed(of, _) if *of == epoch));
-        parts.extend((!own.is_empty()).then(|| Minute::Borrowed(epoch, Bytes(codec::encode(&own)))));
+        parts
+            .extend((!own.is_empty()).then(|| Minute::Borrowed(epoch, Bytes(codec::encode(&own)))));
         let size = codec::encode(&parts).len();
         if !afford(rows + decisions.len() + size / BYTES_PER_READ) {
             return Ok(None);

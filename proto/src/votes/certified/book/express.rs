@@ -12,14 +12,18 @@ use crate::{
     rules::certified::Lock,
     spends::seal,
     statement::{Opinions, Statement, Version, VoteList},
-    votes::{Basis, Moment, certified::tallies::Tallies, life::Life, shelf::Unfinished},
+    votes::{
+        Basis, Moment,
+        certified::{tallies::Tallies, vote::Vote},
+        life::Life,
+        shelf::Unfinished,
+    },
     wire::{Brief, MAX_BRIEF_LEN},
 };
 
-/// A vote that a round's end has interrupted is sent again in this many more rounds.
-const REPEATS: u16 = 2;
-/// For this long an unfinished one counts as work in hand, and after that as stuck.
-const IN_HAND_MS: u64 = 3000;
+/// Each vote in a brief travels to every holder, so the rounds carry a crowd more cheaply. Briefs
+/// take this many votes divided by the holders, or as many as the last round had in them.
+const CAPACITY: usize = 32_768;
 /// Of one holder's briefs that wait for their votes or their round.
 const MAX_EARLY_BRIEFS: usize = 64;
 const MAX_EARLY_VOTES: usize = 4 * MAX_BRIEF_LEN;
@@ -46,8 +50,17 @@ pub(super) struct Express {
     early: Vec<Early>,
     submitted: usize,
     reviewed: Option<usize>,
-    /// Those of this round's briefs that have not ended, and the young ones left to the rounds.
+    /// The votes of this round's briefs that have not ended, and the most that there may be.
     in_hand: usize,
+    capacity: usize,
+}
+
+/// The unfinished votes that take a node's time.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Workload {
+    pub in_briefs: usize,
+    /// All but those that too few holders have been given.
+    pub active: usize,
 }
 
 /// A brief that no honest holder sends.
@@ -55,12 +68,13 @@ pub(super) struct Express {
 pub(crate) struct BadBrief;
 
 impl Express {
-    /// Returns whether the vote will be in the next brief, unless a rival is in its way.
-    pub fn note_submitted(&mut self, id: VoteId, is_new: bool) -> bool {
-        let is_express = is_new && self.tallies.as_ref().is_some_and(|it| it.len() < MAX_TALLIES);
-        self.unsaid.extend(is_express.then_some(id));
-        self.submitted += 1;
-        is_express
+    /// Returns whether these votes will be in the next brief, unless a rival is in the way.
+    pub fn take_on(&mut self, ids: impl ExactSizeIterator<Item = VoteId>) -> bool {
+        let has_room = self.tallies.as_ref().is_some_and(|it| it.len() < MAX_TALLIES)
+            && self.in_hand + self.unsaid.len() + ids.len() <= self.capacity;
+        self.submitted += ids.len();
+        self.unsaid.extend(ids.filter(|_| has_room));
+        has_room
     }
 
     /// A vote's stance may have gained backing. `rank` is this node's.
@@ -95,21 +109,16 @@ impl CertifiedBook {
         (express.unsaid, express.marks, express.in_hand, express.reviewed) = Default::default();
         express.early.retain(|early| early.brief.time == (self.electorate.epoch(), at.round));
         self.register.vacated.clear();
-        for (id, vote) in
-            self.register.shelf.open_votes().filter(|(_, vote)| is_on && vote.is_express)
-        {
-            let is_young = at.now_ms < vote.submitted_ms + IN_HAND_MS;
-            if self.register.has_rival(id, vote.spends()) {
-                continue;
-            } else if vote.ballot.rounds < REPEATS
-                && vote.ballot.idle_rounds < REPEATS.into()
-                && (is_young || vote.last_step.is_none())
-            {
-                express.unsaid.push(id);
-            } else {
-                express.in_hand += usize::from(is_young);
-            }
-        }
+        express.capacity = expected.max(CAPACITY / holders);
+        // The round's end has interrupted these.
+        let is_interrupted = |(id, vote): &(VoteId, &Vote)| {
+            vote.is_express
+                && vote.last_step.is_none()
+                && !self.register.has_rival(*id, vote.spends())
+        };
+        let interrupted: Vec<_> =
+            self.register.shelf.open_votes().filter(is_interrupted).map(|(id, _)| id).collect();
+        express.take_on(interrupted.into_iter());
     }
 
     pub fn has_brief(&self) -> bool {
@@ -121,9 +130,9 @@ impl CertifiedBook {
         (self.express.unsaid, self.express.marks) = Default::default();
     }
 
-    /// The uncontested votes that should end within moments.
-    pub fn in_hand(&self) -> usize {
-        self.express.in_hand + self.express.unsaid.len()
+    pub fn workload(&self) -> Workload {
+        let in_briefs = self.express.in_hand + self.express.unsaid.len();
+        Workload { in_briefs, active: self.register.shelf.len().saturating_sub(self.idle_votes) }
     }
 
     /// Whether another holder has begun on this vote.

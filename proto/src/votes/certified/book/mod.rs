@@ -14,6 +14,7 @@ use std::{
 };
 
 use self::express::Express;
+pub use self::express::Workload;
 use super::{
     count::{Count, Reached},
     epochs::Epochs,
@@ -58,6 +59,8 @@ pub(crate) struct CertifiedBook {
     own: NodeId,
     round: Round,
     express: Express,
+    /// As this round began.
+    idle_votes: usize,
     rules: Rules,
     limits: Limits,
     epochs: Epochs,
@@ -98,6 +101,7 @@ impl CertifiedBook {
             own,
             round: 0,
             express: Express::default(),
+            idle_votes: 0,
             rules,
             limits,
             epochs,
@@ -430,6 +434,7 @@ impl CertifiedBook {
             spends.any(|spend| ended.contains(spend) || (is_new && on_disk(spend)))
         };
         certified::begin_round(&conflicts, &mut ballots, had_rival);
+        self.idle_votes = ballots.iter().filter(|ballot| ballot.idle_rounds > 0).count();
         self.put_ballots(&ids, &ballots);
 
         let (locked, time) =
@@ -468,8 +473,9 @@ impl Book for CertifiedBook {
         }
         let intake =
             Intake::of(votes, &self.register.shelf, at.archive, self.limits.max_open_votes)?;
+        let has_room = self.express.take_on(intake.fresh.keys().copied());
         for (id, (given, undecided)) in intake.fresh {
-            let is_express = self.express.note_submitted(id, undecided.is_none());
+            let is_express = has_room && undecided.is_none();
             let vote = match undecided {
                 Some(record) => Vote::revived(&record, given.invalid, at.now_ms),
                 None => Vote::new(

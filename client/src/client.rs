@@ -94,6 +94,45 @@ impl Client {
         self.send(self.request(Method::POST, &["v1", "votes"]).json(votes)).await.map(drop)
     }
 
+    /// Submits the votes, and returns their states once all have ended, or else after `limit`.
+    pub async fn decide(&self, votes: &[NewVote], limit: Duration) -> Result<Accepted, Error> {
+        let began = tokio::time::Instant::now();
+        let wait = limit.min(LONGEST_WAIT).as_secs_f64();
+        let request = self.request(Method::POST, &["v1", "votes"]).query(&[("wait", wait)]);
+        let mut answer: Accepted = self.json(request.json(votes)).await?;
+        // A long wait goes on by id, since a repeat would reopen a vote that is undecided.
+        for vote in answer.votes.iter_mut().flatten() {
+            if vote.status == VoteStatus::Voting && limit > LONGEST_WAIT {
+                *vote = self.wait(&vote.id, limit.saturating_sub(began.elapsed())).await?;
+            }
+        }
+        Ok(answer)
+    }
+
+    /// Who has won a spend, and which votes have it. Fails with status 404 if none has.
+    pub async fn spend(&self, spend: &str) -> Result<Spend, Error> {
+        self.json(self.get(&["v1", "spends"]).query(&[("spend", spend)])).await
+    }
+
+    /// Like [`Self::votes`], for the votes that have this spend.
+    pub async fn votes_spending(
+        &self,
+        spend: &str,
+        status: Option<VoteStatus>,
+        after: Option<&str>,
+    ) -> Result<VotePage, Error> {
+        let filters = [("spends", Some(spend)), ("after", after), ("limit", Some("1000"))];
+        self.json(self.get(&["v1", "votes"]).query(&[("status", status)]).query(&filters)).await
+    }
+
+    /// The events that a ledger must apply after `cursor`, which begins at 0 and goes on with the
+    /// page's `next`. It waits a few seconds for one. Any cursor works, and a decision may come again.
+    /// Fails with status 409 at a contradiction.
+    pub async fn feed(&self, cursor: u64) -> Result<EventPage, Error> {
+        let query = [("after", cursor), ("wait", LONGEST_WAIT.as_secs())];
+        self.json(self.get(&["v1", "feed"]).query(&query)).await
+    }
+
     /// Fails with status 404 if the node does not know the vote.
     pub async fn vote(&self, id: &str) -> Result<Vote, Error> {
         self.json(self.get(&["v1", "votes", id])).await

@@ -6,9 +6,9 @@
 //! # async fn run() -> Result<(), fpc_client::Error> {
 //! let node = Client::new("http://127.0.0.1:7601")?;
 //! let id = "ab".repeat(32);
-//! node.submit(&[NewVote::new(&id, Opinion::Like).spending(["coin-7"])]).await?;
-//! let vote = node.wait(&id, std::time::Duration::from_secs(60)).await?;
-//! println!("{} is {}", vote.opinion, vote.status);
+//! let vote = NewVote::new(&id, Opinion::Like).spending(["coin-7"]);
+//! node.decide(&[vote], std::time::Duration::from_secs(60)).await?;
+//! println!("the coin went to {:?}", node.spend("coin-7").await?.winner);
 //! # Ok(())
 //! # }
 //! ```

@@ -28,7 +28,7 @@ bodies! {
         Voting,
         /// The opinion will never change on this node.
         Final,
-        /// The counted rounds ran out, or none came for too long. Submitting the vote again reopens it.
+        /// Too few nodes had it for too long. Submitting it again reopens it; so does a certified node.
         Undecided,
     }
 
@@ -55,18 +55,63 @@ bodies! {
         /// Whether this node's ledger has marked it invalid.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         pub invalid: bool,
-        /// Why the last round of an open vote was not counted.
+        /// What keeps an open vote from ending.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub waiting: Option<String>,
+        /// Up to 32 holders that it waits for, which answered that they were not given it.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub lacking: Vec<String>,
+        /// Up to 32 holders that it waits for, which did not answer.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub silent: Vec<String>,
         /// Empty under the older rules, which keep only hashes.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub spends: Vec<String>,
+        /// Whether its spends would have made this answer too large. Ask for the vote alone.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        pub spends_omitted: bool,
         /// The step before an open vote is final.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub lock: Option<Lock>,
         /// The final like that has one of its spends.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub lost_to: Option<String>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub reason: Option<Reason>,
+    }
+
+    /// Why a vote is a final dislike.
+    #[derive(Copy, Eq)]
+    #[serde(rename_all = "lowercase")]
+    pub enum Reason {
+        /// A rival has won one of its spends.
+        Lost,
+        /// This node's ledger called it invalid, and the network rejected it.
+        Invalid,
+        /// The network rejected it by itself, though this node's ledger did not call it invalid.
+        Rejected,
+    }
+
+    pub struct Accepted {
+        /// The number of votes in the request, repeats included.
+        pub accepted: usize,
+        /// With `wait`: each of them once, in the order of the request.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub votes: Option<Vec<Vote>>,
+        /// In a request of up to 8 votes: each opinion that was ignored, since the vote had another.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub notices: Vec<String>,
+    }
+
+    pub struct Spend {
+        pub spend: String,
+        /// The final like that has it.
+        pub winner: Option<String>,
+        /// The first 10,000 votes that have it, by id.
+        pub votes: Vec<String>,
+        /// If there are more: the `after` for `/v1/votes?spends=`.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub next: Option<String>,
     }
 
     /// More than 2/3 of the mana signed this opinion in this round.
@@ -114,10 +159,10 @@ bodies! {
         /// The node holds two valid certificates that contradict each other.
         Contradiction,
         /// Quorums now count by another mana table.
-Epoch,
-/// The node's database was restored or replaced. Decisions may be reported again.
-Restored,
-/// A decision of the older rules has got its certificate.
+        Epoch,
+        /// The node's database was restored or replaced. Decisions may be reported again.
+        Restored,
+        /// A decision of the older rules has got its certificate.
         Certified,
         /// A kind that this client does not know.
         #[serde(other)]
@@ -135,10 +180,33 @@ Restored,
         pub opinion: Option<Opinion>,
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub rounds: Option<u32>,
+        /// Those of the vote that has ended. Empty under the older rules, which keep only hashes.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub spends: Vec<String>,
+        /// Whether they are left out, as they exceed 128 KiB. Ask for the vote.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        pub spends_omitted: bool,
+        /// The final like that has one of its spends.
         #[serde(default, skip_serializing_if = "Option::is_none")]
-pub epoch: Option<u64>,
-/// Unix milliseconds.
+        pub lost_to: Option<String>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub reason: Option<Reason>,
+        /// Whether this node's ledger has marked the vote invalid.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        pub invalid: bool,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub epoch: Option<u64>,
+        /// Unix milliseconds.
         pub time_ms: u64,
+    }
+
+    pub struct EventPage {
+        pub events: Vec<Event>,
+        /// The `after` of the next request, also if this page is empty.
+        pub next: u64,
+        /// Whether events after the cursor have expired. Certified decisions with spends never do.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        pub gap: bool,
     }
 
     pub struct Status {
@@ -264,5 +332,11 @@ impl fmt::Display for VoteStatus {
             Self::Final => "final",
             Self::Undecided => "undecided",
         })
+    }
+}
+
+impl fmt::Display for EventKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(serde_json::json!(self).as_str().unwrap_or_default())
     }
 }

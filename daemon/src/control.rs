@@ -7,7 +7,7 @@ use std::sync::Arc;
 use fpc_client::{Peer, Status};
 use fpc_proto::{
     VoteId,
-    engine::TracePoint,
+    engine::{Absence, TracePoint},
     mana::{Electorate, ManaTable},
     statement::{Adoption, Certificate, Contradiction, Proof},
     votes::{LiveVote, Submission, SubmitError},
@@ -48,6 +48,7 @@ pub enum Command {
     Mana(Answer<Arc<ManaTable>>),
     Metrics(Answer<String>),
     Live(Vec<VoteId>, Answer<Live>),
+    Absences(Vec<VoteId>, Answer<Vec<Option<Absence>>>),
     Founders(Answer<Option<Electorate>>),
     /// Signs a loser's certificate.
     Issue(Box<Certificate>, Answer<Certificate>),

@@ -1,6 +1,6 @@
 //! A running node: it carries out the actions of the `fpc-proto` engine.
 //!
-//! Imports point one way: `daemon`, `api`, then `control`, `council`, `store`, `net`, `logging` and `dkg`, then `files`,
+//! Imports point one way: `daemon`, `api`, then `control`, `council`, `store`, `net`, `logging`, `testnet` and `dkg`, then `files`,
 //! `beacon` and `clock`. This crate is internal to fpcd.
 
 /// Prints a result line. Unlike `println!`, it does not panic on a closed pipe.
@@ -24,6 +24,7 @@ pub mod logging;
 pub mod net;
 pub mod signals;
 mod store;
+pub mod testnet;
 
 /// Runs `work` on a thread of its own, and waits only so long: a full pipe or a hung disk must not
 /// keep a process from ending. Returns whether it finished.

@@ -1,30 +1,65 @@
-use std::{convert::Infallible, time::Duration};
+//! The node's events, as a stream or as pages of JSON.
+
+use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
 use axum::{
+    Json,
     extract::{Query, Request, State, rejection::QueryRejection},
-    http::StatusCode,
-    response::sse::{self, KeepAlive, Sse},
+    http::{StatusCode, header},
+    response::{
+        IntoResponse, Response,
+        sse::{self, KeepAlive, Sse},
+    },
 };
-use fpc_client::{Event, EventKind, Problem};
+use fpc_client::{Event, EventKind, EventPage, Problem};
 use fpc_proto::votes::Status;
-use futures::{Stream, StreamExt, stream};
+use futures::{StreamExt, stream};
 use serde::Deserialize;
+use tokio::time::Instant;
 use utoipa::IntoParams;
 
-use super::{Api, ApiError, ApiResult, access::header_text, api_opinion};
-use crate::store::{EventPage, Happening, StoredEvent};
+use super::{
+    Api, ApiError, ApiResult, access::header_text, api_opinion, describe::reason, votes::page_size,
+    waiting::patience,
+};
+use crate::store::{self, Found, Happening, StoredEvent};
 
 const EVENTS_PER_READ: usize = 1000;
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
+/// Below the time after which common HTTP clients give up, which for some is 5 s.
+const LONGEST_POLL: Duration = Duration::from_secs(4);
+/// Keeps an event below the 1 MiB line that `fpc-client` reads, even if every byte is escaped.
+const MAX_SPENDS_BYTES: usize = 128 << 10;
+/// A page ends with the event that takes its spends past this.
+const PAGE_SPENDS_BYTES: usize = 4 << 20;
+/// A stream has no use for these.
+pub const PAGE_PARAMETERS: [&str; 2] = ["limit", "wait"];
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Cursor {
-    /// Like the `Last-Event-ID` header, which overrides it. 0 asks for all events.
-    after: Option<u64>,
+    /// The `seq` of the last event that the client has, or the `next` of a page. 0 asks for all.
+    pub after: Option<u64>,
+    /// The most events in a page; 1000 by default.
+    limit: Option<usize>,
+    /// Hold an empty page for this many seconds, or for 4 if that is less, in case an event comes.
+    wait: Option<f64>,
 }
 
-fn to_sse((seq, StoredEvent { time_ms, what }): (u64, StoredEvent)) -> sse::Event {
+impl Cursor {
+    pub fn page(&self) -> ApiResult<(usize, Instant)> {
+        let deadline = Instant::now() + patience(self.wait)?.min(LONGEST_POLL);
+        Ok((page_size(self.limit.unwrap_or(EVENTS_PER_READ))?, deadline))
+    }
+}
+
+/// With the name of its kind.
+type Named = (&'static str, Event);
+
+fn describe(
+    (seq, StoredEvent { time_ms, what }): (u64, StoredEvent),
+    vote: Option<&Found>,
+) -> Named {
     let (name, kind, id, ending) = match what {
         Happening::Ended { id, status: Status::Undecided, opinion, rounds } => {
             ("undecided", EventKind::Undecided, id.to_string(), Some((opinion, rounds)))
@@ -44,57 +79,160 @@ fn to_sse((seq, StoredEvent { time_ms, what }): (u64, StoredEvent)) -> sse::Even
     let (opinion, rounds) =
         ending.map(|(opinion, rounds)| (api_opinion(opinion), u32::from(rounds))).unzip();
     let epoch = if let Happening::Epoch(epoch, _) = what { Some(epoch) } else { None };
-    let data = serde_json::to_string(&Event { seq, kind, id, opinion, rounds, epoch, time_ms })
-        .unwrap_or_default();
-    sse::Event::default().id(seq.to_string()).event(name).data(data)
+    let standing = vote.and_then(|vote| vote.record.standing.as_ref());
+    let texts = standing.map_or(&[][..], |standing| &standing.texts);
+    let is_cut = vote.is_some_and(|vote| vote.is_cut) || bytes(texts) > MAX_SPENDS_BYTES;
+    // An undecided vote may have been decided since.
+    let decided = vote.filter(|_| kind == EventKind::Decision);
+    let event = Event {
+        seq,
+        kind,
+        id,
+        opinion,
+        rounds,
+        spends: if is_cut { Vec::new() } else { texts.to_vec() },
+        spends_omitted: is_cut,
+        lost_to: decided.and_then(|vote| vote.lost_to).map(|winner| winner.to_string()),
+        reason: decided.and_then(reason),
+        invalid: vote.is_some_and(|vote| vote.record.invalid),
+        epoch,
+        time_ms,
+    };
+    (name, event)
 }
 
-/// Streams events as server-sent events: from the cursor on, or without one from now on.
-#[utoipa::path(get, path = "/v1/events", params(Cursor, ("Last-Event-ID" = Option<u64>, Header)), responses(
-    (status = 200, description = "Each `data` line is one event", body = Event, content_type = "text/event-stream"),
+fn bytes(texts: &[String]) -> usize {
+    texts.iter().map(String::len).sum()
+}
+
+fn to_sse((name, event): Named) -> sse::Event {
+    let data = serde_json::to_string(&event).unwrap_or_default();
+    sse::Event::default().id(event.seq.to_string()).event(name).data(data)
+}
+
+fn wants_json(request: &Request) -> bool {
+    let kinds = header_text(request, header::ACCEPT).unwrap_or_default().split(',');
+    let mut kinds = kinds.map(|kind| kind.split(';').next().unwrap_or_default().trim());
+    // The first of the two that it names.
+    let known = ["application/json", "text/event-stream"];
+    kinds.find_map(|kind| known.iter().position(|it| it.eq_ignore_ascii_case(kind))) == Some(0)
+}
+
+impl Api {
+    /// The first of these events, and at least one, each with what its vote's record adds.
+    async fn describe_events(&self, events: Vec<(u64, StoredEvent)>) -> ApiResult<Vec<Named>> {
+        let vote_of = |event: &StoredEvent| match event.what {
+            Happening::Ended { id, .. } => Some(id),
+            _ => None,
+        };
+        let ids = events.iter().filter_map(|(_, event)| vote_of(event)).collect();
+        let found = self.find(ids, PAGE_SPENDS_BYTES).await?;
+        let found: BTreeMap<_, _> = found.iter().map(|vote| (vote.id, vote)).collect();
+        let mut described = Vec::new();
+        for event in events {
+            let vote = vote_of(&event.1).and_then(|id| found.get(&id).copied());
+            if vote.is_some_and(|vote| vote.is_cut) && !described.is_empty() {
+                break;
+            }
+            described.push(describe(event, vote));
+        }
+        Ok(described)
+    }
+
+    pub(super) async fn event_page(
+        &self,
+        after: u64,
+        events: Vec<(u64, StoredEvent)>,
+    ) -> ApiResult<EventPage> {
+        let events = self.describe_events(events).await?;
+        let events: Vec<_> = events.into_iter().map(|(_, event)| event).collect();
+        Ok(EventPage { next: events.last().map_or(after, |event| event.seq), events, gap: false })
+    }
+
+    /// Returns false if the deadline came first.
+    pub(super) async fn waits_for_event(&mut self, deadline: Instant) -> ApiResult<bool> {
+        if Instant::now() >= deadline {
+            return Ok(false);
+        }
+        let _waiter = self.waiter()?;
+        self.next_event(deadline).await
+    }
+
+    fn events_after(&self, after: u64, limit: usize) -> ApiResult<Vec<(u64, StoredEvent)>> {
+        let gone = |why: String| {
+            let remedy = "/v1/feed takes any cursor; or note last_event in /v1/status, then read /v1/votes, then resume from that number";
+            Err(ApiError::new(StatusCode::GONE, format!("{why}; {remedy}")))
+        };
+        match self.store.events(after, limit)? {
+            store::EventPage::Events(events) => Ok(events),
+            store::EventPage::Expired(last) => {
+                gone(format!("the cursor is too old: events up to {last} have expired"))
+            }
+            store::EventPage::Lost(last) => {
+                let why = format!(
+                    "the node was restored, and lacks the events up to this cursor; resume from {last}, and skip the decisions that you have applied"
+                );
+                Err(ApiError::resume_from(last, why))
+            }
+            store::EventPage::Ahead(last) => {
+                gone(format!("the cursor is past the newest event, {last}"))
+            }
+        }
+    }
+
+    async fn poll(mut self, after: Option<u64>, query: &Cursor) -> ApiResult<EventPage> {
+        let (limit, deadline) = query.page()?;
+        let after = match after {
+            Some(after) => after,
+            None => match self.store.events(0, 0)? {
+                store::EventPage::Expired(oldest) | store::EventPage::Lost(oldest) => oldest,
+                _ => 0,
+            },
+        };
+        loop {
+            self.last_event.mark_unchanged();
+            let events = self.events_after(after, limit)?;
+            if !events.is_empty() || !self.waits_for_event(deadline).await? {
+                return self.event_page(after, events).await;
+            }
+        }
+    }
+}
+
+/// Streams events, or with `Accept: application/json` gives one page of them.
+///
+/// Without a cursor the stream begins now, and a page with the oldest event. A generated client
+/// that cannot set `Accept` should use `/v1/feed`.
+#[utoipa::path(get, path = "/v1/events", params(
+    Cursor, ("Last-Event-ID" = Option<u64>, Header, description = "Like `after`, which it overrides"),
+), responses(
+    (status = 200, description = "A page, or a stream in which each `data` line is one event", content(
+        (EventPage = "application/json"), (Event = "text/event-stream"),
+    )),
     (status = 410, description = "The cursor is too old, past the newest event, or lost in a restore", body = Problem),
 ))]
 pub async fn stream(
     State(api): State<Api>,
     query: Result<Query<Cursor>, QueryRejection>,
     request: Request,
-) -> ApiResult<Sse<impl Stream<Item = Result<sse::Event, Infallible>>>> {
+) -> ApiResult<Response> {
+    let Query(query) = query?;
     let header = header_text(&request, "last-event-id").map(|text| text.trim().parse()).transpose();
     let cursor = header
         .map_err(|_| ApiError::bad_request("Last-Event-ID must be a whole number"))?
-        .or(query?.after);
-    let after = cursor.unwrap_or(*api.last_event.borrow());
-    let gone = |why: String| {
-        Err(ApiError::new(
-            StatusCode::GONE,
-            format!(
-                "{why}; note last_event in /v1/status, then read /v1/votes, then resume from that number"
-            ),
-        ))
-    };
-    match api.store.events(after, 0)? {
-        EventPage::Events(_) => {}
-        EventPage::Expired(last) => {
-            return gone(format!("the cursor is too old: events up to {last} have expired"));
-        }
-        EventPage::Lost(last) => {
-            let why = format!(
-                "the node was restored, and lacks the events up to this cursor; resume from {last}, and skip the decisions that you have applied"
-            );
-            return Err(ApiError::resume_from(last, why));
-        }
-        EventPage::Ahead(last) => {
-            return gone(format!("the cursor is past the newest event, {last}"));
-        }
+        .or(query.after);
+    if wants_json(&request) {
+        return Ok(Json(api.poll(cursor, &query).await?).into_response());
     }
+    let after = cursor.unwrap_or(*api.last_event.borrow());
+    api.events_after(after, 0)?;
 
     // A client that falls behind the expiry is cut off, and told so when it reconnects.
     let pages = stream::unfold((api.waiter()?, api, after), async |(waiter, mut api, after)| {
         api.last_event.wait_for(|last| *last > after).await.ok()?;
-        let EventPage::Events(events) = api.store.events(after, EVENTS_PER_READ).ok()? else {
-            return None;
-        };
-        let after = events.last()?.0;
+        let events = api.events_after(after, EVENTS_PER_READ).ok()?;
+        let events = api.describe_events(events).await.ok()?;
+        let after = events.last()?.1.seq;
         Some((stream::iter(events).map(to_sse), (waiter, api, after)))
     });
     // An id alone gives a new client its cursor, in case it reconnects before the first event.
@@ -102,6 +240,6 @@ pub async fn stream(
         None => sse::Event::default().id(after.to_string()),
         Some(_) => sse::Event::default().comment("resumed"),
     };
-    let events = stream::iter([opening]).chain(pages.flatten()).map(Ok);
-    Ok(Sse::new(events).keep_alive(KeepAlive::new().interval(KEEP_ALIVE)))
+    let events = stream::iter([opening]).chain(pages.flatten()).map(Ok::<_, Infallible>);
+    Ok(Sse::new(events).keep_alive(KeepAlive::new().interval(KEEP_ALIVE)).into_response())
 }

@@ -4,18 +4,30 @@ mod access;
 mod amendments;
 mod certificates;
 mod dashboard;
+mod describe;
 mod error;
 mod events;
+mod feed;
+mod ignored;
 mod node;
 mod openapi;
 mod probes;
 mod server;
+mod spends;
+mod submit;
+mod testnet;
 mod upload;
 mod votes;
+mod waiting;
 
-use std::sync::Arc;
+use std::{path::Path, sync::Arc};
 
-use axum::{Router, http::StatusCode, middleware, routing::get};
+use axum::{
+    Router,
+    http::StatusCode,
+    middleware,
+    routing::{get, post},
+};
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, watch};
 
 use self::error::{ApiError, ApiResult};
@@ -26,6 +38,7 @@ use crate::{control::Control, store::Store};
 pub struct Api {
     control: Control,
     store: Store,
+    home: Arc<Path>,
     last_event: watch::Receiver<u64>,
     /// As a hash, which compares in constant time.
     token: watch::Receiver<Option<blake3::Hash>>,
@@ -33,13 +46,14 @@ pub struct Api {
     waiters: Arc<Semaphore>,
     upload_kib: Arc<Semaphore>,
     parser: Arc<Mutex<()>>,
+    testnet_turn: Arc<Mutex<()>>,
     last_probe: Arc<probes::LastProbe>,
 }
 
 impl Api {
     pub fn new(
         control: Control,
-        store: Store,
+        (store, home): (Store, &Path),
         last_event: watch::Receiver<u64>,
         token: watch::Receiver<Option<blake3::Hash>>,
         open_files: usize,
@@ -49,6 +63,7 @@ impl Api {
         Self {
             control,
             store,
+            home: home.into(),
             last_event,
             token,
             max_connections,
@@ -56,13 +71,14 @@ impl Api {
             waiters: Arc::new(Semaphore::new(max_connections * 3 / 4)),
             upload_kib: Arc::new(Semaphore::new(upload::MAX_BUFFERED_KIB)),
             parser: Arc::default(),
+            testnet_turn: Arc::default(),
             last_probe: Arc::default(),
         }
     }
 
     fn router(self) -> Router {
         let guarded = Router::new()
-            .route("/v1/votes", get(votes::list).post(votes::submit))
+            .route("/v1/votes", get(votes::list).post(submit::submit))
             .route("/v1/votes/{id}", get(votes::show))
             .route("/v1/votes/{id}/rounds", get(votes::rounds))
             .route("/v1/votes/{id}/certificate", get(certificates::show))
@@ -73,6 +89,10 @@ impl Api {
                 get(amendments::report).put(amendments::approve).delete(amendments::withdraw),
             )
             .route("/v1/events", get(events::stream))
+            .route("/v1/feed", get(feed::page))
+            .route("/v1/spends", get(spends::show))
+            .route("/v1/testnet", get(testnet::show))
+            .route("/v1/testnet/votes", post(testnet::submit))
             .route("/v1/status", get(node::status))
             .route("/v1/peers", get(node::peers))
             .route("/v1/blacklist", get(node::blacklist))
@@ -84,6 +104,7 @@ impl Api {
             .route("/healthz", get(probes::health))
             .route("/readyz", get(probes::readiness))
             .route("/openapi.json", get(openapi::document))
+            .route_layer(middleware::from_fn(ignored::name_them))
             .merge(dashboard::routes())
             .fallback(async || {
                 ApiError::new(StatusCode::NOT_FOUND, "no such route; /openapi.json lists them")
@@ -96,6 +117,13 @@ impl Api {
             })
             .layer(middleware::from_fn_with_state(self.clone(), access::refuse_other_sites))
             .with_state(self)
+    }
+
+    /// For a read that may be long.
+    async fn off_thread<T: Send + 'static>(
+        read: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
+    ) -> ApiResult<T> {
+        Ok(tokio::task::spawn_blocking(read).await.map_err(anyhow::Error::from)??)
     }
 
     fn waiter(&self) -> ApiResult<OwnedSemaphorePermit> {

@@ -21,7 +21,7 @@ use crate::{
 
 /// The largest table, with a third field on each row.
 const MAX_MANA_VALUES: usize = 4 * MAX_HOLDERS + 2;
-const MAX_PEERS: usize = 10_000;
+pub const MAX_PEERS: usize = 10_000;
 
 /// Shows the round, the beacon and the node's health.
 #[utoipa::path(get, path = "/v1/status", responses((status = 200, description = "The status", body = Status)))]

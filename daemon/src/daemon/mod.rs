@@ -123,7 +123,13 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     let writer =
         Writer::spawn(store.clone(), (retention, clock.clone()), stored_sender, last_event_sender)?;
     let (control, commands) = Control::channel();
-    let api = Api::new(control, store.clone(), last_event.clone(), token.subscribe(), open_files);
+    let api = Api::new(
+        control,
+        (store.clone(), home.path()),
+        last_event.clone(),
+        token.subscribe(),
+        open_files,
+    );
     api::serve(listener, api)?;
 
     let mut driver = Driver {

@@ -8,6 +8,7 @@ use libp2p::Multiaddr;
 use serde::{Deserialize, Serialize};
 
 use super::{
+    address,
     home::Home,
     text::{self, Access, MAX_FILE_BYTES},
 };
@@ -68,20 +69,24 @@ impl From<Span> for String {
 pub struct Settings {
     #[arg(skip)]
     pub version: Option<u64>,
-    /// Addresses to listen on for peers, over TCP or QUIC
-    #[arg(long, env = "FPCD_LISTEN", value_delimiter = ',', value_name = "MULTIADDR")]
+    /// Addresses to listen on for peers: IP:PORT for TCP, or a multiaddr
+    #[arg(long, env = "FPCD_LISTEN", value_delimiter = ',', value_name = "ADDRESS", value_parser = address::listen)]
+    #[serde(default, deserialize_with = "address::read_listen")]
     pub listen: Option<Vec<Multiaddr>>,
-    /// Addresses to tell peers in place of those, such as /dns4/node.example/tcp/7600
-    #[arg(long, env = "FPCD_ADVERTISE", value_delimiter = ',', value_name = "MULTIADDR")]
+    /// Addresses to tell peers in place of those, such as node.example:7600
+    #[arg(long, env = "FPCD_ADVERTISE", value_delimiter = ',', value_name = "ADDRESS", value_parser = address::peer)]
+    #[serde(default, deserialize_with = "address::read_peers")]
     pub advertise: Option<Vec<Multiaddr>>,
-    /// Peers to dial first; the others are found through them
-    #[arg(long, env = "FPCD_BOOTSTRAP", value_delimiter = ',', value_name = "MULTIADDR")]
+    /// Peers to dial first, as HOST:PORT or a multiaddr; the others are found through them
+    #[arg(long, env = "FPCD_BOOTSTRAP", value_delimiter = ',', value_name = "ADDRESS", value_parser = address::peer)]
+    #[serde(default, deserialize_with = "address::read_peers")]
     pub bootstrap: Option<Vec<Multiaddr>>,
     /// Holders to stay connected to; in a larger network the rest are dialled when drawn
     #[arg(long, env = "FPCD_MAX_PEERS")]
     pub max_peers: Option<usize>,
     /// Where the HTTP API listens; beyond loopback it needs token_file
-    #[arg(long, env = "FPCD_API", value_name = "IP:PORT")]
+    #[arg(long, env = "FPCD_API", value_name = "IP:PORT", value_parser = address::api)]
+    #[serde(default, deserialize_with = "address::read_api")]
     pub api: Option<SocketAddr>,
     /// A file with the bearer token that the API then requires, relative to the home
     #[arg(long, env = "FPCD_TOKEN_FILE", value_name = "FILE")]
@@ -104,7 +109,7 @@ pub struct Settings {
     /// A vote that gets no counted round for this long, since too few nodes have it, is undecided
     #[arg(long, env = "FPCD_GIVE_UP_AFTER", value_name = "TIME")]
     pub give_up_after: Option<Span>,
-    /// How long decisions and events stay on disk, such as 12h or 30d
+    /// How long certificates and events stay on disk, such as 12h or 30d; certified winners stay for good
     #[arg(long, env = "FPCD_KEEP_DECISIONS", value_name = "TIME")]
     pub keep_decisions: Option<Span>,
     /// error, warn, info or debug, or a tracing filter such as info,libp2p=debug

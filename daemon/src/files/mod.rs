@@ -1,5 +1,6 @@
 //! The files of a node's home, and those that operators exchange.
 
+mod address;
 pub mod config;
 pub mod genesis;
 pub mod home;

@@ -1,12 +1,15 @@
 //! The node's database: votes, decisions, events, proofs, the mana table and the signing guard.
 
 mod backup;
+mod feed;
 mod file;
 mod format;
 mod read;
 mod recent;
 mod runs;
 mod scrub;
+mod settled;
+mod spends;
 mod tables;
 mod upkeep;
 mod write;
@@ -24,9 +27,11 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 pub use self::{
     backup::{back_up, restore},
+    feed::Feed,
     file::{compact_file, explain_panics},
     read::{EventPage, StoreArchive},
     runs::note_reached,
+    spends::{Found, Spenders},
     upkeep::Retention,
     writer::Writer,
 };
@@ -66,7 +71,7 @@ const MANA: Table<Id, u64> = Table::new("mana");
 const FOUNDERS: Table<Id, u64> = Table::new("founders");
 /// By round and number. Each value is the store's age at its writing, and a `Minute`.
 const MINUTES: Table<(u64, u32), Blob> = Table::new("minutes");
-/// The spends of certified dislikes.
+/// The spends of final dislikes.
 const REJECTED_SPENDS: Table<(Id, Id), ()> = Table::new("rejected_spends");
 /// By the epoch that each ends: its certificate. These never expire.
 const AMENDMENTS: Table<u64, Blob> = Table::new("amendments");

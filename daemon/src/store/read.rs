@@ -29,17 +29,18 @@ pub enum EventPage {
 }
 
 /// The votes as of one moment.
-struct Snapshot<'a> {
-    recent: RwLockReadGuard<'a, Recent>,
-    votes: Vec<ReadOnlyTable<Id, Blob>>,
-    winners: ReadOnlyTable<Id, Id>,
-    undecided_spends: ReadOnlyTable<(Id, Id), ()>,
+pub(super) struct Snapshot<'a> {
+    pub recent: RwLockReadGuard<'a, Recent>,
+    pub votes: Vec<ReadOnlyTable<Id, Blob>>,
+    pub winners: ReadOnlyTable<Id, Id>,
+    pub undecided_spends: ReadOnlyTable<(Id, Id), ()>,
+    settled: ReadOnlyTable<Id, Blob>,
     /// For the tables that few inputs need.
-    transaction: ReadTransaction,
+    pub transaction: ReadTransaction,
 }
 
 impl Snapshot<'_> {
-    fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
+    pub fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
         if let Some(vote) = self.recent.get(id) {
             return Ok(Some(vote.record.clone()));
         }
@@ -48,7 +49,7 @@ impl Snapshot<'_> {
                 return Ok(Some(StoredVote::decode(value.value())?.record));
             }
         }
-        Ok(None)
+        settled::record(&self.settled, id)
     }
 }
 
@@ -88,7 +89,7 @@ fn page(
 }
 
 impl Store {
-    fn snapshot(&self) -> Result<Snapshot<'_>> {
+    pub(super) fn snapshot(&self) -> Result<Snapshot<'_>> {
         let recent = self.recent();
         let transaction = self.file.begin_read()?;
         Ok(Snapshot {
@@ -99,6 +100,7 @@ impl Store {
                 .collect::<Result<_, _>>()?,
             winners: transaction.open_table(WINNERS)?,
             undecided_spends: transaction.open_table(UNDECIDED_SPENDS)?,
+            settled: transaction.open_table(settled::SETTLED)?,
             transaction,
         })
     }

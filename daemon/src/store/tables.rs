@@ -38,6 +38,7 @@ pub(super) struct Tables<'a> {
     contradictions: redb::Table<'a, u64, Blob>,
     amendments: redb::Table<'a, u64, Blob>,
     cursors: redb::Table<'a, Id, Blob>,
+    settled: settled::Settled<'a>,
     pub last_event: u64,
 }
 
@@ -62,6 +63,7 @@ impl<'a> Tables<'a> {
             contradictions: transaction.open_table(CONTRADICTIONS)?,
             amendments: transaction.open_table(AMENDMENTS)?,
             cursors: transaction.open_table(CURSORS)?,
+            settled: settled::Settled::open(transaction)?,
         })
     }
 
@@ -142,7 +144,7 @@ impl<'a> Tables<'a> {
             }
             if record.has_won() {
                 self.winners.insert(&spend.0, &id.0)?;
-            } else if status == Status::Final && record.standing.is_some() {
+            } else if status == Status::Final {
                 self.rejected_spends.insert((&spend.0, &id.0), ())?;
             }
         }
@@ -196,10 +198,16 @@ impl<'a> Tables<'a> {
     }
 
     /// Returns the time of its certificate.
-    fn remove_vote(&mut self, id: VoteId, status: Status) -> Result<Option<LockTime>> {
+    fn remove_vote(
+        &mut self,
+        id: VoteId,
+        status: Status,
+        time_ms: u64,
+    ) -> Result<Option<LockTime>> {
         let Some(value) = self.votes[status as usize].remove(&id.0)? else { return Ok(None) };
-        let StoredVote { record, .. } = StoredVote::decode(value.value())?;
-        for spend in &record.spends {
+        let vote = StoredVote::decode(value.value())?;
+        let (stays, record) = (self.settled.keep(id, &vote, time_ms)?, vote.record);
+        for spend in record.spends.iter().filter(|_| !stays) {
             self.undecided_spends.remove((&spend.0, &id.0))?;
             if record.has_won() {
                 self.winners.remove(&spend.0)?;
@@ -235,7 +243,7 @@ impl<'a> Tables<'a> {
                 if stored.transpose()?.is_some_and(|vote| vote.event == seq)
                     && recent.get(&id).is_none()
                 {
-                    until = until.max(self.remove_vote(id, status)?);
+                    until = until.max(self.remove_vote(id, status, event.time_ms)?);
                 }
             }
         }

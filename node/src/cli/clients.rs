@@ -1,17 +1,18 @@
 //! The commands that talk to a running node.
 
-use std::{net::Ipv4Addr, path::PathBuf, time::Duration};
+use std::{net::Ipv4Addr, path::PathBuf};
 
-use anyhow::{Result, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
-use fpc_client::{Client, NewVote, Opinion, VoteStatus};
-use fpc_proto::VoteId;
+use anyhow::Result;
+use fpc_client::Client;
 
 use super::print_json;
-use fpc_daemon::files::{
-    config::{Config, DEFAULT_API, Settings},
-    home::Home,
-    keys, mana,
+use fpc_daemon::{
+    files::{
+        config::{Config, DEFAULT_API, Settings},
+        home::Home,
+        keys, mana,
+    },
+    testnet::{Listed, Listing},
 };
 
 #[derive(clap::Args)]
@@ -25,9 +26,12 @@ pub struct Connection {
     /// A file with the bearer token
     #[arg(long, env = "FPCD_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// The folder of `fpcd testnet`: submit to all of its honest nodes, and ask the first
+    #[arg(long, value_name = "DIR")]
+    testnet: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
-    pub(super) json: bool,
+    pub json: bool,
 }
 
 pub fn connect(address: &str, token_file: Option<&PathBuf>) -> Result<Client> {
@@ -43,7 +47,14 @@ fn percent(share: f64) -> String {
 }
 
 impl Connection {
-    pub(super) fn client(&self) -> Result<Client> {
+    pub fn listing(&self) -> Result<Option<Listing>> {
+        self.testnet.as_deref().map(Listing::read).transpose()
+    }
+
+    pub fn client(&self) -> Result<Client> {
+        if let Some(first) = self.listing()?.as_ref().and_then(|listing| listing.honest().next()) {
+            return first.client();
+        }
         let (mut address, mut token_file) = (DEFAULT_API.to_owned(), self.token_file.clone());
         if let Some(home) = self.home.as_ref().map(Home::new) {
             let mut config = Config::load(&home, Settings::default())?;
@@ -130,72 +141,6 @@ impl Connection {
 }
 
 #[derive(clap::Args)]
-pub struct Vote {
-    /// 64 hex digits
-    id: VoteId,
-    /// This node's first opinion; without one, the vote is only shown
-    #[arg(ignore_case = true, value_parser = PossibleValuesParser::new(["like", "dislike"])
-        .map(|text| if text.eq_ignore_ascii_case("like") { Opinion::Like } else { Opinion::Dislike }))]
-    opinion: Option<Opinion>,
-    /// Something that it spends; votes that share one conflict
-    #[arg(long, requires = "opinion", value_name = "TEXT")]
-    spends: Vec<String>,
-    /// Never pick it as the winner of a conflict
-    #[arg(long, requires = "opinion")]
-    invalid: bool,
-    /// Wait until voting has ended, and fail unless the opinion is then final
-    #[arg(long, value_name = "SECONDS", num_args = 0..=1, default_missing_value = "600")]
-    wait: Option<u32>,
-    #[command(flatten)]
-    connection: Connection,
-}
-
-impl Vote {
-    pub async fn run(self) -> Result<()> {
-        let (client, id) = (self.connection.client()?, self.id.to_string());
-        if let Some(opinion) = self.opinion {
-            client
-                .submit(&[NewVote {
-                    id: id.clone(),
-                    opinion,
-                    spends: self.spends,
-                    invalid: self.invalid,
-                }])
-                .await?;
-        }
-        let vote = client.wait(&id, Duration::from_secs(self.wait.unwrap_or(0).into())).await?;
-        if self.connection.json {
-            print_json(&vote)?;
-        } else {
-            let lost = vote
-                .lost_to
-                .as_ref()
-                .map(|winner| format!("; lost to {winner}"))
-                .unwrap_or_default();
-            let waiting =
-                vote.waiting.as_ref().map(|why| format!("; waiting: {why}")).unwrap_or_default();
-            say!(
-                "{id} {} {} after {} rounds{lost}{waiting}",
-                vote.opinion,
-                vote.status,
-                vote.rounds
-            );
-        }
-        if self.wait.is_some() {
-            ensure!(
-                vote.status != VoteStatus::Voting,
-                "the vote is still open; `fpcd status` says if the node can finalize"
-            );
-            ensure!(
-                vote.status != VoteStatus::Undecided,
-                "the vote is undecided; submit it again to reopen it"
-            );
-        }
-        Ok(())
-    }
-}
-
-#[derive(clap::Args)]
 pub struct PutMana {
     /// CSV or JSON
     file: PathBuf,
@@ -206,7 +151,13 @@ pub struct PutMana {
 impl PutMana {
     pub async fn run(self) -> Result<()> {
         let table = mana::read(&self.file)?;
-        self.connection.client()?.set_mana(&mana::to_rows(&table)).await?;
+        let clients = match self.connection.listing()? {
+            Some(listing) => listing.honest().map(Listed::client).collect::<Result<_>>()?,
+            None => vec![self.connection.client()?],
+        };
+        for client in clients {
+            client.set_mana(&mana::to_rows(&table)).await?;
+        }
         let (holders, digest) = (table.ids().len(), table.digest());
         if self.connection.json {
             return print_json(&serde_json::json!({"holders": holders, "table": digest}));

@@ -5,6 +5,7 @@ mod clients;
 mod demo;
 mod found;
 mod genesis;
+mod help;
 mod load;
 mod mana;
 mod operators;
@@ -12,11 +13,12 @@ mod rate;
 mod run;
 mod testnet;
 mod verify;
+mod votes;
 
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use fpc_proto::mana::Weights;
 
@@ -27,9 +29,9 @@ use fpc_testnet::scenario;
 #[derive(Parser)]
 #[command(name = "fpcd", version)]
 enum Command {
-    /// Run a testnet through one contested vote, and show each round
+    /// Watch a testnet settle a double spend, round by round
     Demo(demo::Demo),
-    /// Run a network of real processes on this machine, or write it as a Compose project
+    /// Run a network on this machine, start it again, or write it for Docker
     Testnet(testnet::TestnetArgs),
     /// Run a fault scenario, and check its expectations
     Scenario {
@@ -61,7 +63,17 @@ enum Command {
         home: HomeArg,
     },
     /// Submit a vote to a running node, or show one
-    Vote(clients::Vote),
+    Vote(votes::Vote),
+    /// List a running node's votes
+    Votes(votes::Votes),
+    /// Show who has won a coin or another spend
+    Spend(votes::Spend),
+    /// Follow a running node's decisions and other events
+    Events(votes::Events),
+    /// Give a testnet two rival votes, and show which one wins
+    DoubleSpend(votes::DoubleSpend),
+    /// Print the completions for a shell
+    Completions { shell: clap_complete::Shell },
     /// Show a running node's round and health
     Status(clients::Connection),
     /// Show a running node's peers
@@ -146,6 +158,14 @@ fn print_json(value: &impl serde::Serialize) -> Result<()> {
     Ok(())
 }
 
+fn print_completions(shell: clap_complete::Shell) -> Result<()> {
+    // The generator panics on a closed pipe.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Command::command(), "fpcd", &mut script);
+    say!("{}", String::from_utf8(script)?.trim_end());
+    Ok(())
+}
+
 fn load_weights(path: &Path) -> Result<Weights> {
     Ok(fpc_daemon::files::mana::read(path)?.weights().clone())
 }
@@ -164,7 +184,9 @@ fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {
 }
 
 pub fn run() -> Result<()> {
-    match Command::parse() {
+    let arguments = votes::spell_out_wait(std::env::args_os().collect());
+    let matches = help::grouped(Command::command()).get_matches_from(arguments);
+    match Command::from_arg_matches(&matches)? {
         Command::Demo(demo) => block_on(demo.run()),
         Command::Testnet(testnet) => block_on(testnet.run()),
         Command::Scenario { file, report } => block_on(scenario::run(&file, report)),
@@ -176,6 +198,11 @@ pub fn run() -> Result<()> {
         Command::Restore { file, home } => operators::restore(&home.home(), &file),
         Command::Mana(ManaCommand::Put(put)) => block_on(put.run()),
         Command::Vote(vote) => block_on(vote.run()),
+        Command::Votes(votes) => block_on(votes.run()),
+        Command::Spend(spend) => block_on(spend.run()),
+        Command::Events(events) => block_on(events.run()),
+        Command::DoubleSpend(double_spend) => block_on(double_spend.run()),
+        Command::Completions { shell } => print_completions(shell),
         Command::Status(connection) => block_on(connection.status()),
         Command::Peers(connection) => block_on(connection.peers()),
         Command::Health(connection) => block_on(connection.health()),

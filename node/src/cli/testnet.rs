@@ -5,7 +5,6 @@ use std::{
 
 use anyhow::{Result, ensure};
 use fpc_lab::adversary::{Script, Strategy};
-use serde_json::json;
 
 use fpc_daemon::{
     files::{
@@ -13,12 +12,13 @@ use fpc_daemon::{
         text::{self, Access},
     },
     signals::Stop,
+    testnet::{HONEST, LISTING, Listed, Listing},
 };
 use fpc_testnet::{MAX_NODES, Node, Plan, Testnet, compose};
 
 #[derive(clap::Args)]
 pub struct TestnetArgs {
-    /// Where to write the homes and testnet.json
+    /// Where to write the homes and testnet.json; a testnet that is there already starts again
     #[arg(long)]
     dir: PathBuf,
     #[arg(long, default_value_t = 10)]
@@ -109,42 +109,74 @@ impl TestnetArgs {
 
         let mut stop = Stop::listen()?;
         let folder = std::path::absolute(&self.dir)?;
-        let mut testnet = Testnet::create(&std::env::current_exe()?, &folder, &plan)?;
+        let (program, flags) = (std::env::current_exe()?, plan_flags());
+        let (mut testnet, listing) = match earlier_listing(&folder, &flags)? {
+            Some(listing) => (Testnet::reopen(&program, &folder, &listing)?, listing),
+            None => {
+                let testnet = Testnet::create(&program, &folder, &plan)?;
+                let labels = vec![HONEST.to_owned(); honest];
+                let labels = labels.into_iter().chain(strategies.iter().map(Strategy::to_string));
+                let nodes = list(&testnet, labels);
+                (testnet, Listing { version: 1, flags: Some(flags), nodes })
+            }
+        };
+        testnet.nodes.iter().try_for_each(|node| listing.write(node.member.home.path()))?;
+        // Scripts wait for this file, so it must not be that of the last run.
+        _ = std::fs::remove_file(folder.join(LISTING));
         eprintln!(
             "Starting {} nodes; their logs are in {}.",
-            plan.nodes,
+            testnet.nodes.len(),
             folder.join("node-*/node.log").display()
         );
         let result = tokio::select! {
             biased;
             () = stop.wait() => Ok(()),
-            result = supervise(&mut testnet, &folder, &strategies) => result,
+            result = supervise(&mut testnet, &folder, listing) => result,
         };
         testnet.stop().await;
         result
     }
 }
 
-async fn supervise(testnet: &mut Testnet, folder: &Path, strategies: &[Strategy]) -> Result<()> {
+/// That of the testnet which the folder holds, if it does.
+fn earlier_listing(folder: &Path, flags: &[String]) -> Result<Option<Listing>> {
+    let places = [folder.to_owned(), folder.join("node-0")];
+    let Some(place) = places.iter().find(|place| place.join(LISTING).exists()) else {
+        return Ok(None);
+    };
+    let listing = Listing::read(place)?;
+    ensure!(
+        flags.is_empty() || listing.flags.as_deref() == Some(flags),
+        "{} already holds a testnet, which was not made with these flags; give only --dir to start it again, or choose another --dir",
+        folder.display()
+    );
+    Ok(Some(listing))
+}
+
+fn list(testnet: &Testnet, strategies: impl Iterator<Item = String>) -> Vec<Listed> {
+    let describe = |(node, strategy): (&Node, String)| Listed {
+        name: node.member.name.clone(),
+        id: node.member.id,
+        api: node.api.clone(),
+        home: node.member.home.path().to_string_lossy().into_owned(),
+        pid: node.pid(),
+        mana: node.member.mana,
+        strategy,
+    };
+    testnet.nodes.iter().zip(strategies).map(describe).collect()
+}
+
+async fn supervise(testnet: &mut Testnet, folder: &Path, mut listing: Listing) -> Result<()> {
     testnet.start().await?;
-    let labels = testnet
-        .honest()
-        .map(|_| "honest".to_owned())
-        .chain(strategies.iter().map(Strategy::to_string));
-    let mut listed = Vec::new();
-    for (node, strategy) in testnet.nodes.iter().zip(labels) {
-        let (member, api) = (&node.member, &node.api);
-        say!("{:8}  {api}  {:5.1}% of the mana  {strategy}", member.name, member.mana * 100.0);
-        listed.push(json!({
-            "name": member.name, "id": member.id, "api": api, "home": member.home.path().to_string_lossy(),
-            "pid": node.pid(), "mana": member.mana, "strategy": strategy,
-        }));
+    listing.nodes = list(testnet, listing.nodes.into_iter().map(|node| node.strategy));
+    for Listed { name, api, mana, strategy, .. } in &listing.nodes {
+        say!("{name:8}  {api}  {:5.1}% of the mana  {strategy}", mana * 100.0);
     }
-    let file = folder.join("testnet.json");
-    text::write_json(&file, &json!({"version": 1, "nodes": listed}), Access::Public)?;
+    listing.write(folder)?;
     eprintln!(
-        "Ready; see {}. Each address serves a dashboard. Ctrl-C stops all nodes.",
-        file.display()
+        "Ready; see {}. Each address serves a dashboard. Ctrl-C stops all nodes.\nTry `fpcd double-spend --testnet {}`.",
+        folder.join(LISTING).display(),
+        folder.display()
     );
     loop {
         testnet.nodes.iter_mut().filter_map(Node::death).for_each(|death| eprintln!("{death}"));

@@ -32,7 +32,7 @@ pub use self::{
     config::{Config, DEFAULT_VLIST_PROBABILITY, Saved},
     io::{Action, Handle, Input, Write},
     notes::{Note, Refusal, RoundOutcome, Traffic},
-    router::{Actor, Engine},
+    router::{Absence, Actor, Engine},
     traces::TracePoint,
 };
 pub use crate::votes::Ticket;

@@ -86,6 +86,10 @@ impl Poll {
         Self { round, deadline_ms, list, bodies, small_draws_until, ..Self::default() }
     }
 
+    pub fn list(&self) -> &VoteList {
+        &self.list
+    }
+
     pub fn is_open(&self, now_ms: u64) -> bool {
         now_ms < self.deadline_ms
     }

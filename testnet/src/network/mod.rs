@@ -10,7 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use fpc_lab::adversary::Script;
 use fpc_proto::{Round, Schedule};
 use futures::future::join_all;
@@ -20,7 +20,17 @@ pub use self::{
     ports::Ports,
     process::Node,
 };
-use fpc_daemon::{clock::unix_ms, daemon::Orders, net::is_full_mesh};
+use fpc_daemon::{
+    clock::unix_ms,
+    daemon::Orders,
+    files::{
+        config::{Config, Settings},
+        genesis::Genesis,
+        home::Home,
+    },
+    net::is_full_mesh,
+    testnet::{HONEST, Listed, Listing},
+};
 
 const POLL_EVERY: Duration = Duration::from_millis(100);
 
@@ -61,6 +71,31 @@ impl Testnet {
             schedule,
             is_full_mesh: is_full_mesh(plan.nodes, max_peers),
         })
+    }
+
+    /// Takes up the homes of a testnet that has stopped, on the ports that it had.
+    pub fn reopen(program: &Path, folder: &Path, listing: &Listing) -> Result<Self> {
+        let adversaries = listing.nodes.iter().filter(|node| node.strategy != HONEST);
+        let allies: Vec<_> = adversaries.map(|node| node.id).collect();
+        let reopen = |(index, listed): (usize, &Listed)| {
+            // By its number, since the folder may have been moved.
+            let name = plan::node_name(index);
+            let ports = Ports::claim_at(listed.address()?.port()).with_context(|| {
+                format!("the ports of {name} ({}) are taken; is this testnet, or that node, still running?", listed.api)
+            })?;
+            let strategy = (listed.strategy != HONEST).then(|| listed.strategy.parse());
+            let script = strategy.transpose().map_err(|why: String| anyhow!(why))?;
+            let script = script.map(|it| Script { allies: allies.clone(), ..Script::always(it) });
+            let home = Home::new(folder.join(&name));
+            ensure!(home.config().exists(), "{} is missing", home.config().display());
+            let member = Member { name, id: listed.id, home, mana: listed.mana };
+            Node::new(program, member, ports, Orders { script, ..Orders::default() })
+        };
+        let nodes: Vec<_> = listing.nodes.iter().enumerate().map(reopen).collect::<Result<_>>()?;
+        let home = &nodes.first().context("the testnet has no node")?.member.home;
+        let max_peers = Config::load(home, Settings::default())?.max_peers;
+        let schedule = Genesis::read(&home.genesis())?.0.schedule();
+        Ok(Self { is_full_mesh: is_full_mesh(nodes.len(), max_peers), nodes, schedule })
     }
 
     pub fn round(&self) -> Round {

@@ -23,7 +23,7 @@ use fpc_daemon::{
     },
 };
 
-pub const MAX_NODES: usize = 500;
+pub const MAX_NODES: usize = fpc_daemon::testnet::MAX_NODES;
 /// Three of five make the beacon, so two may fail.
 const DEFAULT_COMMITTEE: usize = 5;
 const MEAN_MANA: u64 = 1_000_000_000;

@@ -17,15 +17,17 @@ pub struct Ports {
 
 impl Ports {
     pub fn claim() -> Result<Self> {
-        let try_pair = |_| {
-            let peers = 2 * rand::random_range(PAIRS);
-            let (host, api) = (Ipv4Addr::LOCALHOST, peers + 1);
-            let claim = UdpSocket::bind((host, api)).ok()?;
-            UdpSocket::bind((host, peers)).ok()?;
-            TcpListener::bind((host, peers)).ok()?;
-            TcpListener::bind((host, api)).ok()?;
-            Some(Self { peers, api, _claim: claim })
-        };
+        let try_pair = |_| Self::claim_at(2 * rand::random_range(PAIRS) + 1).ok();
         (0..1000).find_map(try_pair).context("cannot find free ports on loopback")
+    }
+
+    /// The pair with this port for the API.
+    pub fn claim_at(api: u16) -> std::io::Result<Self> {
+        let (host, peers) = (Ipv4Addr::LOCALHOST, api.saturating_sub(1));
+        let claim = UdpSocket::bind((host, api))?;
+        UdpSocket::bind((host, peers))?;
+        TcpListener::bind((host, peers))?;
+        TcpListener::bind((host, api))?;
+        Ok(Self { peers, api, _claim: claim })
     }
 }

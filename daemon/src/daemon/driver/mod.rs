@@ -279,6 +279,7 @@ impl Driver {
                 let votes = ids.iter().map(|id| engine.live_vote(id)).collect();
                 _ = answer.send(Live { votes, has_beacon: engine.rounds_without_beacon() == 0 });
             }
+            Command::Absences(ids, answer) => _ = answer.send(self.absences(&ids)),
             Command::Founders(answer) => _ = answer.send(engine.founders().cloned()),
             Command::Issue(certificate, answer) => _ = answer.send(engine.issue(*certificate)),
             Command::Contradictions(answer) => _ = answer.send(engine.contradictions().to_vec()),

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use fpc_client::{BeaconStatus, Peer, Status};
 use fpc_proto::{
-    Digest, NodeId,
-    engine::Engine,
+    Digest, NodeId, VoteId,
+    engine::{Absence, Engine},
     mana::{Electorate, ManaTable},
 };
 
@@ -43,6 +43,22 @@ impl Driver {
         (Some(given) != self.quorum_digest()).then(|| given.to_string())
     }
 
+    pub(super) fn absences(&self, ids: &[VoteId]) -> Vec<Option<Absence>> {
+        ids.iter().map(|id| self.engine().absence(id)).collect()
+    }
+
+    /// A healthy network still cannot decide a vote that too few nodes were given.
+    fn vote_notice(&self) -> Option<String> {
+        let engine = self.engine();
+        engine.traced_votes().iter().rev().find_map(|id| {
+            engine.live_vote(id)?.last_step?;
+            let lacking = engine.absence(id).map(|it| it.lacking.len()).filter(|n| *n > 0)?;
+            Some(format!(
+                "vote {id} waits, as {lacking} of the holders lack it; `fpcd vote ID` names them"
+            ))
+        })
+    }
+
     pub fn status(&self) -> Status {
         let (engine, reach) = (self.engine(), self.reach());
         let (id, config) = (engine.id(), engine.config());
@@ -54,7 +70,7 @@ impl Driver {
             epoch,
             table: table.map(|digest| digest.to_string()),
             proposed_table: self.other_table(&id),
-            notices: self.table_notice().into_iter().collect(),
+            notices: self.table_notice().into_iter().chain(self.vote_notice()).collect(),
             id: id.to_string(),
             network: config.network.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),

@@ -4,6 +4,7 @@
 //! each, `speech` says whatever has become due.
 
 mod briefs;
+mod absence;
 mod handover;
 mod messages;
 mod quorums;
@@ -14,6 +15,7 @@ mod view;
 use ed25519_dalek::SigningKey;
 use rand::{SeedableRng, rngs::ChaCha12Rng};
 
+pub use self::absence::Absence;
 use super::{
     Action, Config, Input, Note, Saved, Write,
     audit::{Blacklist, Detective},
@@ -65,6 +67,8 @@ pub struct Engine {
     lists: Lists,
     pace: Pace,
     poll: Poll,
+    /// Only to say who was absent.
+    last_poll: Poll,
     responder: Responder,
     statements: Statements,
     signer: Signer,
@@ -125,6 +129,7 @@ impl Engine {
             lists: Lists::new(empty.clone()),
             poll: Poll::default(),
             pace: Pace::default(),
+            last_poll: Poll::default(),
             responder: Responder::new(network, clock.round()),
             statements: Statements::default(),
             signer: Signer::new(key, network, schedule.period_ms, saved.guard),

@@ -132,6 +132,7 @@ impl Engine {
         };
         let (list, deadline_ms) = (self.book.list(), self.clock.deadline_ms());
         let previous = self.lists.begin_round(list.clone());
+        self.last_poll = std::mem::take(&mut self.poll);
         self.poll = Poll::new((round, deadline_ms), list.clone(), previous, small_draws_until);
         self.timers.set(Timer::Fallback, None);
         if list.is_empty() || !self.clock.beacon_is_live() || !self.poll.is_open(self.now_ms) {

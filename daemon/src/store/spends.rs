@@ -1,0 +1,125 @@
+//! Looks votes up by what they spend.
+//!
+//! Ended votes have indexes. Open ones are searched, since an index would cost every vote two more
+//! writes; under the certified rules only a spend that nobody has won needs that.
+
+use std::{collections::BTreeSet, ops::Bound};
+
+use anyhow::Result;
+use fpc_proto::{SpendId, votes::VoteRecord};
+use redb::ReadOnlyTable;
+
+use super::{read::Snapshot, *};
+
+/// The votes that have one spend.
+pub struct Spenders {
+    pub winner: Option<VoteId>,
+    /// By id.
+    pub ids: Vec<VoteId>,
+}
+
+/// A vote with its record, and the final like that it lost to.
+pub struct Found {
+    pub id: VoteId,
+    pub record: VoteRecord,
+    pub lost_to: Option<VoteId>,
+    /// Whether the record's texts were dropped, to bound the answer.
+    pub is_cut: bool,
+}
+
+fn indexed(
+    index: &ReadOnlyTable<(Id, Id), ()>,
+    spend: &SpendId,
+    (after, limit): (Option<VoteId>, usize),
+) -> Result<Vec<VoteId>> {
+    let first = after.unwrap_or(VoteId([0; 32]));
+    let start = (&spend.0, &first.0);
+    let start = if after.is_some() { Bound::Excluded(start) } else { Bound::Included(start) };
+    let entries = index.range((start, Bound::Included((&spend.0, &[255; 32]))))?;
+    entries.take(limit).map(|entry| Ok(VoteId(*entry?.0.value().1))).collect()
+}
+
+impl Snapshot<'_> {
+    /// The index is a moment ahead of the records, so it is believed only with them.
+    fn winner_of(&self, spend: &SpendId) -> Result<Option<(VoteId, VoteRecord)>> {
+        let Some(id) = self.winners.get(&spend.0)?.map(|id| VoteId(*id.value())) else {
+            return Ok(None);
+        };
+        Ok(self.vote(&id)?.filter(VoteRecord::has_won).map(|record| (id, record)))
+    }
+
+    /// The older rules do not note it in the record.
+    fn lost_to(&self, record: &VoteRecord) -> Result<Option<VoteId>> {
+        if record.standing.is_some() || record.decision() != Some(Opinion::Dislike) {
+            return Ok(record.lost_to());
+        }
+        let mut winners = record.spends.iter().map(|spend| self.winners.get(&spend.0));
+        let winner = winners.find_map(Result::transpose).transpose()?;
+        Ok(winner.map(|id| VoteId(*id.value())))
+    }
+}
+
+impl Store {
+    pub fn spenders(
+        &self,
+        spend: &SpendId,
+        status: Option<Status>,
+        after: Option<VoteId>,
+        limit: usize,
+    ) -> Result<Spenders> {
+        let is_wanted = |found| status.is_none_or(|status| status == found);
+        let snapshot = self.snapshot()?;
+        let (winner, mut ids) = (snapshot.winner_of(spend)?, BTreeSet::new());
+        if is_wanted(Status::Final) {
+            let rejected = snapshot.transaction.open_table(REJECTED_SPENDS)?;
+            ids.extend(indexed(&rejected, spend, (after, limit))?);
+            ids.extend(winner.as_ref().map(|(id, _)| *id));
+        }
+        if is_wanted(Status::Undecided) {
+            ids.extend(indexed(&snapshot.undecided_spends, spend, (after, limit))?);
+        }
+        let is_closed = winner.as_ref().is_some_and(|(_, record)| record.standing.is_some());
+        if is_wanted(Status::Voting) && !is_closed {
+            let is_open = |vote: &StoredVote| {
+                vote.record.status == Status::Voting
+                    && vote.record.spends.binary_search(spend).is_ok()
+            };
+            let Snapshot { recent, votes, .. } = snapshot;
+            ids.extend(recent.after(after).filter(|(_, vote)| is_open(vote)).map(|(id, _)| id));
+            // The search must not hold up the writer.
+            drop(recent);
+            for entry in votes[Status::Voting as usize].iter()? {
+                let (id, value) = entry?;
+                let id = VoteId(*id.value());
+                if is_open(&StoredVote::decode(value.value())?)
+                    && self.vote(&id)?.is_some_and(|now| is_wanted(now.status))
+                {
+                    ids.insert(id);
+                }
+            }
+        }
+        let ids = ids.into_iter().filter(|id| Some(*id) > after).take(limit).collect();
+        Ok(Spenders { winner: winner.map(|(id, _)| id), ids })
+    }
+
+    /// Those of the votes that the node knows, in this order. Spends past `text_bytes` are cut.
+    pub fn find(&self, ids: &[VoteId], mut text_bytes: usize) -> Result<Vec<Found>> {
+        /// So many reads share a snapshot, which keeps the writer waiting.
+        const BATCH: usize = 64;
+        let mut found = Vec::with_capacity(ids.len());
+        for batch in ids.chunks(BATCH) {
+            let snapshot = self.snapshot()?;
+            for &id in batch {
+                let Some(mut record) = snapshot.vote(&id)? else { continue };
+                let lost_to = snapshot.lost_to(&record)?;
+                let texts = record.standing.iter().flat_map(|standing| &standing.texts);
+                let left = text_bytes.checked_sub(texts.map(String::len).sum());
+                text_bytes = left.unwrap_or(text_bytes);
+                record.spends = Vec::new();
+                record.standing.take_if(|_| left.is_none());
+                found.push(Found { id, record, lost_to, is_cut: left.is_none() });
+            }
+        }
+        Ok(found)
+    }
+}

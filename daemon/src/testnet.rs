@@ -8,7 +8,7 @@ use std::{net::SocketAddr, path::Path, time::Duration};
 use anyhow::{Context, Result, anyhow, ensure};
 use fpc_client::{Client, NewVote, Opinion};
 use fpc_proto::NodeId;
-use futures::future::join_all;
+use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use crate::files::text::{self, Access};
@@ -17,6 +17,7 @@ use crate::files::text::{self, Access};
 pub const LISTING: &str = "testnet.json";
 pub const HONEST: &str = "honest";
 pub const MAX_NODES: usize = 500;
+const AT_ONCE: usize = 16;
 const SUBMIT_WITHIN: Duration = Duration::from_secs(5);
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -97,6 +98,7 @@ impl Listing {
             Ok(answer.await.map_err(|_| anyhow!("no answer in time"))??.notices)
         };
         let deliveries: Vec<_> = self.honest().enumerate().map(|(n, node)| give(n, node)).collect();
-        self.honest().zip(join_all(deliveries).await).collect()
+        let deliveries: Vec<_> = stream::iter(deliveries).buffered(AT_ONCE).collect().await;
+        self.honest().zip(deliveries).collect()
     }
 }

@@ -18,6 +18,8 @@ from selenium.webdriver.support.ui import WebDriverWait
 
 FPCD = os.environ["FPCD"]
 VOTE = "5e1f0c7ab2d94e3681a0" * 3 + "c4d2"
+RIVAL = "b83a64f01c7d29e5d0b1" * 3 + "77ae"
+MARKUP = '<img src=x onerror=alert(1)> & "coin"'
 
 
 def fpcd(*arguments):
@@ -63,6 +65,12 @@ class Dashboard(unittest.TestCase):
     def text(self, name):
         return self.browser.find_element(By.ID, name).text
 
+    def measure(self, name, expression):
+        return self.browser.execute_script(f"const it = document.getElementById('{name}'); return it.{expression}")
+
+    def conflicts(self):
+        return [group.text for group in self.browser.find_elements(By.CSS_SELECTOR, "#ended .conflict")]
+
     def resize(self, width, height):
         metrics = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": width < 500}
         self.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", metrics)
@@ -72,19 +80,23 @@ class Dashboard(unittest.TestCase):
             self.browser.save_screenshot(f"{os.environ['SCREENSHOTS']}/{name}.png")
 
     def test_1_it_shows_a_contested_vote_converge_and_the_proof(self):
-        self.resize(1200, 1150)
+        self.resize(1200, 1080)
         self.browser.get(self.nodes[0]["api"])
         wait_for(lambda: "100.0%" in self.text("figures"))
-        submissions = [
-            subprocess.Popen(
-                [FPCD, "vote", VOTE, "like" if number in (0, 1, 2, 4, 5) else "dislike", "--api", node["api"]],
-                stdout=subprocess.DEVNULL,
-            )
-            for number, node in enumerate(self.nodes[:8])
-        ]
-        self.assertEqual([process.wait() for process in submissions], [0] * 8)
+        votes = [{"id": vote, "opinion": "like", "spends": ["coin-7"]} for vote in (VOTE, RIVAL)]
+        request = urllib.request.Request(
+            f"{self.nodes[0]['api']}/v1/testnet/votes?split=true",
+            json.dumps(votes).encode(),
+            {"Content-Type": "application/json"},
+        )
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as answer:
+            self.assertEqual(json.load(answer)["reached"], 8)
+        # The first link of a conflict is its winner.
+        wait_for(lambda: self.browser.find_element(By.CSS_SELECTOR, "#ended .conflict [data-vote]").click() or True)
+        winner = type(self).winner = fpcd("spend", "coin-7", "--api", self.nodes[0]["api"]).split()[3]
         wait_for(lambda: "final" in self.text("summary") and "signed both" in self.text("blacklist"))
-        wait_for(lambda: "final" in self.text("ended"))
+        wait_for(lambda: self.text("summary").startswith(winner[:16]))
+        self.assertIn("Conflict over coin-7: won by", self.text("ended"))
         self.assertEqual(len(self.browser.find_elements(By.CSS_SELECTOR, "#grid tbody tr")), 10)
         self.assertIn("its lock", self.text("grid"))
         self.assertGreaterEqual(len(self.browser.find_elements(By.CSS_SELECTOR, "#chart circle")), 2)
@@ -98,29 +110,64 @@ class Dashboard(unittest.TestCase):
             "Page.setDownloadBehavior", {"behavior": "allow", "downloadPath": str(self.folder)}
         )
         self.browser.find_element(By.ID, "certificate").click()
-        saved, home = self.folder / f"certificate-{VOTE[:12]}.json", Path(self.nodes[0]["home"])
+        saved, home = self.folder / f"certificate-{self.winner[:12]}.json", Path(self.nodes[0]["home"])
         wait_for(saved.exists)
         verdict = fpcd("certificate", "verify", saved, "--genesis", home / "genesis.json", "--mana", home / "mana.csv")
-        self.assertIn(f"{VOTE} is a final", verdict)
+        self.assertIn(f"{self.winner} is a final like", verdict)
 
     def test_2_it_fits_a_phone_and_loads_nothing_from_elsewhere(self):
         self.resize(360, 1900)
         self.assertLessEqual(self.browser.execute_script("return document.documentElement.scrollWidth"), 360)
         loaded = self.browser.execute_script("return performance.getEntriesByType('resource').map(entry => entry.name)")
         self.assertTrue(loaded and all(name.startswith(self.nodes[0]["api"]) for name in loaded))
-        self.screenshot("phone")
 
-    def test_3_a_vote_is_submitted_by_keyboard_alone(self):
+    def test_3_a_a_vote_is_submitted_by_keyboard_alone(self):
         self.browser.refresh()
         wait_for(lambda: "final" in self.text("summary"))
-        for _ in range(5):
-            if self.browser.switch_to.active_element.get_attribute("id") != "vote-id":
-                webdriver.ActionChains(self.browser).send_keys(Keys.TAB).perform()
-        webdriver.ActionChains(self.browser).send_keys(
-            "cd" * 32, Keys.TAB, "<b>coin</b>", Keys.TAB, Keys.TAB, Keys.ENTER
-        ).perform()
-        wait_for(lambda: "cdcdcdcdcdcd" in self.text("open") and "Waiting" in self.text("summary"))
+        self.browser.find_element(By.ID, "to-all").send_keys(Keys.SPACE)
+        self.browser.find_element(By.ID, "vote-id").send_keys("cd" * 32)
+        webdriver.ActionChains(self.browser).send_keys(Keys.TAB, "coin", Keys.TAB, Keys.TAB, Keys.ENTER).perform()
+        wait_for(lambda: "cdcdcdcdcdcd" in self.text("open") and "lack this vote" in self.text("summary"))
+        self.assertIn(self.nodes[1]["id"][-6:], self.text("summary"))
         self.assertIn("dislike voting", fpcd("vote", "cd" * 32, "--api", self.nodes[0]["api"]))
+
+    def test_3_b_the_grid_follows_the_newest_round_and_its_legend_is_whole(self):
+        self.resize(360, 1900)
+        wait_for(lambda: self.measure("grid", "scrollWidth - it.clientWidth") > 30)
+        self.assertLess(self.measure("grid", "scrollWidth - it.clientWidth - it.scrollLeft"), 2)
+        self.assertLessEqual(self.measure("legend", "getBoundingClientRect().right"), 360)
+        self.assertGreaterEqual(self.measure("legend", "getBoundingClientRect().left"), 0)
+        self.assertEqual(self.measure("legend", "scrollWidth - it.clientWidth"), 0)
+        width = self.measure("grid", "scrollLeft = 0, it.scrollWidth")
+        wait_for(lambda: self.measure("grid", "scrollWidth") > width)
+        self.assertEqual(self.measure("grid", "scrollLeft"), 0, "a reader who scrolls back is left there")
+
+    def test_3_c_the_buttons_finish_a_vote_and_a_double_spend_whose_text_stays_text(self):
+        self.resize(1200, 1150)
+        self.browser.refresh()
+        wait_for(lambda: self.browser.find_element(By.ID, "double-spend").is_displayed())
+        self.browser.find_element(By.CSS_SELECTOR, "button[value=like]").click()
+        wait_for(lambda: "Stored on 8 nodes" in self.text("submitted"))
+        wait_for(lambda: self.text("summary").startswith(self.text("submitted")[-64:-48] + " + like final"))
+
+        self.browser.find_element(By.ID, "spends").send_keys(MARKUP)
+        self.browser.find_element(By.ID, "double-spend").click()
+        shown = wait_for(lambda: next((text for text in self.conflicts() if MARKUP in text), None))
+        winner = json.loads(fpcd("spend", MARKUP, "--json", "--api", self.nodes[0]["api"]))["winner"]
+        self.assertIn(f"Conflict over {MARKUP}: won by {winner[:12]}", shown)
+        self.assertEqual((shown.count("final, won"), shown.count("final, lost")), (1, 1))
+        self.assertEqual(self.browser.find_elements(By.CSS_SELECTOR, "main img"), [])
+
+    def test_3_d_a_late_rival_is_rejected_at_once_and_joins_its_conflict_on_a_phone(self):
+        self.resize(360, 1900)
+        self.browser.find_element(By.CSS_SELECTOR, "button[value=like]").click()
+        wait_for(lambda: "rejected at once: it lost to" in self.text("summary"))
+        self.assertNotIn("on record", self.text("summary"))
+        wait_for(lambda: any(text.count("final, lost") == 2 for text in self.conflicts()))
+        for name in ("open", "ended", "peers", "blacklist"):
+            self.assertLessEqual(self.measure(name, "querySelector('table').getBoundingClientRect().right"), 350, name)
+        self.assertEqual(self.browser.get_log("browser"), [])
+        self.screenshot("phone")
 
     def test_4_it_asks_for_a_token_and_takes_one_from_the_address(self):
         node = self.nodes[7]

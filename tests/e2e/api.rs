@@ -58,6 +58,13 @@ async fn bad_requests_get_a_json_error_with_the_cause_and_store_nothing() {
         (request(Method::GET, &format!("/v1/votes/{}?wait=NaN", id(0))), 400, "wait"),
         (request(Method::GET, "/v1/votes/%ff"), 400, "UTF-8"),
         (request(Method::GET, "/v1/votes?status=open"), 400, "voting"),
+        (request(Method::POST, "/v1/votes?wait=-1").json(&good), 400, "wait"),
+        (request(Method::GET, "/v1/votes?spends=a&spends=b"), 400, "duplicate field `spends`"),
+        (request(Method::GET, "/v1/spends"), 400, "`spend`"),
+        (request(Method::GET, "/v1/spends?spend=%ff"), 400, "not UTF-8"),
+        (request(Method::GET, "/v1/spends?spend=a%0A"), 404, "spends \"a\\n\""),
+        (request(Method::GET, "/v1/feed?limit=0"), 400, "limit"),
+        (request(Method::POST, "/v1/testnet/votes").json(&good), 409, "not part of"),
         (request(Method::GET, "/v1/nothing"), 404, "no such route"),
         (request(Method::DELETE, "/v1/votes"), 405, "method"),
     ] {
@@ -91,16 +98,21 @@ async fn overload_gives_429_with_retry_after_and_loses_nothing() {
 #[tokio::test]
 async fn every_route_of_the_openapi_document_answers() {
     let net = Net::start(Plan::new(1, 100)).await;
-    submit(&net.clients(), 0..1, |_, _| true).await;
+    submit_all(&net.clients(), &[spending(0, "coin")]).await;
     agreed(&net.clients(), 0).await;
     let get =
         async |path: &str| http().get(format!("{}{path}", net.nodes[0].api)).send().await.unwrap();
     let document: Value = get("/openapi.json").await.json().await.unwrap();
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 15);
+    assert_eq!(paths.len(), 19);
     for path in paths.keys().map(String::as_str).chain(["/"]) {
-        assert_eq!(get(&path.replace("{id}", &id(0))).await.status(), 200, "{path}");
+        let expected = if path == "/" || paths[path]["get"].is_object() { 200 } else { 405 };
+        let path = path.replace("{id}", &id(0)).replace("/v1/spends", "/v1/spends?spend=coin");
+        assert_eq!(get(&path).await.status(), expected, "{path}");
     }
+    let schemas = &document["components"]["schemas"];
+    assert!(!schemas["EventKind"]["enum"].as_array().unwrap().contains(&"other".into()));
+    assert!(schemas["NewVote"]["properties"]["id"]["pattern"].is_string());
     for reference in document.to_string().split("#/components/schemas/").skip(1) {
         let name = reference.split('"').next().unwrap();
         assert!(document["components"]["schemas"][name].is_object(), "{name}");

@@ -35,6 +35,8 @@ async fn a_ledger_whose_node_was_restored_is_told_where_to_resume_and_misses_no_
         let Error::Refused { status: 410, resume: Some(resume), .. } = refusal else {
             panic!("{way}: {refusal}")
         };
+        let fed = clients[3].feed(cursor).await.unwrap().events;
+        assert_eq!(fed[0].kind, EventKind::Restored, "the feed resumes by itself");
         let mut events = clients[3].events(Some(resume)).await.unwrap();
         assert_eq!(events.next().await.unwrap().kind, EventKind::Restored);
         // The last cursor is of a database that says nothing of what the ledger has seen of this one.

@@ -149,6 +149,9 @@ async fn a_node_that_holds_contradicting_certificates_keeps_both_and_is_not_read
     }
     let mut events = eventually(async || Ok(net.nodes[1].client.events(Some(0)).await?)).await;
     while events.next().await.unwrap().kind != EventKind::Contradiction {}
+    let page = net.nodes[1].client.feed(0).await.unwrap();
+    assert!(page.next < events.cursor(), "a ledger's feed stops there");
+    assert_eq!(net.nodes[1].client.feed(page.next).await.unwrap_err().status(), Some(409));
     let found = http().get(format!("{}/v1/contradictions", net.nodes[1].api)).send().await.unwrap();
     let found: Value = found.json().await.unwrap();
     for (side, vote) in [("own", 1), ("other", 0)] {

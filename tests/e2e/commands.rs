@@ -18,7 +18,9 @@ fn json(text: &str) -> Value {
 async fn the_demo_agrees_and_catches_its_berserk_node_in_an_empty_folder() {
     let (_room, folder) = (room_for(11).await, tempfile::tempdir().unwrap());
     let shown = succeeds(folder.path(), "demo").await;
-    assert!(shown.contains("All 10 honest nodes agree") && shown.contains("was caught"), "{shown}");
+    for part in ["All 10 honest nodes agree", "because it lost to", "was caught", " is valid"] {
+        contains(&shown, part).unwrap();
+    }
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
 }
 
@@ -70,7 +72,7 @@ async fn a_testnet_lists_its_nodes_outlives_one_of_them_and_leaves_no_process() 
         assert!(process.wait().await.unwrap().success());
     }
     assert!(pids.iter().all(|pid| test_kill_process(*pid).is_err()));
-    fails(folder.path(), line, "already holds a testnet").await;
+    fails(folder.path(), format!("{line} --quic"), "already holds a testnet").await;
     fails(folder.path(), "status --home net/node-0", "is `fpcd run` running there?").await;
 }
 

@@ -73,7 +73,7 @@ async fn the_example_ledger_ends_with_the_same_balances_everywhere_though_killed
         serde_json::from_slice::<BTreeMap<String, u64>>(&output.stdout).unwrap()
     };
     let mut all = futures::future::join_all(ledgers.into_iter().map(balances)).await;
-    let unknown_cursor = r#"{"cursor": 1000000, "settled": [], "balances": {}}"#;
+    let unknown_cursor = r#"{"cursor": 1000000, "owners": {}}"#;
     std::fs::write(state(&net, 0), unknown_cursor).unwrap();
     all.push(balances(spawn(&net, 0)).await);
     assert!(all.iter().all(|balances| *balances == all[0]), "{all:?}");

@@ -66,7 +66,9 @@ async fn the_file_shrinks_once_its_decisions_have_expired() {
     let full = size(&node);
     edit(&node.home.join("config.toml"), "keep_decisions = \"30d\"", "keep_decisions = \"1s\"");
     node.signal(Signal::HUP);
-    eventually(async || holds(size(&node) < full / 4)).await;
+    // Each outcome stays, with its spend.
+    eventually(async || holds(size(&node) < full / 2)).await;
+    println!("{full} bytes became {}", size(&node));
     submit(&[node.client.clone()], VOTES..VOTES + 1, |_, _| true).await;
-    assert!(node.client.vote(&id(0)).await.is_err());
+    assert_eq!(node.client.certificate(&id(0)).await.unwrap_err().status(), Some(410));
 }

@@ -15,8 +15,9 @@ use super::{
 };
 use crate::testnet::{LISTING, Listing};
 
-/// The body is held once for each node.
-const MAX_BODY_BYTES: usize = 64 << 10;
+/// The body is copied for each node.
+const MAX_BODY_BYTES: usize = 4 << 20;
+const MAX_BODY_VALUES: usize = 100_000;
 
 impl Api {
     /// Only `fpcd testnet` puts the file into a home.
@@ -60,7 +61,7 @@ pub struct Delivered {
     notices: Vec<String>,
 }
 
-/// Submits up to 64 KiB of votes to every honest node of this node's testnet.
+/// Submits up to 4 MiB of votes to every honest node of this node's testnet.
 #[utoipa::path(post, path = "/v1/testnet/votes", operation_id = "submit_to_testnet", params(Split), request_body = OneOrMany, responses(
     (status = 200, description = "Each node was tried", body = Delivered),
     (status = 409, description = "The node is not part of a testnet", body = Problem),
@@ -71,7 +72,7 @@ pub async fn submit(
     request: Request,
 ) -> ApiResult<Json<Delivered>> {
     let split = query?.split.unwrap_or(false);
-    let limits = (&["application/json"][..], MAX_BODY_BYTES, MAX_BODY_BYTES);
+    let limits = (&["application/json"][..], MAX_BODY_BYTES, MAX_BODY_VALUES);
     let upload = api.upload(request, limits, parse_votes).await?;
     let listing = api.listing().await?.ok_or_else(|| {
         ApiError::new(StatusCode::CONFLICT, "this node is not part of a network of `fpcd testnet`")

@@ -17,14 +17,14 @@ export function etaChart(rounds) {
   const numbers = rounds.flatMap((round, index) =>
     index % step ? [] : [svg("text", { x: x(index), y: HEIGHT - 5, "text-anchor": "middle" }, number(rounds, round))],
   );
-  const words = (round) => `round ${number(rounds, round)}: eta ${round.eta.toFixed(2)}, threshold ${round.threshold.toFixed(2)}`;
+  const words = (round) => `round ${number(rounds, round)}: support ${round.eta.toFixed(2)}, threshold ${round.threshold.toFixed(2)}`;
   const dots = points("eta").map(([cx, cy, round]) =>
     svg("circle", { cx, cy, r: 3.5, class: round.counted ? "" : "skipped" }, svg("title", {}, words(round))),
   );
   const label = points("eta").map(([, , round]) => words(round)).join("; ");
   return el("figure", {},
     svg("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": label }, rules, numbers, line("threshold"), line("eta"), dots),
-    el("figcaption", {}, "Solid: eta, the share of the answering mana that likes the vote. Dashed: the threshold. A hollow dot is a round that did not count."),
+    el("figcaption", {}, "Solid: support, the share of the answering mana that likes the vote. Dashed: the random threshold that it is compared with. A hollow dot is a round that did not count."),
   );
 }
 
@@ -39,9 +39,7 @@ export function opinionGrid(rounds, peers) {
     row([peerName(peer.id), peer.blacklisted ? " ⊘" : ""], (round) => round.answers.find((answer) => answer.id === peer.id)?.opinion),
   );
   const locks = rounds.some((round) => round.lock) ? [row("its lock", (round) => round.lock)] : [];
-  const lockNote = locks.length ? " A node locks on what more than 2/3 of the mana has signed." : "";
   return el("table", {},
-    el("caption", {}, `Nodes by rounds, as heard here: + like, − dislike, · no answer or not asked, ⊘ blacklisted.${lockNote}`),
     el("thead", {}, el("tr", {}, el("td"), rounds.map((round) => el("th", { scope: "col" }, number(rounds, round))))),
     el("tbody", {}, row("this node", (round) => round.opinion), locks, peerRows),
   );

@@ -4,11 +4,12 @@ use axum::{Router, http::header, routing::get};
 
 use super::Api;
 
-const FILES: [(&str, &str, &str); 5] = [
+const FILES: [(&str, &str, &str); 6] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("style.css")),
     ("/dashboard/app.js", "text/javascript; charset=utf-8", include_str!("app.js")),
     ("/dashboard/charts.js", "text/javascript; charset=utf-8", include_str!("charts.js")),
+    ("/dashboard/votes.js", "text/javascript; charset=utf-8", include_str!("votes.js")),
     ("/dashboard/dom.js", "text/javascript; charset=utf-8", include_str!("dom.js")),
 ];
 

@@ -80,7 +80,7 @@ class Dashboard(unittest.TestCase):
             self.browser.save_screenshot(f"{os.environ['SCREENSHOTS']}/{name}.png")
 
     def test_1_it_shows_a_contested_vote_converge_and_the_proof(self):
-        self.resize(1200, 1080)
+        self.resize(1200, 1220)
         self.browser.get(self.nodes[0]["api"])
         wait_for(lambda: "100.0%" in self.text("figures"))
         votes = [{"id": vote, "opinion": "like", "spends": ["coin-7"]} for vote in (VOTE, RIVAL)]

@@ -16,8 +16,9 @@ impl Store {
     pub fn feed(&self, cursor: u64, limit: usize) -> Result<Feed> {
         let after = match self.events(cursor, 0)? {
             EventPage::Events(_) | EventPage::Expired(_) => cursor,
-            // Otherwise nothing says which of the expired decisions the client has seen.
+            EventPage::Lost(_) if self.is_settled(cursor)? => cursor,
             EventPage::Lost(resume) if self.has_event(resume)? => resume,
+            // Nothing says which of the expired decisions the client has seen.
             EventPage::Lost(_) | EventPage::Ahead(_) => 0,
         };
         // An event that is newer than this would tell of a decision that `vote` does not show yet.
@@ -40,6 +41,11 @@ impl Store {
             events,
             has_gap,
         })
+    }
+
+    /// Such a cursor is of this database, though the next event that it keeps is a restore.
+    fn is_settled(&self, seq: u64) -> Result<bool> {
+        Ok(self.file.begin_read()?.open_table(settled::SETTLED_EVENTS)?.get(seq)?.is_some())
     }
 
     fn has_event(&self, seq: u64) -> Result<bool> {

@@ -1,10 +1,10 @@
 use std::collections::BTreeMap;
 
 use fpc_proto::{
-    SpendId,
+    Leaning, SpendId,
     engine::Write,
     mana::ManaTable,
-    votes::{Archive, VoteRecord},
+    votes::{Archive, Standing, VoteRecord},
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
@@ -54,6 +54,35 @@ fn old_decisions_expire_with_their_events_and_spends_but_a_reopened_vote_stays()
     assert!(matches!(store.events(1, 10).unwrap(), EventPage::Expired(2)));
     assert!(matches!(store.events(2, 10).unwrap(), EventPage::Events(events) if events.len() == 1));
     assert!(matches!(store.events(4, 10).unwrap(), EventPage::Ahead(3)));
+}
+
+#[test]
+fn the_feed_pages_through_expired_winners_up_to_a_restore() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    let winner = |number: u8| {
+        let texts = vec![number.to_string()];
+        let spends = vec![SpendId::of(&texts[0])];
+        let standing = Standing { texts, leaning: Leaning::Like, lock: None, basis: None };
+        let (opinion, status, standing) = (Opinion::Like, Status::Final, Some(standing.into()));
+        let record = VoteRecord { opinion, status, rounds: 2, invalid: false, spends, standing };
+        Write::Vote(VoteId([number; 32]), record)
+    };
+    write(&store, (1..=5).map(winner).collect(), 100);
+    store.settle().unwrap();
+    store.expire(150, 0).unwrap();
+    assert_eq!(StoreArchive::new(&store).winner(&SpendId::of("1")), Some(VoteId([1; 32])));
+    std::fs::write(
+        folder.path().join("db.run"),
+        r#"{"version": 1, "runs": [], "jumps": [], "epoch": 0, "handed_over": 0}"#,
+    )
+    .unwrap();
+    assert!(store.begin_run(&folder.path().join("db"), 1).unwrap().0);
+
+    let seqs =
+        |after| store.feed(after, 2).unwrap().events.iter().map(|it| it.0).collect::<Vec<_>>();
+    assert_eq!([0, 2, 4, 1001].map(seqs), [vec![1, 2], vec![3, 4], vec![5, 1001], vec![]]);
+    assert_eq!([9, 2000].map(seqs), [[1, 2], [1, 2]], "cursors of another database");
 }
 
 #[test]

@@ -201,6 +201,12 @@ impl Client {
         Events::open(self.address(), response, after).await
     }
 
+    /// The events after sequence number `after` that the node has now, or with `None` its oldest.
+    pub async fn event_page(&self, after: Option<u64>) -> Result<EventPage, Error> {
+        let request = self.get(&["v1", "events"]).header(header::ACCEPT, "application/json");
+        self.json(request.query(&[("after", after)])).await
+    }
+
     pub async fn status(&self) -> Result<Status, Error> {
         self.json(self.get(&["v1", "status"])).await
     }

@@ -41,6 +41,7 @@ async fn decisions_expire_and_a_cursor_that_is_too_old_is_told_so() {
     .await;
     let error = client.events(Some(0)).await.unwrap_err();
     assert!(error.status() == Some(410) && error.to_string().contains("too old"), "{error}");
+    assert_eq!(succeeds(net.folder.path(), "events --no-follow --home node-0").await, "");
 }
 
 #[tokio::test]

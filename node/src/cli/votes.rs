@@ -2,7 +2,7 @@
 
 use std::{ffi::OsString, io::Write, time::Duration};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use fpc_client::{Client, Event, EventKind, NewVote, Opinion, Reason, VoteStatus};
 use fpc_proto::VoteId;
@@ -268,7 +268,7 @@ impl Votes {
 
 #[derive(clap::Args)]
 pub struct Events {
-    /// Begin after this event; 0 is before the first [default: now, or 0 with --no-follow]
+    /// Begin after this event; 0 is before the first [default: now, or the oldest with --no-follow]
     #[arg(long, value_name = "SEQ")]
     after: Option<u64>,
     /// End with the newest event
@@ -287,33 +287,46 @@ fn event_line(event: &Event) -> String {
 
 impl Events {
     pub async fn run(self) -> Result<()> {
+        let client = self.connection.client()?;
+        if self.no_follow {
+            return self.list(&client).await;
+        }
         let mut stop = Stop::listen()?;
         tokio::select! {
             () = stop.wait() => Ok(()),
-            result = self.follow() => result,
+            result = self.follow(&client) => result,
         }
     }
 
-    async fn follow(&self) -> Result<()> {
-        let client = self.connection.client()?;
-        let newest = client.status().await?.last_event;
-        let mut events = client.events(self.after.or(self.no_follow.then_some(0))).await?;
-        while !self.no_follow || events.cursor() < newest {
+    /// Returns false once nobody reads.
+    fn print(&self, event: &Event) -> bool {
+        let json = self.connection.json.then(|| serde_json::json!(event).to_string());
+        print(&json.unwrap_or_else(|| event_line(event)))
+    }
+
+    async fn list(&self, client: &Client) -> Result<()> {
+        let (newest, mut after) = (client.status().await?.last_event, self.after);
+        loop {
+            let page = client.event_page(after).await?;
+            if !page.events.iter().all(|event| self.print(event)) || page.next >= newest {
+                return Ok(());
+            }
+            after = Some(page.next);
+        }
+    }
+
+    async fn follow(&self, client: &Client) -> Result<()> {
+        let mut events = client.events(self.after).await?;
+        loop {
             match events.next().await {
-                Ok(event) => {
-                    let json = self.connection.json.then(|| serde_json::json!(event).to_string());
-                    if !print(&json.unwrap_or_else(|| event_line(&event))) {
-                        break;
-                    }
-                }
+                Ok(event) if self.print(&event) => {}
+                Ok(_) => return Ok(()),
                 Err(error) => {
-                    ensure!(!self.no_follow, error);
                     eprintln!("{error}; trying again");
-                    events = reconnect(&client, events.cursor()).await?;
+                    events = reconnect(client, events.cursor()).await?;
                 }
             }
         }
-        Ok(())
     }
 }
 

@@ -204,3 +204,15 @@ async fn the_python_ledger_gives_each_coin_to_the_same_payee_everywhere_though_a
     all.push(owners(3).await);
     assert!(all.iter().all(|owners| owners.len() == 10 && *owners == all[0]), "{all:?}");
 }
+
+#[tokio::test]
+async fn decisions_of_the_older_rules_read_the_same_once_they_have_certificates() {
+    let net = Net::start(hardened(Plan::new(1, 50))).await;
+    let (client, votes) = (&net.nodes[0].client, [spending(0, COIN), spending(1, COIN)]);
+    let before = client.decide(&votes, PATIENCE).await.unwrap().votes;
+    succeeds(net.folder.path(), "amend --rules certified --home node-0").await;
+    for vote in &votes {
+        eventually(async || Ok(client.certificate(&vote.id).await?)).await;
+    }
+    assert_eq!(client.decide(&votes, PATIENCE).await.unwrap().votes, before);
+}

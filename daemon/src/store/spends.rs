@@ -48,9 +48,15 @@ impl Snapshot<'_> {
         Ok(self.vote(&id)?.filter(VoteRecord::has_won).map(|record| (id, record)))
     }
 
-    /// The older rules do not note it in the record.
+    /// The older rules do not note it in the record, nor does a certificate that came later.
     fn lost_to(&self, record: &VoteRecord) -> Result<Option<VoteId>> {
-        if record.standing.is_some() || record.decision() != Some(Opinion::Dislike) {
+        let is_older = |spend: &SpendId| {
+            record.standing.as_ref().is_none_or(|it| it.texts.contains(&spend.placeholder()))
+        };
+        if record.decision() != Some(Opinion::Dislike)
+            || record.lost_to().is_some()
+            || !record.spends.first().is_some_and(is_older)
+        {
             return Ok(record.lost_to());
         }
         let mut winners = record.spends.iter().map(|spend| self.winners.get(&spend.0));
@@ -112,6 +118,10 @@ impl Store {
             for &id in batch {
                 let Some(mut record) = snapshot.vote(&id)? else { continue };
                 let lost_to = snapshot.lost_to(&record)?;
+                if let Some(standing) = &mut record.standing {
+                    // These are no ledger's texts, and no route would take them back.
+                    standing.texts.retain(|text| SpendId::in_place_of_text(text).is_none());
+                }
                 let texts = record.standing.iter().flat_map(|standing| &standing.texts);
                 let left = text_bytes.checked_sub(texts.map(String::len).sum());
                 text_bytes = left.unwrap_or(text_bytes);

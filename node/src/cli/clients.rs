@@ -26,7 +26,7 @@ pub struct Connection {
     /// A file with the bearer token
     #[arg(long, env = "FPCD_TOKEN_FILE", value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// The folder of `fpcd testnet`: submit to all of its honest nodes, and ask the first
+    /// The folder of `fpcd testnet`: votes and tables go to all of its honest nodes, and the rest to the first
     #[arg(long, value_name = "DIR")]
     testnet: Option<PathBuf>,
     /// Print JSON
@@ -49,6 +49,14 @@ fn percent(share: f64) -> String {
 impl Connection {
     pub fn listing(&self) -> Result<Option<Listing>> {
         self.testnet.as_deref().map(Listing::read).transpose()
+    }
+
+    /// The nodes that a change goes to.
+    pub fn clients(&self) -> Result<Vec<Client>> {
+        match self.listing()? {
+            Some(listing) => listing.honest().map(Listed::client).collect(),
+            None => Ok(vec![self.client()?]),
+        }
     }
 
     pub fn client(&self) -> Result<Client> {
@@ -151,11 +159,7 @@ pub struct PutMana {
 impl PutMana {
     pub async fn run(self) -> Result<()> {
         let table = mana::read(&self.file)?;
-        let clients = match self.connection.listing()? {
-            Some(listing) => listing.honest().map(Listed::client).collect::<Result<_>>()?,
-            None => vec![self.connection.client()?],
-        };
-        for client in clients {
+        for client in self.connection.clients()? {
             client.set_mana(&mana::to_rows(&table)).await?;
         }
         let (holders, digest) = (table.ids().len(), table.digest());

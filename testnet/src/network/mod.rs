@@ -12,7 +12,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use fpc_lab::adversary::Script;
-use fpc_proto::{Round, Schedule};
+use fpc_proto::{NodeId, Round, Schedule};
 use futures::future::join_all;
 
 pub use self::{
@@ -27,6 +27,7 @@ use fpc_daemon::{
         config::{Config, Settings},
         genesis::Genesis,
         home::Home,
+        keys,
     },
     net::is_full_mesh,
     testnet::{HONEST, Listed, Listing},
@@ -88,7 +89,9 @@ impl Testnet {
             let script = script.map(|it| Script { allies: allies.clone(), ..Script::always(it) });
             let home = Home::new(folder.join(&name));
             ensure!(home.config().exists(), "{} is missing", home.config().display());
-            let member = Member { name, id: listed.id, home, mana: listed.mana };
+            // It may have moved to another key.
+            let id = NodeId::of(&keys::read_node_key(&home.node_key())?);
+            let member = Member { name, id, home, mana: listed.mana };
             Node::new(program, member, ports, Orders { script, ..Orders::default() })
         };
         let nodes: Vec<_> = listing.nodes.iter().enumerate().map(reopen).collect::<Result<_>>()?;

@@ -3,8 +3,8 @@
 //! An input goes to `rounds` if it is about time, and to `messages` if it comes from a peer. After
 //! each, `speech` says whatever has become due.
 
-mod briefs;
 mod absence;
+mod briefs;
 mod handover;
 mod messages;
 mod quorums;

@@ -21,13 +21,15 @@ use crate::{
 };
 
 type Files = BTreeMap<Stage, String>;
+/// This node's files after a step, and the key once it has its share.
+type Stepped = Result<(Files, Option<CommitteeKey>)>;
 
 pub(super) struct Ceremony {
     plan: CeremonyFile,
     received: BTreeSet<(NodeId, Stage)>,
     /// `None` while there is nothing new to step on.
     unwritten: Option<Vec<(NodeId, Stage, String)>>,
-    step: Option<JoinHandle<Result<(Files, Option<CommitteeKey>)>>>,
+    step: Option<JoinHandle<Stepped>>,
     pub own_files: Files,
     pub result: Option<CommitteeKey>,
     pub problem: Option<String>,
@@ -38,7 +40,7 @@ fn step(
     key: &SigningKey,
     plan: &CeremonyFile,
     files: Vec<(NodeId, Stage, String)>,
-) -> Result<(Files, Option<CommitteeKey>)> {
+) -> Stepped {
     let (id, path) = (NodeId::of(key), home.ceremonies().join(plan.ceremony.to_string()));
     let folder = Folder { path: &path, ceremony: plan };
     for (author, stage, content) in files {

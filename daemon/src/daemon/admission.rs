@@ -9,7 +9,7 @@ use fpc_proto::votes::Workload;
 
 /// Briefs may have as many votes as ended in this time, or this many.
 const BRIEFS_MS: u64 = 300;
-const MIN_IN_BRIEFS: usize = 512;
+const MIN_IN_BRIEFS: usize = 384;
 /// The like for all votes, over the time that rounds need for one.
 const MIN_ACTIVE: usize = 2048;
 /// After this long without a decision, nothing is known of the network's pace.

@@ -21,7 +21,7 @@ pub(crate) use self::{
 };
 pub use self::{
     book::LiveVote,
-    certified::{Workload, certificate},
+    certified::{MINUTES_NEEDED_ROUNDS, Workload, certificate},
     intake::{MAX_OPEN_SPENDS, SubmitError},
     record::{Archive, Basis, Standing, Status, Submission, Ticket, VoteRecord},
 };

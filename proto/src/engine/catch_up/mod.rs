@@ -36,6 +36,10 @@ const ENTRIES_PER_PERIOD_MS: usize = 16;
 const MIN_PAGE_LEN: usize = 256;
 /// Peers list the same decisions, so more than this are fetched from one at a time.
 const BULK_LEN: usize = 512;
+/// A log ends with votes that this node is about to decide itself. So one that is not behind waits
+/// this many rounds before it fetches more than a few of them.
+const ROUNDS_TO_DECIDE: u64 = 4;
+const FEW: usize = 8;
 
 /// Of a node that may not sign yet.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -257,6 +261,10 @@ impl CatchUp {
         self.readings.retain(|peer, _| is_kept(peer) || self.under_way.contains(peer));
         self.requests.clear();
         self.bulk = None;
+        self.readings
+            .values_mut()
+            .flat_map(|it| &mut it.rounds_at_end)
+            .for_each(|rounds| *rounds += 1);
         self.due.extend(self.waiting_for_bulk.drain(..));
         // Those that were waiting keep their places, so that none is starved.
         let waiting: BTreeSet<_> = self.due.iter().chain(&self.under_way).copied().collect();
@@ -307,6 +315,7 @@ impl CatchUp {
         mut lacks: impl FnMut(&Entry) -> bool,
         out: &mut Outbox,
     ) -> Option<(NodeId, Part)> {
+        let is_behind = self.is_behind(epochs);
         let may_ask_in_bulk = self.bulk.is_none() && self.bulk_tickets[0] <= out.stored();
         if may_ask_in_bulk {
             self.due.extend(self.waiting_for_bulk.drain(..));
@@ -330,7 +339,10 @@ impl CatchUp {
                 out.write(Write::Cursor(peer, cursor));
             }
             let requests = self.requests.entry(peer).or_default();
+            let is_early =
+                !is_behind && reading.rounds_at_end.is_some_and(|it| it < ROUNDS_TO_DECIDE);
             match part {
+                Some(_) if is_early && reading.wanted() > FEW => {}
                 Some(_) if reading.is_bulky && !may_ask_in_bulk => self.waiting_for_bulk.push(peer),
                 Some(part) if *requests < REQUESTS_PER_ROUND => {
                     *requests += 1;

@@ -32,11 +32,21 @@ pub(super) struct Reading {
     asked: usize,
     /// Whether many of them were lacking at the last look.
     pub is_bulky: bool,
+    /// Since the end of the log was read.
+    pub rounds_at_end: Option<u64>,
 }
 
 impl Reading {
     pub fn new(stage: Stage, cursor: Cursor) -> Self {
-        Self { stage, position: None, cursor, wanted: Vec::new(), asked: 0, is_bulky: false }
+        Self {
+            stage,
+            position: None,
+            cursor,
+            wanted: Vec::new(),
+            asked: 0,
+            is_bulky: false,
+            rounds_at_end: None,
+        }
     }
 
     /// `None` once it is complete.
@@ -104,6 +114,7 @@ impl Reading {
             }
             (Stage::Log, Page::Log { ids, next, is_last }, 0) => {
                 (self.stage, self.cursor) = (if is_last { Stage::Done } else { Stage::Log }, next);
+                self.rounds_at_end = is_last.then_some(0);
                 ids.into_iter().map(|id| (id, None)).collect()
             }
             _ => return Err(Refusal::Malformed),

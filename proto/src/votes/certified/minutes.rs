@@ -11,8 +11,10 @@ use crate::{
     wire::Minute,
 };
 
-/// A lock that is older than this carries its own quorum, so that old minutes can expire.
+/// A lock that is older than the first of these gets its own quorum, so that old minutes can expire.
+/// Among many it may have to wait until the second.
 pub(super) const FRESH_ROUNDS: Round = 2;
+pub const MINUTES_NEEDED_ROUNDS: Round = 32;
 /// A signer, a root, a signature and their framing.
 const STATEMENT_BYTES: usize = 160;
 /// An id and its seal.

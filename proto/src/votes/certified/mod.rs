@@ -16,7 +16,7 @@ mod tallies;
 mod transcript;
 mod vote;
 
-pub use self::{book::Workload, prover::certificate};
+pub use self::{book::Workload, minutes::MINUTES_NEEDED_ROUNDS, prover::certificate};
 pub(crate) use self::{
     book::{CertifiedBook, Doubts},
     epochs::Epochs,

@@ -19,7 +19,7 @@ use super::{
     count::{Count, Reached},
     epochs::Epochs,
     heritage::Heritage,
-    minutes::{FRESH_ROUNDS, Minutes},
+    minutes::{FRESH_ROUNDS, MINUTES_NEEDED_ROUNDS, Minutes},
     probes::Probes,
     prover::Prover,
     register::Register,
@@ -51,6 +51,10 @@ use crate::{
 /// request. Briefs have spread them already, so far fewer are worth it there.
 const ENDED_ON_SHEET: usize = 16_384;
 const ENDED_ON_SHEET_WITH_BRIEFS: usize = 256;
+/// A quorum of its own costs a vote a hundred times what its share of a round does. A node that has
+/// fallen behind on many votes would fall further behind, so it then gets only this many a round.
+const QUORUMS_IN_A_CROWD: usize = 16;
+const CROWD: usize = 64;
 /// Decisions of the older rules that a round asks about.
 const INHERITED_PER_ROUND: usize = 4096;
 
@@ -275,7 +279,12 @@ impl CertifiedBook {
             }
             life => life.is_none(),
         };
-        for index in (start..ids.len()).chain(0..start).filter(is_doubtful).take(MAX_SHOWN) {
+        let mut doubtful: Vec<_> =
+            (start..ids.len()).chain(0..start).filter(is_doubtful).take(CROWD + 1).collect();
+        if doubtful.len() > CROWD {
+            doubtful.truncate(QUORUMS_IN_A_CROWD);
+        }
+        for index in doubtful {
             let backers = self
                 .count
                 .said
@@ -397,8 +406,13 @@ impl CertifiedBook {
     /// Gives each old lock its own quorum.
     fn detach_old_locks(&mut self, at: Moment<'_>) {
         let mut prover = Prover::new(&self.epochs, at.archive, &self.minutes);
+        let mut room = QUORUMS_IN_A_CROWD;
         let old = self.register.shelf.open_votes().filter(|(_, vote)| {
-            matches!(vote.basis, Some(Basis::Round((_, round))) if round.abs_diff(at.round) > FRESH_ROUNDS)
+            let Some(Basis::Round((_, round))) = vote.basis else { return false };
+            let age = round.abs_diff(at.round);
+            let is_due = age > MINUTES_NEEDED_ROUNDS || (age > FRESH_ROUNDS && room > 0);
+            room = room.saturating_sub(is_due.into());
+            is_due
         });
         let cuts: Vec<_> = old.map(|(id, vote)| (id, prover.show(id, &vote.record()))).collect();
         for (id, shown) in cuts {

@@ -17,6 +17,7 @@ mod generations;
 mod layers;
 mod ledgers;
 mod links;
+mod load;
 mod newcomers;
 mod operators;
 mod released;

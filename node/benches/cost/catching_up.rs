@@ -16,7 +16,7 @@ pub async fn run(decisions: u64) -> Result<()> {
     let peers: Vec<_> = rig.net.nodes[..3].iter().map(|node| node.client.clone()).collect();
     for first in (0..decisions).step_by(BATCH as usize) {
         let votes = spending_likes(first..decisions.min(first + BATCH));
-        futures::future::try_join_all(peers.iter().map(|peer| peer.submit(&votes))).await?;
+        rig.submit(&votes).await?;
         peers[0].wait(&vote_id(first.saturating_sub(BATCH)), PATIENCE).await?;
     }
     peers[0].wait(&vote_id(decisions - 1), PATIENCE).await?;

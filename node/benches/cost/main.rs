@@ -16,18 +16,7 @@ mod speed;
 use anyhow::{Result, bail};
 
 /// The soak takes 20 minutes, so it runs only by name.
-const USUAL: [&str; 10] = [
-    "floor",
-    "votes",
-    "scale",
-    "latency",
-    "throughput",
-    "disk",
-    "catchup",
-    "large",
-    "hundred",
-    "mana",
-];
+const USUAL: [&str; 8] = ["floor", "votes", "scale", "disk", "catchup", "large", "hundred", "mana"];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<()> {
@@ -46,8 +35,7 @@ async fn main() -> Result<()> {
             "floor" => cpu::against_the_floor().await?,
             "votes" => cpu::many_votes().await?,
             "scale" => cpu::ten_times_the_votes().await?,
-            "latency" => speed::latency().await?,
-            "throughput" => speed::throughput(number.unwrap_or(2000)).await?,
+
             "hundred" => speed::hundred_processes(number.unwrap_or(1000)).await?,
             "disk" => disk::per_decision().await?,
             "catchup" => catching_up::run(number.unwrap_or(200_000).max(1)).await?,
@@ -55,7 +43,7 @@ async fn main() -> Result<()> {
             "mana" => loading::mana_file()?,
             "soak" => soak::run(number.unwrap_or(20)).await?,
             _ => bail!(
-                "unknown benchmark {name:?}; choose among {USUAL:?}, throughput=PER_SECOND, hundred=ROUND_MS, catchup=DECISIONS and soak=MINUTES"
+                "unknown benchmark {name:?}; choose among {USUAL:?},  hundred=ROUND_MS, catchup=DECISIONS and soak=MINUTES"
             ),
         }
     }

@@ -77,7 +77,17 @@ impl Rig {
     }
 
     pub async fn submit(&self, votes: &[NewVote]) -> Result<()> {
-        try_join_all(self.net.honest().map(|node| node.client.submit(votes))).await?;
+        try_join_all(self.net.honest().filter(|node| node.is_running()).map(async |node| {
+            loop {
+                match node.client.submit(votes).await {
+                    Err(error) if error.status() == Some(429) => {
+                        tokio::time::sleep(Duration::from_millis(100)).await
+                    }
+                    result => return result,
+                }
+            }
+        }))
+        .await?;
         Ok(())
     }
 

@@ -105,17 +105,24 @@ fn show(connection: &Connection, answer: serde_json::Value) -> Result<()> {
     Ok(())
 }
 
-async fn approve(connection: Connection, change: Change) -> Result<()> {
-    show(&connection, connection.client()?.amend(Some(&serde_json::to_value(change)?)).await?)
+/// `None` withdraws the approval.
+async fn approve(connection: Connection, change: Option<Change>) -> Result<()> {
+    let (change, mut answer) = (change.map(serde_json::to_value).transpose()?, Default::default());
+    for client in connection.clients()? {
+        answer = client.amend(change.as_ref()).await?;
+    }
+    show(&connection, answer)
 }
 
 impl Amend {
     pub async fn run(self) -> Result<()> {
         match (self.other, self.changes.read()?) {
             (Some(Other::Force(force)), _) => force.run(),
-            (Some(Other::Withdraw(to)), _) => show(&to, to.client()?.amend(None).await?),
+            (Some(Other::Withdraw(to)), _) => approve(to, None).await,
             (Some(Other::Show(to)), _) => show(&to, to.client()?.amendment().await?),
-            (None, change) if change != Change::default() => approve(self.connection, change).await,
+            (None, change) if change != Change::default() => {
+                approve(self.connection, Some(change)).await
+            }
             (None, _) => show(&self.connection, self.connection.client()?.amendment().await?),
         }
     }
@@ -145,7 +152,8 @@ pub struct Reshare {
 
 impl Reshare {
     pub async fn run(self) -> Result<()> {
-        approve(self.connection, Change { seats: Some(self.seats), ..Change::default() }).await
+        approve(self.connection, Some(Change { seats: Some(self.seats), ..Change::default() }))
+            .await
     }
 }
 

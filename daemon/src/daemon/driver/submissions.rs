@@ -13,8 +13,8 @@ use crate::{
     daemon::admission::{Pressure, Verdict},
 };
 
-/// A vote waits for its round, and takes two more. One round is to spare.
-const ROUNDS_FOR_A_VOTE: u64 = 4;
+/// A vote waits for its round, and takes up to two more.
+const ROUNDS_FOR_A_VOTE: u64 = 3;
 
 impl Driver {
     pub(super) fn horizon_ms(&self) -> u64 {

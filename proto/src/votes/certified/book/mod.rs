@@ -55,6 +55,9 @@ const ENDED_ON_SHEET_WITH_BRIEFS: usize = 256;
 /// fallen behind on many votes would fall further behind, so it then gets only this many a round.
 const QUORUMS_IN_A_CROWD: usize = 16;
 const CROWD: usize = 64;
+/// A lock that came too late to be marked is taken again in the next round. To do so for all votes
+/// would make those late as well, so all nodes renew the same few: those with the lowest ids.
+const RENEWALS_PER_ROUND: usize = 2048;
 /// Decisions of the older rules that a round asks about.
 const INHERITED_PER_ROUND: usize = 4096;
 
@@ -65,6 +68,8 @@ pub(crate) struct CertifiedBook {
     express: Express,
     /// As this round began.
     idle_votes: usize,
+    /// In this round.
+    renewals: usize,
     rules: Rules,
     limits: Limits,
     epochs: Epochs,
@@ -106,6 +111,7 @@ impl CertifiedBook {
             round: 0,
             express: Express::default(),
             idle_votes: 0,
+            renewals: 0,
             rules,
             limits,
             epochs,
@@ -171,7 +177,13 @@ impl CertifiedBook {
                 let cut = alone.then(|| cutter.cut(claim)).flatten();
                 cut.map_or(Basis::Round(time), |quorum| Basis::Quorum(quorum.into()))
             };
-            if self.register.vote(&id, seal).is_some() {
+            if let Some(vote) = self.register.vote(&id, seal) {
+                let is_renewal =
+                    !is_final && vote.ballot.lock().is_some_and(|it| it.opinion == opinion);
+                self.renewals += usize::from(is_renewal);
+                if is_renewal && self.renewals > RENEWALS_PER_ROUND {
+                    continue;
+                }
                 let basis = basis();
                 if is_final {
                     self.register.decide(id, opinion, basis, at);
@@ -562,7 +574,7 @@ impl Book for CertifiedBook {
     fn begin_round(&mut self, at: Moment<'_>) -> Vec<VoteId> {
         self.revive_probes(at);
         self.showing.adopt_late(&mut self.register, at);
-        (self.electorate, self.round) = (self.epochs.latest().clone(), at.round);
+        (self.electorate, self.round, self.renewals) = (self.epochs.latest().clone(), at.round, 0);
         self.hold_proposal(at);
         self.register.shelf.expire(0, at);
         let admitted = self.register.shelf.waiting();

@@ -27,6 +27,7 @@ fn invalid(why: impl Display) -> Invalid {
 pub struct Decision {
     pub id: String,
     pub opinion: Opinion,
+    /// If the network began under the older rules, one may be a hash that begins with U+FFFD.
     pub spends: Vec<String>,
     pub lost_to: Option<String>,
     /// Set if the decision holds only on this holder's word that the loser has these spends.
@@ -182,6 +183,12 @@ impl Verifier {
             .is_some_and(|known| certificate.spends.ids() != known.iter().collect::<Spends>().ids())
         {
             return Err(invalid("it gives the vote other spends than the ones that were named"));
+        }
+        let winner = lost_to.iter().map(|loss| &loss.spends);
+        if self.first_committee.is_none()
+            && winner.chain([&certificate.spends]).any(Spends::has_placeholder)
+        {
+            return Err(invalid("it hides a spend behind its hash"));
         }
         let voucher = lost_to.as_ref().filter(|_| spends.is_none()).map(|loss| loss.issuer);
         if voucher.is_some_and(|node| self.epochs.range(epoch..).all(|(_, it)| it.mana(&node) == 0))

@@ -5,7 +5,7 @@ use std::fs;
 use futures::future::join_all;
 
 use crate::{
-    epochs::{address, join, reach_epoch},
+    epochs::{address, join, put, reach_epoch, table},
     support::*,
 };
 
@@ -105,10 +105,18 @@ async fn half_of_the_mana_and_the_committee_are_lost_and_the_rest_force_an_epoch
     fails(&folder, format!("{force} --epoch 0 --home node-0"), "gives up three things").await;
     fails(&folder, format!("{force} --epoch 1 --accept-the-risk --home node-0"), "is in epoch 0")
         .await;
+    let mistaken =
+        succeeds(&folder, "amend force --mana left.csv --epoch 0 --accept-the-risk --home node-0")
+            .await;
+    let mut digests = Vec::new();
     for node in 0..2 {
-        succeeds(&folder, format!("{force} --epoch 0 --accept-the-risk --home node-{node}")).await;
+        digests.push(
+            succeeds(&folder, format!("{force} --epoch 0 --accept-the-risk --home node-{node}"))
+                .await,
+        );
         net.nodes[node].start().await.unwrap();
     }
+    assert!(digests[0] == digests[1] && digests[0] != mistaken);
     let clients = net.clients();
     reach_epoch(&clients, 1).await;
     submit_all(&clients, &[spending(1, "coin"), spending(2, "note")]).await;
@@ -123,6 +131,10 @@ async fn half_of_the_mana_and_the_committee_are_lost_and_the_rest_force_an_epoch
     fails(&folder, format!("{verify} --forced node-0/founders.csv"), "nobody has signed").await;
     contains(&succeeds(&folder, format!("{verify} --forced left.csv")).await, "of epoch 1")
         .unwrap();
+
+    let hidden = format!("\"{}\"", fpc_proto::SpendId::of("note").placeholder());
+    edit(&folder.join("c.json"), "\"note\"", &hidden);
+    fails(&folder, format!("{verify} --forced left.csv"), "hides a spend").await;
 
     let mut new = join(&folder, "new", &address(&net, 0)).await;
     not_ready(&new.client, "catching_up", "catching up").await;
@@ -145,4 +157,73 @@ async fn a_node_stops_on_terms_or_a_run_file_of_a_later_release() {
     fails(&home, "run --home .", "this fpcd is too old for the terms of epoch 0").await;
     edit(&home.join("fpcd.run"), "\"version\": 1", "\"version\": 2");
     fails(&home, "run --home .", "is not a valid run file").await;
+}
+
+#[tokio::test]
+async fn an_offline_committee_takes_over_only_once_every_member_has_its_share() {
+    let net = Net::start(Plan { committee: Some(1), ..Plan::new(3, 100) }).await;
+    let (folder, ids) = (net.folder.path(), [1, 2].map(|it| net.nodes[it].member.id));
+    succeeds(folder, format!("dkg new --dir dkg {} {}", ids[0], ids[1])).await;
+    for node in [1, 2, 1, 2] {
+        succeeds(folder, format!("dkg step --dir dkg --home node-{node}")).await;
+    }
+    for node in 0..3 {
+        succeeds(folder, format!("amend --committee dkg/committee.json --home node-{node}")).await;
+    }
+    let waiting = format!("the new member {} has not approved it, or has not finished", ids[0]);
+    eventually(async || contains(&succeeds(folder, "amend show --home node-0").await, &waiting))
+        .await;
+    succeeds(folder, "dkg step --dir dkg --home node-1").await;
+    reach_epoch(&net.clients(), 1).await;
+    submit_all(&net.clients(), &[spending(0, "coin")]).await;
+    agreed(&net.clients(), 0).await;
+}
+
+#[tokio::test]
+async fn a_key_switches_only_after_its_move_and_no_older_table_brings_it_back() {
+    let mut net = Net::start(Plan { committee: Some(1), ..Plan::new(4, 100) }).await;
+    let (folder, older) = (net.folder.path().to_owned(), table(&net, &[1, 2, 3, 1]));
+    let new = succeeds(&folder, "key new --home node-3").await;
+    net.nodes[3].stop().await;
+    fails(&folder, "key switch --home node-3", "has not seen its move pass").await;
+    put(&net.clients()[..2], &older).await;
+    for node in 0..3 {
+        succeeds(&folder, format!("amend --move {}={new} --home node-{node}", older[3].node)).await;
+    }
+    reach_epoch(&net.clients(), 1).await;
+    put(&net.clients()[2..], &older).await;
+    reach_epoch(&net.clients(), 2).await;
+    for client in net.clients() {
+        assert!(client.mana().await.unwrap().contains(&fpc_client::ManaRow::new(&new, 1)));
+        assert_eq!(client.status().await.unwrap().proposed_table, None);
+    }
+}
+
+#[tokio::test]
+async fn a_new_holder_learns_a_winner_whose_event_has_long_expired() {
+    let mut plan = Plan::new(1, 20);
+    plan.settings.keep_decisions = Some("1s".parse().unwrap());
+    let net = Net::start(plan).await;
+    let (old, folder) = (net.clients(), net.folder.path());
+
+    submit_all(&old, &[spending(0, "coin")]).await;
+    agreed(&old, 0).await;
+    eventually(async || holds(old[0].events(Some(0)).await.is_err())).await;
+    // Past the margin by which a round's statements outlive its decisions.
+    net.pass_rounds(400).await;
+
+    let new = join(folder, "new", &address(&net, 0)).await;
+    put(&old, &[fpc_client::ManaRow::new(&new.id, 1)]).await;
+    let heirs = std::slice::from_ref(&new.client);
+    reach_epoch(heirs, 1).await;
+    submit_all(heirs, &[spending(1, "coin")]).await;
+    assert_eq!(agreed(heirs, 1).await[0].lost_to, Some(id(0)));
+}
+
+#[tokio::test]
+async fn the_older_rules_are_not_left_with_a_decision_that_could_not_be_handed_on() {
+    let net = Net::start(hardened(Plan::new(1, 100))).await;
+    let reserved = format!("ff66706364007632{}", "7".repeat(48));
+    net.nodes[0].client.submit(&[NewVote::new(&reserved, Like)]).await.unwrap();
+    fails(net.folder.path(), "amend --rules certified --home node-0", &reserved).await;
 }

@@ -70,5 +70,5 @@ async fn the_file_shrinks_once_its_decisions_have_expired() {
     eventually(async || holds(size(&node) < full / 2)).await;
     println!("{full} bytes became {}", size(&node));
     submit(&[node.client.clone()], VOTES..VOTES + 1, |_, _| true).await;
-    assert_eq!(node.client.certificate(&id(0)).await.unwrap_err().status(), Some(410));
+    assert_eq!(node.client.certificate(&id(0)).await.unwrap()["id"], id(0));
 }

@@ -102,7 +102,7 @@ pub async fn epochs(
     (status = 200, description = "The certificate", body = Object),
     (status = 404, description = "Not submitted here, or expired", body = Problem),
     (status = 409, description = "The vote is not final, or the network's rules have no certificates", body = Problem),
-    (status = 410, description = "The vote lost to one that has expired", body = Problem),
+    (status = 410, description = "The vote lost to one that has no certificate", body = Problem),
 ))]
 pub async fn show(
     State(api): State<Api>,
@@ -130,7 +130,10 @@ pub async fn show(
     };
     let certificate = tokio::task::spawn_blocking(cut).await.map_err(anyhow::Error::from)??;
     let certificate = certificate.ok_or_else(|| {
-        ApiError::new(StatusCode::GONE, "the statements behind this decision have expired")
+        ApiError::new(
+            StatusCode::GONE,
+            "its winner was decided under the older rules, and has no certificate",
+        )
     })?;
     Ok(Json(match certificate.lost_to {
         Some(_) => api.control.ask(|answer| Command::Issue(certificate.into(), answer)).await?,

@@ -20,7 +20,7 @@ use super::{
     letter::Card,
 };
 use crate::{
-    beacon::BeaconSource,
+    beacon::{BeaconSource, CommitteeKey},
     clock::unix_ms,
     dkg::{self, CeremonyFile, Resharing, shares},
     files::{
@@ -48,6 +48,8 @@ pub(super) struct Approval {
     pub card: Card,
     pub ceremony: Option<Ceremony>,
     ceremonies: usize,
+    /// The new committee, if an offline ceremony is to have made it.
+    offline: Option<CommitteeKey>,
     /// The move to the certified rules with its table, if this is one.
     pub adoption: Option<(Adoption, ManaTable)>,
 }
@@ -78,7 +80,10 @@ impl Approval {
             proposal.table()?.filter(|_| !terms.rules.is_certified() && proposal.seats.is_none());
         let text = proposal.terms.text()?;
         let adoption = table.map(|table| (Adoption::unsigned(table.digest(), text), table));
-        Ok(Self { file, card, ceremony: None, ceremonies: 0, adoption })
+        let is_new =
+            |key: &&CommitteeKey| terms.committee() != Some(key) && proposal.moves.is_empty();
+        let offline = proposal.terms.committee().filter(is_new).cloned();
+        Ok(Self { file, card, ceremony: None, ceremonies: 0, offline, adoption })
     }
 
     pub fn create(proposal: Proposal, home: &Home, node: (NodeId, &Terms)) -> Result<Self> {
@@ -115,6 +120,24 @@ impl Approval {
 
     pub fn proposal(&self) -> &Proposal {
         &self.file.proposal
+    }
+
+    /// The members of the new committee, if there is one.
+    pub fn candidates(&self) -> &[NodeId] {
+        let seats = self.proposal().seats.as_ref().map(|it| &it.members[..]);
+        seats.or(self.offline.as_ref().map(|it| &it.members[..])).unwrap_or_default()
+    }
+
+    /// An offline ceremony can end after its result was approved.
+    pub fn look_for_share(&mut self, home: &Home, id: NodeId) {
+        if let Some(key) = self
+            .offline
+            .as_ref()
+            .filter(|it| self.card.committee.is_none() && it.members.contains(&id))
+            && shares::find(home, key, id).is_ok_and(|share| share.is_some())
+        {
+            self.card.committee = Some(key.clone());
+        }
     }
 
     pub fn has_signed(&self) -> bool {
@@ -157,8 +180,14 @@ impl Approval {
     /// The complete terms, once every new member has its share of one key.
     pub fn outcome(&self, backers: &Backers<'_>) -> Option<Terms> {
         let Proposal { terms, seats, .. } = self.proposal();
-        let Some(Seats { members, new_key, .. }) = seats else { return Some(terms.clone()) };
         let key_of = |member: &NodeId| backers.get(member)?.committee.as_ref();
+        let Some(Seats { members, new_key, .. }) = seats else {
+            return self
+                .candidates()
+                .iter()
+                .all(|member| key_of(member) == self.offline.as_ref())
+                .then(|| terms.clone());
+        };
         let key = key_of(members.first()?)?;
         let is_sound = members.iter().all(|member| key_of(member) == Some(key))
             && key.members == *members
@@ -168,6 +197,13 @@ impl Approval {
 
     /// Nodes that see the same backers come to the same ceremony. `Err` says whom it waits for.
     pub fn plan(&self, backers: &Backers<'_>) -> Option<Result<CeremonyFile, String>> {
+        let lacks_share =
+            |node: &&NodeId| backers.get(node).is_none_or(|card| card.committee != self.offline);
+        if let Some(member) = self.offline.iter().flat_map(|it| &it.members).find(lacks_share) {
+            return Some(Err(format!(
+                "the new member {member} has not approved it, or has not finished `fpcd dkg step`"
+            )));
+        }
         let (Seats { members, new_key, without }, terms) =
             (self.proposal().seats.as_ref()?, &self.proposal().terms);
         if let Some(absent) = members.iter().find(|member| !backers.contains_key(member)) {

@@ -50,12 +50,13 @@ fn step(
     }
     let old_share =
         plan.resharing.as_ref().map(|it| shares::find(home, &it.previous, id)).transpose()?;
-    let result = match dkg::advance(&folder, key, &path, old_share.flatten())? {
-        Reached::Share(committee, secret) => {
-            Some(shares::keep(home, &committee, (id, secret)).map(|()| committee)?)
-        }
-        Reached::Waiting(_) | Reached::Dealt => None,
-    };
+    let result =
+        match dkg::advance(&folder, key, &path, old_share.flatten().map(|(_, secret)| secret))? {
+            Reached::Share(committee, secret) => {
+                Some(shares::keep(home, &committee, (id, secret)).map(|()| committee)?)
+            }
+            Reached::Waiting(_) | Reached::Dealt => None,
+        };
     let own = [Stage::Deal, Stage::Ack, Stage::Log].map(|stage| (stage, folder.file(stage, id)));
     let own = own.into_iter().filter(|(_, file)| file.exists());
     let own = own.map(|(stage, file)| Ok((stage, text::read(&file, MAX_FILE_BYTES)?)));

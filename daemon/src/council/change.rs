@@ -172,6 +172,7 @@ impl Change {
         let is_in_use = |node: &NodeId| table.mana(node) > 0 || old.members().contains(node);
         for (index, (from, to)) in self.moves.iter().enumerate() {
             ensure!(is_in_use(from), "{from} has no mana and no seat to move");
+            ensure!(old.moved.iter().all(|(retired, _)| retired != to), "{to} has been retired");
             ensure!(
                 !is_in_use(to),
                 "{to} has mana or a seat already; `fpcd key new` makes a new key"
@@ -217,6 +218,8 @@ impl Change {
         terms.validate()?;
         let mut moves = self.moves.clone();
         moves.sort();
+        terms.moved.extend(&moves);
+        terms.moved.drain(..terms.moved.len().saturating_sub(MAX_MOVES));
         Ok(Proposal { terms, moves, seats, table: adopts.then(|| mana::to_rows(table)) })
     }
 }

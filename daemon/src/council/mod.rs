@@ -123,10 +123,11 @@ impl Council {
 
     /// The members of the committee that is being made.
     pub fn candidates(&self) -> &[NodeId] {
-        self.approval
-            .as_ref()
-            .and_then(|it| it.proposal().seats.as_ref())
-            .map_or(&[], |it| &it.members)
+        self.approval.as_ref().map_or(&[], Approval::candidates)
+    }
+
+    pub fn is_adopting(&self) -> bool {
+        self.approval.as_ref().is_some_and(|it| it.adoption.is_some())
     }
 
     /// Takes the place of any earlier approval. `None` only withdraws that.
@@ -324,6 +325,9 @@ impl Council {
     /// The letters that are due, among these connected peers.
     pub fn letters(&mut self, peers: &[NodeId], is_new_second: bool) -> Vec<(NodeId, Vec<u8>)> {
         self.seconds += u64::from(is_new_second);
+        if let Some(approval) = self.approval.as_mut().filter(|_| is_new_second) {
+            approval.look_for_share(&self.home, NodeId::of(&self.key));
+        }
         let tells_all =
             std::mem::take(&mut self.tells_all) || (is_new_second && self.approval.is_some());
         let mut due = std::mem::take(&mut self.to_tell);

@@ -132,7 +132,10 @@ impl Assembly {
                 path.display()
             );
         }
-        Ok(share)
+        Ok(share.map(|(path, secret)| {
+            tracing::info!("this node's share of the beacon's key is {}", path.display());
+            secret
+        }))
     }
 
     fn relays(&self, terms: &Terms, clock: &Clock) -> Result<Relays> {
@@ -169,6 +172,7 @@ impl Assembly {
         let saved = Saved { reached: self.reached, ..store.saved(table)? };
         let terms =
             terms_of(&self.genesis, adoption.as_ref(), saved.amendments.last().map(|it| &**it))?;
+        let saved = Saved { mana: terms.follow_moves(saved.mana.clone())?, ..saved };
         let time = timekeeper(&terms, (saved.guard, store.noted(Noted::Time)?.unwrap_or(0)), clock);
         let share = || self.beacon_share(&terms, is_first_start);
         Ok(Parts {

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{
-    Epoch, NodeId,
+    Digest, Epoch, NodeId,
     mana::{Electorate, ManaTable},
     statement::{Amendment, MAX_AMENDED_HOLDERS},
 };
@@ -24,10 +24,22 @@ pub fn switch_key(home: &Home) -> Result<(NodeId, NodeId)> {
     );
     let (old, new) =
         (keys::read_node_key(&home.node_key())?, keys::read_node_key(&home.next_key())?);
-    let (network, ids) = (Genesis::read(&home.genesis())?.1, (NodeId::of(&old), NodeId::of(&new)));
+    let ((genesis, network), ids) =
+        (Genesis::read(&home.genesis())?, (NodeId::of(&old), NodeId::of(&new)));
     if home.database().exists() {
         let store = Store::open(&home.database(), network, ids.1)
             .or_else(|_| Store::open(&home.database(), network, ids.0))?;
+        let saved = store.saved(ManaTable::new(vec![(ids.0, 1)])?)?;
+        let terms = terms_of(
+            &genesis,
+            council::read_adoption(home)?.as_ref(),
+            saved.amendments.last().map(|it| &**it),
+        )?;
+        // Peers tell a blacklisted node nothing.
+        ensure!(
+            terms.moved.contains(&ids) || saved.proofs.iter().any(|proof| proof.id == ids.0),
+            "this node has not seen its move pass; keep it running until `fpcd amend show` says that none is pending"
+        );
         store.hand_to(network, ids.1)?;
         store.close()?;
     }
@@ -37,8 +49,8 @@ pub fn switch_key(home: &Home) -> Result<(NodeId, NodeId)> {
     Ok(ids)
 }
 
-/// Ends epoch `ends` without a quorum. Returns the next one.
-pub fn force(home: &Home, ends: Epoch, table: ManaTable, change: &Change) -> Result<Electorate> {
+/// Ends epoch `ends` without a quorum. Returns a digest of the next table and terms.
+pub fn force(home: &Home, ends: Epoch, table: ManaTable, change: &Change) -> Result<Digest> {
     let _lock = home.lock()?;
     let (genesis, network) = Genesis::read(&home.genesis())?;
     let adoption = council::read_adoption(home)?;
@@ -58,7 +70,16 @@ pub fn force(home: &Home, ends: Epoch, table: ManaTable, change: &Change) -> Res
     let (store, _) =
         database::open(home, network, NodeId::of(&keys::read_node_key(&home.node_key())?))?;
     let saved = store.saved(table.clone())?;
-    let last = saved.amendments.last().map(|it| &**it);
+    let mut chain = &saved.amendments[..];
+    // Quorums count the same under the same table, so a mistake in the terms can be corrected.
+    if let [earlier @ .., forced] = chain
+        && forced.is_forced()
+        && forced.epoch == ends
+        && forced.successor().is_some_and(|it| **it.table() == table)
+    {
+        chain = earlier;
+    }
+    let last = chain.last().map(|it| &**it);
     let ended = last
         .and_then(|it| it.successor())
         .unwrap_or_else(|| Electorate::founding(network, saved.founding_table.clone()));
@@ -81,7 +102,8 @@ pub fn force(home: &Home, ends: Epoch, table: ManaTable, change: &Change) -> Res
     let next = amendment.successor().context("that epoch can have no successor")?;
     // With this the node reads all the new holders, in place of a quorum of the old ones.
     store::note_reached(&home.database(), (next.epoch(), next.epoch()))?;
+    let digest = amendment.spends.seal();
     store.force(amendment, next.table().clone())?;
     store.close()?;
-    Ok(next)
+    Ok(digest)
 }

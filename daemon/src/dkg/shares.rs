@@ -2,6 +2,8 @@
 //!
 //! The first is `beacon.key`. Later ones lie beside it, as a new committee may never take over.
 
+use std::path::PathBuf;
+
 use anyhow::Result;
 use fpc_proto::NodeId;
 
@@ -11,7 +13,7 @@ use crate::{
 };
 
 /// The share of this node's seat, if it has both.
-pub fn find(home: &Home, key: &CommitteeKey, id: NodeId) -> Result<Option<[u8; 32]>> {
+pub fn find(home: &Home, key: &CommitteeKey, id: NodeId) -> Result<Option<(PathBuf, [u8; 32])>> {
     let Some(seat) = key.members.iter().position(|member| *member == id) else { return Ok(None) };
     let committee = Committee::new(key)?;
     for entry in std::fs::read_dir(home.path())? {
@@ -20,7 +22,7 @@ pub fn find(home: &Home, key: &CommitteeKey, id: NodeId) -> Result<Option<[u8; 3
         if name == "beacon.key" || (name.starts_with("beacon-") && name.ends_with(".key")) {
             let (_, secret) = keys::read_secret(&path)?;
             if committee.secret_share(seat as u32, &secret).is_some() {
-                return Ok(Some(secret));
+                return Ok(Some((path, secret)));
             }
         }
     }

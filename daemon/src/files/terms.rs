@@ -1,9 +1,11 @@
 //! What a network runs by today: the genesis file's settings, as amendments have changed them.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{
     NodeId, Schedule,
-    mana::Gossipers,
+    mana::{Gossipers, ManaTable},
     rules::{Ratio, Rules},
 };
 use serde::{Deserialize, Serialize};
@@ -29,6 +31,9 @@ pub struct Terms {
     pub gossipers: Gossipers,
     pub vlist_probability: Ratio,
     pub beacon: BeaconSource,
+    /// The latest keys that have moved, each with the key that it moved to. Oldest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub moved: Vec<(NodeId, NodeId)>,
 }
 
 impl Terms {
@@ -45,6 +50,7 @@ impl Terms {
             gossipers,
             vlist_probability,
             beacon,
+            moved: Vec::new(),
         }
     }
 
@@ -84,6 +90,20 @@ impl Terms {
     /// The same on every node, as a vote's spend must be.
     pub fn text(&self) -> Result<String> {
         serde_json::to_string(self).context("cannot write the terms")
+    }
+
+    /// Or a table from before a move would give the mana back to a stolen or destroyed key.
+    pub fn follow_moves(&self, table: Arc<ManaTable>) -> Result<Arc<ManaTable>> {
+        self.moved.iter().try_fold(table, |table, (old, new)| {
+            match (table.mana(old), table.mana(new)) {
+                (0, _) => Ok(table),
+                (mana, 0) => {
+                    let rows = table.rows().filter(|(node, _)| node != old).chain([(*new, mana)]);
+                    Ok(ManaTable::new(rows.collect())?.into())
+                }
+                _ => Ok(table.without(|node| node == old).into()),
+            }
+        })
     }
 
     pub fn schedule(&self) -> Schedule {

@@ -77,7 +77,7 @@ fn copy_tables(
         AMENDMENTS,
         CURSORS,
         CONTRADICTIONS
-    ) + copy_all!(settled::SETTLED, settled::SETTLED_EVENTS);
+    ) + copy_all!(settled::SETTLED, settled::SETTLED_EVENTS, settled::PROVING_ROUNDS);
     ensure!(
         copied == from.list_tables()?.count(),
         "a node has found it damaged, or it is no database of fpcd"

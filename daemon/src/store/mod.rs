@@ -88,6 +88,8 @@ mod meta {
     pub const LOCKED_AMENDMENT: &str = "locked_amendment";
     pub const HANDED_OVER: &str = "handed_over";
     pub const RUN: &str = "run";
+    /// The minutes of earlier rounds have expired, or stay for good.
+    pub const MINUTES_FROM: &str = "minutes_from";
     pub const INHERITED: &str = "inherited";
     pub const INHERITED_UNTIL: &str = "inherited_until";
     pub const EXPIRED_UNTIL: &str = "expired_until";

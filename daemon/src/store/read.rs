@@ -270,20 +270,30 @@ impl Archive for StoreArchive<'_> {
         self.read(|snapshot| {
             let (table, last) =
                 (snapshot.transaction.open_table(EVENTS)?, snapshot.recent.now.event);
+            let settled = snapshot.transaction.open_table(settled::SETTLED_EVENTS)?;
             let cursor_at = |seq: u64| {
                 let check = |bytes: &[u8]| {
                     u64::from_le_bytes(blake3::hash(bytes).as_bytes().as_chunks().0[0])
                 };
-                anyhow::Ok(
-                    table
-                        .get(seq)?
-                        .filter(|_| seq <= last)
-                        .map(|event| Cursor { seq, check: check(event.value()) }),
-                )
+                let check = match table.get(seq)?.filter(|_| seq <= last) {
+                    Some(event) => Some(check(event.value())),
+                    None => settled.get(seq)?.map(|event| check(&wire::encode(&event.value()))),
+                };
+                anyhow::Ok(check.map(|check| Cursor { seq, check }))
             };
             let mut seq = if cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
-            let (mut events, mut ids) =
-                (table.range((Bound::Excluded(seq), Bound::Included(last)))?, Vec::new());
+            // The decisions that have outlived their events come first.
+            let mut ids = Vec::new();
+            for entry in settled.range((Bound::Excluded(seq), Bound::Unbounded))?.take(limit) {
+                let (number, event) = entry?;
+                seq = number.value();
+                ids.push(VoteId(*event.value().1));
+            }
+            if ids.len() == limit {
+                return Ok((ids, cursor_at(seq)?.unwrap_or_default(), false));
+            }
+            let (mut events, limit) =
+                (table.range((Bound::Excluded(seq), Bound::Included(last)))?, limit - ids.len());
             for entry in events.by_ref().take(limit) {
                 let (number, event) = entry?;
                 seq = number.value();

@@ -85,6 +85,7 @@ impl<'a> Tables<'a> {
             Write::Guard(round) => self.set_meta(meta::GUARD, &round)?,
             Write::Vote(id, record) => return Ok(Some((id, self.index_vote(id, record, now_ms)?))),
             Write::Proven(id, record) => {
+                self.settled.keep_proof(&record)?;
                 let event = self.add_event(Happening::Proven(id), now_ms)?;
                 return Ok(Some((id, StoredVote { record, event })));
             }
@@ -132,6 +133,7 @@ impl<'a> Tables<'a> {
     /// Writes the vote's event and its spends. These stay the same for as long as it is stored.
     fn index_vote(&mut self, id: VoteId, record: VoteRecord, now_ms: u64) -> Result<StoredVote> {
         let VoteRecord { status, opinion, rounds, .. } = record;
+        self.settled.keep_proof(&record)?;
         let mut event = 0;
         if status != Status::Voting {
             event = self.add_event(Happening::Ended { id, status, opinion, rounds }, now_ms)?;
@@ -221,10 +223,16 @@ impl<'a> Tables<'a> {
     pub fn expire(&mut self, due: Due, recent: &Recent) -> Result<()> {
         // The newest of these stays, as it says which events are due.
         self.ages.retain_in(..due.age_ms, |_, _| false)?;
+        let mut from = get_meta(&self.meta, meta::MINUTES_FROM)?.unwrap_or(0);
         for _ in 0..MAX_EXPIRED_AT_ONCE {
-            let Some(key) = expired_minute(&self.minutes, due)? else { break };
-            self.minutes.remove(key)?;
+            let Some(key) = expired_minute(&self.minutes, from, due)? else { break };
+            if self.settled.proving_rounds.get(key.0)?.is_some() {
+                from = key.0 + 1;
+            } else {
+                self.minutes.remove(key)?;
+            }
         }
+        self.set_meta(meta::MINUTES_FROM, &from)?;
         let mut until: Option<LockTime> = get_meta(&self.meta, meta::EXPIRED_UNTIL)?;
         for _ in 0..MAX_EXPIRED_AT_ONCE {
             let Some((seq, event)) = expired_event(&self.events, due)? else {
@@ -272,9 +280,12 @@ pub(super) fn expired_event(
 /// The oldest minute, if it is due to expire.
 pub(super) fn expired_minute(
     minutes: &impl ReadableTable<(u64, u32), Blob>,
+    from: u64,
     due: Due,
 ) -> Result<Option<(u64, u32)>> {
-    let Some((key, value)) = minutes.first()? else { return Ok(None) };
+    let Some((key, value)) = minutes.range((from, 0)..)?.next().transpose()? else {
+        return Ok(None);
+    };
     let (age_ms, _): (u64, Minute) = decode(value.value())?;
     Ok((age_ms < due.minutes_before_ms).then(|| key.value()))
 }

@@ -70,8 +70,9 @@ impl Store {
         };
         let (age_ms, last_event) = (age.value(), event.value().min(recent.last_expirable_event()));
         let due = Due { age_ms, last_event, minutes_before_ms: age_ms.saturating_sub(margin_ms) };
+        let from = get_meta(&transaction.open_table(META)?, meta::MINUTES_FROM)?.unwrap_or(0);
         if expired_event(&transaction.open_table(EVENTS)?, due)?.is_some()
-            || expired_minute(&transaction.open_table(MINUTES)?, due)?.is_some()
+            || expired_minute(&transaction.open_table(MINUTES)?, from, due)?.is_some()
         {
             self.change(|tables| tables.expire(due, &recent))?;
         }

@@ -70,6 +70,11 @@ impl VirtualNet {
         }
     }
 
+    /// The referee no longer holds this node to the others' decisions.
+    pub fn excuse(&mut self, node: usize) {
+        self.referee.excused.insert(node);
+    }
+
     /// The node's disk forgets every decision.
     pub fn expire(&mut self, node: usize) {
         self.nodes[node].disk.expire();

@@ -195,6 +195,7 @@ impl VirtualNet {
         let mana = |node: usize| u128::from(self.setup.mana[node]);
         self.setup.rules.is_certified()
             && !self.setup.adversaries.contains_key(&node)
+            && !self.referee.excused.contains(&node)
             && is_quorum(
                 self.honest().into_iter().map(mana).sum(),
                 (0..self.nodes.len()).map(mana).sum(),

@@ -11,6 +11,7 @@ use fpc_proto::{
 
 #[derive(Default)]
 pub(super) struct Referee {
+    pub excused: BTreeSet<usize>,
     decisions: BTreeMap<VoteId, (Opinion, Vec<SpendId>)>,
     winners: BTreeMap<SpendId, VoteId>,
     /// By node: the locks that have reached its disk.

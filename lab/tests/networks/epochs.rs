@@ -312,3 +312,20 @@ fn a_bundle_that_does_not_prove_its_decisions_teaches_nothing() {
         assert_eq!(writes, if lie.is_some() { 0 } else { 200 });
     }
 }
+
+#[test]
+fn a_node_that_the_older_rules_left_with_another_winner_says_so() {
+    let mut net = equal_net(0, 4);
+    net.partition(&[3]);
+    net.put_table(3, &[0, 0, 0, 1]);
+    (0..4).for_each(|node| net.submit(node, vec![spending(vote(node as u32 / 3), Like, 0..1)]));
+    assert!(net.settle(40));
+    net.put_table(3, &[1; 4]);
+    net.run_rounds(1);
+    net.adopt_certified_rules();
+    net.excuse(3);
+    net.heal();
+    (0..4).for_each(|node| net.start(node));
+    assert!(net.run_until(40, |net| !net.disk(3).contradictions.is_empty()));
+    assert_eq!(net.disk(3).contradictions[0].other.id, vote(0));
+}

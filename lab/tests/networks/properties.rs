@@ -401,7 +401,8 @@ fn agreement_validity_progress_one_winner_and_proof_hold_on_every_seed() {
             let suspended = &run.net.counts(node).suspended;
             assert!(
                 run.net.honest().iter().all(|peer| !suspended.contains(&run.net.id(*peer))),
-                "seed {seed}"
+                "seed {seed}: {:?}",
+                run.net.counts(node).refusals
             );
         }
     });

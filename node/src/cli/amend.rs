@@ -132,12 +132,11 @@ impl Force {
     fn run(self) -> Result<()> {
         let (table, change) = (mana::read(&self.mana)?, self.changes.read()?);
         ensure!(self.accept_the_risk, RISK);
-        let next = daemon::force(&self.home.home(), self.epoch, table, &change)?;
-        say!(
-            "Forced epoch {}, with the table {:.12}. It begins once every holder in it runs.",
-            next.epoch(),
-            next.table_digest()
+        let digest = daemon::force(&self.home.home(), self.epoch, table, &change)?;
+        eprintln!(
+            "Forced. The next epoch begins once all its holders run. Each must have seen this digest:"
         );
+        say!("{digest}");
         Ok(())
     }
 }

@@ -1,10 +1,11 @@
 //! Routes the council's letters, and replaces the engine when the terms have changed.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use fpc_proto::{
     NodeId,
     engine::{Handle, Input},
     mana::ManaTable,
+    statement::Amendment,
 };
 
 use super::Driver;
@@ -40,6 +41,17 @@ impl Driver {
                 || !self.assembly.config.drand_relays.is_empty(),
             "first set drand_relays, and restart the node"
         );
+        if change.is_some() && !self.council.terms().rules.is_certified() {
+            let first = *Amendment::all_ids().start();
+            let next = self.store.votes(None, Some(first), 1)?.pop().map(|(id, _)| id);
+            if let Some(id) =
+                self.store.vote(&first)?.map(|_| first).or(next).filter(|id| id.is_amendment())
+            {
+                bail!(
+                    "vote {id} has an id that the certified rules keep for amendments; wait until it has expired"
+                );
+            }
+        }
         let engine = self.engine();
         let table = engine.electorate().map_or(engine.full_table(), |it| it.table());
         let proposal = change.map(|it| it.propose(self.council.terms(), table)).transpose()?;

@@ -264,10 +264,9 @@ impl Driver {
         let engine = self.actor.engine();
         // An asker that has gone needs no answer.
         match command {
-            Command::Submit(votes, waiter) => {
-                self.state.admission.push((votes, waiter), uptime_ms())
-            }
+            Command::Submit(votes, waiter) => self.queue(votes, waiter),
             Command::SetMana(table, waiter) => {
+                let table = self.council.terms().follow_moves(table)?;
                 return self.change(waiter, |handle| Input::SetMana { handle, table });
             }
             Command::Status(answer) => _ = answer.send(self.status()),

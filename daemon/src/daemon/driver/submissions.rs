@@ -3,7 +3,7 @@
 use anyhow::Result;
 use fpc_proto::{
     engine::{Handle, Input},
-    votes::Submission,
+    votes::{Submission, SubmitError},
 };
 
 use super::Driver;
@@ -22,6 +22,19 @@ impl Driver {
         let sampled = config.rules.certification.filter(|_| !config.rules.are_few(holders));
         config.schedule.period_ms
             * (ROUNDS_FOR_A_VOTE + sampled.map_or(0, |it| it.full_every.into()))
+    }
+
+    pub(super) fn queue(&mut self, votes: Vec<Submission>, waiter: Acknowledgement) {
+        // The older rules take these ids, but the certified ones could not hand such a decision on.
+        match self
+            .council
+            .is_adopting()
+            .then(|| votes.iter().find(|vote| vote.id.is_amendment()))
+            .flatten()
+        {
+            Some(vote) => _ = waiter.send(Err(Refused::Engine(SubmitError::ReservedId(vote.id)))),
+            None => self.state.admission.push((votes, waiter), uptime_ms()),
+        }
     }
 
     pub(super) fn admit(&mut self) -> Result<()> {

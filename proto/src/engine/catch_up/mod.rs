@@ -369,6 +369,10 @@ impl CatchUp {
         }
     }
 
+    pub fn expects_quorums(&self, peer: &NodeId) -> bool {
+        self.readings.get(peer).is_some_and(Reading::has_asked_for_quorums)
+    }
+
     /// Follows every request. Unless a page is then taken, the reading waits for the next round.
     pub fn note_answered(&mut self, peer: &NodeId) {
         self.under_way.remove(peer);

@@ -74,6 +74,10 @@ impl Reading {
         }
     }
 
+    pub fn has_asked_for_quorums(&self) -> bool {
+        self.asked > 0
+    }
+
     /// At most this many entries are still to fetch.
     pub fn wanted(&self) -> usize {
         self.wanted.len()

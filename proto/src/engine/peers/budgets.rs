@@ -20,6 +20,8 @@ const GOSSIP_PER_ROUND: u64 = 16;
 const WORK_PER_SECOND: u64 = 2 * MAX_LIST_LEN as u64;
 const WORK_BURST_SECONDS: u64 = 2;
 const BRIEFS_PER_SECOND: u64 = 1000;
+/// A clock that steps back uses up as much of it.
+const BRIEFS_BURST_SECONDS: u64 = 16;
 /// All nodes without mana together get the requests of this many peers.
 const STRANGER_REQUEST_SHARES: u64 = 32;
 const STRANGER_WORK_SHARES: u64 = 2;
@@ -71,9 +73,10 @@ impl Budgets {
             Resource::Gossip => {
                 (each_round(GOSSIP_PER_ROUND + 2 * self.gossipers as u64), STRANGER_REQUEST_SHARES)
             }
-            Resource::Briefs => {
-                (Rate { amount: BRIEFS_PER_SECOND, interval_ms: 1000, burst: 1 }, 1)
-            }
+            Resource::Briefs => (
+                Rate { amount: BRIEFS_PER_SECOND, interval_ms: 1000, burst: BRIEFS_BURST_SECONDS },
+                1,
+            ),
             Resource::Work => (
                 Rate { amount: WORK_PER_SECOND, interval_ms: 1000, burst: WORK_BURST_SECONDS },
                 STRANGER_WORK_SHARES,

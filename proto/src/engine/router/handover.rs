@@ -122,6 +122,9 @@ impl Engine {
             if bundles.iter().map(|it| 1 + it.decisions.len()).sum::<usize>() > 2 * MAX_PAGE_LEN {
                 return Err(Refusal::Oversized);
             }
+            if self.catch_up.as_ref().is_none_or(|it| !it.expects_quorums(&from)) {
+                return Err(Refusal::Late);
+            }
             for bundle in std::mem::take(bundles) {
                 let (at, mut meter) = (self.moment(archive), self.peers.meter(self.sender(from)));
                 let book = self.book.certified_mut().ok_or(Refusal::Malformed)?;

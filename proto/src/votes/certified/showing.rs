@@ -189,7 +189,7 @@ impl Showing {
         let is_wanted = record.is_some()
             || is_rival
             || (occasion == Occasion::CatchingUp
-                && (id.is_amendment() || !is_forgotten(shown.lock().time(), at.archive)));
+                && (!spends.ids().is_empty() || !is_forgotten(shown.lock().time(), at.archive)));
 
         if let Some(own) = is_final.then(|| contradicted(claim, &spends, register, at)).flatten() {
             let is_known =
@@ -199,7 +199,21 @@ impl Showing {
             }
             verify()?;
             let other = Certificate::new(&electorate, id, opinion, spends, shown.quorum.clone());
-            let own = Prover::new(epochs, &register.over(at.archive), minutes).certificate(own);
+            // A decision of the older rules has no quorum to show, and is contradicted all the same.
+            let unproven = || {
+                let (record, lists) = (register.shelf.record(&own, at.archive)?, Vec::new());
+                let quorum = Quorum { epoch: electorate.epoch(), round: 0, lists };
+                Some(Certificate::new(
+                    &electorate,
+                    own,
+                    record.opinion,
+                    record.named_spends(),
+                    quorum,
+                ))
+            };
+            let own = Prover::new(epochs, &register.over(at.archive), minutes)
+                .certificate(own)
+                .or_else(unproven);
             let found = own.map(|own| Arc::new(Contradiction { own, other }));
             self.contradictions.extend(found.clone());
             register.shelf.changes.contradictions.extend(found);
@@ -242,7 +256,7 @@ impl Showing {
     }
 }
 
-/// Such a quorum could bring back a decision that has expired, or a vote that lost to one.
+/// Such a quorum could bring back a decision that has expired. Only those without spends do.
 pub(super) fn is_forgotten(time: LockTime, archive: &dyn Archive) -> bool {
     let is_older = |(epoch, round): (_, Round)| {
         time <= (epoch, round.saturating_add(CERTIFICATES_SPREAD_ROUNDS))

@@ -65,16 +65,16 @@ impl Transcript {
         self
     }
 
-    /// Every statement in a peer's minutes, unchecked. `None` if they are too many, or one is malformed.
-    pub fn statements_of(
-        minutes: Vec<Minute>,
-        round: Round,
-        electorate: Electorate,
-    ) -> Option<Vec<Arc<Statement>>> {
-        let empty = Self { listed: (0, MAX_LISTED), ..Self::new(Vec::new(), round, electorate) };
-        let read = Some(empty.read(minutes)).filter(|it| it.listed.0 <= MAX_LISTED)?;
-        let briefs = read.briefs.iter().map(|brief| read.build(brief));
-        read.answers.iter().cloned().map(Some).chain(briefs).collect()
+    /// For a peer's minutes, which are read only up to a limit.
+    pub fn foreign(round: Round, electorate: Electorate) -> Self {
+        Self { listed: (0, MAX_LISTED), ..Self::new(Vec::new(), round, electorate) }
+    }
+
+    /// All of them, unchecked. `None` if they were too many, or one is malformed.
+    pub fn statements(&self) -> Option<Vec<Arc<Statement>>> {
+        (self.listed.0 <= self.listed.1).then_some(())?;
+        let briefs = self.briefs.iter().map(|brief| self.build(brief));
+        self.answers.iter().cloned().map(Some).chain(briefs).collect()
     }
 
     /// The work so far.

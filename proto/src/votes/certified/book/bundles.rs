@@ -26,6 +26,8 @@ use crate::{
 const MAX_MINUTES_BYTES: usize = 3 << 20;
 /// Reading or hashing this many bytes of minutes costs about one read.
 const BYTES_PER_READ: usize = 128;
+/// What each read of stored minutes counts beside their size, as every certificate pays it again.
+const STORED_BYTES_PER_READ: usize = 4;
 
 /// The decisions of one round that a page holds.
 struct Group {
@@ -138,7 +140,14 @@ impl CertifiedBook {
         if !afford(rows + decisions.len() + size / BYTES_PER_READ) {
             return Ok(None);
         }
-        let mut statements = Transcript::statements_of(parts.clone(), round, electorate.clone())
+        // A list can repeat another in a few bytes, so its cost shows only now.
+        let transcript = Transcript::foreign(round, electorate.clone()).read(parts.clone());
+        if !afford(transcript.reads() / 2) {
+            return Ok(None);
+        }
+        let mut statements = transcript
+            .statements()
+            .filter(|_| !decisions.is_empty())
             .ok_or(QuorumError::OtherVote)?;
         if !afford(statements.iter().map(|it| 1 + it.list.len() / 16).sum()) {
             return Ok(None);
@@ -183,14 +192,14 @@ impl CertifiedBook {
 
         let is_forgotten = showing::is_forgotten((epoch, round), at.archive);
         let is_plain = |(id, _, spends): &(VoteId, _, crate::Spends)| {
-            !is_forgotten
+            (!is_forgotten || !spends.ids().is_empty())
                 && self.showing.may_name(*id, spends)
                 && !id.is_amendment()
                 && self.register.is_unheard_of(*id, spends, at.archive)
         };
         let (mut plain, mut others): (Vec<_>, Vec<_>) = decisions.into_iter().partition(is_plain);
         // Or a peer could fill the disk with minutes that prove next to nothing.
-        if plain.len() * self.bytes_alone() < size {
+        if plain.len() * self.bytes_alone() < size + STORED_BYTES_PER_READ * transcript.reads() {
             others.append(&mut plain);
         } else {
             self.minutes.keep(round, &parts, at);

@@ -66,7 +66,7 @@ async fn the_file_shrinks_once_its_decisions_have_expired() {
     let full = size(&node);
     edit(&node.home.join("config.toml"), "keep_decisions = \"30d\"", "keep_decisions = \"1s\"");
     node.signal(Signal::HUP);
-    // Each outcome stays, with its spend.
+    // Each decision stays, with its spend and its proof.
     eventually(async || holds(size(&node) < full / 2)).await;
     println!("{full} bytes became {}", size(&node));
     submit(&[node.client.clone()], VOTES..VOTES + 1, |_, _| true).await;

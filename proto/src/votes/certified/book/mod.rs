@@ -5,23 +5,22 @@
 
 mod amending;
 mod bundles;
+mod doubts;
 mod express;
 mod testimony;
+mod turning;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::sync::Arc;
 
+pub(crate) use self::doubts::Doubts;
 use self::express::Express;
 pub use self::express::Workload;
 use super::{
     count::{Count, Reached},
     epochs::Epochs,
     heritage::Heritage,
-    minutes::{FRESH_ROUNDS, MINUTES_NEEDED_ROUNDS, Minutes},
+    minutes::Minutes,
     probes::Probes,
-    prover::Prover,
     register::Register,
     sheet::Sheet,
     showing::{Occasion, Showing},
@@ -30,36 +29,30 @@ use super::{
 use crate::{
     Backing, Digest, Leaning, NodeId, Round, Spends, Stance, VoteId,
     codec::MAX_LIST_LEN,
-    mana::{Electorate, is_quorum},
+    mana::Electorate,
     rules::{
-        Conflicts, Outcome, RuleSet, Rules, Step,
-        certified::{self, Ballot, Certified, Lock, LockTime, Reach, Support},
+        Outcome, RuleSet, Rules, Step,
+        certified::{Ballot, Lock, LockTime, Reach, Support},
     },
     spends::seal,
     statement::{
         Checked, Claim, Contradiction, Cutter, Motion, Opinions, Quorum, QuorumError, Statement,
-        VoteList, spread,
+        VoteList,
     },
     votes::{
-        Answers, Archive, Basis, Book, Changes, Limits, LiveVote, Moment, Status, Submission,
-        SubmitError, Ticket, VoteRecord, intake::Intake, life::Life, shelf::Unfinished,
+        Answers, Archive, Basis, Book, Changes, Limits, LiveVote, Moment, Submission, SubmitError,
+        Ticket, VoteRecord, intake::Intake, life::Life,
     },
-    wire::{Ask, Cursor, Knows, MAX_ASKED_SPENDS, MAX_SHOWN, Shown},
+    wire::{Ask, Cursor, Shown},
 };
 
 /// More votes than this that have ended stay off the sheet and out of gossip, and are looked up on
 /// request. Briefs have spread them already, so far fewer are worth it there.
 const ENDED_ON_SHEET: usize = 16_384;
 const ENDED_ON_SHEET_WITH_BRIEFS: usize = 256;
-/// A quorum of its own costs a vote a hundred times what its share of a round does. A node that has
-/// fallen behind on many votes would fall further behind, so it then gets only this many a round.
-const QUORUMS_IN_A_CROWD: usize = 16;
-const CROWD: usize = 64;
 /// A lock that came too late to be marked is taken again in the next round. To do so for all votes
 /// would make those late as well, so all nodes renew the same few: those with the lowest ids.
 const RENEWALS_PER_ROUND: usize = 2048;
-/// Decisions of the older rules that a round asks about.
-const INHERITED_PER_ROUND: usize = 4096;
 
 #[derive(Debug)]
 pub(crate) struct CertifiedBook {
@@ -86,15 +79,6 @@ pub(crate) struct CertifiedBook {
     reach: Reach,
     sheet: Sheet,
     count: Count,
-}
-
-/// The votes that a round has left open, on which a peer may have something to show.
-#[derive(Debug, Default)]
-pub(crate) struct Doubts {
-    /// By the holder whose stance said so.
-    pub backed: BTreeMap<NodeId, Vec<VoteId>>,
-    /// Too few hold these to say anything, but a rival may have won long ago.
-    pub lonely: Vec<VoteId>,
 }
 
 impl CertifiedBook {
@@ -278,200 +262,6 @@ impl CertifiedBook {
         let is_news = self.showing.take(shown, checking, afford, parts, at)?;
         self.end_epoch_if_amended(at);
         Ok(is_news)
-    }
-
-    /// Call as a round ends. Among many votes it looks at a window that moves with the rounds.
-    pub fn doubts(&self, round: Round) -> Doubts {
-        let (ids, mut doubts) = (self.count.list.ids(), Doubts::default());
-        let start = spread(round, ids.len());
-        let is_doubtful = |index: &usize| match self.register.shelf.life(&ids[*index]) {
-            // A first lock of this round is the usual way to a decision in the next.
-            Some(Life::Open(vote)) => {
-                vote.was_backed || self.register.latest_lock(ids[*index], vote) < self.time(round)
-            }
-            life => life.is_none(),
-        };
-        let mut doubtful: Vec<_> =
-            (start..ids.len()).chain(0..start).filter(is_doubtful).take(CROWD + 1).collect();
-        if doubtful.len() > CROWD {
-            doubtful.truncate(QUORUMS_IN_A_CROWD);
-        }
-        for index in doubtful {
-            let backers = self
-                .count
-                .said
-                .iter()
-                .filter(|(_, said)| said.stance(index).backing() != Backing::Nothing);
-            backers.for_each(|(peer, _)| doubts.backed.entry(*peer).or_default().push(ids[index]));
-            // Every other round will do, and undecided votes are probed in even ones.
-            if round.is_multiple_of(2)
-                && !is_quorum(self.count.support[index].answered(), self.count.heard)
-            {
-                doubts.lonely.push(ids[index]);
-            }
-        }
-        doubts
-    }
-
-    /// As many of these votes as one request holds, each with what this node knows of it.
-    pub fn asks(&self, ids: &[VoteId], archive: &dyn Archive) -> Vec<Ask> {
-        let ask = |&id: &VoteId| match self.register.shelf.unfinished(&id) {
-            Some(vote) => Some(Ask {
-                id,
-                spends: vote.spends().to_vec(),
-                knows: Knows::Lock(self.register.latest_lock(id, vote)),
-            }),
-            None => self.register.shelf.record(&id, archive).map(|record| Ask {
-                id,
-                knows: record.decision().map_or(Knows::Lock((0, 0)), Knows::Decision),
-                spends: record.spends,
-            }),
-        };
-        let mut spends = 0;
-        let fits = |ask: &Ask| {
-            spends += ask.spends.len();
-            spends <= MAX_ASKED_SPENDS
-        };
-        ids.iter().filter_map(ask).take(MAX_SHOWN).take_while(fits).collect()
-    }
-
-    fn support(&self, index: usize, own: Leaning, answers: &Answers<'_>) -> Support {
-        if self.reach == Reach::Full {
-            return self.count.support[index];
-        }
-        let mut support = Support::default();
-        support.add(answers.own_weight, Stance::Says(own, Backing::Nothing));
-        for (weight, answer) in &answers.peers {
-            support.add(*weight, answer.map_or(Stance::Unknown, |answer| answer.stance(index)));
-        }
-        support
-    }
-
-    fn rule_set(&self, answers: &Answers<'_>) -> Certified<'_> {
-        let weight = |only_heard: bool| {
-            let peers = answers.peers.iter().filter(|(_, answer)| answer.is_some() || !only_heard);
-            answers.own_weight + peers.map(|(weight, _)| weight).sum::<u128>()
-        };
-        let (total, heard) = match self.reach {
-            Reach::Full => (self.electorate.total(), self.count.heard),
-            Reach::LargeDraw | Reach::SmallDraw => (weight(false), weight(true)),
-        };
-        Certified {
-            rules: &self.rules,
-            max_idle_rounds: self.limits.max_idle_rounds,
-            reach: self.reach,
-            total,
-            heard,
-        }
-    }
-
-    fn open_ballots(&self) -> (Vec<VoteId>, Vec<Ballot>, Conflicts) {
-        let open = || self.register.shelf.open_votes();
-        let (ids, ballots) = open().map(|(id, vote)| (id, vote.ballot)).unzip();
-        (ids, ballots, Conflicts::of(open().map(|(id, vote)| (id, vote.spends()))))
-    }
-
-    fn put_ballots(&mut self, ids: &[VoteId], ballots: &[Ballot]) {
-        let votes = self.register.shelf.open_votes_mut().zip(ids.iter().zip(ballots));
-        let changed = votes.filter_map(|(vote, (id, ballot))| {
-            (std::mem::replace(&mut vote.ballot, *ballot).leaning() != ballot.leaning())
-                .then_some(*id)
-        });
-        changed.collect::<Vec<_>>().into_iter().for_each(|id| self.register.shelf.store(id));
-    }
-
-    /// Reopens the probed votes that a quorum holds after all.
-    fn revive_probes(&mut self, at: Moment<'_>) {
-        for (id, support) in self.count.list.ids().iter().zip(&self.count.support) {
-            let is_due = self.register.shelf.life(id).is_none()
-                && is_quorum(support.holding(), self.electorate.total())
-                && self.register.shelf.len() < self.limits.max_open_votes.min(MAX_LIST_LEN);
-            if let Some(record) = is_due
-                .then(|| at.archive.vote(id))
-                .flatten()
-                .filter(|it| it.status == Status::Undecided)
-            {
-                self.register.enter(*id, Vote::revived(&record, false, at.now_ms), at);
-            }
-        }
-    }
-
-    /// The decisions of the older rules to ask about in this round.
-    fn inherit(&mut self, room: usize, at: Moment<'_>) -> Vec<(VoteId, Digest, Stance)> {
-        let Some(heritage) = self.heritage.as_mut().filter(|it| !it.is_done()) else {
-            return Vec::new();
-        };
-        if self.reach == Reach::Full && is_quorum(self.count.heard, self.electorate.total()) {
-            heritage.note_hearing();
-        }
-        if room < INHERITED_PER_ROUND
-            || !self.rules.is_full(at.round, self.electorate.table().ids().len())
-        {
-            return Vec::new();
-        }
-        let (entries, cursor) =
-            heritage.choose(INHERITED_PER_ROUND, &self.register.over(at.archive));
-        self.register.shelf.changes.inherited = cursor;
-        entries
-    }
-
-    /// Gives each old lock its own quorum.
-    fn detach_old_locks(&mut self, at: Moment<'_>) {
-        let mut prover = Prover::new(&self.epochs, at.archive, &self.minutes);
-        let mut room = QUORUMS_IN_A_CROWD;
-        let old = self.register.shelf.open_votes().filter(|(_, vote)| {
-            let Some(Basis::Round((_, round))) = vote.basis else { return false };
-            let age = round.abs_diff(at.round);
-            let is_due = age > MINUTES_NEEDED_ROUNDS || (age > FRESH_ROUNDS && room > 0);
-            room = room.saturating_sub(is_due.into());
-            is_due
-        });
-        let cuts: Vec<_> = old.map(|(id, vote)| (id, prover.show(id, &vote.record()))).collect();
-        for (id, shown) in cuts {
-            let basis = shown.map(|shown| Basis::Quorum(shown.quorum.into()));
-            self.register
-                .shelf
-                .unfinished_mut(&id)
-                .into_iter()
-                .for_each(|vote| vote.basis = basis.clone());
-            self.register.shelf.store(id);
-        }
-    }
-
-    /// Fixes the leanings of the open votes, and returns what they say in this round.
-    fn fix_leanings(
-        &mut self,
-        admitted: &[VoteId],
-        at: Moment<'_>,
-    ) -> Vec<(VoteId, Digest, Stance)> {
-        let (ids, mut ballots, conflicts) = self.open_ballots();
-        let shelf = &self.register.shelf;
-        let ended: BTreeSet<_> = match ballots.iter().any(Ballot::awaits_rival) {
-            true => shelf.ended_votes().flat_map(|(_, record)| &record.spends).collect(),
-            false => BTreeSet::new(),
-        };
-        let had_rival = |index: usize| {
-            let (id, is_new) = (ids[index], admitted.binary_search(&ids[index]).is_ok());
-            let on_disk = |spend| {
-                at.archive.was_rejected(spend)
-                    || at.archive.undecided_spenders(spend).iter().any(|other| *other != id)
-            };
-            let mut spends = shelf.unfinished(&id).into_iter().flat_map(Vote::spends);
-            spends.any(|spend| ended.contains(spend) || (is_new && on_disk(spend)))
-        };
-        certified::begin_round(&conflicts, &mut ballots, had_rival);
-        self.idle_votes = ballots.iter().filter(|ballot| ballot.idle_rounds > 0).count();
-        self.put_ballots(&ids, &ballots);
-
-        let (locked, time) =
-            (conflicts.count(|index| ballots[index].is_locked_on_like()), self.time(at.round));
-        let entries = self.register.shelf.open_votes_mut().enumerate().map(|(index, vote)| {
-            let rival_is_locked = conflicts.groups(index).iter().any(|&group| locked[group] > 0);
-            let stance = vote.ballot.stance(time, rival_is_locked);
-            vote.was_backed = stance.backing() != Backing::Nothing;
-            (ids[index], vote.seal, stance)
-        });
-        entries.collect()
     }
 
     /// `known` if it has the same votes.

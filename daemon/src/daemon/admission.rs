@@ -15,6 +15,8 @@ const MIN_ACTIVE: usize = 2048;
 /// After this long without a decision, nothing is known of the network's pace.
 const IDLE_AFTER_MS: u64 = 30_000;
 const ACTIVE_WHEN_IDLE: usize = 16_384;
+/// What other nodes have taken gets more room. Not without end, or the fastest would swamp the rest.
+const AWAITED_FACTOR: usize = 2;
 const MAX_WAIT_MS: u64 = 1000;
 const MAX_WAITING: usize = 1024;
 /// Decisions that end closer together share an entry.
@@ -75,13 +77,15 @@ impl<T> Admission<T> {
     fn has_room(
         &self,
         Pressure { workload, horizon_ms, can_decide }: Pressure,
+        times: usize,
         now_ms: u64,
     ) -> bool {
         if self.last_end_ms.is_none_or(|at_ms| at_ms + IDLE_AFTER_MS.max(horizon_ms) < now_ms) {
-            return !can_decide || workload.active < ACTIVE_WHEN_IDLE;
+            return !can_decide || workload.active < times * ACTIVE_WHEN_IDLE;
         }
-        workload.in_briefs < self.ended_within(BRIEFS_MS, now_ms).max(MIN_IN_BRIEFS)
-            && workload.active < self.ended_within(horizon_ms, now_ms).max(MIN_ACTIVE)
+        (!can_decide
+            || workload.in_briefs < times * self.ended_within(BRIEFS_MS, now_ms).max(MIN_IN_BRIEFS))
+            && workload.active < times * self.ended_within(horizon_ms, now_ms).max(MIN_ACTIVE)
     }
 
     pub fn push(&mut self, submission: T, now_ms: u64) {
@@ -100,7 +104,9 @@ impl<T> Admission<T> {
         now_ms: u64,
     ) -> Option<Verdict<T>> {
         let (since_ms, first) = self.waiting.front()?;
-        if self.has_room(pressure, now_ms) || is_awaited(first) {
+        if self.has_room(pressure, 1, now_ms)
+            || (self.has_room(pressure, AWAITED_FACTOR, now_ms) && is_awaited(first))
+        {
             self.waiting.pop_front().map(|(_, first)| Verdict::Take(first))
         } else if since_ms + MAX_WAIT_MS < now_ms {
             self.waiting.pop_front().map(|(_, first)| Verdict::Refuse(first))

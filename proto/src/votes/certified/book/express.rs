@@ -53,6 +53,8 @@ pub(super) struct Express {
     /// The votes of this round's briefs that have not ended, and the most that there may be.
     in_hand: usize,
     capacity: usize,
+    /// Those that briefs have failed to end. Until the rounds do, more would fare no better.
+    overdue: foldhash::HashSet<VoteId>,
 }
 
 /// The unfinished votes that take a node's time.
@@ -84,6 +86,9 @@ impl Express {
         (stance, has_ended): (Stance, bool),
         rank: usize,
     ) {
+        if has_ended {
+            self.overdue.remove(&vote.0);
+        }
         let Some(tally) = self.tallies.as_mut().and_then(|it| it.get_mut(&vote)) else { return };
         if has_ended && !std::mem::replace(&mut tally.has_ended, true) && tally.is_own {
             self.in_hand = self.in_hand.saturating_sub(1);
@@ -110,15 +115,18 @@ impl CertifiedBook {
         express.early.retain(|early| early.brief.time == (self.electorate.epoch(), at.round));
         self.register.vacated.clear();
         express.capacity = expected.max(CAPACITY / holders);
-        // The round's end has interrupted these.
-        let is_interrupted = |(id, vote): &(VoteId, &Vote)| {
+        let is_uncontested = |(id, vote): &(VoteId, &Vote)| {
             vote.is_express
-                && vote.last_step.is_none()
+                && vote.ballot.idle_rounds == 0
+                && !vote.ballot.is_contested
                 && !self.register.has_rival(*id, vote.spends())
         };
-        let interrupted: Vec<_> =
-            self.register.shelf.open_votes().filter(is_interrupted).map(|(id, _)| id).collect();
-        express.take_on(interrupted.into_iter());
+        let votes = self.register.shelf.open_votes().filter(is_uncontested);
+        // The round's end has interrupted the first kind.
+        let (interrupted, overdue): (Vec<_>, Vec<_>) =
+            votes.partition(|(_, vote)| vote.last_step.is_none());
+        express.overdue = overdue.into_iter().map(|(id, _)| id).collect();
+        express.take_on(interrupted.into_iter().map(|(id, _)| id));
     }
 
     pub fn has_brief(&self) -> bool {
@@ -131,7 +139,8 @@ impl CertifiedBook {
     }
 
     pub fn workload(&self) -> Workload {
-        let in_briefs = self.express.in_hand + self.express.unsaid.len();
+        let in_briefs =
+            self.express.in_hand + self.express.unsaid.len() + self.express.overdue.len();
         Workload { in_briefs, active: self.register.shelf.len().saturating_sub(self.idle_votes) }
     }
 

@@ -1,17 +1,24 @@
 use fpc_lab::virtual_net::{Setup, VirtualNet};
-use fpc_proto::{Opinion::Like, engine::Traffic, mana::Gossipers, votes::Submission};
+use fpc_proto::{Opinion::Like, engine::Traffic, mana::Gossipers, rules::Rules, votes::Submission};
 
 use crate::*;
 
 #[test]
 fn gossip_cuts_the_queries_that_the_top_holder_answers_by_nine_tenths() {
-    let answered = [Gossipers::Top(0), Gossipers::Log2].map(|gossipers| {
-        let mut net = VirtualNet::new(Setup { gossipers, ..Setup::new(1, zipf(30, 1.1)) });
-        submit_all(&mut net, 0..1, |node| node % 2 == 0);
-        assert!(net.settle(40));
-        net.traffic(0, Traffic::QueryAnswered)
-    });
-    assert!(answered[0] >= 290 && answered[1] * 10 <= answered[0], "{answered:?}");
+    for (rules, fewest_rounds) in [(Rules::HARDENED, 10), (Rules::CERTIFIED, 2)] {
+        let answered = [Gossipers::Top(0), Gossipers::Log2].map(|gossipers| {
+            let mut net =
+                VirtualNet::new(Setup { rules, gossipers, ..Setup::new(1, zipf(30, 1.1)) });
+            net.run_rounds(3);
+            submit_all(&mut net, 0..1, |node| node % 2 == 0);
+            assert!(net.settle(40));
+            net.traffic(0, Traffic::QueryAnswered)
+        });
+        assert!(
+            answered[0] >= 29 * fewest_rounds && answered[1] * 10 <= answered[0],
+            "{answered:?}"
+        );
+    }
 }
 
 #[test]

@@ -1,6 +1,11 @@
 //! Names of nodes, votes, spends and networks, with their text forms.
 
-use std::{cmp::Ordering, fmt, str::FromStr};
+use std::{
+    cmp::Ordering,
+    fmt,
+    hash::{Hash, Hasher},
+    str::FromStr,
+};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
@@ -25,8 +30,16 @@ pub enum IdError {
 macro_rules! id_type {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+        #[derive(Clone, Copy, Default, PartialEq, Eq)]
         pub struct $name(pub [u8; 32]);
+
+        /// As numbers, which a fast hasher takes in fewer steps than bytes.
+        impl Hash for $name {
+            #[inline]
+            fn hash<H: Hasher>(&self, hasher: &mut H) {
+                to_words(&self.0).into_iter().for_each(|word| hasher.write_u128(word));
+            }
+        }
 
         /// The order of the bytes. The first eight nearly always decide, and spare a call of memcmp.
         impl Ord for $name {
@@ -78,7 +91,7 @@ macro_rules! hex_id_type {
 
         impl fmt::Display for $name {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(&hex::encode(self.0))
+                f.pad(const_hex::Buffer::<32>::new().format(&self.0))
             }
         }
 
@@ -123,6 +136,7 @@ fn parse_hex(text: &str) -> Result<[u8; 32], IdError> {
 }
 
 /// The codec writes these as the same 32 bytes, but would take an array byte by byte.
+#[inline]
 fn to_words(bytes: &[u8; 32]) -> [u128; 2] {
     let halves = bytes.as_chunks().0;
     [0, 1].map(|half| u128::from_le_bytes(halves[half]))

@@ -68,10 +68,13 @@ pub enum Request {
     /// A part of what the receiver has locked and decided.
     CatchUp(Position, Part),
     Brief(Brief),
+    /// A brief on the list with this root. It has no `votes` if the receiver has named that root.
+    Batch(Digest, Brief),
 }
 
 /// The most votes in a [`Brief`].
 pub const MAX_BRIEF_LEN: usize = 8192;
+pub const MAX_BRIEF_BYTES: usize = 65 * MAX_BRIEF_LEN + 1024;
 
 /// A statement on the sender's newest opinions and marks, which it sends to all holders unasked.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,12 +88,7 @@ pub struct Brief {
 
 impl Brief {
     pub fn of(statement: &Statement, epoch: Epoch) -> Self {
-        let list = &statement.list;
-        let votes = list
-            .ids()
-            .iter()
-            .enumerate()
-            .map(|(at, id)| [id.0, list.seal(at).unwrap_or_default().0]);
+        let votes = statement.list.votes().map(|(id, seal)| [id.0, seal.0]);
         let votes = Bytes(votes.collect::<Vec<_>>().into_flattened().into_flattened());
         Self {
             time: (epoch, statement.round),
@@ -113,7 +111,12 @@ impl Brief {
 
     /// Whether these are the bytes of such a request. They have a rate of their own.
     pub fn is_in(request: &[u8]) -> bool {
-        request.starts_with(&[VERSION, 8, 0, 0, 0])
+        request.starts_with(&[VERSION, 8, 0, 0, 0]) || Self::is_batch_in(request)
+    }
+
+    /// The same for a [`Request::Batch`]. Its sender does not wait for the reply.
+    pub fn is_batch_in(request: &[u8]) -> bool {
+        request.starts_with(&[VERSION, 9, 0, 0, 0])
     }
 }
 
@@ -241,6 +244,16 @@ pub enum Minute {
         signer: NodeId,
         /// The number of each vote, in four bytes.
         picks: Bytes,
+        stances: Bytes,
+        signature: Bytes,
+    },
+    /// A brief whose votes have the `len` numbers from `first`.
+    Span {
+        epoch: Epoch,
+        signer: NodeId,
+        first: u32,
+        len: u16,
+        /// Only one, if all are equal.
         stances: Bytes,
         signature: Bytes,
     },

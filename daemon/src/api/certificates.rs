@@ -72,7 +72,7 @@ pub async fn epochs(
     query: Result<Query<FirstEpoch>, QueryRejection>,
 ) -> ApiResult<Json<Epochs>> {
     let (from, founders) = (query?.from.unwrap_or(0), api.founders().await?);
-    let adoption = api.control.ask(Command::Adoption).await?.filter(|_| from == 0);
+    let adoption = if from == 0 { api.control.ask(Command::Adoption).await? } else { None };
     let read = move || {
         let mut page = Epochs {
             version: 1,
@@ -94,7 +94,7 @@ pub async fn epochs(
         }
         anyhow::Ok(page)
     };
-    Ok(Json(tokio::task::spawn_blocking(read).await.map_err(anyhow::Error::from)??))
+    Ok(Json(Api::off_thread(read).await?))
 }
 
 /// Shows the certificate of a final vote, for `fpcd certificate verify`.
@@ -128,7 +128,7 @@ pub async fn show(
         let certificate = votes::certificate(id, &electorate, &archive);
         archive.finish().map(|()| certificate)
     };
-    let certificate = tokio::task::spawn_blocking(cut).await.map_err(anyhow::Error::from)??;
+    let certificate = Api::off_thread(cut).await?;
     let certificate = certificate.ok_or_else(|| {
         ApiError::new(
             StatusCode::GONE,

@@ -86,7 +86,10 @@ pub async fn list(
     });
     let mut ids = match spends {
         Some(spend) => api.spenders(&spend, (status, after, limit + 1)).await?.ids,
-        None => api.store.votes(status, after, limit + 1)?.iter().map(|(id, _)| *id).collect(),
+        None => {
+            let store = api.store.clone();
+            Api::off_thread(move || store.ids(status, after, limit + 1)).await?
+        }
     };
     let next = (ids.len() > limit).then(|| ids[limit - 1].to_string());
     ids.truncate(limit);

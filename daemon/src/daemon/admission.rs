@@ -9,7 +9,7 @@ use fpc_proto::votes::Workload;
 
 /// Briefs may have as many votes as ended in this time, or this many.
 const BRIEFS_MS: u64 = 300;
-const MIN_IN_BRIEFS: usize = 384;
+const MIN_IN_BRIEFS: usize = 768;
 /// The like for all votes, over the time that rounds need for one.
 const MIN_ACTIVE: usize = 2048;
 /// After this long without a decision, nothing is known of the network's pace.
@@ -137,15 +137,15 @@ mod tests {
         assert!(admission.next(busy(0, 5000), |_| false, 20).is_none());
         assert!(matches!(admission.next(busy(4999, 4999), |_| false, 20), Some(Verdict::Take(1))));
         assert!(
-            admission.next(busy(600, 600), |_| false, 600).is_none(),
+            admission.next(busy(1000, 1000), |_| false, 600).is_none(),
             "briefs have slowed down"
         );
         assert!(matches!(
-            admission.next(busy(600, 600), |it| *it == 2, 1001),
+            admission.next(busy(1000, 1000), |it| *it == 2, 1001),
             Some(Verdict::Take(2))
         ));
         assert!(matches!(
-            admission.next(busy(600, 600), |it| *it == 2, 1001),
+            admission.next(busy(1000, 1000), |it| *it == 2, 1001),
             Some(Verdict::Refuse(3))
         ));
     }

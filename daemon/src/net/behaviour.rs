@@ -21,7 +21,7 @@ use libp2p::{
     swarm::NetworkBehaviour,
 };
 
-use super::{Options, codec::RawCodec};
+use super::{Options, codec::RawCodec, lanes::Opener};
 
 pub const TOPICS: [Topic; 4] = [Topic::Statements, Topic::Proofs, Topic::Shares, Topic::Beacon];
 pub const GREETINGS: StreamProtocol = StreamProtocol::new("/fpcd/greetings/1");
@@ -37,6 +37,7 @@ pub struct Behaviour {
     pub blocked: allow_block_list::Behaviour<allow_block_list::BlockedPeers>,
     limits: connection_limits::Behaviour,
     pub requests: request_response::Behaviour<RawCodec>,
+    pub lanes: Opener,
     pub greetings: request_response::Behaviour<RawCodec>,
     pub letters: request_response::Behaviour<RawCodec>,
     pub gossip: gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>,
@@ -147,6 +148,7 @@ impl Behaviour {
             blocked: Default::default(),
             limits: connection_limits::Behaviour::new(limits),
             requests: requests(codec.clone(), options.period_ms),
+            lanes: Opener::default(),
             greetings: exchanges(codec.clone(), GREETINGS),
             letters: exchanges(codec, LETTERS),
             gossip: gossip(

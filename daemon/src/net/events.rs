@@ -33,6 +33,11 @@ impl Network {
     pub(super) fn on_swarm_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
             SwarmEvent::Behaviour(BehaviourEvent::Requests(event)) => self.on_request_event(event),
+            SwarmEvent::Behaviour(BehaviourEvent::Lanes((peer, stream))) => {
+                if let Some(node) = node_id(&peer).filter(|_| self.may_have_lane(&peer)) {
+                    self.lanes.add(node, stream);
+                }
+            }
             SwarmEvent::Behaviour(BehaviourEvent::Letters(event)) => self.on_letter_event(event),
             SwarmEvent::Behaviour(BehaviourEvent::Greetings(event)) => {
                 self.on_greeting_event(event)

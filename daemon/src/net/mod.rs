@@ -8,6 +8,7 @@ mod contacts;
 mod dialer;
 mod events;
 mod greetings;
+mod lanes;
 mod letters;
 mod transport;
 
@@ -22,7 +23,7 @@ use ed25519_dalek::SigningKey;
 use fpc_proto::{
     Digest, NetworkId, NodeId,
     engine::{Handle, Input},
-    wire::Topic,
+    wire::{Brief, Topic},
 };
 use futures::StreamExt;
 use libp2p::{
@@ -114,6 +115,7 @@ pub struct Network {
     topics: [TopicHash; 4],
     dialer: contacts::Dialer,
     blocks: blocks::Blocks,
+    lanes: lanes::Lanes,
     ready: VecDeque<NetEvent>,
     last_handle: Handle,
     inbound: HashMap<Handle, ResponseChannel<Vec<u8>>>,
@@ -165,6 +167,7 @@ impl Network {
             topics: TOPICS.map(|topic| behaviour::topic_name(options.network, topic).hash()),
             dialer: contacts::Dialer::new(own, options),
             blocks: Default::default(),
+            lanes: Default::default(),
             ready: VecDeque::new(),
             last_handle: 0,
             inbound: HashMap::new(),
@@ -188,7 +191,9 @@ impl Network {
                 }
                 match self.swarm.poll_next_unpin(context) {
                     Poll::Ready(Some(event)) => self.on_swarm_event(event),
-                    _ => return Poll::Pending,
+                    _ => {
+                        return self.lanes.poll(&mut self.last_handle, context).map(NetEvent::Input);
+                    }
                 }
             }
         })
@@ -199,7 +204,18 @@ impl Network {
         self.ready.push_back(NetEvent::Input(input));
     }
 
-    pub fn request(&mut self, handle: Handle, to: NodeId, bytes: Vec<u8>) {
+    fn may_have_lane(&self, peer: &PeerId) -> bool {
+        self.dialer.is_holder(peer) && !self.blocks.contains(peer)
+    }
+
+    pub fn request(&mut self, handle: Handle, to: NodeId, mut bytes: Vec<u8>) {
+        if Brief::is_in(&bytes) {
+            let Some(unsent) = self.lanes.request(handle, to, bytes) else { return };
+            if self.may_have_lane(&peer_id(to)) && self.lanes.may_open(to) {
+                self.swarm.behaviour_mut().lanes.open(peer_id(to));
+            }
+            bytes = unsent;
+        }
         let peer = peer_id(to);
         if self.prepare_request(peer) {
             let addresses = if self.swarm.is_connected(&peer) {
@@ -222,6 +238,8 @@ impl Network {
         if let Some(channel) = self.inbound.remove(&handle) {
             // The asker may have gone, which is its loss.
             _ = self.swarm.behaviour_mut().requests.send_response(channel, bytes);
+        } else {
+            self.lanes.reply(handle, bytes);
         }
     }
 
@@ -272,6 +290,7 @@ impl Network {
     pub fn forget_exchanges(&mut self) {
         self.outbound.clear();
         self.inbound.clear();
+        self.lanes.forget_exchanges();
         self.ready.retain(|event| !matches!(event, NetEvent::Input(Input::Reply { .. })));
         let unvalidated: Vec<_> = self.unvalidated.keys().copied().collect();
         unvalidated.into_iter().for_each(|handle| self.validate(handle, false));
@@ -280,6 +299,7 @@ impl Network {
     /// Call several times a second.
     pub fn maintain(&mut self) {
         self.inbound.retain(|_, channel| channel.is_open());
+        self.lanes.maintain();
         self.lift_suspensions();
         self.dial_absent();
         self.trim();

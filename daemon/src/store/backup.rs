@@ -9,9 +9,26 @@ use redb::{
 use tempfile::NamedTempFile;
 
 use super::{
-    file::{builder, damage_mark},
+    file::{builder, damage_mark, sync_folder},
     *,
 };
+
+/// Each fails only if the node commits within the few milliseconds that it takes.
+const ATTEMPTS: usize = 32;
+
+/// The database as of one moment, and what its write-ahead log has beyond that.
+fn snapshot(database: &impl ReadableDatabase, path: &Path) -> Result<(ReadTransaction, Tail)> {
+    let salt_of =
+        |transaction: &ReadTransaction| get_meta(&transaction.open_table(META)?, meta::WAL);
+    let attempt = || {
+        let transaction = database.begin_read()?;
+        let Some(salt) = salt_of(&transaction)? else { return Ok((transaction, Tail::default())) };
+        let batches = wal::read(path, &salt)?.unwrap_or_default();
+        ensure!(salt_of(&database.begin_read()?)? == Some(salt), "the node is too busy; try again");
+        Ok((transaction, Tail::replay(batches)?))
+    };
+    (1..ATTEMPTS).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
+}
 
 /// Returns how many tables that was: 0 if an earlier release lacks this one.
 fn copy_table<K: Key + 'static, V: Value + 'static>(
@@ -41,14 +58,14 @@ fn copy(source: &Path, target: &Path, owner: (NetworkId, NodeId)) -> Result<Name
             let scratch = beside_target()?;
             std::fs::copy(source, scratch.path())?;
             let recovered = builder(true).open(scratch.path())?;
-            copy_tables(&recovered.begin_read()?, beside_target()?, owner)
+            copy_tables(&snapshot(&recovered, source)?, beside_target()?, owner)
         }
-        source => copy_tables(&source?.begin_read()?, beside_target()?, owner),
+        opened => copy_tables(&snapshot(&opened?, source)?, beside_target()?, owner),
     }
 }
 
 fn copy_tables(
-    from: &ReadTransaction,
+    (from, tail): &(ReadTransaction, Tail),
     file: NamedTempFile,
     (network, node): (NetworkId, NodeId),
 ) -> Result<NamedTempFile> {
@@ -77,12 +94,17 @@ fn copy_tables(
         AMENDMENTS,
         CURSORS,
         CONTRADICTIONS
-    ) + copy_all!(settled::SETTLED, settled::SETTLED_EVENTS, settled::PROVING_ROUNDS);
+    ) + copy_all!(settled::SETTLED, settled::PROVING_ROUNDS);
     ensure!(
         copied == from.list_tables()?.count(),
         "a node has found it damaged, or it is no database of fpcd"
     );
-    to.open_table(META)?.insert(meta::RUN, &wire::encode(&runs::RUN_OF_A_BACKUP)[..])?;
+    {
+        let mut tables = tables::Tables::open(&to)?;
+        tables.take(tail.writes())?;
+        tables.meta.remove(meta::WAL)?;
+        tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
+    }
     to.commit()?;
     database.close()?;
     Ok(file)
@@ -90,7 +112,7 @@ fn copy_tables(
 
 fn put_in_place(file: NamedTempFile, target: &Path) -> Result<()> {
     file.persist(target)?;
-    Ok(std::fs::File::open(std::path::absolute(target)?.parent().unwrap_or(target))?.sync_all()?)
+    sync_folder(target)
 }
 
 pub fn back_up(database: &Path, out: &Path, owner: (NetworkId, NodeId)) -> Result<()> {
@@ -110,7 +132,11 @@ pub fn restore(
 
     let mut names = (1..).map(|number| database.with_extension(format!("replaced-{number}.redb")));
     let aside = names.find(|name| !name.exists()).filter(|_| database.exists());
-    aside.iter().try_for_each(|aside| std::fs::rename(database, aside))?;
+    if let Some(aside) = &aside {
+        std::fs::rename(database, aside)?;
+        // Only a node that was killed has left one.
+        _ = std::fs::rename(wal::path_of(database), wal::path_of(aside));
+    }
     put_in_place(copy, database)?;
     _ = std::fs::remove_file(damage_mark(database));
     Ok(aside)

@@ -30,7 +30,7 @@ const SCRUB_EVERY: Duration = Duration::from_secs(86_400);
 const DAMAGE: TableDefinition<'_, (), ()> = TableDefinition::new("damage");
 
 pub(super) struct DatabaseFile {
-    path: PathBuf,
+    pub path: PathBuf,
     /// The device and the inode.
     identity: (u64, u64),
     /// `None` once it is closed.
@@ -44,6 +44,11 @@ pub(super) fn builder(checks: bool) -> Builder {
     builder.set_cache_size(CACHE_BYTES).set_concurrency_mode(ConcurrencyMode::SingleWriter);
     builder.set_check_integrity_on_open(checks);
     builder
+}
+
+/// Makes the name of a new file durable.
+pub(super) fn sync_folder(file: &Path) -> Result<()> {
+    Ok(std::fs::File::open(std::path::absolute(file)?.parent().unwrap_or(file))?.sync_all()?)
 }
 
 /// While this file exists, each start checks every page.
@@ -118,7 +123,7 @@ impl DatabaseFile {
             .into();
         _ = std::fs::remove_file(mark);
         // A new file must itself survive a power cut, or the signing guard would not.
-        std::fs::File::open(std::path::absolute(path)?.parent().unwrap_or(path))?.sync_all()?;
+        sync_folder(path)?;
         let identity = path.metadata().map(|file| (file.dev(), file.ino()))?;
         Ok(Self { path: path.into(), identity, database: RwLock::new(Some(database)), first_scrub })
     }

@@ -1,9 +1,10 @@
 //! The node's database: votes, decisions, events, proofs, the mana table and the signing guard.
 
 mod backup;
-mod feed;
+mod events;
 mod file;
 mod format;
+mod index;
 mod read;
 mod recent;
 mod runs;
@@ -11,25 +12,32 @@ mod scrub;
 mod settled;
 mod spends;
 mod tables;
+mod tail;
 mod upkeep;
+mod wal;
 mod write;
 mod writer;
 
 use std::{
     path::Path,
-    sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::{Arc, Mutex, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
 };
 
 use anyhow::{Context, Result, ensure};
-use fpc_proto::{Digest, Epoch, NetworkId, NodeId, Opinion, VoteId, votes::Status, wire};
+use fpc_proto::{
+    Digest, Epoch, NetworkId, NodeId, Opinion, VoteId,
+    engine::Write,
+    votes::{Status, VoteRecord},
+    wire,
+};
 use redb::{ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 pub use self::{
     backup::{back_up, restore},
-    feed::Feed,
+    events::{EventPage, Feed},
     file::{compact_file, explain_panics},
-    read::{EventPage, StoreArchive},
+    read::StoreArchive,
     runs::note_reached,
     spends::{Found, Spenders},
     upkeep::Retention,
@@ -38,14 +46,18 @@ pub use self::{
 use self::{
     file::DatabaseFile,
     format::{StoredVote, decode},
+    index::Index,
     recent::Recent,
+    tail::Tail,
+    wal::Wal,
 };
 use crate::files::text;
 
 /// Version 1 had no journal, and differs in nothing else.
 const CLASSIC_VERSION: u64 = 2;
-/// It adds what the certified rules keep. A database gets it with those rules, or when it is restored.
-const VERSION: u64 = 3;
+/// Version 3 added what the certified rules keep, and this one the write-ahead log and the settled
+/// decisions. A database gets it with those rules, or when it is restored.
+const VERSION: u64 = 4;
 
 type Table<K, V> = TableDefinition<'static, K, V>;
 type Id = &'static [u8; 32];
@@ -57,7 +69,7 @@ const VOTES: [Table<Id, Blob>; 3] =
     [Table::new("voting"), Table::new("final"), Table::new("undecided")];
 /// Lists of ids and [`StoredVote`]s, which override the vote tables and earlier entries.
 const JOURNAL: Table<u64, Blob> = Table::new("journal");
-/// Spend, and the final like that has it.
+/// Spend, and the final like in the vote tables that has it.
 const WINNERS: Table<Id, Id> = Table::new("winners");
 const UNDECIDED_SPENDS: Table<(Id, Id), ()> = Table::new("undecided_spends");
 /// Also the order in which decisions expire.
@@ -88,6 +100,8 @@ mod meta {
     pub const LOCKED_AMENDMENT: &str = "locked_amendment";
     pub const HANDED_OVER: &str = "handed_over";
     pub const RUN: &str = "run";
+    /// The salt of the write-ahead log, while there is one.
+    pub const WAL: &str = "wal";
     /// The minutes of earlier rounds have expired, or stay for good.
     pub const MINUTES_FROM: &str = "minutes_from";
     pub const INHERITED: &str = "inherited";
@@ -136,6 +150,22 @@ pub enum Happening {
     Proven(VoteId),
 }
 
+impl Happening {
+    /// The event of a write. That of an epoch is left to the tables.
+    fn of(write: &Write) -> Option<Self> {
+        match *write {
+            Write::Vote(id, VoteRecord { status, opinion, rounds, .. }) => {
+                (status != Status::Voting).then_some(Self::Ended { id, status, opinion, rounds })
+            }
+            Write::Proven(id, _) => Some(Self::Proven(id)),
+            Write::Proof(ref proof) => Some(Self::Blacklisted(proof.id)),
+            Write::Contradiction(ref found) => Some(Self::Contradiction(found.own.id)),
+            Write::Wanted(id) => Some(Self::Wanted(id)),
+            _ => None,
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StoredEvent {
     pub time_ms: u64,
@@ -143,16 +173,31 @@ pub struct StoredEvent {
 }
 
 /// When something was written: by the clock for people, and by the store's age for expiry.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 struct Stamp {
     time_ms: u64,
     age_ms: u64,
 }
 
+/// What the tables do not show yet. The tail is the newer.
+struct Memory {
+    recent: Recent,
+    tail: Tail,
+}
+
+impl Memory {
+    fn last_event(&self) -> u64 {
+        self.recent.now.event + self.tail.events.len() as u64
+    }
+}
+
 #[derive(Clone)]
 pub struct Store {
     file: Arc<DatabaseFile>,
-    recent: Arc<RwLock<Recent>>,
+    memory: Arc<RwLock<Memory>>,
+    index: Arc<Index>,
+    /// `None` before the first write, and always for a database that the first release can open.
+    wal: Arc<Mutex<Option<Wal>>>,
 }
 
 fn get_meta<T: DeserializeOwned>(
@@ -179,22 +224,46 @@ fn check_owner(
     Ok(version)
 }
 
+/// What the last run has left in the write-ahead log.
+fn recover_tail(tables: &mut tables::Tables<'_>, database: &Path) -> Result<Tail> {
+    let Some(salt) = get_meta(&tables.meta, meta::WAL)? else { return Ok(Tail::default()) };
+    let batches = wal::read(database, &salt)?;
+    if batches.is_none() {
+        let path = wal::path_of(database);
+        tracing::warn!("{} is missing, and with it the last run's last writes", path.display());
+        tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
+    }
+    let mut tail = Tail::replay(batches.unwrap_or_default())?;
+    tail.salt = Some(salt);
+    Ok(tail)
+}
+
 impl Store {
     pub fn open(path: &Path, network: NetworkId, node: NodeId) -> Result<Self> {
         let open = || {
             let file = DatabaseFile::open(path)?;
             let transaction = file.begin_write()?;
-            {
-                let mut table = transaction.open_table(META)?;
-                let version = check_owner(&table, network, node)?;
-                table.insert(meta::VERSION, &wire::encode(&version)[..])?;
-                table.insert(meta::OWNER, &wire::encode(&(network, node))[..])?;
-            }
-            let recent = tables::Tables::open(&transaction)?.replay_journal()?;
+            let (mut recent, tail) = {
+                let mut tables = tables::Tables::open(&transaction)?;
+                let version = check_owner(&tables.meta, network, node)?;
+                let version = if version > CLASSIC_VERSION { VERSION } else { version };
+                tables.set_meta(meta::VERSION, &version)?;
+                tables.set_meta(meta::OWNER, &(network, node))?;
+                (tables.replay_journal()?, recover_tail(&mut tables, path)?)
+            };
             transaction.commit()?;
-            let store = Self { file: file.into(), recent: Arc::new(recent.into()) };
+            let index = Index::open(path, &file.begin_read()?.open_table(settled::SETTLED)?)?;
+            for id in recent.after(None).map(|(id, _)| id).collect::<Vec<_>>() {
+                if index.vote(&id)?.is_some() {
+                    recent.remove(&id);
+                }
+            }
+            let memory = Arc::new(Memory { recent, tail }.into());
+            let store =
+                Self { file: file.into(), memory, index: index.into(), wal: Arc::default() };
+            store.end_wal()?;
             // Or a node that keeps restarting would never end a lap, and its journal would only grow.
-            while !store.recent().is_empty() {
+            while !store.memory().recent.is_empty() {
                 store.settle()?;
             }
             anyhow::Ok(store)
@@ -203,13 +272,13 @@ impl Store {
     }
 
     /// While this is held, no record moves from there to the tables unseen. Hold one at a time.
-    fn recent(&self) -> RwLockReadGuard<'_, Recent> {
+    fn memory(&self) -> RwLockReadGuard<'_, Memory> {
         // A panic of the store's thread ends the process anyway.
-        self.recent.read().unwrap_or_else(PoisonError::into_inner)
+        self.memory.read().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn recent_mut(&self) -> RwLockWriteGuard<'_, Recent> {
-        self.recent.write().unwrap_or_else(PoisonError::into_inner)
+    fn memory_mut(&self) -> RwLockWriteGuard<'_, Memory> {
+        self.memory.write().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -1,75 +1,132 @@
 use std::{
     cell::{OnceCell, RefCell},
-    ops::{Bound, Deref},
+    ops::Bound,
     sync::Arc,
 };
 
 use anyhow::Result;
+use foldhash::HashSet;
 use fpc_proto::{
     Round, SpendId, VoteId,
     engine::Saved,
     mana::ManaTable,
     rules::certified::LockTime,
     statement::Certificate,
-    votes::{Archive, Minute, Status, VoteRecord},
+    votes::{Archive, Minute},
     wire::{Bytes, Cursor},
 };
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, ReadableTableMetadata};
 
-use super::{tables::read_table, *};
-
-pub enum EventPage {
-    Events(Vec<(u64, StoredEvent)>),
-    /// Events after the cursor have expired; this is the last of those.
-    Expired(u64),
-    /// The cursor lies past this, the newest event.
-    Ahead(u64),
-    /// The cursor is of events that a restored database lacks. All that it missed comes after this one.
-    Lost(u64),
-}
+use super::{settled::Settled, tables::read_table, *};
 
 /// The votes as of one moment.
 pub(super) struct Snapshot<'a> {
-    pub recent: RwLockReadGuard<'a, Recent>,
+    pub memory: RwLockReadGuard<'a, Memory>,
     pub votes: Vec<ReadOnlyTable<Id, Blob>>,
-    pub winners: ReadOnlyTable<Id, Id>,
-    pub undecided_spends: ReadOnlyTable<(Id, Id), ()>,
-    settled: ReadOnlyTable<Id, Blob>,
+    winners: ReadOnlyTable<Id, Id>,
+    undecided_spends: ReadOnlyTable<(Id, Id), ()>,
+    index: &'a Index,
     /// For the tables that few inputs need.
     pub transaction: ReadTransaction,
+    settled: OnceCell<ReadOnlyTable<u64, Blob>>,
+}
+
+/// A status, the id before the first, and the most votes.
+pub(super) type Selection = (Option<Status>, Option<VoteId>, usize);
+
+/// The votes of a spend in such an index, after an id.
+fn indexed(
+    index: &ReadOnlyTable<(Id, Id), ()>,
+    spend: &SpendId,
+    (after, limit): (Option<VoteId>, usize),
+) -> Result<Vec<VoteId>> {
+    if index.is_empty()? {
+        return Ok(Vec::new());
+    }
+    let first = after.unwrap_or(VoteId([0; 32]));
+    let start = (&spend.0, &first.0);
+    let start = if after.is_some() { Bound::Excluded(start) } else { Bound::Included(start) };
+    let entries = index.range((start, Bound::Included((&spend.0, &[255; 32]))))?;
+    entries.take(limit).map(|entry| Ok(VoteId(*entry?.0.value().1))).collect()
 }
 
 impl Snapshot<'_> {
+    fn settled(&self, seq: Option<u64>) -> Result<Option<Settled>> {
+        let Some(seq) = seq else { return Ok(None) };
+        let table = match self.settled.get() {
+            Some(table) => table,
+            None => self
+                .transaction
+                .open_table(settled::SETTLED)
+                .map(|it| self.settled.get_or_init(|| it))?,
+        };
+        let (row, is_ahead) = (Settled::read(table, seq)?, seq > self.memory.recent.now.event);
+        ensure!(row.is_some() || is_ahead, "the index names a decision that is missing");
+        Ok(row)
+    }
+
     pub fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
-        if let Some(vote) = self.recent.get(id) {
-            return Ok(Some(vote.record.clone()));
+        let Memory { recent, tail } = &*self.memory;
+        if let Some(record) = tail.vote(id).or_else(|| Some(&recent.get(id)?.record)) {
+            return Ok(Some(record.clone()));
         }
         for table in &self.votes {
             if let Some(value) = table.get(&id.0)? {
                 return Ok(Some(StoredVote::decode(value.value())?.record));
             }
         }
-        settled::record(&self.settled, id)
+        Ok(self.settled(self.index.vote(id)?)?.map(Settled::into_record))
+    }
+
+    pub fn winner(&self, spend: &SpendId) -> Result<Option<VoteId>> {
+        if let Some(id) = self.memory.tail.winners.get(spend) {
+            Ok(Some(*id))
+        } else if let Some(id) = self.winners.get(&spend.0)? {
+            Ok(Some(VoteId(*id.value())))
+        } else {
+            Ok(self.settled(self.index.winner(spend)?)?.map(|it| it.id))
+        }
+    }
+
+    /// The first `limit` final dislikes after an id are among them.
+    pub fn rejected(&self, spend: &SpendId, page: (Option<VoteId>, usize)) -> Result<Vec<VoteId>> {
+        let mut ids = indexed(&self.transaction.open_table(REJECTED_SPENDS)?, spend, page)?;
+        let newer = self.memory.tail.rejected_for(spend).filter(|id| Some(*id) > page.0);
+        ids.extend(newer.take(page.1));
+        Ok(ids)
+    }
+
+    pub fn undecided(&self, spend: &SpendId, page: (Option<VoteId>, usize)) -> Result<Vec<VoteId>> {
+        // The tail has none, but may have reopened or ended some.
+        let limit = page.1.saturating_add(self.memory.tail.len());
+        let mut ids = indexed(&self.undecided_spends, spend, (page.0, limit))?;
+        ids.retain(|id| self.memory.tail.vote(id).is_none());
+        Ok(ids)
     }
 }
 
-/// Lets go of `recent` before it reads the tables.
+/// The part of a page that is in memory, and the ids whose rows in the tables are out of date.
+fn page_in_memory(
+    Memory { recent, tail }: &Memory,
+    (status, after, limit): Selection,
+) -> (Vec<(VoteId, VoteRecord)>, HashSet<VoteId>) {
+    let is_wanted = |record: &VoteRecord| status.is_none_or(|status| status == record.status);
+    let mut newest: Vec<_> = tail.votes().filter(|(id, _)| Some(*id) > after).collect();
+    let mut overridden: HashSet<_> = newest.iter().map(|(id, _)| *id).collect();
+    newest.retain(|(_, record)| is_wanted(record));
+    let older = recent.after(after).map(|(id, vote)| (id, &vote.record));
+    newest.extend(older.filter(|(id, it)| overridden.insert(*id) && is_wanted(it)).take(limit));
+    newest.sort_unstable_by_key(|(id, _)| *id);
+    (newest.into_iter().take(limit).map(|(id, record)| (id, record.clone())).collect(), overridden)
+}
+
+/// Completes it from the vote tables.
 fn page(
-    recent: impl Deref<Target = Recent>,
+    (mut votes, overridden): (Vec<(VoteId, VoteRecord)>, HashSet<VoteId>),
     tables: &[ReadOnlyTable<Id, Blob>],
-    (status, after, limit): (Option<Status>, Option<VoteId>, usize),
+    (status, after, limit): Selection,
 ) -> Result<Vec<(VoteId, VoteRecord)>> {
     let is_wanted = |found: usize| status.is_none_or(|status| status as usize == found);
-    let (mut votes, mut overridden) = (Vec::new(), Vec::new());
-    for (id, StoredVote { record, .. }) in recent.after(after) {
-        if votes.len() == limit {
-            break;
-        }
-        overridden.push(id);
-        votes.extend(is_wanted(record.status as usize).then(|| (id, record.clone())));
-    }
-    drop(recent);
-
     let start = after.as_ref().map_or(Bound::Unbounded, |id| Bound::Excluded(&id.0));
     for (_, table) in tables.iter().enumerate().filter(|(index, _)| is_wanted(*index)) {
         let full = votes.len().saturating_add(limit);
@@ -78,7 +135,7 @@ fn page(
             let id = VoteId(*id.value());
             if votes.len() == full {
                 break;
-            } else if overridden.binary_search(&id).is_err() {
+            } else if !overridden.contains(&id) {
                 votes.push((id, StoredVote::decode(value.value())?.record));
             }
         }
@@ -90,23 +147,25 @@ fn page(
 
 impl Store {
     pub(super) fn snapshot(&self) -> Result<Snapshot<'_>> {
-        let recent = self.recent();
+        let memory = self.memory();
         let transaction = self.file.begin_read()?;
         Ok(Snapshot {
-            recent,
+            memory,
             votes: VOTES
                 .iter()
                 .map(|table| transaction.open_table(*table))
                 .collect::<Result<_, _>>()?,
             winners: transaction.open_table(WINNERS)?,
             undecided_spends: transaction.open_table(UNDECIDED_SPENDS)?,
-            settled: transaction.open_table(settled::SETTLED)?,
+            index: &self.index,
             transaction,
+            settled: OnceCell::new(),
         })
     }
 
     /// What the engine starts from. A table that was put through the API outranks the file.
     pub fn saved(&self, mana_file: ManaTable) -> Result<Saved> {
+        let guard = self.memory().tail.guard;
         let transaction = self.file.begin_read()?;
         let (proofs, contradictions) =
             (transaction.open_table(PROOFS)?, transaction.open_table(CONTRADICTIONS)?);
@@ -118,7 +177,7 @@ impl Store {
             transaction.open_table(AMENDMENTS)?,
             transaction.open_table(CURSORS)?,
         );
-        let mut open_votes = self.votes(Some(Status::Voting), None, usize::MAX)?;
+        let mut open_votes = self.unsettled((Some(Status::Voting), None, usize::MAX))?;
         if let Some((id, Bytes(bytes))) = get_meta(&meta, meta::LOCKED_AMENDMENT)?.flatten() {
             open_votes.push((id, StoredVote::decode(&bytes)?.record));
         }
@@ -128,7 +187,7 @@ impl Store {
             Ok((NodeId(*peer.value()), decode(cursor.value())?))
         });
         Ok(Saved {
-            guard: get_meta(&meta, meta::GUARD)?.unwrap_or(0),
+            guard: guard.max(get_meta(&meta, meta::GUARD)?).unwrap_or(0),
             open_votes,
             amendments: last_two.map(|entry| decode(entry?.1.value())).collect::<Result<_>>()?,
             handed_over: get_meta(&meta, meta::HANDED_OVER)?.unwrap_or(0),
@@ -148,54 +207,32 @@ impl Store {
         self.snapshot()?.vote(id)
     }
 
-    /// By id.
-    pub fn votes(
+    /// By id. It may leave out settled decisions.
+    fn unsettled(&self, selection: Selection) -> Result<Vec<(VoteId, VoteRecord)>> {
+        let Snapshot { memory, votes, .. } = self.snapshot()?;
+        let begun = page_in_memory(&memory, selection);
+        // Reading a long page must not hold up the writer, and through it the engine.
+        drop(memory);
+        page(begun, &votes, selection)
+    }
+
+    /// In their order.
+    pub fn ids(
         &self,
         status: Option<Status>,
         after: Option<VoteId>,
         limit: usize,
-    ) -> Result<Vec<(VoteId, VoteRecord)>> {
-        let Snapshot { recent, votes, .. } = self.snapshot()?;
-        // Reading a long page must not hold up the writer, and through it the engine.
-        page(recent, &votes, (status, after, limit))
-    }
-
-    pub fn last_event(&self) -> u64 {
-        self.recent().now.event
-    }
-
-    pub fn events(&self, after: u64, limit: usize) -> Result<EventPage> {
-        // An event that is newer than this would tell of a decision that `vote` does not show yet.
-        let last = self.last_event();
-        let transaction = self.file.begin_read()?;
-        let table = transaction.open_table(EVENTS)?;
-        let expired = table.first()?.map_or(last, |(first, _)| first.value() - 1);
-        let known =
-            table.range(..=after)?.next_back().transpose()?.map_or(expired, |(seq, _)| seq.value());
-        if after > last {
-            return Ok(EventPage::Ahead(last));
-        } else if after != known {
-            let next = table.range(after..)?.next().transpose()?;
-            return Ok(
-                match next
-                    .map(|(_, event)| decode::<StoredEvent>(event.value()))
-                    .transpose()?
-                    .map(|it| it.what)
-                {
-                    Some(Happening::Restored { foreign_from }) => {
-                        EventPage::Lost(if after < foreign_from { known } else { expired })
-                    }
-                    _ => EventPage::Expired(expired),
-                },
-            );
+    ) -> Result<Vec<VoteId>> {
+        let unsettled = self.unsettled((status, after, limit))?;
+        let mut ids: Vec<_> = unsettled.into_iter().map(|(id, _)| id).collect();
+        // Decisions only move into the index, so in this order none is missed.
+        if status.is_none_or(|status| status == Status::Final) {
+            ids.extend(self.index.votes(after, limit)?);
         }
-        let events = table.range((Bound::Excluded(after), Bound::Included(last)))?.take(limit).map(
-            |entry| {
-                let (seq, event) = entry?;
-                Ok((seq.value(), decode(event.value())?))
-            },
-        );
-        Ok(EventPage::Events(events.collect::<Result<_>>()?))
+        ids.sort_unstable();
+        ids.dedup();
+        ids.truncate(limit);
+        Ok(ids)
     }
 }
 
@@ -229,29 +266,29 @@ impl Archive for StoreArchive<'_> {
     }
 
     fn winner(&self, spend: &SpendId) -> Option<VoteId> {
-        self.read(|snapshot| Ok(snapshot.winners.get(&spend.0)?.map(|id| VoteId(*id.value()))))
+        self.read(|snapshot| snapshot.winner(spend))
     }
 
     fn was_rejected(&self, spend: &SpendId) -> bool {
-        self.read(|snapshot| {
-            let table = snapshot.transaction.open_table(REJECTED_SPENDS)?;
-            Ok(table
-                .range((&spend.0, &[0; 32])..=(&spend.0, &[255; 32]))?
-                .next()
-                .transpose()?
-                .is_some())
-        })
+        self.read(|snapshot| Ok(!snapshot.rejected(spend, (None, 1))?.is_empty()))
     }
 
     fn undecided(&self, after: Option<VoteId>, limit: usize) -> Vec<(VoteId, VoteRecord)> {
-        self.read(|it| page(&*it.recent, &it.votes, (Some(Status::Undecided), after, limit)))
+        let selection = (Some(Status::Undecided), after, limit);
+        self.read(|it| page(page_in_memory(&it.memory, selection), &it.votes, selection))
     }
 
     fn minutes(&self, round: Round) -> Vec<Minute> {
-        self.read(|snapshot| {
-            let table = snapshot.transaction.open_table(MINUTES)?;
+        self.read(|Snapshot { transaction, memory, .. }| {
+            let table = transaction.open_table(MINUTES)?;
             let entries = table.range((round, 0)..=(round, u32::MAX))?;
-            entries.map(|entry| Ok(decode::<(u64, Minute)>(entry?.1.value())?.1)).collect()
+            let stored = entries.map(|entry| Ok(decode::<(u64, Minute)>(entry?.1.value())?.1));
+            // Just after a commit, the table has those of the tail too.
+            let lacks_tail =
+                get_meta(&transaction.open_table(META)?, meta::WAL)? == memory.tail.salt;
+            stored
+                .chain(memory.tail.minutes(round).filter(|_| lacks_tail).cloned().map(Ok))
+                .collect()
         })
     }
 
@@ -267,51 +304,10 @@ impl Archive for StoreArchive<'_> {
     }
 
     fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool) {
-        self.read(|snapshot| {
-            let (table, last) =
-                (snapshot.transaction.open_table(EVENTS)?, snapshot.recent.now.event);
-            let settled = snapshot.transaction.open_table(settled::SETTLED_EVENTS)?;
-            let cursor_at = |seq: u64| {
-                let check = |bytes: &[u8]| {
-                    u64::from_le_bytes(blake3::hash(bytes).as_bytes().as_chunks().0[0])
-                };
-                let check = match table.get(seq)?.filter(|_| seq <= last) {
-                    Some(event) => Some(check(event.value())),
-                    None => settled.get(seq)?.map(|event| check(&wire::encode(&event.value()))),
-                };
-                anyhow::Ok(check.map(|check| Cursor { seq, check }))
-            };
-            let mut seq = if cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
-            // The decisions that have outlived their events come first.
-            let mut ids = Vec::new();
-            for entry in settled.range((Bound::Excluded(seq), Bound::Unbounded))?.take(limit) {
-                let (number, event) = entry?;
-                seq = number.value();
-                ids.push(VoteId(*event.value().1));
-            }
-            if ids.len() == limit {
-                return Ok((ids, cursor_at(seq)?.unwrap_or_default(), false));
-            }
-            let (mut events, limit) =
-                (table.range((Bound::Excluded(seq), Bound::Included(last)))?, limit - ids.len());
-            for entry in events.by_ref().take(limit) {
-                let (number, event) = entry?;
-                seq = number.value();
-                if let Happening::Ended { id, status: Status::Final, .. } | Happening::Proven(id) =
-                    decode::<StoredEvent>(event.value())?.what
-                {
-                    ids.push(id);
-                }
-            }
-            Ok((ids, cursor_at(seq)?.unwrap_or_default(), events.next().is_none()))
-        })
+        self.read(|snapshot| snapshot.events()?.decisions(after, limit))
     }
 
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {
-        self.read(|snapshot| {
-            let entries =
-                snapshot.undecided_spends.range((&spend.0, &[0; 32])..=(&spend.0, &[255; 32]))?;
-            entries.map(|entry| Ok(VoteId(*entry?.0.value().1))).collect()
-        })
+        self.read(|snapshot| snapshot.undecided(spend, (None, usize::MAX)))
     }
 }

@@ -37,13 +37,15 @@ struct Mirrored {
 pub(super) struct Recent {
     votes: BTreeMap<VoteId, Mirrored>,
     bytes: usize,
-    /// Readers see the store as of this moment.
+    /// The database is as of this moment.
     pub now: Mark,
     /// The lap under way settles all that is older than this, and has come as far as `cursor`.
     lap: Mark,
     cursor: Option<VoteId>,
     /// The journal holds no vote that ended with this event or an earlier one.
     settled_event: u64,
+    /// It holds no entry up to this one.
+    trimmed: u64,
 }
 
 /// The next records to settle.
@@ -54,8 +56,9 @@ pub(super) struct Step {
 }
 
 impl Recent {
+    /// Whether the journal is.
     pub fn is_empty(&self) -> bool {
-        self.votes.is_empty()
+        self.now.entry == self.trimmed
     }
 
     pub fn is_crowded(&self) -> bool {
@@ -94,6 +97,11 @@ impl Recent {
         }
     }
 
+    /// For a vote whose record is elsewhere now.
+    pub fn remove(&mut self, id: &VoteId) {
+        self.bytes -= self.votes.remove(id).map_or(0, |it| it.bytes);
+    }
+
     pub fn next_step(&mut self) -> Step {
         if self.cursor.is_none() {
             self.lap = self.now;
@@ -107,11 +115,11 @@ impl Recent {
     /// Call when the step is on disk.
     pub fn finish(&mut self, step: &Step) {
         for (id, _) in &step.votes {
-            self.bytes -= self.votes.remove(id).map_or(0, |it| it.bytes);
+            self.remove(id);
             self.cursor = Some(*id);
         }
-        if step.last_entry.is_some() {
-            (self.cursor, self.settled_event) = (None, self.lap.event);
+        if let Some(last) = step.last_entry {
+            (self.cursor, self.settled_event, self.trimmed) = (None, self.lap.event, last);
         }
     }
 }

@@ -3,11 +3,10 @@
 //! Ended votes have indexes. Open ones are searched, since an index would cost every vote two more
 //! writes; under the certified rules only a spend that nobody has won needs that.
 
-use std::{collections::BTreeSet, ops::Bound};
+use std::collections::BTreeSet;
 
 use anyhow::Result;
-use fpc_proto::{SpendId, votes::VoteRecord};
-use redb::ReadOnlyTable;
+use fpc_proto::SpendId;
 
 use super::{read::Snapshot, *};
 
@@ -27,22 +26,10 @@ pub struct Found {
     pub is_cut: bool,
 }
 
-fn indexed(
-    index: &ReadOnlyTable<(Id, Id), ()>,
-    spend: &SpendId,
-    (after, limit): (Option<VoteId>, usize),
-) -> Result<Vec<VoteId>> {
-    let first = after.unwrap_or(VoteId([0; 32]));
-    let start = (&spend.0, &first.0);
-    let start = if after.is_some() { Bound::Excluded(start) } else { Bound::Included(start) };
-    let entries = index.range((start, Bound::Included((&spend.0, &[255; 32]))))?;
-    entries.take(limit).map(|entry| Ok(VoteId(*entry?.0.value().1))).collect()
-}
-
 impl Snapshot<'_> {
     /// The index is a moment ahead of the records, so it is believed only with them.
     fn winner_of(&self, spend: &SpendId) -> Result<Option<(VoteId, VoteRecord)>> {
-        let Some(id) = self.winners.get(&spend.0)?.map(|id| VoteId(*id.value())) else {
+        let Some(id) = self.winner(spend)? else {
             return Ok(None);
         };
         Ok(self.vote(&id)?.filter(VoteRecord::has_won).map(|record| (id, record)))
@@ -59,9 +46,7 @@ impl Snapshot<'_> {
         {
             return Ok(record.lost_to());
         }
-        let mut winners = record.spends.iter().map(|spend| self.winners.get(&spend.0));
-        let winner = winners.find_map(Result::transpose).transpose()?;
-        Ok(winner.map(|id| VoteId(*id.value())))
+        record.spends.iter().find_map(|spend| self.winner(spend).transpose()).transpose()
     }
 }
 
@@ -77,27 +62,28 @@ impl Store {
         let snapshot = self.snapshot()?;
         let (winner, mut ids) = (snapshot.winner_of(spend)?, BTreeSet::new());
         if is_wanted(Status::Final) {
-            let rejected = snapshot.transaction.open_table(REJECTED_SPENDS)?;
-            ids.extend(indexed(&rejected, spend, (after, limit))?);
+            ids.extend(snapshot.rejected(spend, (after, limit))?);
             ids.extend(winner.as_ref().map(|(id, _)| *id));
         }
         if is_wanted(Status::Undecided) {
-            ids.extend(indexed(&snapshot.undecided_spends, spend, (after, limit))?);
+            ids.extend(snapshot.undecided(spend, (after, limit))?);
         }
         let is_closed = winner.as_ref().is_some_and(|(_, record)| record.standing.is_some());
         if is_wanted(Status::Voting) && !is_closed {
-            let is_open = |vote: &StoredVote| {
-                vote.record.status == Status::Voting
-                    && vote.record.spends.binary_search(spend).is_ok()
+            let is_open = |record: &VoteRecord| {
+                record.status == Status::Voting && record.spends.binary_search(spend).is_ok()
             };
-            let Snapshot { recent, votes, .. } = snapshot;
-            ids.extend(recent.after(after).filter(|(_, vote)| is_open(vote)).map(|(id, _)| id));
+            let Snapshot { memory, votes, .. } = snapshot;
+            let Memory { recent, tail } = &*memory;
+            let older = recent.after(after).map(|(id, vote)| (id, &vote.record));
+            let open = older.chain(tail.votes()).filter(|(_, record)| is_open(record));
+            ids.extend(open.map(|(id, _)| id).filter(|id| tail.vote(id).is_none_or(is_open)));
             // The search must not hold up the writer.
-            drop(recent);
+            drop(memory);
             for entry in votes[Status::Voting as usize].iter()? {
                 let (id, value) = entry?;
                 let id = VoteId(*id.value());
-                if is_open(&StoredVote::decode(value.value())?)
+                if is_open(&StoredVote::decode(value.value())?.record)
                     && self.vote(&id)?.is_some_and(|now| is_wanted(now.status))
                 {
                     ids.insert(id);

@@ -1,16 +1,14 @@
 //! The tables within one write transaction.
 
+use std::ops::Bound;
+
 use anyhow::Result;
-use fpc_proto::{
-    engine::Write,
-    mana::ManaTable,
-    rules::certified::LockTime,
-    votes::{Minute, VoteRecord},
-};
+use fpc_proto::{mana::ManaTable, rules::certified::LockTime, votes::Minute};
 use redb::{ReadableTableMetadata, WriteTransaction};
 
 use super::{
     format::{decode_votes, encode_votes},
+    index::Additions,
     *,
 };
 
@@ -21,6 +19,32 @@ const ENTRY_BYTES: usize = 256 << 10;
 
 /// An entry of the journal, with its number.
 pub(super) type Entry = (u64, Vec<(VoteId, StoredVote)>);
+
+/// What a commit's writes leave for the memory to show.
+#[derive(Default)]
+pub(super) struct Taken {
+    pub entries: Vec<Entry>,
+    pub settled: Additions,
+    pub last_event: u64,
+}
+
+/// Rows for the ends of their tables, which take them fastest in one go.
+#[derive(Default)]
+struct Appendix {
+    events: Vec<(u64, Vec<u8>)>,
+    settled: Vec<(u64, Vec<u8>)>,
+    journal: Vec<(VoteId, StoredVote)>,
+    index: Additions,
+}
+
+fn append_rows(table: &mut redb::Table<'_, u64, Blob>, rows: &[(u64, Vec<u8>)]) -> Result<()> {
+    if !rows.is_empty() {
+        let mut cursor = table.upper_bound_mut(Bound::<u64>::Unbounded)?;
+        rows.iter().try_for_each(|(seq, row)| cursor.insert_before(seq, &row[..]))?;
+        cursor.close()?;
+    }
+    Ok(())
+}
 
 pub(super) struct Tables<'a> {
     pub meta: redb::Table<'a, &'static str, Blob>,
@@ -38,8 +62,12 @@ pub(super) struct Tables<'a> {
     contradictions: redb::Table<'a, u64, Blob>,
     amendments: redb::Table<'a, u64, Blob>,
     cursors: redb::Table<'a, Id, Blob>,
-    settled: settled::Settled<'a>,
+    settled: redb::Table<'a, u64, Blob>,
+    proving_rounds: redb::Table<'a, u64, ()>,
+    last_proving_round: Option<u64>,
     pub last_event: u64,
+    /// The journal's next entry comes after this one, also if that is gone.
+    pub last_entry: u64,
 }
 
 impl<'a> Tables<'a> {
@@ -48,6 +76,7 @@ impl<'a> Tables<'a> {
         let [voting, decided, undecided] = VOTES.map(|table| transaction.open_table(table));
         Ok(Self {
             last_event: get_meta(&meta, meta::LAST_EVENT)?.unwrap_or(0),
+            last_entry: 0,
             meta,
             votes: [voting?, decided?, undecided?],
             journal: transaction.open_table(JOURNAL)?,
@@ -63,7 +92,9 @@ impl<'a> Tables<'a> {
             contradictions: transaction.open_table(CONTRADICTIONS)?,
             amendments: transaction.open_table(AMENDMENTS)?,
             cursors: transaction.open_table(CURSORS)?,
-            settled: settled::Settled::open(transaction)?,
+            settled: transaction.open_table(settled::SETTLED)?,
+            proving_rounds: transaction.open_table(settled::PROVING_ROUNDS)?,
+            last_proving_round: None,
         })
     }
 
@@ -78,24 +109,44 @@ impl<'a> Tables<'a> {
         Ok(self.last_event)
     }
 
-    /// Returns what the journal must still take.
-    pub fn apply(&mut self, write: Write, stamp: Stamp) -> Result<Option<(VoteId, StoredVote)>> {
-        let Stamp { time_ms: now_ms, age_ms } = stamp;
+    pub fn take<'w>(&mut self, writes: impl Iterator<Item = (&'w Write, Stamp)>) -> Result<Taken> {
+        let mut more = Appendix::default();
+        for (write, stamp) in writes {
+            if let Some(what) = Happening::of(write) {
+                self.note_event(what, stamp.time_ms, &mut more);
+            }
+            self.apply(write, stamp, &mut more)?;
+        }
+        self.set_meta(meta::LAST_EVENT, &self.last_event.clone())?;
+        append_rows(&mut self.events, &more.events)?;
+        append_rows(&mut self.settled, &more.settled)?;
+        more.settled.last().into_iter().for_each(|(seq, row)| more.index.end_with(*seq, row));
+        let entries = self.append_to_journal(more.journal)?;
+        Ok(Taken { entries, settled: more.index, last_event: self.last_event })
+    }
+
+    fn note_event(&mut self, what: Happening, time_ms: u64, more: &mut Appendix) {
+        self.last_event += 1;
+        more.events.push((self.last_event, wire::encode(&StoredEvent { time_ms, what })));
+    }
+
+    fn apply(&mut self, write: &Write, stamp: Stamp, more: &mut Appendix) -> Result<()> {
+        let Stamp { time_ms, age_ms } = stamp;
         match write {
             Write::Guard(round) => self.set_meta(meta::GUARD, &round)?,
-            Write::Vote(id, record) => return Ok(Some((id, self.index_vote(id, record, now_ms)?))),
+            Write::Vote(id, record) => self.put_vote(*id, record, time_ms, more)?,
             Write::Proven(id, record) => {
-                self.settled.keep_proof(&record)?;
-                let event = self.add_event(Happening::Proven(id), now_ms)?;
-                return Ok(Some((id, StoredVote { record, event })));
+                if !record.spends.is_empty() {
+                    self.votes[Status::Final as usize].remove(&id.0)?;
+                }
+                self.put_vote(*id, record, time_ms, more)?
             }
             Write::Inherited(cursor) => self.set_meta(meta::INHERITED, &cursor)?,
             Write::Proof(proof) => {
-                self.proofs.insert(&proof.id.0, &wire::encode(&proof)[..])?;
-                self.add_event(Happening::Blacklisted(proof.id), now_ms)?;
+                _ = self.proofs.insert(&proof.id.0, &wire::encode(&proof)[..])?
             }
-            Write::Mana(table) => write_table(&mut self.mana, &table)?,
-            Write::Minutes(round, minutes) => {
+            Write::Mana(table) => write_table(&mut self.mana, table)?,
+            &Write::Minutes(round, ref minutes) => {
                 let last = self
                     .minutes
                     .range((round, 0)..=(round, u32::MAX))?
@@ -109,56 +160,73 @@ impl<'a> Tables<'a> {
             Write::Contradiction(found) => {
                 self.contradictions
                     .insert(self.contradictions.len()?, &wire::encode(&found)[..])?;
-                self.add_event(Happening::Contradiction(found.own.id), now_ms)?;
             }
             Write::Amendment(locked) => {
                 let encode =
                     |(id, record)| (id, wire::Bytes(StoredVote { record, event: 0 }.encode()));
-                self.set_meta(meta::LOCKED_AMENDMENT, &locked.map(encode))?;
+                self.set_meta(meta::LOCKED_AMENDMENT, &locked.clone().map(encode))?;
             }
             Write::Epoch(amendment) => {
                 let next = amendment.successor().context("an amendment names no table")?;
                 self.amendments.insert(amendment.epoch, &wire::encode(&amendment)[..])?;
-                self.add_event(Happening::Epoch(next.epoch(), next.table_digest()), now_ms)?;
+                self.note_event(Happening::Epoch(next.epoch(), next.table_digest()), time_ms, more);
             }
             Write::HandedOver(epoch) => self.set_meta(meta::HANDED_OVER, &epoch)?,
             Write::Cursor(peer, cursor) => {
                 _ = self.cursors.insert(&peer.0, &wire::encode(&cursor)[..])?
             }
-            Write::Wanted(id) => _ = self.add_event(Happening::Wanted(id), now_ms)?,
+            Write::Wanted(_) => {}
         }
-        Ok(None)
+        Ok(())
     }
 
-    /// Writes the vote's event and its spends. These stay the same for as long as it is stored.
-    fn index_vote(&mut self, id: VoteId, record: VoteRecord, now_ms: u64) -> Result<StoredVote> {
-        let VoteRecord { status, opinion, rounds, .. } = record;
-        self.settled.keep_proof(&record)?;
-        let mut event = 0;
-        if status != Status::Voting {
-            event = self.add_event(Happening::Ended { id, status, opinion, rounds }, now_ms)?;
-        }
+    /// Call after its event. A vote's spends stay the same for as long as it is stored.
+    fn put_vote(
+        &mut self,
+        id: VoteId,
+        record: &VoteRecord,
+        time_ms: u64,
+        more: &mut Appendix,
+    ) -> Result<()> {
+        let row = settled::row_of(id, record, time_ms);
         for spend in &record.spends {
-            if status == Status::Undecided {
+            if record.status == Status::Undecided {
                 self.undecided_spends.insert((&spend.0, &id.0), ())?;
-            } else {
+            } else if !self.undecided_spends.is_empty()? {
                 self.undecided_spends.remove((&spend.0, &id.0))?;
             }
-            if record.has_won() {
-                self.winners.insert(&spend.0, &id.0)?;
-            } else if status == Status::Final {
-                self.rejected_spends.insert((&spend.0, &id.0), ())?;
+            match record.decision() {
+                Some(Opinion::Like) if row.is_none() => _ = self.winners.insert(&spend.0, &id.0)?,
+                Some(Opinion::Dislike) => _ = self.rejected_spends.insert((&spend.0, &id.0), ())?,
+                _ => {}
             }
         }
-        Ok(StoredVote { record, event })
+        let event = if record.status == Status::Voting { 0 } else { self.last_event };
+        let Some((row, proving_round)) = row else {
+            more.journal.push((id, StoredVote { record: record.clone(), event }));
+            return Ok(());
+        };
+        for status in [Status::Voting, Status::Undecided] {
+            if !self.votes[status as usize].is_empty()? {
+                self.votes[status as usize].remove(&id.0)?;
+            }
+        }
+        more.settled.push((event, row));
+        more.index.add(event, id, record);
+        self.keep_minutes(proving_round)
     }
 
-    /// Returns the new entries, which follow the one numbered `last`.
-    pub fn append(
-        &mut self,
-        mut last: u64,
-        votes: Vec<(VoteId, StoredVote)>,
-    ) -> Result<Vec<Entry>> {
+    fn keep_minutes(&mut self, round: Option<u64>) -> Result<()> {
+        if let Some(round) = round.filter(|it| self.last_proving_round.replace(*it) != Some(*it)) {
+            self.proving_rounds.insert(round, ())?;
+        }
+        Ok(())
+    }
+
+    /// Returns the new entries.
+    fn append_to_journal(&mut self, votes: Vec<(VoteId, StoredVote)>) -> Result<Vec<Entry>> {
+        let stored = self.journal.last()?.map_or(0, |(number, _)| number.value());
+        let mut last = self.last_entry.max(stored);
         let (mut entries, mut votes) = (Vec::new(), votes.into_iter().peekable());
         while votes.peek().is_some() {
             let (mut entry, mut bytes) = (Vec::new(), 0);
@@ -203,13 +271,17 @@ impl<'a> Tables<'a> {
     fn remove_vote(
         &mut self,
         id: VoteId,
-        status: Status,
+        vote: StoredVote,
         time_ms: u64,
     ) -> Result<Option<LockTime>> {
-        let Some(value) = self.votes[status as usize].remove(&id.0)? else { return Ok(None) };
-        let vote = StoredVote::decode(value.value())?;
-        let (stays, record) = (self.settled.keep(id, &vote, time_ms)?, vote.record);
-        for spend in record.spends.iter().filter(|_| !stays) {
+        let StoredVote { record, event } = vote;
+        // Version 3 wrote such decisions here. They stay, and the feed finds them by their row.
+        if let Some((row, proving_round)) = settled::row_of(id, &record, time_ms) {
+            self.settled.insert(event, &row[..])?;
+            return self.keep_minutes(proving_round).map(|()| None);
+        }
+        self.votes[record.status as usize].remove(&id.0)?;
+        for spend in &record.spends {
             self.undecided_spends.remove((&spend.0, &id.0))?;
             if record.has_won() {
                 self.winners.remove(&spend.0)?;
@@ -226,7 +298,7 @@ impl<'a> Tables<'a> {
         let mut from = get_meta(&self.meta, meta::MINUTES_FROM)?.unwrap_or(0);
         for _ in 0..MAX_EXPIRED_AT_ONCE {
             let Some(key) = expired_minute(&self.minutes, from, due)? else { break };
-            if self.settled.proving_rounds.get(key.0)?.is_some() {
+            if self.proving_rounds.get(key.0)?.is_some() {
                 from = key.0 + 1;
             } else {
                 self.minutes.remove(key)?;
@@ -248,10 +320,10 @@ impl<'a> Tables<'a> {
                 let stored =
                     self.votes[status as usize].get(&id.0)?.map(|v| StoredVote::decode(v.value()));
                 // A vote that was reopened since belongs to a later event.
-                if stored.transpose()?.is_some_and(|vote| vote.event == seq)
+                if let Some(vote) = stored.transpose()?.filter(|vote| vote.event == seq)
                     && recent.get(&id).is_none()
                 {
-                    until = until.max(self.remove_vote(id, status, event.time_ms)?);
+                    until = until.max(self.remove_vote(id, vote, event.time_ms)?);
                 }
             }
         }

@@ -2,9 +2,8 @@ use std::collections::BTreeMap;
 
 use fpc_proto::{
     Leaning, SpendId,
-    engine::Write,
     mana::ManaTable,
-    votes::{Archive, Standing, VoteRecord},
+    votes::{Archive, Standing},
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
@@ -107,20 +106,21 @@ fn a_database_of_a_later_release_is_refused() {
     transaction.commit().unwrap();
     let error =
         Store::open(&folder.path().join("db"), NetworkId([1; 32]), NodeId([2; 32])).err().unwrap();
-    assert!(format!("{error:#}").contains("format version 4"));
+    assert!(format!("{error:#}").contains("format version 5"));
 }
 
 /// The votes that a store must show, with the time at which each ended.
 type Model = BTreeMap<VoteId, (VoteRecord, u64)>;
 
 fn assert_shows(store: &Store, model: &Model, rng: &mut ChaCha12Rng) {
-    let records = || model.iter().map(|(id, (record, _))| (*id, record.clone()));
-    assert!(store.votes(None, None, usize::MAX).unwrap().into_iter().eq(records()));
+    let records = || model.iter().map(|(id, (record, _))| (*id, record));
+    assert!(store.ids(None, None, usize::MAX).unwrap().iter().eq(model.keys()));
     for status in [None, Some(Status::Voting), Some(Status::Final), Some(Status::Undecided)] {
         let (after, limit) = (VoteId(rng.random()), rng.random_range(1..200));
         let page = records()
             .filter(|(id, vote)| *id > after && status.is_none_or(|status| status == vote.status));
-        assert!(store.votes(status, Some(after), limit).unwrap().into_iter().eq(page.take(limit)));
+        let page: Vec<_> = page.map(|(id, _)| id).take(limit).collect();
+        assert_eq!(store.ids(status, Some(after), limit).unwrap(), page);
     }
     let archive = StoreArchive::new(store);
     for id in (0..IDS).map(numbered) {
@@ -149,7 +149,7 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                 0 => {
                     drop(store);
                     store = open(folder.path());
-                    assert!(store.recent().is_empty(), "a start must end the lap");
+                    assert!(store.memory().recent.is_empty(), "a start must end the lap");
                 }
                 1..=2 => {
                     let writes = (0..rng.random_range(1..IDS)).filter_map(|_| {
@@ -188,7 +188,7 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
             assert_shows(&store, &model, &mut rng);
         }
 
-        while !store.recent().is_empty() {
+        while !store.memory().recent.is_empty() {
             store.settle().unwrap();
         }
         store.expire(u64::MAX, 0).unwrap();

@@ -1,7 +1,9 @@
 //! Changes to the store. Only one thread makes them.
 
+use std::sync::MutexGuard;
+
 use anyhow::Result;
-use fpc_proto::{Digest, engine::Write, mana::ManaTable, statement::Certificate};
+use fpc_proto::{Digest, mana::ManaTable, statement::Certificate};
 use redb::ReadableTableMetadata;
 
 use super::{
@@ -18,28 +20,89 @@ impl Store {
         Ok(result)
     }
 
-    /// Returns the number of the newest event.
+    fn wal(&self) -> MutexGuard<'_, Option<Wal>> {
+        self.wal.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Makes the writes durable, all or none. Returns the number of the newest event.
     pub(super) fn apply(&self, writes: Vec<Write>, stamp: Stamp) -> Result<u64> {
-        let last_entry = self.recent().now.entry;
-        let (entries, last_event) = self.change(|tables| {
-            let votes =
-                writes.into_iter().filter_map(|write| tables.apply(write, stamp).transpose());
-            let (votes, last_event) = (votes.collect::<Result<_>>()?, tables.last_event);
-            tables.set_meta(meta::LAST_EVENT, &last_event)?;
-            Ok((tables.append(last_entry, votes)?, last_event))
+        let mut wal = self.wal();
+        if let Some(wal) = wal.as_mut()
+            && let Some(batch) = tail::encode_batch(&writes, stamp)
+            && wal.append(&batch)?
+        {
+            self.memory_mut().tail.add(writes, stamp);
+            return Ok(self.last_event());
+        }
+        if wal.is_none() && self.meta(meta::VERSION)? == Some(VERSION) {
+            *wal = Some(Wal::create(&self.file.path)?);
+        }
+        self.commit(Some((&writes, stamp)), wal.as_mut())?;
+        Ok(self.last_event())
+    }
+
+    /// Moves the tail into the database, with these writes after it, and begins the log anew.
+    fn commit(&self, batch: Option<(&[Write], Stamp)>, wal: Option<&mut Wal>) -> Result<()> {
+        let writes = batch.iter().flat_map(|(writes, stamp)| writes.iter().map(|it| (it, *stamp)));
+        let (memory, salt) = (self.memory(), wal.is_some().then(rand::random));
+        let (taken, settled) = self.change(|tables| {
+            match salt {
+                Some(salt) => tables.set_meta(meta::WAL, &salt)?,
+                None => _ = tables.meta.remove(meta::WAL)?,
+            }
+            tables.last_entry = memory.recent.now.entry;
+            let mut taken = tables.take(memory.tail.writes().chain(writes))?;
+            let settled: Vec<_> = taken.settled.votes().collect();
+            // Before the commit, which takes their earlier records away.
+            self.index.add(std::mem::take(&mut taken.settled));
+            Ok((taken, settled))
         })?;
-        let mut recent = self.recent_mut();
-        entries.into_iter().for_each(|(number, votes)| recent.add(number, votes));
-        recent.now.event = last_event;
-        Ok(last_event)
+        wal.zip(salt).into_iter().for_each(|(wal, salt)| wal.restart(salt));
+        let next = memory.tail.successor(salt);
+        drop(memory);
+
+        let mut memory = self.memory_mut();
+        taken.entries.into_iter().for_each(|(number, votes)| memory.recent.add(number, votes));
+        settled.iter().for_each(|id| memory.recent.remove(id));
+        memory.recent.now.event = taken.last_event;
+        let old = std::mem::replace(&mut memory.tail, next);
+        // Freeing it must not keep the readers waiting.
+        drop((memory, old));
+        Ok(())
+    }
+
+    pub(super) fn is_wal_nearly_full(&self) -> bool {
+        self.wal().as_ref().is_some_and(Wal::is_nearly_full)
+    }
+
+    pub(super) fn empty_wal(&self) -> Result<()> {
+        let (mut wal, is_empty) = (self.wal(), self.memory().tail.is_empty());
+        if is_empty { Ok(()) } else { self.commit(None, wal.as_mut()) }
+    }
+
+    /// Leaves a database that is whole without the log.
+    pub(super) fn end_wal(&self) -> Result<()> {
+        let (mut wal, has_salt) = (self.wal(), self.memory().tail.salt.is_some());
+        if has_salt {
+            self.commit(None, None)?;
+            *wal = None;
+            _ = std::fs::remove_file(wal::path_of(&self.file.path));
+        }
+        Ok(())
+    }
+
+    /// The database's size and the room beside it. Fails if a file was deleted or replaced.
+    pub(super) fn measure(&self) -> Result<(u64, u64)> {
+        self.wal().as_ref().map_or(Ok(()), Wal::check_path)?;
+        self.file.measure()
     }
 
     /// Moves some of the journal's votes into their tables.
     pub(super) fn settle(&self) -> Result<()> {
-        if !self.recent().is_empty() {
-            let step = self.recent_mut().next_step();
+        if !self.memory().recent.is_empty() {
+            let step = self.memory_mut().recent.next_step();
             self.change(|tables| tables.settle(&step))?;
-            self.recent_mut().finish(&step);
+            self.memory_mut().recent.finish(&step);
         }
         Ok(())
     }
@@ -62,7 +125,7 @@ impl Store {
 
     /// Removes what was there before this age. Minutes stay longer by the margin.
     pub(super) fn expire(&self, before_ms: u64, margin_ms: u64) -> Result<()> {
-        let recent = self.recent();
+        let recent = &self.memory().recent;
         let transaction = self.file.begin_read()?;
         let ages = transaction.open_table(AGES)?;
         let Some((age, event)) = ages.range(..before_ms)?.next_back().transpose()? else {
@@ -74,13 +137,17 @@ impl Store {
         if expired_event(&transaction.open_table(EVENTS)?, due)?.is_some()
             || expired_minute(&transaction.open_table(MINUTES)?, from, due)?.is_some()
         {
-            self.change(|tables| tables.expire(due, &recent))?;
+            self.change(|tables| tables.expire(due, recent))?;
         }
         Ok(())
     }
 
+    fn meta(&self, key: &str) -> Result<Option<u64>> {
+        get_meta(&self.file.begin_read()?.open_table(META)?, key)
+    }
+
     pub fn noted(&self, what: Noted) -> Result<Option<u64>> {
-        get_meta(&self.file.begin_read()?.open_table(META)?, what.key())
+        self.meta(what.key())
     }
 
     pub(super) fn note(&self, what: Noted, value: u64) -> Result<()> {
@@ -130,6 +197,8 @@ impl Store {
     }
 
     pub fn close(self) -> Result<()> {
+        self.end_wal()?;
+        self.index.write_unless_few()?;
         self.file.close()
     }
 

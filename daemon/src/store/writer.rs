@@ -22,6 +22,8 @@ use super::{Noted, Retention, Stamp, Store, upkeep::Upkeep};
 use crate::clock::{Clock, spoken, uptime_ms};
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
+/// Nothing expires while it is in the write-ahead log.
+const EMPTY_WAL_EVERY: Duration = Duration::from_secs(5);
 const STALLED_AFTER_MS: u64 = 3000;
 const CLOSE_WITHIN: Duration = Duration::from_secs(5);
 
@@ -55,21 +57,31 @@ struct Worker {
     health: Arc<Health>,
     stored: UnboundedSender<Result<Ticket>>,
     last_event: watch::Sender<u64>,
+    wake_indexer: mpsc::SyncSender<()>,
 }
 
 impl Worker {
     fn run(&mut self, queue: &mpsc::Receiver<Job>) -> Result<()> {
-        let mut tidied = Instant::now();
+        let (mut tidied, mut emptied) = (Instant::now(), Instant::now());
         self.measure();
         loop {
             self.health.busy_since_ms.store(0, Relaxed);
             let first = queue.recv_timeout(TIDY_EVERY);
             if matches!(first, Err(RecvTimeoutError::Disconnected)) {
+                self.store.end_wal()?;
                 return self.store.note_age(self.upkeep.age_ms());
             }
             self.begin_step();
             self.work(first.into_iter().chain(queue.try_iter()))?;
-            while self.store.recent().is_crowded() {
+            if self.store.is_wal_nearly_full() || emptied.elapsed() >= EMPTY_WAL_EVERY {
+                self.begin_step();
+                self.store.empty_wal()?;
+                emptied = Instant::now();
+            }
+            if self.store.index.is_due() {
+                _ = self.wake_indexer.try_send(());
+            }
+            while self.store.memory().recent.is_crowded() {
                 self.begin_step();
                 self.store.settle()?;
             }
@@ -109,7 +121,7 @@ impl Worker {
     }
 
     fn measure(&self) {
-        let sizes = self.store.file.measure();
+        let sizes = self.store.measure();
         self.health.is_lost.store(sizes.is_err(), Relaxed);
         if let Ok((file_bytes, free_bytes)) = sizes {
             self.health.file_bytes.store(file_bytes, Relaxed);
@@ -129,16 +141,30 @@ impl Writer {
         let ((jobs, queue), (report_closed, closed)) = (mpsc::channel(), mpsc::channel());
         let (health, upkeep) = (Arc::<Health>::default(), Upkeep::new(&store, retention)?);
         let (checked, report) = (store.clone(), stored.clone());
-        let mut worker =
-            Worker { store, upkeep, clock, health: health.clone(), stored, last_event };
+        let (index, report_index) = (store.index.clone(), stored.clone());
+        let (wake_indexer, wakes) = mpsc::sync_channel(1);
+        let mut worker = Worker {
+            store,
+            upkeep,
+            clock,
+            health: health.clone(),
+            stored,
+            last_event,
+            wake_indexer,
+        };
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("upkeep").spawn(move || _ = report.send(Err(checked.file.scrub_until_damaged())))?;
+        thread("index").spawn(move || {
+            if let Err(error) = wakes.iter().try_for_each(|()| index.write_if_due()) {
+                _ = report_index.send(Err(error));
+            }
+        })?;
         thread("store").spawn(move || {
             let result = worker.run(&queue).context("cannot write to the database");
             if result.is_err() {
                 _ = worker.stored.send(Err(anyhow!("cannot write to the database")));
             }
-            _ = report_closed.send(result.and_then(|()| worker.store.file.close()));
+            _ = report_closed.send(result.and_then(|()| worker.store.close()));
         })?;
         Ok(Self { jobs, health, closed })
     }
@@ -197,7 +223,7 @@ impl Writer {
     }
 
     pub fn loss(&self) -> Option<String> {
-        let text = "the database file was deleted or replaced, so the node would forget what it signs; move it back, or stop the node";
+        let text = "a file of the database was deleted or replaced, so the node would forget what it signs; move it back, or stop the node";
         self.health.is_lost.load(Relaxed).then(|| text.into())
     }
 

@@ -171,7 +171,8 @@ impl Actor for Adversary {
                 }
                 self.askers.insert(*handle, *from);
                 if self.does(Strategy::Berserk, Some(*from))
-                    && let Ok(Request::Brief(brief)) = wire::decode(bytes)
+                    && let Ok(Request::Brief(brief) | Request::Batch(_, brief)) =
+                        wire::decode(bytes)
                 {
                     out.extend(self.flatter(*from, &brief));
                 }

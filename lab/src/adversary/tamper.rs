@@ -62,7 +62,8 @@ impl Adversary {
             theirs.iter().map(|said| said.map_or(Stance::Unknown, Stance::marked)).collect();
         let (network, (epoch, round)) = (self.inner.config().network, brief.time);
         let statement = Statement::sign(&self.key, network, round, list.into(), marks);
-        Some(self.request(to, wire::encode(&Request::Brief(Brief::of(&statement, epoch)))))
+        let request = Request::Batch(statement.list.root(), Brief::of(&statement, epoch));
+        Some(self.request(to, wire::encode(&request)))
     }
 
     fn resign(&self, honest: &Statement, opinions: Opinions) -> Statement {

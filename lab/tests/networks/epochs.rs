@@ -258,8 +258,9 @@ fn a_bundle_that_does_not_prove_its_decisions_teaches_nothing() {
         |it| it.minutes.retain(|minute| matches!(minute, Minute::List(_) | Minute::Votes { .. })),
         |it| {
             let mut forged = it.minutes.last().unwrap().clone();
-            if let Minute::Brief { signature, .. } | Minute::Statement { signature, .. } =
-                &mut forged
+            if let Minute::Brief { signature, .. }
+            | Minute::Span { signature, .. }
+            | Minute::Statement { signature, .. } = &mut forged
             {
                 signature.0[0] ^= 1;
             }

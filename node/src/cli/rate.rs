@@ -1,6 +1,7 @@
 //! `fpcd load --rate`: offers votes at a steady rate, and reports what the network made of them.
 
 use std::{
+    borrow::Cow,
     cell::RefCell,
     collections::{HashMap, VecDeque},
     rc::Rc,
@@ -20,13 +21,13 @@ use tokio::{
 
 use super::print_json;
 
-const MAX_REQUEST_LEN: usize = 512;
+const MAX_REQUEST_LEN: u64 = 1024;
 /// New spends are dropped while a third of the nodes have more than this left to take.
-const BEHIND_LEN: usize = 2 * MAX_REQUEST_LEN;
+const BEHIND_LEN: usize = 1536;
 /// So are those past this in one batch; a shorter --batch-ms offers more.
-const MAX_BATCH_LEN: u64 = 2048;
-/// Past this, a node that is away misses spends.
-const MAX_QUEUE_LEN: usize = 100_000;
+const MAX_BATCH_LEN: u64 = 4096;
+/// Past this many requests, a node that is away misses spends.
+const MAX_QUEUE_LEN: usize = 1000;
 /// It stops waiting for the last decisions once none has come for this long.
 const PATIENCE: Duration = Duration::from_secs(20);
 /// The latencies are counted by the millisecond, and any longer one as this.
@@ -52,11 +53,12 @@ pub struct Rate {
     json: bool,
 }
 
-/// One vote, or two rivals.
-struct Spend {
+/// The votes that every node gets in one request.
+#[derive(Default)]
+struct Request {
     votes: Vec<NewVote>,
-    /// A bit for each node, for the rival that it likes.
-    favourites: u64,
+    /// The place of each pair of rivals, and a bit for each node, for the one that it dislikes.
+    pairs: Vec<(usize, u64)>,
 }
 
 #[derive(Default, Serialize)]
@@ -75,7 +77,7 @@ struct Report {
 }
 
 struct Run {
-    queues: Vec<VecDeque<Rc<Spend>>>,
+    queues: Vec<VecDeque<Rc<Request>>>,
     /// By the id of its first vote, when each unfinished spend was offered.
     open: HashMap<String, Instant>,
     by_latency_ms: Vec<u64>,
@@ -83,39 +85,35 @@ struct Run {
     report: Report,
 }
 
-impl Spend {
-    fn random(is_contested: bool) -> Self {
-        let ids: Vec<_> = (0..1 + usize::from(is_contested))
-            .map(|_| VoteId(rand::random()).to_string())
-            .collect();
-        let votes = ids
-            .iter()
-            .map(|id| NewVote::new(id, Opinion::Like).spending([format!("{}:0", ids[0])]));
-        Self { votes: votes.collect(), favourites: rand::random() }
+impl Request {
+    /// Returns the id of its first vote.
+    fn add_spend(&mut self, is_contested: bool) -> String {
+        let random_id = || VoteId(rand::random()).to_string();
+        let first = random_id();
+        let vote = |id| NewVote::new(id, Opinion::Like).spending([format!("{first}:0")]);
+        self.pairs.extend(is_contested.then(|| (self.votes.len(), rand::random())));
+        self.votes.push(vote(first.clone()));
+        self.votes.extend(is_contested.then(|| vote(random_id())));
+        first
     }
 
-    fn as_seen_by(&self, node: usize) -> impl Iterator<Item = NewVote> {
-        let favourite = (self.favourites >> (node % 64)) as usize % self.votes.len();
-        let opinion =
-            move |index| if index == favourite { Opinion::Like } else { Opinion::Dislike };
-        self.votes
-            .iter()
-            .enumerate()
-            .map(move |(index, vote)| NewVote { opinion: opinion(index), ..vote.clone() })
+    fn as_seen_by(&self, node: usize) -> Cow<'_, [NewVote]> {
+        let mut votes = Cow::from(&self.votes);
+        for (place, bits) in &self.pairs {
+            votes.to_mut()[place + (bits >> (node % 64) & 1) as usize].opinion = Opinion::Dislike;
+        }
+        votes
     }
 }
 
 async fn feed(run: &RefCell<Run>, news: &Notify, (node, client): (usize, &Client)) -> Result<()> {
     loop {
-        let count = run.borrow().queues[node].len().min(MAX_REQUEST_LEN);
-        if count == 0 {
+        let Some(request) = run.borrow().queues[node].front().cloned() else {
             news.notified().await;
             continue;
-        }
-        let votes: Vec<_> =
-            run.borrow().queues[node].range(..count).flat_map(|it| it.as_seen_by(node)).collect();
-        match client.submit(&votes).await {
-            Ok(()) => _ = run.borrow_mut().queues[node].drain(..count),
+        };
+        match client.submit(&request.as_seen_by(node)).await {
+            Ok(()) => _ = run.borrow_mut().queues[node].pop_front(),
             Err(Error::Refused { status: 429, retry_after, .. }) => {
                 run.borrow_mut().report.refused += 1;
                 sleep(retry_after.unwrap_or_default().min(PATIENCE)).await;
@@ -139,18 +137,23 @@ impl Rate {
             let (now, Run { queues, open, report, .. }) = (Instant::now(), &mut *run.borrow_mut());
             let due =
                 (((now - began).as_secs_f64() * self.rate as f64) as u64).min(self.rate * seconds);
-            let mut lengths: Vec<_> = queues.iter().map(VecDeque::len).collect();
+            let mut lengths: Vec<_> = queues
+                .iter()
+                .map(|queue| queue.iter().map(|it| it.votes.len()).sum::<usize>())
+                .collect();
             lengths.sort_unstable();
             let room = if lengths[lengths.len() * 2 / 3] > BEHIND_LEN { 0 } else { MAX_BATCH_LEN };
             let count = due - std::mem::replace(&mut report.offered, due);
             report.dropped += count.saturating_sub(room);
-            for _ in 0..count.min(room) {
-                let spend = Rc::new(Spend::random(rand::random_bool(contested)));
-                open.insert(spend.votes[0].id.clone(), now);
-                queues
-                    .iter_mut()
-                    .filter(|it| it.len() < MAX_QUEUE_LEN)
-                    .for_each(|queue| queue.push_back(spend.clone()));
+            let (count, requests) = (count.min(room), count.min(room).div_ceil(MAX_REQUEST_LEN));
+            for number in 0..requests {
+                let mut request = Request::default();
+                for _ in 0..(count + number) / requests {
+                    open.insert(request.add_spend(rand::random_bool(contested)), now);
+                }
+                let request = Rc::new(request);
+                let present = queues.iter_mut().filter(|it| it.len() < MAX_QUEUE_LEN);
+                present.for_each(|queue| queue.push_back(request.clone()));
             }
             news.notify_waiters();
         }

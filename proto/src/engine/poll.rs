@@ -20,6 +20,8 @@ use crate::{
 
 /// Sending this many ids costs more than a round trip, so the root is tried first.
 const COSTLY_IDS: usize = 2048;
+/// With seals, and where each round brings other votes.
+const COSTLY_SEALED_IDS: usize = 256;
 
 #[derive(Debug, Default)]
 pub(super) struct Poll {
@@ -70,7 +72,8 @@ fn bodies(list: &VoteList, previous: &VoteList) -> Vec<ListBody> {
         return vec![ListBody::Known];
     }
     let (delta, added) = list.delta_from(previous);
-    let root_first = (added > COSTLY_IDS).then_some(ListBody::Known);
+    let costly = list.scope().map_or(COSTLY_IDS, |_| COSTLY_SEALED_IDS);
+    let root_first = (added > costly).then_some(ListBody::Known);
     root_first.into_iter().chain((added < list.len()).then_some(delta)).collect()
 }
 

@@ -142,6 +142,11 @@ impl VoteList {
         &self.ids
     }
 
+    /// Each id with its seal. Version 1 has none.
+    pub fn votes(&self) -> impl ExactSizeIterator<Item = (VoteId, Digest)> + '_ {
+        self.ids.iter().copied().zip(self.seals.iter().copied())
+    }
+
     /// `None` in version 1.
     #[inline]
     pub fn seal(&self, index: usize) -> Option<Digest> {

@@ -15,7 +15,7 @@ mod shelf;
 pub(crate) use self::{
     any_book::AnyBook,
     book::{Answers, Book, Limits},
-    certified::{CertifiedBook, Doubts, Epochs, Occasion},
+    certified::{CertifiedBook, Doubts, Draft, Epochs, Occasion},
     classic::ClassicBook,
     shelf::{Changes, Moment},
 };

@@ -43,7 +43,7 @@ impl Driver {
         );
         if change.is_some() && !self.council.terms().rules.is_certified() {
             let first = *Amendment::all_ids().start();
-            let next = self.store.votes(None, Some(first), 1)?.pop().map(|(id, _)| id);
+            let next = self.store.ids(None, Some(first), 1)?.pop();
             if let Some(id) =
                 self.store.vote(&first)?.map(|_| first).or(next).filter(|id| id.is_amendment())
             {

@@ -35,7 +35,7 @@ pub(super) enum Purpose {
     Beacon,
     Show,
     CatchUp,
-    Brief { number: u64 },
+    Brief { number: Option<u64> },
 }
 
 #[derive(Debug, Clone, Copy)]

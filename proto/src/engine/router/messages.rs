@@ -79,7 +79,10 @@ impl Engine {
             }
             Request::Show(asks) => Some(self.show(from, &asks, archive)?),
             Request::CatchUp(position, part) => self.testify(from, (position, part), archive)?,
-            Request::Brief(brief) => Some(self.take_brief(from, brief, archive)?),
+            Request::Brief(brief) => Some(self.take_brief((from, None, brief), archive)?),
+            Request::Batch(root, brief) => {
+                Some(self.take_brief((from, Some(root), brief), archive)?)
+            }
             Request::Ping => Some(Reply::Pong { now_ms: self.now_ms }),
         };
         Ok(Some(reply.unwrap_or(Reply::Refused)))

@@ -1,5 +1,6 @@
 //! The book of `certified`.
 
+mod batches;
 mod book;
 mod by_spend;
 mod count;
@@ -18,7 +19,7 @@ mod vote;
 
 pub use self::{book::Workload, minutes::MINUTES_NEEDED_ROUNDS, prover::certificate};
 pub(crate) use self::{
-    book::{CertifiedBook, Doubts},
+    book::{CertifiedBook, Doubts, Draft},
     epochs::Epochs,
     showing::Occasion,
 };

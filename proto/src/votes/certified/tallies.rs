@@ -3,6 +3,8 @@
 //! It is built anew each round. It promises that no holder counts twice on a vote, and that the
 //! minutes which it hands out hold every brief that it has counted.
 
+use std::ops::{Index, IndexMut};
+
 use foldhash::HashMap;
 
 use crate::{
@@ -14,7 +16,7 @@ use crate::{
 };
 
 /// A bit for each holder, by rank.
-type Holders = u64;
+pub(crate) type Holders = u64;
 
 #[derive(Debug, Default)]
 pub(super) struct Tally {
@@ -24,6 +26,8 @@ pub(super) struct Tally {
     marked: [Holders; 2],
     /// Whether this node has signed it in a brief.
     pub is_own: bool,
+    /// The number of its batch, and its place in that.
+    pub place: Option<(u32, u32)>,
     pub is_locked: bool,
     pub has_ended: bool,
 }
@@ -57,6 +61,20 @@ impl Tally {
     }
 }
 
+impl Index<u32> for Tallies {
+    type Output = Tally;
+
+    fn index(&self, number: u32) -> &Tally {
+        &self.tallies[number as usize]
+    }
+}
+
+impl IndexMut<u32> for Tallies {
+    fn index_mut(&mut self, number: u32) -> &mut Tally {
+        &mut self.tallies[number as usize]
+    }
+}
+
 impl Tallies {
     /// The table must have no more holders than [`Holders`] has bits.
     pub fn new(electorate: &Electorate, expected: usize) -> Self {
@@ -67,19 +85,24 @@ impl Tallies {
             .count() as u32
             + 1;
         let numbers = HashMap::with_capacity_and_hasher(expected, Default::default());
-        Self { epoch: electorate.epoch(), mana, total, fewest, numbers, ..Self::default() }
+        let tallies = Vec::with_capacity(expected);
+        Self { epoch: electorate.epoch(), mana, total, fewest, numbers, tallies, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
         self.tallies.len()
     }
 
-    pub fn get(&self, vote: &(VoteId, Digest)) -> Option<&Tally> {
-        Some(&self.tallies[*self.numbers.get(vote)? as usize])
+    pub fn number(&self, vote: &(VoteId, Digest)) -> Option<u32> {
+        self.numbers.get(vote).copied()
     }
 
-    pub fn get_mut(&mut self, vote: &(VoteId, Digest)) -> Option<&mut Tally> {
-        Some(&mut self.tallies[*self.numbers.get(vote)? as usize])
+    /// Gives the vote a number, unless it has one.
+    pub fn enter(&mut self, vote: (VoteId, Digest)) -> u32 {
+        *self.numbers.entry(vote).or_insert_with(|| {
+            self.tallies.push(Tally { vote, ..Tally::default() });
+            self.tallies.len() as u32 - 1
+        })
     }
 
     fn is_quorum(&self, holders: Holders) -> bool {
@@ -92,17 +115,11 @@ impl Tallies {
     pub fn add(
         &mut self,
         statement: &Statement,
+        numbers: &[u32],
         (rank, is_own): (usize, bool),
-    ) -> Vec<((VoteId, Digest), Opinion, bool)> {
-        let (list, mut reached) = (&statement.list, Vec::new());
-        let mut picks = Vec::with_capacity(4 * list.len());
-        for (index, stance) in statement.opinions.stances().enumerate() {
-            let vote = (list.ids()[index], list.seal(index).unwrap_or_default());
-            let number = *self.numbers.entry(vote).or_insert_with(|| {
-                self.tallies.push(Tally { vote, ..Tally::default() });
-                self.tallies.len() as u32 - 1
-            });
-            picks.extend(number.to_le_bytes());
+    ) -> Vec<(u32, Opinion, bool)> {
+        let mut reached = Vec::new();
+        for (&number, stance) in numbers.iter().zip(statement.opinions.stances()) {
             let tally = &mut self.tallies[number as usize];
             let Some(opinion) = opinion_of(stance) else { continue };
             tally.is_own |= is_own;
@@ -111,20 +128,30 @@ impl Tallies {
                 Holders::from(stance.backing() == Backing::Mark) << rank;
             let Tally { said, marked, is_locked, has_ended, .. } = *tally;
             if !has_ended && self.is_quorum(marked[opinion as usize]) {
-                reached.push((vote, opinion, true));
+                reached.push((number, opinion, true));
             } else if !has_ended && !is_locked && self.is_quorum(said[opinion as usize]) {
-                reached.push((vote, opinion, false));
+                reached.push((number, opinion, false));
             }
         }
-        let (stances, signature) = (statement.opinions.to_bytes(), statement.signature.clone());
-        self.unwritten.push(Minute::Brief {
-            epoch: self.epoch,
-            signer: statement.signer,
-            picks: Bytes(picks),
-            stances,
-            signature,
-        });
+        self.unwritten.push(self.minute(statement, numbers));
         reached
+    }
+
+    fn minute(&self, statement: &Statement, numbers: &[u32]) -> Minute {
+        let (epoch, signer) = (self.epoch, statement.signer);
+        let (mut stances, signature) = (statement.opinions.to_bytes(), statement.signature.clone());
+        match (numbers.first(), u16::try_from(numbers.len())) {
+            (Some(&first), Ok(len)) if numbers.is_sorted_by(|one, next| one + 1 == *next) => {
+                if stances.0.is_sorted_by(|one, next| one == next) {
+                    stances = Bytes(vec![stances.0[0]]);
+                }
+                Minute::Span { epoch, signer, first, len, stances, signature }
+            }
+            _ => {
+                let picks = Bytes(numbers.iter().flat_map(|number| number.to_le_bytes()).collect());
+                Minute::Brief { epoch, signer, picks, stances, signature }
+            }
+        }
     }
 
     /// All that was counted since the last call.

@@ -2,7 +2,7 @@
 //!
 //! A busy round has thousands of briefs, so each is hashed only once a quorum needs it.
 
-use std::{cell::OnceCell, collections::BTreeMap, sync::Arc};
+use std::{cell::OnceCell, collections::BTreeMap, rc::Rc, sync::Arc};
 
 use crate::{
     Digest, NodeId, Round, VoteId,
@@ -17,9 +17,15 @@ const IDS_PER_READ: usize = 4;
 /// What a peer's lists may unfold to, as each can repeat the one before in a few bytes.
 const MAX_LISTED: usize = 16 * MAX_LIST_LEN;
 
+/// The votes of a brief, which others may share.
+struct Picks {
+    places: Vec<usize>,
+    list: OnceCell<Option<Arc<VoteList>>>,
+}
+
 struct Brief {
     signer: NodeId,
-    picks: Vec<usize>,
+    picks: Rc<Picks>,
     stances: Opinions,
     signature: Bytes,
     built: OnceCell<Option<Arc<Statement>>>,
@@ -42,6 +48,8 @@ struct Context {
     lists: BTreeMap<Digest, Arc<VoteList>>,
     stances: Option<Bytes>,
     first_vote: usize,
+    /// By the place of the first vote, and the length.
+    spans: BTreeMap<(usize, usize), Rc<Picks>>,
 }
 
 impl Transcript {
@@ -124,26 +132,45 @@ impl Transcript {
                     Some(context.first_vote + u32::from_le_bytes(*pick) as usize)
                         .filter(|at| *at < self.votes.len())
                 };
-                let picks: Vec<_> =
-                    picks.0.as_chunks().0.iter().map(place).collect::<Option<_>>()?;
-                let stances = Opinions::read(Version::V2, stances, picks.len())?;
-                self.briefs.push(Brief {
-                    signer,
-                    picks,
-                    stances,
-                    signature,
-                    built: OnceCell::new(),
+                let places = picks.0.as_chunks().0.iter().map(place).collect::<Option<_>>()?;
+                let picks = Picks { places, list: OnceCell::new() };
+                self.add_brief(signer, picks.into(), stances, signature)?;
+            }
+            Minute::Span { epoch, signer, first, len, stances, signature } => {
+                let (first, len) = (context.first_vote + first as usize, usize::from(len));
+                (epoch == self.electorate.epoch() && first + len <= self.votes.len())
+                    .then_some(())?;
+                let picks = context.spans.entry((first, len)).or_insert_with(|| {
+                    self.listed.0 += len;
+                    Picks { places: (first..first + len).collect(), list: OnceCell::new() }.into()
                 });
+                self.listed.0 += len / IDS_PER_READ;
+                let stances =
+                    if let [all] = stances.0[..] { Bytes(vec![all; len]) } else { stances };
+                self.add_brief(signer, picks.clone(), stances, signature)?;
             }
             Minute::Borrowed(..) => return None,
         }
         Some(())
     }
 
+    fn add_brief(
+        &mut self,
+        signer: NodeId,
+        picks: Rc<Picks>,
+        stances: Bytes,
+        signature: Bytes,
+    ) -> Option<()> {
+        let stances = Opinions::read(Version::V2, stances, picks.places.len())?;
+        self.briefs.push(Brief { signer, picks, stances, signature, built: OnceCell::new() });
+        Some(())
+    }
+
     fn build(&self, brief: &Brief) -> Option<Arc<Statement>> {
         let build = || {
-            let votes = brief.picks.iter().map(|pick| self.votes[*pick]);
-            let list = VoteList::sealed(votes, self.electorate.scope())?.into();
+            let votes = brief.picks.places.iter().map(|place| self.votes[*place]);
+            let hash = || VoteList::sealed(votes, self.electorate.scope()).map(Arc::new);
+            let list = brief.picks.list.get_or_init(hash).clone()?;
             let (opinions, signature) = (brief.stances.clone(), brief.signature.clone());
             Some(
                 Statement { signer: brief.signer, round: self.round, list, opinions, signature }
@@ -159,7 +186,8 @@ impl Transcript {
             self.cutter.get_or_init(|| Cutter::new(self.answers.clone(), &self.electorate));
         cutter.cut(claim).or_else(|| {
             let supports = |brief: &&Brief| {
-                let place = brief.picks.binary_search_by_key(&claim.id, |pick| self.votes[*pick].0);
+                let place =
+                    brief.picks.places.binary_search_by_key(&claim.id, |pick| self.votes[*pick].0);
                 place.is_ok_and(|at| {
                     brief.stances.stance(at).supports(claim.opinion, claim.is_final)
                 })

@@ -12,9 +12,9 @@ mod turning;
 
 use std::sync::Arc;
 
-pub(crate) use self::doubts::Doubts;
 use self::express::Express;
 pub use self::express::Workload;
+pub(crate) use self::{doubts::Doubts, express::Draft};
 use super::{
     count::{Count, Reached},
     epochs::Epochs,
@@ -289,18 +289,18 @@ impl Book for CertifiedBook {
         }
         let intake =
             Intake::of(votes, &self.register.shelf, at.archive, self.limits.max_open_votes)?;
-        let has_room = self.express.take_on(intake.fresh.keys().copied());
-        for (id, (given, undecided)) in intake.fresh {
-            let is_express = has_room && undecided.is_none();
-            let vote = match undecided {
-                Some(record) => Vote::revived(&record, given.invalid, at.now_ms),
-                None => Vote::new(
-                    Ballot::new(Leaning::of(given.opinion), given.invalid),
-                    given.spends,
-                    at.now_ms,
-                ),
-            };
-            self.register.enter(id, Vote { is_express, ..vote }, at);
+        let fresh = intake.fresh.into_iter().map(|(id, (given, undecided))| {
+            let ballot = Ballot::new(Leaning::of(given.opinion), given.invalid);
+            match undecided {
+                Some(record) => (id, Vote::revived(&record, given.invalid, at.now_ms), false),
+                None => (id, Vote::new(ballot, given.spends, at.now_ms), true),
+            }
+        });
+        let fresh: Vec<_> = fresh.collect();
+        let sealed: Vec<_> = fresh.iter().map(|(id, vote, _)| (*id, vote.seal)).collect();
+        let has_room = self.express.take_on(&sealed, self.electorate.scope());
+        for (id, vote, is_new) in fresh {
+            self.register.enter(id, Vote { is_express: has_room && is_new, ..vote }, at);
         }
         for id in intake.marked {
             self.register

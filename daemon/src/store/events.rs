@@ -1,0 +1,163 @@
+//! Reads the events: as a stream from a cursor, as a ledger's feed, and as the log that peers read.
+
+use std::ops::Bound;
+
+use anyhow::Result;
+use fpc_proto::wire::Cursor;
+use redb::ReadOnlyTable;
+
+use super::{
+    read::Snapshot,
+    settled::{SETTLED, Settled},
+    *,
+};
+
+pub type Numbered = (u64, StoredEvent);
+
+pub enum EventPage {
+    Events(Vec<Numbered>),
+    /// Events after the cursor have expired; this is the last of those.
+    Expired(u64),
+    /// The cursor lies past this, the newest event.
+    Ahead(u64),
+    /// The cursor is of events that a restored database lacks. All that it missed comes after this one.
+    Lost(u64),
+}
+
+pub struct Feed {
+    pub events: Vec<Numbered>,
+    /// Where they begin. It is before the given cursor if that is not of this database.
+    pub after: u64,
+    /// Whether events after that have expired. Only certified decisions with spends outlast this.
+    pub has_gap: bool,
+}
+
+/// The events as of one moment. It holds up no writer.
+pub(super) struct Events {
+    table: ReadOnlyTable<u64, Blob>,
+    settled: ReadOnlyTable<u64, Blob>,
+    /// The last one that has expired, and the last one of the table.
+    expired: u64,
+    stored: u64,
+    tail: Vec<StoredEvent>,
+}
+
+impl Snapshot<'_> {
+    pub fn events(&self) -> Result<Events> {
+        let (table, stored) = (self.transaction.open_table(EVENTS)?, self.memory.recent.now.event);
+        let expired = table.first()?.map_or(stored, |(first, _)| stored.min(first.value() - 1));
+        let (settled, tail) =
+            (self.transaction.open_table(SETTLED)?, self.memory.tail.events.clone());
+        Ok(Events { table, settled, expired, stored, tail })
+    }
+}
+
+fn between(after: u64, last: u64) -> (Bound<u64>, Bound<u64>) {
+    (Bound::Excluded(after.min(last)), Bound::Included(last))
+}
+
+impl Events {
+    fn last(&self) -> u64 {
+        self.stored + self.tail.len() as u64
+    }
+
+    fn get(&self, seq: u64) -> Result<Option<StoredEvent>> {
+        match seq.checked_sub(self.stored + 1) {
+            Some(place) => Ok(self.tail.get(place as usize).copied()),
+            None => self.table.get(seq)?.map(|event| decode(event.value())).transpose(),
+        }
+    }
+
+    /// Those that have not expired.
+    fn after(&self, after: u64, limit: usize) -> Result<Vec<Numbered>> {
+        let stored = self.table.range(between(after, self.stored))?.map(|entry| {
+            let (seq, event) = entry?;
+            Ok((seq.value(), decode(event.value())?))
+        });
+        let tail = (self.stored + 1..).zip(self.tail.iter().copied());
+        let tail = tail.skip(after.saturating_sub(self.stored) as usize);
+        stored.chain(tail.map(Ok)).take(limit).collect()
+    }
+
+    /// The same, after the decisions that have outlived their events.
+    fn lasting_after(&self, after: u64, limit: usize) -> Result<Vec<Numbered>> {
+        let settled = self.settled.range(between(after, self.expired))?.take(limit).map(|entry| {
+            let (seq, row) = entry?;
+            Ok((seq.value(), decode::<Settled>(row.value())?.event()))
+        });
+        let mut events = settled.collect::<Result<Vec<_>>>()?;
+        events.extend(self.after(after, limit - events.len())?);
+        Ok(events)
+    }
+
+    fn page(&self, after: u64, limit: usize) -> Result<EventPage> {
+        if after > self.last() {
+            return Ok(EventPage::Ahead(self.last()));
+        } else if after == self.expired || self.get(after)?.is_some() {
+            return self.after(after, limit).map(EventPage::Events);
+        }
+        let before = self.table.range(..after)?.next_back().transpose()?;
+        let known = before.map_or(self.expired, |(seq, _)| seq.value());
+        Ok(match self.after(after, 1)?.pop().map(|(_, event)| event.what) {
+            Some(Happening::Restored { foreign_from }) => {
+                EventPage::Lost(if after < foreign_from { known } else { self.expired })
+            }
+            _ => EventPage::Expired(self.expired),
+        })
+    }
+
+    fn feed(&self, cursor: u64, limit: usize) -> Result<Feed> {
+        let after = match self.page(cursor, 0)? {
+            EventPage::Events(_) | EventPage::Expired(_) => cursor,
+            // It is of this database, though the next event that is kept is a restore.
+            EventPage::Lost(_) if self.settled.get(cursor)?.is_some() => cursor,
+            EventPage::Lost(resume) if self.get(resume)?.is_some() => resume,
+            // Nothing says which of the expired decisions the client has seen.
+            EventPage::Lost(_) | EventPage::Ahead(_) => 0,
+        };
+        let (events, has_gap) = (self.lasting_after(after, limit)?, after < self.expired);
+        // With nothing to give, the cursor can pass over what has expired.
+        let after = if events.is_empty() { after.max(self.expired) } else { after };
+        Ok(Feed { after, events, has_gap })
+    }
+
+    fn cursor_at(&self, seq: u64) -> Result<Option<Cursor>> {
+        let event = match self.get(seq)? {
+            None if seq <= self.expired => Settled::read(&self.settled, seq)?.map(|it| it.event()),
+            event => event,
+        };
+        let check = |event| blake3::hash(&wire::encode(&event)).as_bytes().as_chunks().0[0];
+        Ok(event.map(|event| Cursor { seq, check: u64::from_le_bytes(check(event)) }))
+    }
+
+    /// See [`fpc_proto::votes::Archive::decisions`].
+    pub fn decisions(&self, after: Cursor, limit: usize) -> Result<(Vec<VoteId>, Cursor, bool)> {
+        let first = if self.cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
+        let mut events = self.lasting_after(first, limit.saturating_add(1))?;
+        let is_last = events.len() <= limit;
+        events.truncate(limit);
+        let next = self.cursor_at(events.last().map_or(first, |(seq, _)| *seq))?;
+        let ids = events.into_iter().filter_map(|(_, event)| match event.what {
+            Happening::Ended { id, status: Status::Final, .. } | Happening::Proven(id) => Some(id),
+            _ => None,
+        });
+        Ok((ids.collect(), next.unwrap_or_default(), is_last))
+    }
+}
+
+impl Store {
+    pub fn last_event(&self) -> u64 {
+        self.memory().last_event()
+    }
+
+    pub fn events(&self, after: u64, limit: usize) -> Result<EventPage> {
+        let events = self.snapshot()?.events()?;
+        events.page(after, limit)
+    }
+
+    /// Takes any cursor, also one that has expired or that this database never gave out.
+    pub fn feed(&self, cursor: u64, limit: usize) -> Result<Feed> {
+        let events = self.snapshot()?.events()?;
+        events.feed(cursor, limit)
+    }
+}

@@ -1,0 +1,143 @@
+//! The write-ahead log, which makes a batch durable with one flush of one small file.
+//!
+//! The database names a random salt, and only records with that salt count. Each commit that takes
+//! the records over names a new one, so the file is overwritten from its start, and a log that
+//! belongs to another copy of the database is empty to this one.
+//!
+//! A record is the salt, a length of four bytes, a checksum of 16, and the batch. Each begins a
+//! block, so that a write which is cut off cannot harm the one before.
+
+use std::{
+    fs::File,
+    os::unix::fs::{FileExt, MetadataExt},
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+
+const BLOCK_BYTES: usize = 4096;
+const HEADER_BYTES: usize = 36;
+/// It bounds the memory of the batches that the database lacks, and the work of a start.
+const MAX_BYTES: usize = 4 << 20;
+
+pub(super) type Salt = [u8; 16];
+
+pub(super) struct Wal {
+    path: PathBuf,
+    file: File,
+    salt: Salt,
+    end: usize,
+}
+
+pub(super) fn path_of(database: &Path) -> PathBuf {
+    database.with_extension("wal")
+}
+
+fn checksum(salt: &Salt, offset: usize, batch: &[u8]) -> [u8; 16] {
+    let mut hasher = blake3::Hasher::new();
+    let hash = hasher.update(salt).update(&(offset as u64).to_le_bytes()).update(batch).finalize();
+    hash.as_bytes().as_chunks().0[0]
+}
+
+fn record_at<'a>(bytes: &'a [u8], offset: usize, salt: &Salt) -> Option<&'a [u8]> {
+    let (len, rest) = bytes.get(offset..)?.strip_prefix(salt)?.split_first_chunk()?;
+    let (sum, rest) = rest.split_first_chunk()?;
+    let batch = rest.get(..u32::from_le_bytes(*len) as usize)?;
+    (*sum == checksum(salt, offset, batch)).then_some(batch)
+}
+
+fn blocks_for(batch: &[u8]) -> usize {
+    (HEADER_BYTES + batch.len()).next_multiple_of(BLOCK_BYTES)
+}
+
+/// The batches with this salt, or `None` if the file is missing.
+pub(super) fn read(database: &Path, salt: &Salt) -> Result<Option<Vec<Vec<u8>>>> {
+    let path = path_of(database);
+    let bytes = match std::fs::read(&path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+        bytes => bytes.with_context(|| format!("cannot read {}", path.display()))?,
+    };
+    let (mut batches, mut end) = (Vec::new(), 0);
+    while let Some(batch) = record_at(&bytes, end, salt) {
+        batches.push(batch.to_vec());
+        end += blocks_for(batch);
+    }
+    // Only the last write can have been cut off.
+    ensure!(
+        (end..bytes.len()).step_by(BLOCK_BYTES).all(|at| record_at(&bytes, at, salt).is_none()),
+        "{} is damaged; check the disk, and delete that file: the node then starts as from a backup that is a few seconds old",
+        path.display()
+    );
+    Ok(Some(batches))
+}
+
+impl Wal {
+    /// Any earlier log must be in the database by now.
+    pub fn create(database: &Path) -> Result<Self> {
+        let path = path_of(database);
+        let file =
+            File::create(&path).with_context(|| format!("cannot create {}", path.display()))?;
+        super::file::sync_folder(&path)?;
+        Ok(Self { path, file, salt: Salt::default(), end: MAX_BYTES })
+    }
+
+    /// Call once the database names this salt.
+    pub fn restart(&mut self, salt: Salt) {
+        (self.salt, self.end) = (salt, 0);
+    }
+
+    pub fn is_nearly_full(&self) -> bool {
+        self.end > MAX_BYTES / 4 * 3
+    }
+
+    /// Returns false, and writes nothing, if the batch does not fit.
+    pub fn append(&mut self, batch: &[u8]) -> Result<bool> {
+        let size = blocks_for(batch);
+        if self.end + size > MAX_BYTES {
+            return Ok(false);
+        }
+        let mut record = Vec::with_capacity(size);
+        record.extend(self.salt);
+        record.extend((batch.len() as u32).to_le_bytes());
+        record.extend(checksum(&self.salt, self.end, batch));
+        record.extend_from_slice(batch);
+        record.resize(size, 0);
+        self.file.write_all_at(&record, self.end as u64)?;
+        self.file.sync_data()?;
+        self.end += size;
+        Ok(true)
+    }
+
+    /// Fails if the path no longer leads to the open file.
+    pub fn check_path(&self) -> Result<()> {
+        let (named, open) = (self.path.metadata()?, self.file.metadata()?);
+        ensure!((named.dev(), named.ino()) == (open.dev(), open.ino()), "it is another file now");
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cut_last_record_is_dropped_an_earlier_bad_one_is_damage_and_old_ones_do_not_return() {
+        let folder = tempfile::tempdir().unwrap();
+        let (database, batches) = (folder.path().join("db"), [1, 2, 3].map(|it| vec![it; 5000]));
+        assert_eq!(read(&database, &[1; 16]).unwrap(), None);
+        let mut wal = Wal::create(&database).unwrap();
+        wal.restart([1; 16]);
+        assert!(batches.iter().all(|batch| wal.append(batch).unwrap()));
+        assert!(!wal.append(&vec![0; MAX_BYTES]).unwrap());
+        assert_eq!(read(&database, &[1; 16]).unwrap().unwrap(), batches);
+
+        wal.file.write_all_at(&[9], 5 * 4096).unwrap();
+        assert_eq!(read(&database, &[1; 16]).unwrap().unwrap(), batches[..2]);
+        wal.file.write_all_at(&[9], 17).unwrap();
+        assert!(read(&database, &[1; 16]).unwrap_err().to_string().contains("db.wal is damaged"));
+
+        wal.restart([2; 16]);
+        wal.append(&batches[2]).unwrap();
+        assert_eq!(read(&database, &[2; 16]).unwrap().unwrap(), batches[2..]);
+    }
+}

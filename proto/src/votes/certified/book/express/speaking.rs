@@ -1,0 +1,124 @@
+//! What this node says in its briefs.
+
+use std::sync::Arc;
+
+use crate::{
+    Digest, Leaning, Round, Stance, VoteId,
+    statement::{Opinions, VoteList},
+    votes::{
+        certified::{batches::is_most, book::CertifiedBook, tallies::Holders},
+        life::Life,
+    },
+    wire::MAX_BRIEF_LEN,
+};
+
+/// A brief that the caller must sign.
+pub(crate) struct Draft {
+    pub list: Arc<VoteList>,
+    pub stances: Opinions,
+    /// The votes that have had no round.
+    pub new: Vec<VoteId>,
+    /// For a batch: by rank, the holders that have its list.
+    pub named_by: Option<Holders>,
+}
+
+impl CertifiedBook {
+    pub fn has_batch(&self) -> bool {
+        self.express.batches.has_due()
+    }
+
+    pub fn has_brief(&self) -> bool {
+        !self.express.unsaid.is_empty() || !self.express.marks.is_empty()
+    }
+
+    /// For when the node may not sign in this round.
+    pub fn drop_briefs(&mut self) {
+        (self.express.unsaid, self.express.marks) = Default::default();
+        while let Some(batch) = self.express.batches.next_due() {
+            (batch.unsaid, batch.marks) = Default::default();
+        }
+    }
+
+    /// The vote's seal and stance, if it can go into a brief now. From here on it counts as signed.
+    fn first_opinion(
+        &mut self,
+        (id, seal): (VoteId, Option<Digest>),
+        (round, was_answered): (Round, &impl Fn(&VoteId) -> bool),
+        new: &mut Vec<VoteId>,
+    ) -> Option<(Digest, Stance)> {
+        let (vote, is_new) = match self.register.shelf.life(&id)? {
+            Life::Open(vote) => (vote, false),
+            Life::Waiting { vote, .. } => (vote, true),
+            _ => return None,
+        };
+        let may_be_signed = || {
+            !self.sheet.has(&id)
+                && !was_answered(&id)
+                && self.register.may_be_signed_at_once(id, vote)
+        };
+        let is_due = vote.is_express
+            && seal.is_none_or(|seal| seal == vote.seal)
+            && vote.ballot.leaning() != Leaning::Defer
+            && (!is_new || may_be_signed());
+        let said = is_due.then(|| (vote.seal, vote.ballot.stance(self.time(round), false)))?;
+        self.register.shelf.unfinished_mut(&id)?.is_briefed = true;
+        self.express.in_hand += 1;
+        new.extend(is_new.then_some(id));
+        Some(said)
+    }
+
+    fn draft(&self, mut entries: Vec<(VoteId, Digest, Stance)>, new: Vec<VoteId>) -> Option<Draft> {
+        entries.sort_unstable_by_key(|(id, ..)| *id);
+        entries.dedup_by_key(|(id, ..)| *id);
+        let votes = entries.iter().map(|(id, seal, _)| (*id, *seal));
+        let list = VoteList::sealed(votes, self.electorate.scope()).filter(|it| !it.is_empty())?;
+        let stances = entries.into_iter().map(|(.., stance)| stance).collect();
+        Some(Draft { list: list.into(), stances, new, named_by: None })
+    }
+
+    /// `was_answered` says whether this round has repeated an expired decision on a vote.
+    pub fn next_brief(
+        &mut self,
+        round: Round,
+        was_answered: impl Fn(&VoteId) -> bool,
+    ) -> Option<Draft> {
+        let marks = self.express.marks.len().min(MAX_BRIEF_LEN);
+        let mut entries: Vec<_> = self.express.marks.drain(..marks).collect();
+        let (count, mut new) = (self.express.unsaid.len().min(MAX_BRIEF_LEN - marks), Vec::new());
+        for id in self.express.unsaid.drain(..count).collect::<Vec<_>>() {
+            let said = self.first_opinion((id, None), (round, &was_answered), &mut new);
+            entries.extend(said.map(|(seal, stance)| (id, seal, stance)));
+        }
+        self.draft(entries, new)
+    }
+
+    /// The same for the next batch. What it has no news on stands as `unknown`.
+    pub fn next_batch(
+        &mut self,
+        round: Round,
+        was_answered: impl Fn(&VoteId) -> bool,
+    ) -> Option<Draft> {
+        let batch = self.express.batches.next_due()?;
+        let (list, named_by, mut new) = (batch.list.clone(), Some(batch.named_by), Vec::new());
+        let unsaid = std::mem::take(&mut batch.unsaid);
+        let stances = if unsaid.is_empty() {
+            std::mem::take(&mut batch.marks)
+        } else {
+            let first = list.votes().zip(&unsaid).map(|((id, seal), is_unsaid)| {
+                let say = || self.first_opinion((id, Some(seal)), (round, &was_answered), &mut new);
+                is_unsaid.then(say).flatten().map_or(Stance::Unknown, |(_, stance)| stance)
+            });
+            first.collect()
+        };
+        if is_most(stances.iter().filter(|it| **it != Stance::Unknown).count(), &list) {
+            return Some(Draft { list, stances: stances.into_iter().collect(), new, named_by });
+        }
+        let said = list.votes().zip(stances).filter(|(_, stance)| *stance != Stance::Unknown);
+        let entries = said.map(|((id, seal), stance)| (id, seal, stance));
+        if unsaid.is_empty() {
+            self.express.marks.extend(entries);
+            return None;
+        }
+        self.draft(entries.collect(), new)
+    }
+}

@@ -28,7 +28,9 @@ fn config<const LIMIT: usize>() -> impl bincode::config::Config {
 }
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
-    let mut bytes = vec![VERSION];
+    // Most are records of a vote, which then need not grow.
+    let mut bytes = Vec::with_capacity(192);
+    bytes.push(VERSION);
     bincode::serde::encode_into_std_write(value, &mut bytes, config::<MAX_RECORD_BYTES>())
         .expect("our types have known lengths, and a vector takes any write");
     bytes

@@ -68,7 +68,7 @@ pub enum Request {
     /// A part of what the receiver has locked and decided.
     CatchUp(Position, Part),
     Brief(Brief),
-    /// A brief on the list with this root. It has no `votes` if the receiver has named that root.
+    /// A brief on the list with this root. It has no `votes` if the receiver probably has that list.
     Batch(Digest, Brief),
 }
 
@@ -111,12 +111,7 @@ impl Brief {
 
     /// Whether these are the bytes of such a request. They have a rate of their own.
     pub fn is_in(request: &[u8]) -> bool {
-        request.starts_with(&[VERSION, 8, 0, 0, 0]) || Self::is_batch_in(request)
-    }
-
-    /// The same for a [`Request::Batch`]. Its sender does not wait for the reply.
-    pub fn is_batch_in(request: &[u8]) -> bool {
-        request.starts_with(&[VERSION, 9, 0, 0, 0])
+        matches!(request, [VERSION, 8 | 9, 0, 0, 0, ..])
     }
 }
 

@@ -192,7 +192,10 @@ impl Network {
                 match self.swarm.poll_next_unpin(context) {
                     Poll::Ready(Some(event)) => self.on_swarm_event(event),
                     _ => {
-                        return self.lanes.poll(&mut self.last_handle, context).map(NetEvent::Input);
+                        return self
+                            .lanes
+                            .poll(&mut self.last_handle, context)
+                            .map(NetEvent::Input);
                     }
                 }
             }

@@ -1,6 +1,6 @@
 //! Reads the events: as a stream from a cursor, as a ledger's feed, and as the log that peers read.
 
-use std::ops::Bound;
+use std::{collections::VecDeque, ops::Bound};
 
 use anyhow::Result;
 use fpc_proto::wire::Cursor;
@@ -32,6 +32,22 @@ pub struct Feed {
     pub has_gap: bool,
 }
 
+/// For each of the database's last events, the vote that it has decided.
+///
+/// Every holder reads them, and to decode each for each would cost more than to store it.
+#[derive(Default)]
+pub(super) struct Newest(VecDeque<Option<VoteId>>);
+
+impl Newest {
+    const MAX_LEN: usize = 1 << 17;
+
+    pub fn extend(&mut self, more: &[Option<VoteId>]) {
+        let more = &more[more.len().saturating_sub(Self::MAX_LEN)..];
+        self.0.drain(..(self.0.len() + more.len()).saturating_sub(Self::MAX_LEN));
+        self.0.extend(more);
+    }
+}
+
 /// The events as of one moment. It holds up no writer.
 pub(super) struct Events {
     table: ReadOnlyTable<u64, Blob>,
@@ -49,6 +65,26 @@ impl Snapshot<'_> {
         let (settled, tail) =
             (self.transaction.open_table(SETTLED)?, self.memory.tail.events.clone());
         Ok(Events { table, settled, expired, stored, tail })
+    }
+
+    /// See [`fpc_proto::votes::Archive::decisions`].
+    pub fn decisions(&self, after: Cursor, limit: usize) -> Result<(Vec<VoteId>, Cursor, bool)> {
+        let (events, Newest(newest)) = (self.events()?, &self.memory.newest);
+        let first = if events.cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
+        let known = first.checked_sub(events.stored - newest.len() as u64);
+        let (ids, last, is_last) = if let Some(known) = known.filter(|_| first >= events.expired) {
+            let tail = events.tail.iter().map(|event| event.what.decided());
+            let page = newest.iter().copied().chain(tail).skip(known as usize).take(limit);
+            let last = events.last().min(first.saturating_add(limit as u64));
+            (page.flatten().collect(), last, last == events.last())
+        } else {
+            let mut page = events.lasting_after(first, limit.saturating_add(1))?;
+            let is_last = page.len() <= limit;
+            page.truncate(limit);
+            let ids = page.iter().filter_map(|(_, event)| event.what.decided()).collect();
+            (ids, page.last().map_or(first, |(seq, _)| *seq), is_last)
+        };
+        Ok((ids, events.cursor_at(last)?.unwrap_or_default(), is_last))
     }
 }
 
@@ -128,20 +164,6 @@ impl Events {
         };
         let check = |event| blake3::hash(&wire::encode(&event)).as_bytes().as_chunks().0[0];
         Ok(event.map(|event| Cursor { seq, check: u64::from_le_bytes(check(event)) }))
-    }
-
-    /// See [`fpc_proto::votes::Archive::decisions`].
-    pub fn decisions(&self, after: Cursor, limit: usize) -> Result<(Vec<VoteId>, Cursor, bool)> {
-        let first = if self.cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
-        let mut events = self.lasting_after(first, limit.saturating_add(1))?;
-        let is_last = events.len() <= limit;
-        events.truncate(limit);
-        let next = self.cursor_at(events.last().map_or(first, |(seq, _)| *seq))?;
-        let ids = events.into_iter().filter_map(|(_, event)| match event.what {
-            Happening::Ended { id, status: Status::Final, .. } | Happening::Proven(id) => Some(id),
-            _ => None,
-        });
-        Ok((ids.collect(), next.unwrap_or_default(), is_last))
     }
 }
 

@@ -151,6 +151,14 @@ pub enum Happening {
 }
 
 impl Happening {
+    /// The vote that it puts into the log of decisions.
+    fn decided(self) -> Option<VoteId> {
+        match self {
+            Self::Ended { id, status: Status::Final, .. } | Self::Proven(id) => Some(id),
+            _ => None,
+        }
+    }
+
     /// The event of a write. That of an epoch is left to the tables.
     fn of(write: &Write) -> Option<Self> {
         match *write {
@@ -183,6 +191,7 @@ struct Stamp {
 struct Memory {
     recent: Recent,
     tail: Tail,
+    newest: events::Newest,
 }
 
 impl Memory {
@@ -258,7 +267,7 @@ impl Store {
                     recent.remove(&id);
                 }
             }
-            let memory = Arc::new(Memory { recent, tail }.into());
+            let memory = Arc::new(Memory { recent, tail, newest: Default::default() }.into());
             let store =
                 Self { file: file.into(), memory, index: index.into(), wal: Arc::default() };
             store.end_wal()?;

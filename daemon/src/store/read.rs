@@ -66,7 +66,7 @@ impl Snapshot<'_> {
     }
 
     pub fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
-        let Memory { recent, tail } = &*self.memory;
+        let Memory { recent, tail, .. } = &*self.memory;
         if let Some(record) = tail.vote(id).or_else(|| Some(&recent.get(id)?.record)) {
             return Ok(Some(record.clone()));
         }
@@ -107,7 +107,7 @@ impl Snapshot<'_> {
 
 /// The part of a page that is in memory, and the ids whose rows in the tables are out of date.
 fn page_in_memory(
-    Memory { recent, tail }: &Memory,
+    Memory { recent, tail, .. }: &Memory,
     (status, after, limit): Selection,
 ) -> (Vec<(VoteId, VoteRecord)>, HashSet<VoteId>) {
     let is_wanted = |record: &VoteRecord| status.is_none_or(|status| status == record.status);
@@ -304,7 +304,7 @@ impl Archive for StoreArchive<'_> {
     }
 
     fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool) {
-        self.read(|snapshot| snapshot.events()?.decisions(after, limit))
+        self.read(|snapshot| snapshot.decisions(after, limit))
     }
 
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {

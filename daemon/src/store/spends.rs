@@ -74,7 +74,7 @@ impl Store {
                 record.status == Status::Voting && record.spends.binary_search(spend).is_ok()
             };
             let Snapshot { memory, votes, .. } = snapshot;
-            let Memory { recent, tail } = &*memory;
+            let Memory { recent, tail, .. } = &*memory;
             let older = recent.after(after).map(|(id, vote)| (id, &vote.record));
             let open = older.chain(tail.votes()).filter(|(_, record)| is_open(record));
             ids.extend(open.map(|(id, _)| id).filter(|id| tail.vote(id).is_none_or(is_open)));

@@ -25,6 +25,8 @@ pub(super) type Entry = (u64, Vec<(VoteId, StoredVote)>);
 pub(super) struct Taken {
     pub entries: Vec<Entry>,
     pub settled: Additions,
+    /// For each event.
+    pub decided: Vec<Option<VoteId>>,
     pub last_event: u64,
 }
 
@@ -35,6 +37,7 @@ struct Appendix {
     settled: Vec<(u64, Vec<u8>)>,
     journal: Vec<(VoteId, StoredVote)>,
     index: Additions,
+    decided: Vec<Option<VoteId>>,
 }
 
 fn append_rows(table: &mut redb::Table<'_, u64, Blob>, rows: &[(u64, Vec<u8>)]) -> Result<()> {
@@ -122,11 +125,17 @@ impl<'a> Tables<'a> {
         append_rows(&mut self.settled, &more.settled)?;
         more.settled.last().into_iter().for_each(|(seq, row)| more.index.end_with(*seq, row));
         let entries = self.append_to_journal(more.journal)?;
-        Ok(Taken { entries, settled: more.index, last_event: self.last_event })
+        Ok(Taken {
+            entries,
+            settled: more.index,
+            decided: more.decided,
+            last_event: self.last_event,
+        })
     }
 
     fn note_event(&mut self, what: Happening, time_ms: u64, more: &mut Appendix) {
         self.last_event += 1;
+        more.decided.push(what.decided());
         more.events.push((self.last_event, wire::encode(&StoredEvent { time_ms, what })));
     }
 

@@ -64,6 +64,7 @@ impl Store {
         let mut memory = self.memory_mut();
         taken.entries.into_iter().for_each(|(number, votes)| memory.recent.add(number, votes));
         settled.iter().for_each(|id| memory.recent.remove(id));
+        memory.newest.extend(&taken.decided);
         memory.recent.now.event = taken.last_event;
         let old = std::mem::replace(&mut memory.tail, next);
         // Freeing it must not keep the readers waiting.

@@ -1,55 +1,57 @@
-//! When to send the next brief.
+//! When to send briefs, and to whom in full.
 //!
-//! It owns the briefs under way. The next one waits until a quorum has taken the last, so briefs
-//! grow with the load, and slow peers are never sent more than they can read. A batch does not grow,
-//! so it waits only for the rate.
+//! It owns the briefs under way. They go in waves, and the pause between two follows the time that
+//! votes take. So briefs grow with the load, and slow peers are never sent more than they can read.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
-use crate::{
-    NodeId,
-    mana::{Electorate, is_quorum},
-};
+use crate::{Digest, NodeId, Round, wire::Request};
 
-/// Keeps an honest node at half of the rate that peers allow.
+/// For each brief. It keeps an honest node at half of the rate that peers allow.
 const MIN_GAP_MS: u64 = 2;
-const BURST_MS: u64 = 8 * MIN_GAP_MS;
-/// Replies can be lost.
-const MAX_GAP_MS: u64 = 1000;
+const MAX_GAP_MS: u64 = 100;
+/// A vote needs two waves, so the pauses then add a quarter to its time.
+const GAPS_PER_VOTE: u64 = 4;
+const MIN_PATIENCE_MS: u64 = 20;
 /// A peer that owes this many replies is left out, and learns the decisions in its rounds.
-const MAX_UNDER_WAY: u32 = 32;
+const MAX_UNDER_WAY: u32 = 64;
+
+/// A brief that went by its root alone to peers that had not named that list.
+#[derive(Debug)]
+pub(super) struct Guess {
+    pub root: Digest,
+    pub whole: Request,
+    /// With their ranks.
+    pub peers: Vec<(usize, NodeId)>,
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Pace {
-    /// The rate allows the next one at this time.
-    free_ms: u64,
-    /// Of the last brief that was not on a batch.
-    number: u64,
+    /// Of the last wave.
     sent_ms: u64,
-    taken_by: u128,
+    briefs: u64,
     under_way: BTreeMap<NodeId, u32>,
+    guesses: VecDeque<(u64, Guess)>,
+    /// The holders that lately had the same batch as this node, and in which round.
+    alike: BTreeMap<NodeId, Round>,
 }
 
 impl Pace {
-    pub fn batch_due_ms(&self, now_ms: u64) -> u64 {
+    /// `took_ms` is the time from a vote's first brief to its end, lately.
+    pub fn due_ms(&self, took_ms: u64, period_ms: u64, now_ms: u64) -> u64 {
+        let gap_ms = (took_ms / GAPS_PER_VOTE).min(MAX_GAP_MS).min(period_ms / 8);
         // The clock may have stepped back.
-        if now_ms + MIN_GAP_MS < self.free_ms { now_ms } else { self.free_ms }
+        if now_ms < self.sent_ms {
+            now_ms
+        } else {
+            self.sent_ms + gap_ms.max(self.briefs * MIN_GAP_MS)
+        }
     }
 
-    pub fn due_ms(&self, electorate: &Electorate, now_ms: u64) -> u64 {
-        let gap_ms =
-            if is_quorum(self.taken_by, electorate.total()) { MIN_GAP_MS } else { MAX_GAP_MS };
-        let due_ms = if now_ms < self.sent_ms { now_ms } else { self.sent_ms + gap_ms };
-        due_ms.max(self.batch_due_ms(now_ms))
-    }
-
-    /// Returns the brief's number. A batch has none.
-    pub fn begin(&mut self, is_batch: bool, own_mana: u128, now_ms: u64) -> Option<u64> {
-        self.free_ms = self.free_ms.clamp(now_ms.saturating_sub(BURST_MS), now_ms) + MIN_GAP_MS;
-        (!is_batch).then(|| {
-            (self.number, self.sent_ms, self.taken_by) = (self.number + 1, now_ms, own_mana);
-            self.number
-        })
+    pub fn note_wave(&mut self, briefs: u64, now_ms: u64) {
+        if briefs > 0 {
+            (self.sent_ms, self.briefs) = (now_ms, briefs);
+        }
     }
 
     pub fn may_send(&mut self, peer: NodeId) -> bool {
@@ -58,9 +60,45 @@ impl Pace {
     }
 
     /// A reply or a failure has come.
-    pub fn conclude(&mut self, peer: NodeId, number: Option<u64>, mana: u128) {
-        self.taken_by += if number == Some(self.number) { mana } else { 0 };
-        self.under_way.entry(peer).and_modify(|count| *count -= 1);
-        self.under_way.retain(|_, count| *count > 0);
+    pub fn conclude(&mut self, peer: NodeId) {
+        if self.under_way.get_mut(&peer).is_some_and(|count| {
+            *count -= 1;
+            *count == 0
+        }) {
+            self.under_way.remove(&peer);
+        }
+    }
+
+    pub fn is_alike(&self, peer: &NodeId) -> bool {
+        self.alike.contains_key(peer)
+    }
+
+    pub fn note_alike(&mut self, peer: NodeId, round: Round) {
+        self.alike.insert(peer, round);
+    }
+
+    pub fn note_unlike(&mut self, peer: &NodeId) {
+        self.alike.remove(peer);
+    }
+
+    /// If its votes take twice the usual time, the peers that have not named the list get it whole.
+    pub fn note_guess(&mut self, guess: Guess, took_ms: u64, now_ms: u64) {
+        if !guess.peers.is_empty() {
+            self.guesses.push_back((now_ms + (2 * took_ms).max(MIN_PATIENCE_MS), guess));
+        }
+    }
+
+    pub fn next_guess_ms(&self) -> Option<u64> {
+        self.guesses.front().map(|(due_ms, _)| *due_ms)
+    }
+
+    pub fn due_guess(&mut self, now_ms: u64) -> Option<Guess> {
+        self.guesses.pop_front_if(|(due_ms, _)| *due_ms <= now_ms).map(|(_, guess)| guess)
+    }
+
+    /// Peers count no brief of an earlier round.
+    pub fn begin_round(&mut self, round: Round) {
+        self.guesses.clear();
+        self.alike.retain(|_, last| round.abs_diff(*last) <= 1);
     }
 }

@@ -5,6 +5,7 @@
 
 mod any_book;
 mod book;
+mod cellar;
 mod certified;
 mod classic;
 mod intake;

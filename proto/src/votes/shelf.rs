@@ -4,13 +4,14 @@
 //! known here until the archive shows it, so that [`Shelf::record`] never misses one.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::{BTreeMap, BTreeSet, btree_map::Entry},
     ops::RangeBounds,
     sync::Arc,
 };
 
 use super::{
     Archive, Status, Ticket, VoteRecord,
+    cellar::Cellar,
     life::{Ended, Event, Life},
 };
 use crate::{
@@ -74,7 +75,9 @@ pub(crate) struct Changes {
 #[derive(Debug)]
 pub(super) struct Shelf<V> {
     votes: BTreeMap<VoteId, Life<Box<V>>>,
-    /// The spends of the final likes among them.
+    /// The certified decisions, except amendments. No event changes them until they expire.
+    cellar: Cellar<Box<V>>,
+    /// The spends of the final likes among both.
     won: foldhash::HashMap<SpendId, VoteId>,
     /// And those of the undecided votes.
     undecided: BTreeSet<(SpendId, VoteId)>,
@@ -88,6 +91,7 @@ impl<V: Unfinished> Shelf<V> {
     pub fn resume(votes: impl Iterator<Item = (VoteId, V)>) -> Self {
         let mut shelf = Self {
             votes: BTreeMap::new(),
+            cellar: Cellar::default(),
             won: Default::default(),
             undecided: BTreeSet::new(),
             unfinished: 0,
@@ -99,7 +103,12 @@ impl<V: Unfinished> Shelf<V> {
     }
 
     fn apply(&mut self, id: VoteId, event: Event<Box<V>>) -> Option<Box<V>> {
-        let life = self.votes.entry(id).or_default();
+        let mut entry = match self.votes.entry(id) {
+            Entry::Occupied(entry) => entry,
+            Entry::Vacant(_) if self.cellar.get(&id).is_some() => return None,
+            Entry::Vacant(entry) => entry.insert_entry(Life::Absent),
+        };
+        let life = entry.get_mut();
         if let Some(vote) = life.unfinished() {
             self.unfinished -= 1;
             self.spends -= load(vote.spends(), vote.texts());
@@ -122,8 +131,15 @@ impl<V: Unfinished> Shelf<V> {
                 Status::Undecided => self.undecided.extend(spends),
                 _ => self.won.extend(spends.filter(|_| record.has_won())),
             }
+            if record.status == Status::Final
+                && record.standing.is_some()
+                && !id.is_amendment()
+                && let Life::Ended(ended) = entry.remove()
+            {
+                self.cellar.add(id, ended);
+            }
         } else {
-            self.votes.remove(&id);
+            entry.remove();
         }
         withdrawn
     }
@@ -164,12 +180,19 @@ impl<V: Unfinished> Shelf<V> {
         let is_listed_as_ended = |life: &&Life<_>| {
             matches!(life, Life::Ended(_) | Life::Waiting { is_listed: true, .. })
         };
-        let crowded = self.votes.values().filter(is_listed_as_ended).count() > LONG_STAY_VOTES;
+        let crowded = self.cellar.len() + self.votes.values().filter(is_listed_as_ended).count()
+            > LONG_STAY_VOTES;
         let stay = if crowded { MIN_STAY_ROUNDS } else { long_stay_rounds.max(MIN_STAY_ROUNDS) };
         let is_due = |ended: &Ended| ended.ticket <= at.stored && at.round >= ended.round + stay;
         let due = self.lives().filter(|(_, life)| matches!(life, Life::Ended(e) if is_due(e)));
         for id in due.map(|(id, _)| id).collect::<Vec<_>>() {
             self.apply(id, Event::Expired);
+        }
+        while let Some(life) = self.cellar.take_oldest(is_due) {
+            let won = life.ended().filter(|record| record.has_won());
+            won.iter()
+                .flat_map(|record| &record.spends)
+                .for_each(|spend| _ = self.won.remove(spend));
         }
     }
 
@@ -183,7 +206,7 @@ impl<V: Unfinished> Shelf<V> {
         self.spends
     }
 
-    /// By id, like all that follow.
+    /// By id, like those that follow. They leave out the cellar.
     pub fn lives(&self) -> impl Iterator<Item = (VoteId, &Life<Box<V>>)> {
         self.lives_in(..)
     }
@@ -214,16 +237,22 @@ impl<V: Unfinished> Shelf<V> {
         })
     }
 
+    /// All of them. Those of the cellar come last, and in no order.
     pub fn ended_votes(&self) -> impl Iterator<Item = (VoteId, &VoteRecord)> {
-        self.lives().filter_map(|(id, life)| Some((id, life.ended()?)))
+        self.lives().chain(self.cellar.lives()).filter_map(|(id, life)| Some((id, life.ended()?)))
+    }
+
+    /// The cellar's decisions that are not on disk yet.
+    pub fn unstored(&self, stored: Ticket) -> impl Iterator<Item = VoteId> {
+        self.cellar.newer_than(stored).map(|(id, _)| id)
     }
 
     pub fn life(&self, id: &VoteId) -> Option<&Life<Box<V>>> {
-        self.votes.get(id)
+        self.votes.get(id).or_else(|| self.cellar.get(id))
     }
 
     pub fn unfinished(&self, id: &VoteId) -> Option<&V> {
-        self.life(id)?.unfinished().map(|vote| &**vote)
+        self.votes.get(id)?.unfinished().map(|vote| &**vote)
     }
 
     pub fn unfinished_mut(&mut self, id: &VoteId) -> Option<&mut V> {

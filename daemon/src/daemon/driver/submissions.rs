@@ -46,7 +46,7 @@ impl Driver {
                 can_decide: self.state.can_decide,
             };
             let is_awaited = |(votes, _): &(Vec<Submission>, _)| {
-                votes.first().is_none_or(|it| engine.is_awaited(&it.id))
+                votes.first().is_none_or(|it| engine.is_awaited(&it.id, votes.len()))
             };
             match self.state.admission.next(pressure, is_awaited, uptime_ms()) {
                 Some(Verdict::Take((votes, waiter))) => {

@@ -16,7 +16,6 @@ use std::{
 use fpc_proto::{
     NodeId,
     engine::{Handle, Input},
-    wire::Brief,
 };
 use futures::AsyncReadExt;
 use libp2p::Stream;
@@ -43,7 +42,7 @@ type Heard = (LaneId, Option<Frame>);
 
 struct Lane {
     frames: mpsc::Sender<Frame>,
-    /// Replies that nobody waits for. They go with the next frame, which spares a packet.
+    /// Nobody waits for a reply. So they go with the next frame, which spares a packet.
     unhurried: Vec<Frame>,
     /// Dropping it ends the lane's task, also one that waits for the peer to read.
     _alive: oneshot::Sender<()>,
@@ -55,8 +54,7 @@ pub(super) struct Lanes {
     /// Of lanes and of exchanges.
     last_number: u64,
     asked: HashMap<u64, (LaneId, Handle, Instant)>,
-    /// With whether the asker is in no hurry.
-    to_answer: HashMap<Handle, (LaneId, u64, bool, Instant)>,
+    to_answer: HashMap<Handle, (LaneId, u64, Instant)>,
     failed: Vec<Handle>,
     opening: HashMap<NodeId, Instant>,
 }
@@ -125,9 +123,9 @@ impl Lanes {
     }
 
     pub fn reply(&mut self, handle: Handle, bytes: Vec<u8>) {
-        let Some((id, number, can_wait, _)) = self.to_answer.remove(&handle) else { return };
+        let Some((id, number, _)) = self.to_answer.remove(&handle) else { return };
         let frame = Frame { is_reply: true, number, bytes };
-        match self.open.get_mut(&id).filter(|it| can_wait && it.unhurried.len() < MAX_UNHURRIED) {
+        match self.open.get_mut(&id).filter(|it| it.unhurried.len() < MAX_UNHURRIED) {
             Some(lane) => lane.unhurried.push(frame),
             None => self.send(id, Some(frame)),
         }
@@ -144,10 +142,7 @@ impl Lanes {
             match frame {
                 Some(Frame { is_reply: false, number, bytes }) => {
                     *last_handle += 1;
-                    self.to_answer.insert(
-                        *last_handle,
-                        (lane, number, Brief::is_batch_in(&bytes), Instant::now()),
-                    );
+                    self.to_answer.insert(*last_handle, (lane, number, Instant::now()));
                     return Poll::Ready(Input::Request {
                         handle: *last_handle,
                         from: lane.0,

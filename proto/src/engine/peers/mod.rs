@@ -35,7 +35,7 @@ pub(super) enum Purpose {
     Beacon,
     Show,
     CatchUp,
-    Brief { number: Option<u64> },
+    Brief,
 }
 
 #[derive(Debug, Clone, Copy)]

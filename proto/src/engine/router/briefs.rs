@@ -5,6 +5,7 @@ use crate::{
     Digest, NodeId,
     engine::{
         Refusal,
+        pace::Guess,
         peers::Purpose,
         signer::{Denied, Permit},
         timers::Timer,
@@ -15,6 +16,7 @@ use crate::{
 
 /// Of each brief's new votes. The list of recent ones is for people to look at.
 const TRACED_PER_BRIEF: usize = 8;
+const MAX_BRIEFS_PER_WAVE: u64 = 16;
 
 impl Engine {
     pub(super) fn take_brief(
@@ -25,6 +27,9 @@ impl Engine {
         self.peers.meter(self.sender(from)).ids(brief.stances.0.len())?;
         let (at, is_open) = (self.moment(archive), self.poll.is_open(self.now_ms));
         let book = self.book.certified_mut().ok_or(Refusal::Malformed)?;
+        if book.electorate().mana(&from) > 0 && root.is_some_and(|root| book.has_batch(&root)) {
+            self.pace.note_alike(from, at.round);
+        }
         let counted =
             book.hear_brief((from, root, brief), is_open, at).map_err(|_| Refusal::BadSignature)?;
         counted.into_iter().for_each(|statement| self.peers.note_statement(from, statement.round));
@@ -40,37 +45,52 @@ impl Engine {
         }
     }
 
-    /// When the next brief is due, and whether it is on a batch.
-    fn next_brief(&self) -> Option<(u64, bool)> {
-        let book = self.book.certified()?;
-        let batch = book.has_batch().then(|| (self.pace.batch_due_ms(self.now_ms), true));
-        let other =
-            book.has_brief().then(|| (self.pace.due_ms(book.electorate(), self.now_ms), false));
-        batch.into_iter().chain(other).min()
+    fn next_wave_ms(&self) -> Option<u64> {
+        let (book, period_ms) = (self.book.certified()?, self.config.schedule.period_ms);
+        book.has_brief().then(|| self.pace.due_ms(book.took_ms(), period_ms, self.now_ms))
     }
 
     pub(super) fn brief_if_due(&mut self, archive: &dyn Archive) {
-        self.timers.set(Timer::Brief, None);
-        while let Some((due_ms, is_batch)) = self.next_brief() {
-            if due_ms > self.now_ms {
-                return self.timers.set(Timer::Brief, Some(due_ms));
-            }
-            let round = self.clock.round();
+        while let Some(guess) = self.pace.due_guess(self.now_ms) {
+            self.follow_up(guess);
+        }
+        let is_waiting_for_disk =
+            self.next_wave_ms().is_some_and(|ms| ms <= self.now_ms) && !self.send_wave(archive);
+        let wave_ms = self.next_wave_ms().filter(|_| !is_waiting_for_disk);
+        self.timers.set(Timer::Brief, wave_ms.into_iter().chain(self.pace.next_guess_ms()).min());
+    }
+
+    /// Returns false if the guard is not stored yet.
+    fn send_wave(&mut self, archive: &dyn Archive) -> bool {
+        let (round, mut briefs) = (self.clock.round(), 0);
+        while briefs < MAX_BRIEFS_PER_WAVE && self.book.certified().is_some_and(|it| it.has_brief())
+        {
             let (permit, Some(book)) = (self.permit(round), self.book.certified_mut()) else {
-                return;
+                break;
             };
-            let permit = match permit {
-                Ok(permit) => permit,
-                Err(Denied::NotYet) => return,
-                Err(Denied::Never) => return book.drop_briefs(),
-            };
-            let was_answered = |id: &_| self.statements.has_repeated(id);
-            let draft = match is_batch {
-                true => book.next_batch(round, was_answered),
-                false => book.next_brief(round, was_answered),
-            };
-            if let Some(draft) = draft {
-                self.send_brief(draft, permit, archive);
+            match permit {
+                Ok(permit) => {
+                    if let Some(draft) =
+                        book.next_brief(round, |id| self.statements.has_repeated(id))
+                    {
+                        self.send_brief(draft, permit, archive);
+                        briefs += 1;
+                    }
+                }
+                Err(Denied::NotYet) => return false,
+                Err(Denied::Never) => book.drop_briefs(),
+            }
+        }
+        self.pace.note_wave(briefs, self.now_ms);
+        true
+    }
+
+    fn follow_up(&mut self, Guess { root, whole, peers }: Guess) {
+        let strangers = self.book.certified().map_or(0, |book| book.strangers_to(&root));
+        for (_, peer) in peers.into_iter().filter(|(rank, _)| strangers >> rank & 1 == 1) {
+            self.pace.note_unlike(&peer);
+            if self.peers.links.is_open(&peer) && self.pace.may_send(peer) {
+                self.request(peer, Purpose::Brief, &whole);
             }
         }
     }
@@ -88,18 +108,20 @@ impl Engine {
             Request::Batch(root, Brief { votes: Bytes::default(), stances, signature, ..brief });
         let whole =
             if named_by.is_some() { Request::Batch(root, brief) } else { Request::Brief(brief) };
-        let number = self.pace.begin(named_by.is_some(), electorate.mana(&self.id), self.now_ms);
+        let mut peers = Vec::new();
         for (rank, &peer) in electorate.table().ids().iter().enumerate() {
             if self.peers.links.is_open(&peer)
                 && !self.blacklist.contains(&peer)
                 && self.pace.may_send(peer)
             {
-                let has_list = named_by.is_some_and(|holders| holders >> rank & 1 == 1);
-                let (request, purpose) =
-                    (if has_list { &by_root } else { &whole }, Purpose::Brief { number });
-                self.out.push(self.peers.request(peer, purpose, request, self.now_ms));
+                let has_named = named_by.is_some_and(|holders| holders >> rank & 1 == 1);
+                let is_guess = named_by.is_some() && !has_named && self.pace.is_alike(&peer);
+                peers.extend(is_guess.then_some((rank, peer)));
+                let request = if has_named || is_guess { &by_root } else { &whole };
+                self.out.push(self.peers.request(peer, Purpose::Brief, request, self.now_ms));
             }
         }
+        self.pace.note_guess(Guess { root, whole, peers }, book.took_ms(), self.now_ms);
         book.count_brief(&statement, is_open, at);
         self.store_changes();
     }

@@ -105,10 +105,8 @@ impl Engine {
         if matches!(request.purpose, Purpose::Query { round, .. } if round == self.clock.round()) {
             self.poll.stop_expecting(&request.peer);
         }
-        if let Some((Purpose::Brief { number }, book)) =
-            Some(request.purpose).zip(self.book.certified())
-        {
-            self.pace.conclude(request.peer, number, book.electorate().mana(&request.peer));
+        if matches!(request.purpose, Purpose::Brief) {
+            self.pace.conclude(request.peer);
         }
         if matches!(request.purpose, Purpose::CatchUp) {
             self.with_catch_up(|it, _| it.note_answered(&request.peer));
@@ -131,7 +129,7 @@ impl Engine {
         let reply = wire::decode(bytes)?;
         self.peers.links.replied(&peer, self.now_ms);
         match (purpose, reply) {
-            (_, Reply::Refused) | (Purpose::Brief { .. }, Reply::Noted) => {}
+            (_, Reply::Refused) | (Purpose::Brief, Reply::Noted) => {}
             (Purpose::Query { round, attempt, wants_vlist }, Reply::NeedList) => {
                 self.send_query(peer, (round, attempt + 1, wants_vlist));
             }

@@ -87,6 +87,7 @@ impl Engine {
         self.statements.begin_round(round == finished + 1);
         self.detective.begin_round(round, self.book.list().clone());
         self.peers.begin_round(self.now_ms);
+        self.pace.begin_round(round);
         self.wanted.expire(round);
         let missing = self.missing.begin_round(round, self.config.schedule.period_ms);
         missing.into_iter().for_each(|id| self.out.write(Write::Wanted(id)));

@@ -73,7 +73,7 @@ impl Engine {
         let round = self.clock.round();
         let Some(book) = self.book.certified_mut() else { return };
         let is_voter = book.electorate().mana(&self.id) > 0;
-        if book.refresh_sheet(round) {
+        if book.refresh_sheet(round, self.now_ms) {
             self.statements.forget_this_round();
             self.poll.lacks_own |= self.book.len() > 0;
         }

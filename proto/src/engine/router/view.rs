@@ -44,8 +44,8 @@ impl Engine {
     }
 
     /// Whether other holders have begun on this vote, and may need this node to finish it.
-    pub fn is_awaited(&self, id: &VoteId) -> bool {
-        self.missing.has(id) || self.book.certified().is_some_and(|book| book.is_awaited(id))
+    pub fn is_awaited(&self, id: &VoteId, len: usize) -> bool {
+        self.missing.has(id) || self.book.certified().is_some_and(|book| book.is_awaited(id, len))
     }
 
     /// A vote that is open or ended lately. Only the store may call it final.

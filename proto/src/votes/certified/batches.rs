@@ -12,7 +12,7 @@ use super::tallies::Holders;
 use crate::{Digest, Stance, statement::VoteList};
 
 /// Fewer votes are cheaper among others than under a signature of their own.
-pub(super) const MIN_BATCH_LEN: usize = 64;
+pub(super) const MIN_BATCH_LEN: usize = 128;
 
 /// Whether a statement on the whole list is worth it. Peers count none that is less than half news.
 pub(super) fn is_most(count: usize, list: &VoteList) -> bool {
@@ -47,11 +47,15 @@ impl Batches {
 
     pub fn add(&mut self, list: Arc<VoteList>, numbers: Arc<[u32]>, unsaid: Vec<bool>) {
         self.by_root.insert(list.root(), self.all.len());
-        self.due.push_back(self.all.len());
+        self.due.extend((!unsaid.is_empty()).then_some(self.all.len()));
         self.all.push(Batch { list, numbers, named_by: 0, unsaid, marks: Vec::new() });
     }
 
-    pub fn find(&mut self, root: &Digest) -> Option<&mut Batch> {
+    pub fn get(&self, root: &Digest) -> Option<&Batch> {
+        Some(&self.all[*self.by_root.get(root)?])
+    }
+
+    pub fn get_mut(&mut self, root: &Digest) -> Option<&mut Batch> {
         Some(&mut self.all[*self.by_root.get(root)?])
     }
 
@@ -77,7 +81,7 @@ impl Batches {
         self.due.iter().map(|number| self.all[*number].unsaid.len()).sum()
     }
 
-    pub fn into_lists(self) -> impl Iterator<Item = Arc<VoteList>> {
-        self.all.into_iter().map(|batch| batch.list)
+    pub fn lists(&self) -> impl Iterator<Item = &Arc<VoteList>> {
+        self.all.iter().map(|batch| &batch.list)
     }
 }

@@ -24,8 +24,8 @@ pub(super) struct Tally {
     /// By opinion.
     said: [Holders; 2],
     marked: [Holders; 2],
-    /// Whether this node has signed it in a brief.
-    pub is_own: bool,
+    /// When this node first signed it in a brief.
+    pub own_ms: Option<u64>,
     /// The number of its batch, and its place in that.
     pub place: Option<(u32, u32)>,
     pub is_locked: bool,
@@ -116,13 +116,13 @@ impl Tallies {
         &mut self,
         statement: &Statement,
         numbers: &[u32],
-        (rank, is_own): (usize, bool),
+        (rank, own_ms): (usize, Option<u64>),
     ) -> Vec<(u32, Opinion, bool)> {
         let mut reached = Vec::new();
         for (&number, stance) in numbers.iter().zip(statement.opinions.stances()) {
             let tally = &mut self.tallies[number as usize];
             let Some(opinion) = opinion_of(stance) else { continue };
-            tally.is_own |= is_own;
+            tally.own_ms = tally.own_ms.or(own_ms);
             tally.said[opinion as usize] |= 1 << rank;
             tally.marked[opinion as usize] |=
                 Holders::from(stance.backing() == Backing::Mark) << rank;

@@ -20,6 +20,8 @@ pub(super) struct Vote {
     /// Whether it was signed in the round of its submission, or is about to be.
     pub is_express: bool,
     pub is_briefed: bool,
+    /// Whether it has waited through the beginning of a round, and so must open with the next.
+    pub is_held_over: bool,
 }
 
 impl Vote {
@@ -35,6 +37,7 @@ impl Vote {
             submitted_ms: now_ms,
             is_express: false,
             is_briefed: false,
+            is_held_over: false,
         }
     }
 

@@ -223,7 +223,7 @@ impl CertifiedBook {
     }
 
     /// Returns whether this round's statements must be signed again, to carry new marks.
-    pub fn refresh_sheet(&mut self, round: Round) -> bool {
+    pub fn refresh_sheet(&mut self, round: Round, now_ms: u64) -> bool {
         let (mut has_news, rank) = (false, self.electorate.table().rank(&self.own));
         for id in std::mem::take(&mut self.register.touched) {
             let (seal, stance, has_ended) = match self.register.shelf.life(&id) {
@@ -235,8 +235,9 @@ impl CertifiedBook {
                 }
                 _ => continue,
             };
-            rank.into_iter()
-                .for_each(|rank| self.express.note_stance((id, seal), (stance, has_ended), rank));
+            rank.into_iter().for_each(|rank| {
+                self.express.note_stance((id, seal), (stance, has_ended), (rank, now_ms))
+            });
             has_news |= self.sheet.back(&id, seal, stance);
         }
         has_news
@@ -367,7 +368,7 @@ impl Book for CertifiedBook {
         (self.electorate, self.round, self.renewals) = (self.epochs.latest().clone(), at.round, 0);
         self.hold_proposal(at);
         self.register.shelf.expire(0, at);
-        let admitted = self.register.shelf.waiting();
+        let (admitted, held_over) = self.hold_over(at);
         admitted.iter().for_each(|id| self.register.shelf.open(*id));
         self.detach_old_locks(at);
         self.minutes.begin_round(at);
@@ -386,7 +387,7 @@ impl Book for CertifiedBook {
         asked.sort();
         self.count = Count::new(self.list_of(asked, &[&self.count.list]), self.electorate.total());
 
-        self.begin_express_round(at);
+        self.begin_express_round(held_over, at);
         let (ended, most) = (
             || self.register.shelf.ended_votes(),
             if self.express.is_on() { ENDED_ON_SHEET_WITH_BRIEFS } else { ENDED_ON_SHEET },

@@ -48,13 +48,19 @@ impl CertifiedBook {
 
     fn locks(&self, after: Option<VoteId>, len: usize, at: Moment<'_>) -> Page {
         let ids = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        let mut all = self.register.shelf.lives_in(ids).filter_map(|(id, life)| match life {
+        let locked = self.register.shelf.lives_in(ids).filter_map(|(id, life)| match life {
             Life::Ended(ended) => (ended.ticket > at.stored
                 && ended.record.status == Status::Final)
                 .then_some((id, None)),
             life => Some((id, Some(life.unfinished()?.ballot.lock()?.time()))),
         });
-        Page::Locks { entries: all.by_ref().take(len).collect(), is_last: all.next().is_none() }
+        let unstored = self.register.shelf.unstored(at.stored).filter(|id| Some(*id) > after);
+        let mut entries: Vec<_> =
+            locked.take(len + 1).chain(unstored.map(|id| (id, None))).collect();
+        entries.sort_unstable();
+        let is_last = entries.len() <= len;
+        entries.truncate(len);
+        Page::Locks { entries, is_last }
     }
 
     /// Whether a peer's entry is more than this node has.

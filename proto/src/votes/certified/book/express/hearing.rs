@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Sitting;
 use crate::{
     Backing, Digest, Leaning, NodeId, Stance, VoteId,
     rules::certified::{Lock, LockTime},
@@ -37,6 +38,11 @@ impl Early {
     pub fn time(&self) -> LockTime {
         self.brief.time
     }
+
+    fn has_marks(&self) -> bool {
+        let stances = self.brief.stances.0.iter().filter_map(|byte| Stance::from_byte(*byte));
+        stances.map(Stance::backing).any(|backing| backing == Backing::Mark)
+    }
 }
 
 /// A brief that no honest holder sends.
@@ -53,33 +59,41 @@ struct Worth {
 }
 
 impl CertifiedBook {
-    /// Whether another holder has begun on this vote.
-    pub fn is_awaited(&self, id: &VoteId) -> bool {
+    /// Whether another holder has begun on a submission with this vote and this length.
+    pub fn is_awaited(&self, id: &VoteId, len: usize) -> bool {
         self.express.early.iter().any(|early| {
             let votes = early.brief.votes.0.as_chunks::<64>().0;
             votes.binary_search_by(|vote| vote[..32].cmp(&id.0)).is_ok()
+                || (votes.is_empty() && early.brief.stances.0.len() == len)
         })
     }
 
     /// Counts a brief whose signature is good. `is_open` is false once the round's threshold may be known.
     pub fn count_brief(&mut self, statement: &Statement, is_open: bool, at: Moment<'_>) {
-        let (rank, time) = (self.electorate.table().rank(&statement.signer), self.time(at.round));
-        let Some((tallies, rank)) = self.express.tallies.as_mut().zip(rank) else { return };
-        let numbers = match self.express.batches.find(&statement.list.root()) {
+        let (rank, time) =
+            (self.electorate.table().rank(&statement.signer), self.time(statement.round));
+        let Some((Sitting { tallies, batches, .. }, rank)) =
+            self.express.sitting_mut(time).zip(rank)
+        else {
+            return;
+        };
+        let numbers = match batches.get(&statement.list.root()) {
             Some(batch) => batch.numbers.clone(),
             None => statement.list.votes().map(|vote| tallies.enter(vote)).collect(),
         };
         let mut is_used = false;
-        for (number, opinion, is_final) in
-            tallies.add(statement, &numbers, (rank, statement.signer == self.own))
-        {
+        for (number, opinion, is_final) in tallies.add(
+            statement,
+            &numbers,
+            (rank, (statement.signer == self.own).then_some(at.now_ms)),
+        ) {
             let (id, seal) = tallies[number].vote;
             // No threshold applies to a vote in the round of its submission.
             let may_lock = match self.register.shelf.life(&id) {
                 Some(Life::Waiting { vote, .. }) if vote.seal == seal => true,
                 Some(Life::Open(vote)) if vote.seal == seal => is_open,
                 _ => continue,
-            };
+            } && statement.round == at.round;
             if is_final {
                 self.register.decide(id, opinion, Basis::Round(time), at);
             } else if may_lock {
@@ -91,8 +105,8 @@ impl CertifiedBook {
         }
         if is_used {
             let minutes = tallies.take_minutes();
-            self.minutes.keep(at.round, &minutes, at);
-            self.register.shelf.changes.minutes.push((at.round, minutes));
+            self.minutes.keep(statement.round, &minutes, at);
+            self.register.shelf.changes.minutes.push((statement.round, minutes));
         }
     }
 
@@ -114,8 +128,11 @@ impl CertifiedBook {
     pub fn review_briefs(&mut self, is_open: bool, at: Moment<'_>) {
         let (submitted, time) = (self.express.submitted, self.time(at.round));
         if self.express.reviewed.replace(submitted) != Some(submitted) {
-            let is_due = |early: &mut Early| early.due <= submitted && early.brief.time == time;
-            for early in self.express.early.extract_if(.., is_due).collect::<Vec<_>>() {
+            let is_due = |early: &mut Early| early.due <= submitted && early.brief.time <= time;
+            let mut due: Vec<_> = self.express.early.extract_if(.., is_due).collect();
+            // A node that is behind then needs neither the first opinions nor a lock.
+            due.sort_by_cached_key(|early| !early.has_marks());
+            for early in due {
                 _ = self.weigh_brief(early, is_open, at);
             }
         }
@@ -132,7 +149,7 @@ impl CertifiedBook {
 
     /// `None` if the node lacks the vote.
     fn is_unfinished(&self, vote: &(VoteId, Digest), tally: Option<&Tally>) -> Option<bool> {
-        if let Some(tally) = tally.filter(|tally| tally.is_own || tally.place.is_some()) {
+        if let Some(tally) = tally.filter(|tally| tally.own_ms.is_some() || tally.place.is_some()) {
             return Some(!tally.has_ended);
         }
         match self.register.shelf.life(&vote.0)? {
@@ -143,21 +160,43 @@ impl CertifiedBook {
 
     fn worth<'a>(
         &self,
-        rank: usize,
+        (rank, is_late): (usize, bool),
         votes: impl Iterator<Item = (&'a (VoteId, Digest), Option<&'a Tally>)>,
         opinions: &Opinions,
     ) -> Worth {
         let mut worth = Worth::default();
         for ((vote, tally), stance) in votes.zip(opinions.stances()) {
-            let is_unfinished = self.is_unfinished(vote, tally);
+            // The tallies of the round before do not learn that a vote has ended.
+            let is_unfinished = self.is_unfinished(vote, tally.filter(|_| !is_late));
             let counts = |stance: Stance| stance.leaning().is_some_and(|it| it != Leaning::Defer);
             let is_news = tally.map_or(counts(stance), |it| it.lacks(rank, stance));
-            let is_moot = tally.is_some_and(|it| it.is_locked) && stance.backing() != Backing::Mark;
+            let is_moot = (is_late || tally.is_some_and(|it| it.is_locked))
+                && stance.backing() != Backing::Mark;
             worth.news += usize::from(is_news && is_unfinished.is_some());
             worth.unknown += usize::from(is_unfinished.is_none());
             worth.is_needed |= is_news && !is_moot && is_unfinished == Some(true);
         }
         worth
+    }
+
+    /// Notes that a holder has this batch. Returns its list and numbers, if this node has it too.
+    fn name_batch(
+        &mut self,
+        root: Digest,
+        time: LockTime,
+        rank: usize,
+    ) -> Option<(Arc<VoteList>, Arc<[u32]>)> {
+        let list = self.express.sittings().find_map(|it| it.batches.get(&root))?.list.clone();
+        let is_current = self.express.now.as_ref().is_some_and(|now| now.time == time);
+        let sitting = self.express.sitting_mut(time)?;
+        if sitting.batches.get(&root).is_none() {
+            // Or a peer could carry a finished one along from round to round.
+            (!is_current).then_some(())?;
+            sitting.add_batch(list.clone(), Vec::new());
+        }
+        let batch = sitting.batches.get_mut(&root)?;
+        batch.named_by |= 1 << rank;
+        Some((list, batch.numbers.clone()))
     }
 
     fn weigh_brief(
@@ -166,38 +205,38 @@ impl CertifiedBook {
         is_open: bool,
         at: Moment<'_>,
     ) -> Result<Option<Statement>, BadBrief> {
-        let (Early { signer, brief, .. }, (epoch, round)) = (&early, self.time(at.round));
-        let Some((tallies, rank)) =
-            self.express.tallies.as_ref().zip(self.electorate.table().rank(signer))
-        else {
+        let (Early { signer, brief, .. }, round) = (&early, early.brief.time.1);
+        let rank = self.electorate.table().rank(signer).filter(|_| self.express.is_on());
+        let (Some(rank), is_late) = (rank, round < at.round) else { return Ok(None) };
+        if brief.time == self.time(at.round + 1) {
+            self.keep_early(early);
             return Ok(None);
-        };
-        if brief.time != (epoch, round) {
-            if brief.time == (epoch, round + 1) {
-                self.keep_early(early);
-            }
+        } else if is_late && !early.has_marks() {
             return Ok(None);
         }
         let len = brief.stances.0.len();
         let opinions = Opinions::read(Version::V2, brief.stances.clone(), len).ok_or(BadBrief)?;
-        let batch = early.root.and_then(|root| self.express.batches.find(&root)).map(|batch| {
-            batch.named_by |= 1 << rank;
-            (batch.list.clone(), batch.numbers.clone())
-        });
+        let batch = early.root.and_then(|root| self.name_batch(root, brief.time, rank));
+        let sitting = self.express.sittings().find(|it| it.time == brief.time);
+        let Some(Sitting { tallies, .. }) = sitting else { return Ok(None) };
         let is_strange = |(id, _): (VoteId, Digest)| self.register.shelf.life(&id).is_none();
         let worth = match &batch {
             Some((list, _)) if list.len() != len => return Err(BadBrief),
             Some((_, numbers)) => {
                 let votes = numbers.iter().map(|number| &tallies[*number]);
-                self.worth(rank, votes.map(|tally| (&tally.vote, Some(tally))), &opinions)
+                self.worth(
+                    (rank, is_late),
+                    votes.map(|tally| (&tally.vote, Some(tally))),
+                    &opinions,
+                )
             }
             None if brief.votes().step_by(len / SAMPLE_LEN + 1).all(is_strange) => {
-                Worth { unknown: brief.votes().len(), ..Worth::default() }
+                Worth { unknown: len, ..Worth::default() }
             }
             None => {
                 let votes: Vec<_> = brief.votes().collect();
                 let tally = |vote| tallies.number(vote).map(|number| &tallies[number]);
-                self.worth(rank, votes.iter().map(|vote| (vote, tally(vote))), &opinions)
+                self.worth((rank, is_late), votes.iter().map(|vote| (vote, tally(vote))), &opinions)
             }
         };
         // What is counted goes to the disk, so at most half of it may be made up.

@@ -23,18 +23,37 @@ pub(crate) struct Draft {
 }
 
 impl CertifiedBook {
-    pub fn has_batch(&self) -> bool {
-        self.express.batches.has_due()
+    fn has_due_batch(&self) -> bool {
+        self.express.now.as_ref().is_some_and(|now| now.batches.has_due())
     }
 
     pub fn has_brief(&self) -> bool {
-        !self.express.unsaid.is_empty() || !self.express.marks.is_empty()
+        self.has_due_batch() || !self.express.unsaid.is_empty() || !self.express.marks.is_empty()
+    }
+
+    pub fn has_batch(&self, root: &Digest) -> bool {
+        self.express.sittings().any(|it| it.batches.get(root).is_some())
+    }
+
+    /// By rank, the holders that may lack this batch while most of its votes are unfinished.
+    pub fn strangers_to(&self, root: &Digest) -> Holders {
+        let strangers = self.express.now.as_ref().and_then(|now| {
+            let batch = now.batches.get(root)?;
+            let ended = batch.numbers.iter().filter(|number| now.tallies[**number].has_ended);
+            (!is_most(ended.count(), &batch.list)).then_some(!batch.named_by)
+        });
+        strangers.unwrap_or(0)
+    }
+
+    /// From a vote's first brief in a round to its end, lately.
+    pub fn took_ms(&self) -> u64 {
+        self.express.took_us / 1000
     }
 
     /// For when the node may not sign in this round.
     pub fn drop_briefs(&mut self) {
         (self.express.unsaid, self.express.marks) = Default::default();
-        while let Some(batch) = self.express.batches.next_due() {
+        while let Some(batch) = self.express.now.as_mut().and_then(|now| now.batches.next_due()) {
             (batch.unsaid, batch.marks) = Default::default();
         }
     }
@@ -82,6 +101,9 @@ impl CertifiedBook {
         round: Round,
         was_answered: impl Fn(&VoteId) -> bool,
     ) -> Option<Draft> {
+        if self.has_due_batch() {
+            return self.next_batch(round, was_answered);
+        }
         let marks = self.express.marks.len().min(MAX_BRIEF_LEN);
         let mut entries: Vec<_> = self.express.marks.drain(..marks).collect();
         let (count, mut new) = (self.express.unsaid.len().min(MAX_BRIEF_LEN - marks), Vec::new());
@@ -92,13 +114,13 @@ impl CertifiedBook {
         self.draft(entries, new)
     }
 
-    /// The same for the next batch. What it has no news on stands as `unknown`.
-    pub fn next_batch(
+    /// What it has no news on stands as `unknown`.
+    fn next_batch(
         &mut self,
         round: Round,
         was_answered: impl Fn(&VoteId) -> bool,
     ) -> Option<Draft> {
-        let batch = self.express.batches.next_due()?;
+        let batch = self.express.now.as_mut()?.batches.next_due()?;
         let (list, named_by, mut new) = (batch.list.clone(), Some(batch.named_by), Vec::new());
         let unsaid = std::mem::take(&mut batch.unsaid);
         let stances = if unsaid.is_empty() {
@@ -110,7 +132,9 @@ impl CertifiedBook {
             });
             first.collect()
         };
-        if is_most(stances.iter().filter(|it| **it != Stance::Unknown).count(), &list) {
+        let count = stances.iter().filter(|it| **it != Stance::Unknown).count();
+        // A node that comes too late for all of them still names the list, or it would get the next one whole.
+        if is_most(count, &list) || (count == 0 && named_by != Some(0)) {
             return Some(Draft { list, stances: stances.into_iter().collect(), new, named_by });
         }
         let said = list.votes().zip(stances).filter(|(_, stance)| *stance != Stance::Unknown);

@@ -1,5 +1,7 @@
 //! What a vote spends.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Digest, SpendId};
@@ -7,11 +9,13 @@ use crate::{Digest, SpendId};
 const SEAL_KEY: &[u8; 32] = b"fpcd v2 spends\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
 
 /// A set of spends, as the ledger's texts and as their hashes. Only the texts are written.
+///
+/// A vote's records share both, since to copy them would be much of a decision's cost.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "Vec<String>", into = "Vec<String>")]
 pub struct Spends {
-    texts: Vec<String>,
-    ids: Vec<SpendId>,
+    texts: Arc<[String]>,
+    ids: Arc<[SpendId]>,
 }
 
 /// What a statement signs in place of these sorted spends.
@@ -29,6 +33,10 @@ impl Spends {
 
     pub fn ids(&self) -> &[SpendId] {
         &self.ids
+    }
+
+    pub fn into_parts(self) -> (Arc<[String]>, Arc<[SpendId]>) {
+        (self.texts, self.ids)
     }
 
     pub fn seal(&self) -> Digest {
@@ -50,13 +58,13 @@ impl From<Vec<String>> for Spends {
         texts.dedup();
         let mut ids: Vec<_> = texts.iter().map(|text| SpendId::of(text)).collect();
         ids.sort_unstable();
-        Self { texts, ids }
+        Self { texts: texts.into(), ids: ids.into() }
     }
 }
 
 impl From<Spends> for Vec<String> {
     fn from(spends: Spends) -> Self {
-        spends.texts
+        spends.texts.to_vec()
     }
 }
 

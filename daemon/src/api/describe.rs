@@ -84,7 +84,7 @@ fn describe(
         waiting: live.and_then(|live| waiting(live, absence.as_ref(), has_beacon)),
         lacking: lacking.unwrap_or_default(),
         silent: silent.unwrap_or_default(),
-        spends: record.standing.map_or_else(Vec::new, |it| it.texts),
+        spends: record.standing.map_or_else(Vec::new, |it| it.texts.to_vec()),
         spends_omitted: is_cut,
         lock: live
             .and_then(|live| live.lock)

@@ -58,6 +58,8 @@ pub fn decode(bytes: &[u8]) -> Result<String> {
                 Err(_) => replace(&mut text),
             })?
         }
+        // The same as below, but many times faster.
+        None if let Ok(valid) = str::from_utf8(bytes) => text.push_str(valid),
         None => bytes.utf8_chunks().try_for_each(|chunk| {
             text.push_str(chunk.valid());
             if chunk.invalid().is_empty() { Ok(()) } else { replace(&mut text) }

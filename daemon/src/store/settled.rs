@@ -55,9 +55,8 @@ impl Settled {
 
     pub fn into_record(self) -> VoteRecord {
         let Self { opinion, rounds, invalid, basis, texts, .. } = self;
-        let spends = Spends::from(texts);
-        let (ids, leaning) = (spends.ids().to_vec(), Leaning::of(opinion));
-        let standing = Some(Standing { texts: spends.into(), leaning, lock: None, basis }.into());
-        VoteRecord { opinion, status: Status::Final, rounds, invalid, spends: ids, standing }
+        let ((texts, spends), leaning) = (Spends::from(texts).into_parts(), Leaning::of(opinion));
+        let standing = Some(Standing { texts, leaning, lock: None, basis }.into());
+        VoteRecord { opinion, status: Status::Final, rounds, invalid, spends, standing }
     }
 }

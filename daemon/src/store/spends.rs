@@ -104,14 +104,17 @@ impl Store {
             for &id in batch {
                 let Some(mut record) = snapshot.vote(&id)? else { continue };
                 let lost_to = snapshot.lost_to(&record)?;
-                if let Some(standing) = &mut record.standing {
+                let is_text = |text: &&String| SpendId::in_place_of_text(text).is_none();
+                if let Some(standing) = &mut record.standing
+                    && !standing.texts.iter().all(|it| is_text(&it))
+                {
                     // These are no ledger's texts, and no route would take them back.
-                    standing.texts.retain(|text| SpendId::in_place_of_text(text).is_none());
+                    standing.texts = standing.texts.iter().filter(is_text).cloned().collect();
                 }
-                let texts = record.standing.iter().flat_map(|standing| &standing.texts);
+                let texts = record.standing.iter().flat_map(|standing| &*standing.texts);
                 let left = text_bytes.checked_sub(texts.map(String::len).sum());
                 text_bytes = left.unwrap_or(text_bytes);
-                record.spends = Vec::new();
+                record.spends = Arc::default();
                 record.standing.take_if(|_| left.is_none());
                 found.push(Found { id, record, lost_to, is_cut: left.is_none() });
             }

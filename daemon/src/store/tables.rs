@@ -198,7 +198,7 @@ impl<'a> Tables<'a> {
         more: &mut Appendix,
     ) -> Result<()> {
         let row = settled::row_of(id, record, time_ms);
-        for spend in &record.spends {
+        for spend in &*record.spends {
             if record.status == Status::Undecided {
                 self.undecided_spends.insert((&spend.0, &id.0), ())?;
             } else if !self.undecided_spends.is_empty()? {
@@ -290,7 +290,7 @@ impl<'a> Tables<'a> {
             return self.keep_minutes(proving_round).map(|()| None);
         }
         self.votes[record.status as usize].remove(&id.0)?;
-        for spend in &record.spends {
+        for spend in &*record.spends {
             self.undecided_spends.remove((&spend.0, &id.0))?;
             if record.has_won() {
                 self.winners.remove(&spend.0)?;

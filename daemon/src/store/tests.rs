@@ -1,9 +1,9 @@
 use std::collections::BTreeMap;
 
 use fpc_proto::{
-    Leaning, SpendId,
+    Leaning, SpendId, Spends,
     mana::ManaTable,
-    votes::{Archive, Standing},
+    votes::{Archive, Minute, Standing},
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
@@ -15,13 +15,43 @@ fn open(folder: &Path) -> Store {
     Store::open(&folder.join("db"), NetworkId([1; 32]), NodeId([2; 32])).unwrap()
 }
 
+/// It has a write-ahead log from its first write on.
+fn open_certified(folder: &Path) -> Store {
+    let store = open(folder);
+    store.founding_table(&table(1), None).unwrap();
+    store
+}
+
+fn certified(number: u32, status: Status) -> VoteRecord {
+    let (texts, spends) = Spends::from(vec![number.to_string()]).into_parts();
+    let standing = Some(Standing { texts, leaning: Leaning::Like, lock: None, basis: None }.into());
+    VoteRecord { opinion: Opinion::Like, status, rounds: 2, invalid: false, spends, standing }
+}
+
+fn winners(numbers: std::ops::Range<u32>) -> Vec<Write> {
+    numbers.map(|number| Write::Vote(numbered(number), certified(number, Status::Final))).collect()
+}
+
+/// Which of the first 3000 the store has, by id and by spend.
+fn known_winners(store: &Store) -> Vec<u32> {
+    let archive = StoreArchive::new(store);
+    let is_known = |number: &u32| {
+        let (id, spend) = (numbered(*number), SpendId::of(&number.to_string()));
+        assert_eq!(archive.vote(&id).map(|_| id), archive.winner(&spend));
+        archive.vote(&id) == Some(certified(*number, Status::Final))
+    };
+    let known = (0..3000).filter(is_known).collect();
+    archive.finish().unwrap();
+    known
+}
+
 fn vote(number: u8, status: Status) -> Write {
     let record = VoteRecord {
         opinion: Opinion::Like,
         status,
         rounds: 3,
         invalid: false,
-        spends: vec![SPEND],
+        spends: [SPEND].into(),
         standing: None,
     };
     Write::Vote(VoteId([number; 32]), record)
@@ -59,18 +89,10 @@ fn old_decisions_expire_with_their_events_and_spends_but_a_reopened_vote_stays()
 fn the_feed_pages_through_expired_winners_up_to_a_restore() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
-    let winner = |number: u8| {
-        let texts = vec![number.to_string()];
-        let spends = vec![SpendId::of(&texts[0])];
-        let standing = Standing { texts, leaning: Leaning::Like, lock: None, basis: None };
-        let (opinion, status, standing) = (Opinion::Like, Status::Final, Some(standing.into()));
-        let record = VoteRecord { opinion, status, rounds: 2, invalid: false, spends, standing };
-        Write::Vote(VoteId([number; 32]), record)
-    };
-    write(&store, (1..=5).map(winner).collect(), 100);
+    write(&store, winners(1..6), 100);
     store.settle().unwrap();
     store.expire(150, 0).unwrap();
-    assert_eq!(StoreArchive::new(&store).winner(&SpendId::of("1")), Some(VoteId([1; 32])));
+    assert_eq!(StoreArchive::new(&store).winner(&SpendId::of("1")), Some(numbered(1)));
     std::fs::write(
         folder.path().join("db.run"),
         r#"{"version": 1, "runs": [], "jumps": [], "epoch": 0, "handed_over": 0}"#,
@@ -123,9 +145,18 @@ fn assert_shows(store: &Store, model: &Model, rng: &mut ChaCha12Rng) {
         assert_eq!(store.ids(status, Some(after), limit).unwrap(), page);
     }
     let archive = StoreArchive::new(store);
-    for id in (0..IDS).map(numbered) {
+    let (mut logged, mut cursor, mut is_last) = (Vec::new(), Default::default(), false);
+    while !is_last {
+        let ids;
+        (ids, cursor, is_last) = archive.decisions(cursor, rng.random_range(1..2000));
+        logged.extend(ids);
+    }
+    logged.sort();
+    let decided = records().filter(|(_, record)| record.status == Status::Final);
+    assert!(decided.map(|(id, _)| id).eq(logged));
+    for (id, spend) in (0..IDS).map(|it| (numbered(it), SpendId::of(&it.to_string()))) {
         let record = model.get(&id).map(|(record, _)| record.clone());
-        let (status, spend) = (record.as_ref().map(|record| record.status), SpendId(id.0));
+        let status = record.as_ref().map(|record| record.status);
         assert_eq!(archive.vote(&id), record);
         assert_eq!(archive.winner(&spend).is_some(), status == Some(Status::Final));
         assert_eq!(archive.undecided_spenders(&spend) == [id], status == Some(Status::Undecided));
@@ -139,9 +170,15 @@ fn numbered(number: u32) -> VoteId {
     VoteId(blake3::hash(&number.to_le_bytes()).into())
 }
 
+fn stays(record: &VoteRecord) -> bool {
+    record.status == Status::Voting || (record.status == Status::Final && record.standing.is_some())
+}
+
 #[test]
 fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
-    for seed in 0..4 {
+    for seed in 0..8 {
+        let is_certified = seed % 2 == 1;
+        let open = if is_certified { open_certified } else { open };
         let (folder, mut rng) = (tempfile::tempdir().unwrap(), ChaCha12Rng::seed_from_u64(seed));
         let (mut store, mut model) = (open(folder.path()), Model::new());
         for now_ms in 1..100 {
@@ -151,19 +188,17 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                     store = open(folder.path());
                     assert!(store.memory().recent.is_empty(), "a start must end the lap");
                 }
-                1..=2 => {
-                    let writes = (0..rng.random_range(1..IDS)).filter_map(|_| {
-                        let id = numbered(rng.random_range(0..IDS));
+                1..=3 => {
+                    // A batch with an undecided vote does not go through the write-ahead log.
+                    let kinds = rng.random_range(2..=3);
+                    let writes = (0..rng.random_range(1..IDS / 4)).filter_map(|_| {
+                        let number = rng.random_range(0..IDS);
+                        let id = numbered(number);
                         let status = [Status::Voting, Status::Final, Status::Undecided]
-                            [rng.random_range(0..3)];
-                        let record = VoteRecord {
-                            opinion: Opinion::Like,
-                            status,
-                            rounds: now_ms as u16,
-                            invalid: false,
-                            spends: vec![SpendId(id.0)],
-                            standing: None,
-                        };
+                            [rng.random_range(0..kinds)];
+                        let mut record =
+                            VoteRecord { rounds: now_ms as u16, ..certified(number, status) };
+                        record.standing.take_if(|_| !is_certified);
                         let is_final =
                             model.get(&id).is_some_and(|(known, _)| known.status == Status::Final);
                         (!is_final).then(|| {
@@ -173,14 +208,16 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                     });
                     write(&store, writes.collect(), now_ms);
                 }
-                3..=4 => {
+                4 => {
+                    store.empty_wal().unwrap();
+                    store.index.write_if_due().unwrap();
+                }
+                5..=6 => {
                     // A decision may stay for another lap, but never goes early.
                     let before_ms = now_ms.saturating_sub(5);
                     store.expire(before_ms, 0).unwrap();
                     model.retain(|id, (record, ended_ms)| {
-                        record.status == Status::Voting
-                            || *ended_ms >= before_ms
-                            || store.vote(id).unwrap().is_some()
+                        stays(record) || *ended_ms >= before_ms || store.vote(id).unwrap().is_some()
                     });
                 }
                 _ => store.settle().unwrap(),
@@ -188,16 +225,79 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
             assert_shows(&store, &model, &mut rng);
         }
 
+        store.empty_wal().unwrap();
+        store.note_age(100).unwrap();
         while !store.memory().recent.is_empty() {
             store.settle().unwrap();
         }
         store.expire(u64::MAX, 0).unwrap();
         drop(store);
-        model.retain(|_, (record, _)| record.status == Status::Voting);
+        model.retain(|_, (record, _)| stays(record));
         let store = open(folder.path());
 
         assert_shows(&store, &model, &mut rng);
     }
+}
+
+#[test]
+fn an_index_that_is_missing_behind_ahead_or_damaged_gives_no_wrong_answer() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = |name: &str| folder.path().join(name);
+    let grow = |numbers: std::ops::Range<u32>| {
+        let store = open_certified(folder.path());
+        for first in numbers.step_by(250) {
+            write(&store, winners(first..first + 250), 0);
+            store.empty_wal().unwrap();
+            store.index.write_if_due().unwrap();
+        }
+        store.close().unwrap();
+    };
+    let assert_has =
+        |count| assert_eq!(known_winners(&open(folder.path())), Vec::from_iter(0..count));
+    grow(0..500);
+    std::fs::copy(path("db"), path("old")).unwrap();
+    std::fs::rename(path("db.index"), path("old.index")).unwrap();
+    grow(500..3000);
+    assert_has(3000);
+    std::fs::remove_dir_all(path("db.index")).unwrap();
+    std::fs::rename(path("old.index"), path("db.index")).unwrap();
+    assert_has(3000);
+
+    for table in std::fs::read_dir(path("db.index/tables")).unwrap() {
+        let (file, size) = table.map(|it| (it.path(), it.metadata().unwrap().len())).unwrap();
+        let file = std::fs::File::options().write(true).open(file).unwrap();
+        std::os::unix::fs::FileExt::write_all_at(&file, &[0; 64], size / 2).unwrap();
+    }
+    let store = open(folder.path());
+    let error = (0..3000).find_map(|number| store.vote(&numbered(number)).err()).unwrap();
+    assert!(error.to_string().contains("the next start builds it anew"), "{error:#}");
+    drop(store);
+    assert_has(3000);
+
+    std::fs::rename(path("old"), path("db")).unwrap();
+    assert_has(500);
+}
+
+#[test]
+fn a_crash_keeps_what_the_log_has_and_a_lost_log_counts_as_a_restore() {
+    let folder = tempfile::tempdir().unwrap();
+    let (database, minute) = (folder.path().join("db"), Minute::Borrowed(0, Default::default()));
+    let run = |numbers: std::ops::Range<u32>| {
+        let store = open_certified(folder.path());
+        let (is_restored, _) = store.begin_run(&database, 1).unwrap();
+        let (known, guard) = (known_winners(&store), store.saved(table(1)).unwrap().guard);
+        let minutes = StoreArchive::new(&store).minutes(7).len();
+        write(&store, Vec::new(), 0);
+        let more = [Write::Guard(numbers.end.into()), Write::Minutes(7, vec![minute.clone()])];
+        write(&store, [winners(numbers), more.into()].concat(), 0);
+        assert!(!store.memory().tail.is_empty());
+        assert_eq!(StoreArchive::new(&store).minutes(7).len(), minutes + 1);
+        (is_restored, known, guard, minutes)
+    };
+    run(0..2);
+    assert_eq!(run(2..4), (false, vec![0, 1], 2, 1));
+    std::fs::remove_file(wal::path_of(&database)).unwrap();
+    assert_eq!(run(4..6), (true, vec![0, 1], 2, 1));
 }
 
 #[test]
@@ -208,7 +308,7 @@ fn a_batch_larger_than_any_record_may_be_survives_a_restart() {
         status: Status::Voting,
         rounds: 0,
         invalid: false,
-        spends: vec![SPEND; 4096],
+        spends: [SPEND; 4096].into(),
         standing: None,
     };
     let writes = (0..40).map(|number| Write::Vote(numbered(number), record.clone()));

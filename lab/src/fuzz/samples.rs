@@ -3,7 +3,7 @@
 use fpc_proto::{
     SpendId,
     statement::{Certificate, Claim, Cutter, Proof},
-    wire::{Ask, BeaconShare, BeaconValue, Cursor, Knows, Shown, VList},
+    wire::{Ask, BeaconShare, BeaconValue, Brief, Bundle, Cursor, Knows, Minute, Shown, VList},
 };
 
 use super::*;
@@ -131,5 +131,35 @@ pub fn certified_samples() -> Vec<Vec<u8>> {
         .chain(bodies.map(|body| wire::encode(&Published::of(&like, body))))
         .chain([wire::encode(&proof)])
         .chain(pages.map(|page| wire::encode(&Reply::Testimony(position, page))))
+        .chain(brief_samples(&like, position))
         .collect()
+}
+
+fn brief_samples(statement: &Statement, position: Position) -> Vec<Vec<u8>> {
+    let (brief, root) = (Brief::of(statement, 0), statement.list.root());
+    let Brief { time, votes: entries, stances, signature } = brief.clone();
+    let (epoch, signer, len) = (time.0, statement.signer, statement.list.len() as u16);
+    let picks = Bytes((0..u32::from(len)).flat_map(u32::to_le_bytes).collect());
+    let minutes = vec![
+        Minute::Votes { first: 0, entries },
+        Minute::Brief {
+            epoch,
+            signer,
+            picks,
+            stances: stances.clone(),
+            signature: signature.clone(),
+        },
+        Minute::Span { epoch, signer, first: 0, len, stances, signature },
+    ];
+    let decisions = vec![(statement.list.ids()[0], Opinion::Like, Spends::default())];
+    let page = Page::Bundles {
+        bundles: vec![Bundle { time, minutes, decisions }],
+        shown: Vec::new(),
+        handled: 1,
+    };
+    let by_root = Brief { votes: Bytes::default(), ..brief.clone() };
+    let requests =
+        [Request::Brief(brief.clone()), Request::Batch(root, brief), Request::Batch(root, by_root)];
+    let replies = [Reply::Noted, Reply::Testimony(position, page)];
+    requests.iter().map(wire::encode).chain(replies.iter().map(wire::encode)).collect()
 }

@@ -29,7 +29,7 @@ impl Referee {
     pub fn see_issued(&mut self, node: usize, write: &Write) -> Result<(), String> {
         match write {
             Write::Vote(id, record) => {
-                self.spends.insert(record.named_spends().seal(), record.spends.clone());
+                self.spends.insert(record.named_spends().seal(), record.spends.to_vec());
                 self.see_decision(node, *id, record)
             }
             Write::Epoch(amendment) => {
@@ -55,7 +55,7 @@ impl Referee {
     fn see_decision(&mut self, node: usize, id: VoteId, record: &VoteRecord) -> Result<(), String> {
         let Some(opinion) = record.decision() else { return Ok(()) };
         self.known.insert((node, id, opinion));
-        let decision = (opinion, record.spends.clone());
+        let decision = (opinion, record.spends.to_vec());
         if *self.decisions.entry(id).or_insert_with(|| decision.clone()) != decision {
             return Err(format!("it finalized {id} as a {opinion}, and another node differently"));
         }

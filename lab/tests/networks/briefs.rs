@@ -1,14 +1,16 @@
 //! Votes that end without waiting for a round.
 
+use fpc_lab::adversary::{Script, Strategy};
 use fpc_proto::{
     Opinion::{Dislike, Like},
     Stance,
-    engine::{Action, Input},
+    engine::{Action, Input, Traffic},
     rules::Rules,
     statement::{Statement, VoteList},
     votes,
     wire::{self, Brief, Request},
 };
+use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
 use crate::*;
 
@@ -117,4 +119,98 @@ fn a_decision_that_expires_and_comes_back_in_one_round_is_not_signed_both_ways()
     assert!(net.counts(0).acknowledged.len() == 1 && net.vote(3, vote(0)).is_some());
     net.run_ms(300);
     assert_eq!(net.decision(0, vote(0)), None);
+}
+
+const BLOCK: u32 = 150;
+
+fn block(number: u32) -> Vec<Submission> {
+    (number * BLOCK..(number + 1) * BLOCK).map(|it| spending(vote(it), Like, it..it + 1)).collect()
+}
+
+#[test]
+fn batches_that_all_ledgers_share_travel_by_their_root_and_cross_a_rounds_end_without_a_query() {
+    let mut net = certified(0, 7);
+    let bytes = |net: &VirtualNet| net.counts(0).bytes_sent;
+    let mut sent = Vec::new();
+    for number in 0..60 {
+        let before = bytes(&net);
+        (0..7).for_each(|node| net.submit(node, block(number)));
+        net.run_ms(37);
+        sent.push(bytes(&net) - before);
+    }
+    net.run_ms(300);
+    (0..60 * BLOCK).for_each(|number| assert_eq!(agreed(&net, vote(number), 0), Like));
+    assert!((0..7).all(|node| net.traffic(node, Traffic::QuerySent) == 0));
+    sent.sort();
+    assert!(sent[30] < u64::from(6 * BLOCK * 8), "an id alone has 32 bytes: {sent:?}");
+}
+
+#[test]
+fn a_batch_that_differs_on_every_node_after_equal_ones_still_ends_in_its_round() {
+    let mut net = certified(0, 4);
+    let round = net.engine(0).unwrap().round();
+    (0..4).for_each(|node| net.submit(node, block(0)));
+    net.run_ms(100);
+    for node in 0..4 {
+        let own = Submission::plain(vote(9000 + node as u32), Like);
+        net.submit(node, [block(1), vec![own]].concat());
+    }
+    net.run_ms(290);
+    assert_eq!((agreed(&net, vote(BLOCK), 0), net.engine(0).unwrap().round()), (Like, round));
+}
+
+/// The referee asserts agreement as it runs.
+#[test]
+fn batches_with_rivals_at_any_moment_have_one_proven_winner_despite_liars_losses_and_crashes() {
+    const BLOCKS: u32 = 6;
+    const RIVAL: u32 = 10_000;
+    for_seeds(24, |seed| {
+        let mut rng = ChaCha12Rng::seed_from_u64(seed);
+        let mut setup = Setup { rules: Rules::CERTIFIED, ..Setup::new(seed, vec![1; 4]) };
+        let strategy =
+            [None, Some(Strategy::Berserk), Some(Strategy::Opposite), None][seed as usize % 4];
+        setup.adversaries.extend(strategy.map(|strategy| (3, Script::always(strategy))));
+        let mut net = VirtualNet::new(setup);
+        net.run_ms(2000 + rng.random_range(0..1000));
+        net.weather.delay_ms = 1..=[20, 200, 900][rng.random_range(0..3)];
+        net.weather.disk_ms = 1..=[10, 300][rng.random_range(0..2)];
+        net.weather.loss = [0.0, 0.2][rng.random_range(0..2)];
+
+        // Each node gets each block, and later or sooner the rivals of some of its votes.
+        let (honest, mut steps) = (net.honest(), Vec::new());
+        for (&node, number) in honest.iter().flat_map(|it| (0..BLOCKS).map(move |n| (it, n))) {
+            let at_ms = 1500 + 400 * number + rng.random_range(0..[30, 600][seed as usize / 4 % 2]);
+            let mut votes = block(number);
+            let rest = votes.split_off(if rng.random_bool(0.2) { 140 } else { votes.len() });
+            let coins = (number * BLOCK..).step_by(15).take(10);
+            let rivals = coins.map(|coin| spending(vote(RIVAL + coin), Like, coin..coin + 1));
+            steps.push((at_ms + rng.random_range(0..3000) - 1200, node, rivals.collect()));
+            steps.extend([(at_ms, node, votes), (at_ms + 50, node, rest)]);
+        }
+        steps.sort_by_key(|(at_ms, ..)| *at_ms);
+        let mut now_ms = 0;
+        for (at_ms, node, votes) in steps.clone() {
+            net.run_ms((at_ms - std::mem::replace(&mut now_ms, at_ms)).into());
+            net.submit(node, votes);
+            if rng.random_bool(0.02) {
+                net.crash(node);
+                net.start(node);
+            }
+        }
+        net.weather = Default::default();
+        steps.into_iter().for_each(|(_, node, votes)| net.submit(node, votes));
+        assert!(net.settle(100), "seed {seed}");
+
+        let founders = net.engine(0).unwrap().founders().unwrap();
+        for coin in 0..BLOCKS * BLOCK {
+            let rival = (coin % 15 == 0).then(|| agreed(&net, vote(RIVAL + coin), seed));
+            assert_eq!(agreed(&net, vote(coin), seed), !rival.unwrap_or(Dislike), "seed {seed}");
+            if coin % 37 == 0 {
+                let disk = net.disk(coin as usize % 3);
+                let winner = vote(coin + if rival == Some(Like) { RIVAL } else { 0 });
+                let certificate = votes::certificate(winner, founders, disk).unwrap();
+                assert_eq!(certificate.verify(founders), Ok(()), "seed {seed}");
+            }
+        }
+    });
 }

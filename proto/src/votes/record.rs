@@ -33,7 +33,7 @@ pub struct VoteRecord {
     /// Completion never picks an invalid vote.
     pub invalid: bool,
     /// Sorted. Votes that share an entry conflict.
-    pub spends: Vec<SpendId>,
+    pub spends: Arc<[SpendId]>,
     /// Only under the certified rules. The store writes it beside the rest, whose bytes are older.
     #[serde(skip)]
     pub standing: Option<Box<Standing>>,
@@ -43,7 +43,7 @@ pub struct VoteRecord {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Standing {
     /// Its spends as the ledger wrote them.
-    pub texts: Vec<String>,
+    pub texts: Arc<[String]>,
     pub leaning: Leaning,
     pub lock: Option<Lock>,
     /// What proves the lock, or the decision.

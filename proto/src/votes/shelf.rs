@@ -113,7 +113,7 @@ impl<V: Unfinished> Shelf<V> {
             self.unfinished -= 1;
             self.spends -= load(vote.spends(), vote.texts());
         } else if let Some(record) = life.ended() {
-            for spend in &record.spends {
+            for spend in &*record.spends {
                 if record.has_won() {
                     self.won.remove(spend);
                 }
@@ -191,7 +191,7 @@ impl<V: Unfinished> Shelf<V> {
         while let Some(life) = self.cellar.take_oldest(is_due) {
             let won = life.ended().filter(|record| record.has_won());
             won.iter()
-                .flat_map(|record| &record.spends)
+                .flat_map(|record| &*record.spends)
                 .for_each(|spend| _ = self.won.remove(spend));
         }
     }
@@ -276,10 +276,10 @@ impl<V: Unfinished> Shelf<V> {
         self.won.get(spend).copied().or_else(|| archive.winner(spend))
     }
 
-    /// The undecided votes that have one of these spends.
+    /// The undecided votes that have one of these sorted spends.
     pub fn undecided_spenders(
         &self,
-        spends: &BTreeSet<SpendId>,
+        spends: &[SpendId],
         archive: &dyn Archive,
     ) -> Vec<(VoteId, VoteRecord)> {
         let is_undecided = |record: &VoteRecord| record.status == Status::Undecided;
@@ -289,7 +289,8 @@ impl<V: Unfinished> Shelf<V> {
         let mut ids: BTreeSet<_> = spends.iter().flat_map(on).map(|(_, id)| *id).collect();
         ids.extend(spends.iter().flat_map(|spend| archive.undecided_spenders(spend)));
         let is_rival = |record: &VoteRecord| {
-            is_undecided(record) && record.spends.iter().any(|spend| spends.contains(spend))
+            is_undecided(record)
+                && record.spends.iter().any(|spend| spends.binary_search(spend).is_ok())
         };
         let with_record = |id| Some((id, self.record(&id, archive).filter(is_rival)?));
         ids.into_iter().filter_map(with_record).collect()

@@ -120,7 +120,7 @@ impl Register {
         if mistaken.is_none() && undecided.is_none() {
             self.shelf.changes.learned.push(id);
         }
-        let vote = match undecided.filter(|record| record.spends == spends.ids()) {
+        let vote = match undecided.filter(|record| *record.spends == *spends.ids()) {
             Some(record) => Vote::revived(&record, false, at.now_ms),
             None => Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms),
         };
@@ -152,7 +152,7 @@ impl Register {
 
     /// Gives a decision of the older rules the certificate that it lacked.
     pub fn prove(&mut self, id: VoteId, record: VoteRecord, basis: Basis, at: Moment<'_>) {
-        let (texts, leaning) = (record.named_spends().into(), Leaning::of(record.opinion));
+        let (texts, leaning) = (record.named_spends().into_parts().0, Leaning::of(record.opinion));
         let standing = Standing { texts, leaning, lock: None, basis: Some(basis) };
         self.shelf.prove(id, VoteRecord { standing: Some(standing.into()), ..record }, at);
     }
@@ -217,9 +217,14 @@ impl Register {
     /// Ends an unfinished vote by its own certificate. A like ends its rivals too.
     pub fn decide(&mut self, id: VoteId, opinion: Opinion, basis: Basis, at: Moment<'_>) {
         let Some(vote) = self.shelf.unfinished(&id) else { return };
-        let won = if opinion.is_like() { vote.spends().to_vec() } else { Vec::new() };
+        let spends = vote.spends.clone();
         self.finalize(id, opinion, basis, at);
-        self.reject_rivals(id, &won, &Basis::LostTo(id), at);
+        self.reject_rivals(
+            id,
+            if opinion.is_like() { spends.ids() } else { &[] },
+            &Basis::LostTo(id),
+            at,
+        );
         if self.recent.len() == RECENT_DECISIONS {
             self.recent.pop_front();
         }
@@ -235,9 +240,7 @@ impl Register {
         for rival in self.spenders.others(winner, won).collect::<BTreeSet<_>>() {
             self.finalize(rival, Opinion::Dislike, basis.clone(), at);
         }
-        for (rival, record) in
-            self.shelf.undecided_spenders(&won.iter().copied().collect(), at.archive)
-        {
+        for (rival, record) in self.shelf.undecided_spenders(won, at.archive) {
             let vote = Vote::revived(&record, false, at.now_ms);
             self.shelf.end(rival, vote.into_decision(Opinion::Dislike, basis.clone()), at);
         }
@@ -270,7 +273,7 @@ impl Archive for Overlay<'_> {
     }
 
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {
-        let spenders = self.shelf.undecided_spenders(&[*spend].into(), self.archive);
+        let spenders = self.shelf.undecided_spenders(&[*spend], self.archive);
         spenders.into_iter().map(|(id, _)| id).collect()
     }
 

@@ -81,7 +81,7 @@ fn worth_showing(
     let archive = records.archive;
     let mut with_record = |id: VoteId| records.get(id, afford);
     let is_news = |(id, record): &(VoteId, Arc<VoteRecord>)| {
-        let is_same = *id == ask.id && record.spends == ask.spends;
+        let is_same = *id == ask.id && *record.spends == ask.spends;
         record.status == Status::Final
             && record.lost_to().is_none()
             && match ask.knows {
@@ -147,7 +147,7 @@ impl Showing {
                 else {
                     continue;
                 };
-                shown.spends.take_if(|_| id == ask.id && record.spends == ask.spends);
+                shown.spends.take_if(|_| id == ask.id && *record.spends == ask.spends);
                 bytes += size(&shown);
                 reply.push(shown);
             }
@@ -278,7 +278,7 @@ fn contradicted(
 ) -> Option<VoteId> {
     let own = register.shelf.record(&claim.id, at.archive);
     let own = own.filter(|record| record.status == Status::Final && record.lost_to().is_none());
-    if own.is_some_and(|own| own.opinion != claim.opinion || own.spends != spends.ids()) {
+    if own.is_some_and(|own| own.opinion != claim.opinion || *own.spends != *spends.ids()) {
         return Some(claim.id);
     }
     let mut winners =

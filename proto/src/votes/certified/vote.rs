@@ -45,7 +45,7 @@ impl Vote {
         let spends = record.named_spends();
         let Standing { leaning, lock, basis, .. } = record.standing.map_or_else(
             || Standing {
-                texts: Vec::new(),
+                texts: Default::default(),
                 leaning: Leaning::of(record.opinion),
                 lock: None,
                 basis: None,
@@ -63,7 +63,7 @@ impl Vote {
     }
 
     pub fn into_decision(self, opinion: Opinion, basis: Basis) -> VoteRecord {
-        let (leaning, spends) = (Leaning::of(opinion), self.spends.ids().to_vec());
+        let (leaning, (texts, spends)) = (Leaning::of(opinion), self.spends.into_parts());
         VoteRecord {
             opinion,
             status: Status::Final,
@@ -74,10 +74,7 @@ impl Vote {
                 .saturating_add(u16::from(matches!(basis, Basis::Round(_) | Basis::Quorum(_)))),
             invalid: self.ballot.is_invalid(),
             spends,
-            standing: Some(
-                Standing { texts: self.spends.into(), leaning, lock: None, basis: Some(basis) }
-                    .into(),
-            ),
+            standing: Some(Standing { texts, leaning, lock: None, basis: Some(basis) }.into()),
         }
     }
 }
@@ -99,14 +96,14 @@ impl Unfinished for Vote {
 
     fn record(&self) -> VoteRecord {
         let (leaning, lock) = (self.ballot.leaning(), self.ballot.lock());
-        let standing =
-            Standing { texts: self.texts().to_vec(), leaning, lock, basis: self.basis.clone() };
+        let (texts, spends) = self.spends.clone().into_parts();
+        let standing = Standing { texts, leaning, lock, basis: self.basis.clone() };
         VoteRecord {
             opinion: leaning.opinion(),
             status: Status::Voting,
             rounds: self.ballot.rounds,
             invalid: self.ballot.is_invalid(),
-            spends: self.spends().to_vec(),
+            spends,
             standing: Some(standing.into()),
         }
     }

@@ -63,7 +63,7 @@ impl ClassicBook {
             self.shelf.changes.took_ms.extend((status == Status::Final).then_some(took_ms));
             self.shelf.end(*id, record, at);
         }
-        for (id, record) in self.shelf.undecided_spenders(&won, at.archive) {
+        for (id, record) in self.shelf.undecided_spenders(&Vec::from_iter(won), at.archive) {
             self.shelf.end(id, rejected(record), at);
         }
     }
@@ -85,7 +85,7 @@ impl ClassicBook {
     /// Opens the waiting votes, without liking what a rival already holds.
     fn admit(&mut self, mut waiting: Vec<VoteId>, at: Moment<'_>) {
         let liked = self.shelf.open_votes().filter(|(_, vote)| vote.ballot.opinion().is_like());
-        let mut taken: BTreeSet<_> = liked.flat_map(|(_, vote)| &vote.spends).copied().collect();
+        let mut taken: BTreeSet<_> = liked.flat_map(|(_, vote)| &*vote.spends).copied().collect();
         let seniority = |id: &VoteId| self.shelf.unfinished(id).map(|vote| vote.ballot.seniority());
         waiting.sort_by_cached_key(|id| Reverse(seniority(id)));
         for id in waiting {
@@ -100,7 +100,7 @@ impl ClassicBook {
             if ballot.open(spends.iter().any(|spend| taken.contains(spend))) {
                 self.shelf.store(id);
             } else if ballot.opinion().is_like() {
-                taken.extend(&*spends);
+                taken.extend(spends.iter());
             }
             self.shelf.open(id);
         }

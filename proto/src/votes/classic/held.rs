@@ -28,7 +28,7 @@ fn is_undecided_like(vote: &VoteRecord) -> bool {
 impl<'a> Held<'a> {
     pub fn new(shelf: &'a Shelf<Vote>, admitted: &'a [VoteId], archive: &'a dyn Archive) -> Self {
         let holders = shelf.ended_votes().filter(|(_, vote)| is_undecided_like(vote));
-        let lately = holders.flat_map(|(_, vote)| &vote.spends).copied().collect();
+        let lately = holders.flat_map(|(_, vote)| &*vote.spends).copied().collect();
         let (spends, holders) = Default::default();
         Self { lately, spends, holders, shelf, admitted, archive }
     }

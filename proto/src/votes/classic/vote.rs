@@ -1,5 +1,7 @@
 //! An unfinished vote under the classic rules.
 
+use std::sync::Arc;
+
 use crate::{
     SpendId,
     rules::{Rules, Step, classic::Ballot},
@@ -9,7 +11,7 @@ use crate::{
 #[derive(Debug, Clone)]
 pub(super) struct Vote {
     pub ballot: Ballot,
-    pub spends: Vec<SpendId>,
+    pub spends: Arc<[SpendId]>,
     pub last_step: Option<Step>,
     pub submitted_ms: u64,
 }
@@ -35,7 +37,7 @@ impl Vote {
                 Ballot::reopened(record.opinion, rounds, invalid)
             }
         };
-        let spends = undecided.map_or_else(|| spends.ids().to_vec(), |record| record.spends);
+        let spends = undecided.map_or_else(|| spends.into_parts().1, |record| record.spends);
         Self { ballot, spends, last_step: None, submitted_ms: now_ms }
     }
 }

@@ -85,7 +85,7 @@ impl CertifiedBook {
                 })
             });
             if let Some(Group { minutes: Some((_, size)), records }) = group {
-                let texts = standing.iter().flat_map(|it| &it.texts).map(|text| 8 + text.len());
+                let texts = standing.iter().flat_map(|it| &*it.texts).map(|text| 8 + text.len());
                 bytes += 48
                     + texts.sum::<usize>()
                     + size.saturating_sub(records.len() * alone).min(alone);

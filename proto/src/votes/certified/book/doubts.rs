@@ -78,7 +78,7 @@ impl CertifiedBook {
             None => self.register.shelf.record(&id, archive).map(|record| Ask {
                 id,
                 knows: record.decision().map_or(Knows::Lock((0, 0)), Knows::Decision),
-                spends: record.spends,
+                spends: record.spends.to_vec(),
             }),
         };
         let mut spends = 0;

@@ -107,7 +107,7 @@ impl CertifiedBook {
         let (ids, mut ballots, conflicts) = self.open_ballots();
         let shelf = &self.register.shelf;
         let ended: BTreeSet<_> = match ballots.iter().any(Ballot::awaits_rival) {
-            true => shelf.ended_votes().flat_map(|(_, record)| &record.spends).collect(),
+            true => shelf.ended_votes().flat_map(|(_, record)| &*record.spends).collect(),
             false => BTreeSet::new(),
         };
         let had_rival = |index: usize| {

@@ -96,6 +96,7 @@ impl CertifiedBook {
             } && statement.round == at.round;
             if is_final {
                 self.register.decide(id, opinion, Basis::Round(time), at);
+                tallies[number].has_ended |= statement.round != at.round;
             } else if may_lock {
                 let lock = Lock { opinion, epoch: time.0, round: time.1 };
                 self.register.lock(id, lock, Basis::Round(time), at);
@@ -149,7 +150,9 @@ impl CertifiedBook {
 
     /// `None` if the node lacks the vote.
     fn is_unfinished(&self, vote: &(VoteId, Digest), tally: Option<&Tally>) -> Option<bool> {
-        if let Some(tally) = tally.filter(|tally| tally.own_ms.is_some() || tally.place.is_some()) {
+        if let Some(tally) =
+            tally.filter(|tally| tally.has_ended || tally.own_ms.is_some() || tally.place.is_some())
+        {
             return Some(!tally.has_ended);
         }
         match self.register.shelf.life(&vote.0)? {
@@ -166,8 +169,9 @@ impl CertifiedBook {
     ) -> Worth {
         let mut worth = Worth::default();
         for ((vote, tally), stance) in votes.zip(opinions.stances()) {
-            // The tallies of the round before do not learn that a vote has ended.
-            let is_unfinished = self.is_unfinished(vote, tally.filter(|_| !is_late));
+            // The tallies of the round before may not know that a vote has ended.
+            let is_unfinished =
+                self.is_unfinished(vote, tally.filter(|it| it.has_ended || !is_late));
             let counts = |stance: Stance| stance.leaning().is_some_and(|it| it != Leaning::Defer);
             let is_news = tally.map_or(counts(stance), |it| it.lacks(rank, stance));
             let is_moot = (is_late || tally.is_some_and(|it| it.is_locked))

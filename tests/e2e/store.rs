@@ -6,9 +6,9 @@ use crate::support::*;
 
 const VOTES: usize = 60_000;
 
-async fn fill(node: &Operator) {
+async fn fill(node: &Operator, vote: impl Fn(usize) -> NewVote) {
     for first in (0..VOTES).step_by(10_000) {
-        let votes: Vec<_> = (first..first + 10_000).map(|vote| spending(vote, &id(vote))).collect();
+        let votes: Vec<_> = (first..first + 10_000).map(&vote).collect();
         node.client.submit(&votes).await.unwrap();
         eventually(async || holds(node.client.status().await?.open_votes == 0)).await;
     }
@@ -22,8 +22,8 @@ fn size(node: &Operator) -> u64 {
 async fn a_start_reads_little_of_a_large_database_and_damage_is_still_found() {
     let (mut node, _guard) = alone(7, "").await;
     node.start("").await;
-    fill(&node).await;
-    // This start moves the journal into the tables.
+    fill(&node, |vote| spending(vote, &id(vote))).await;
+    // The stop writes the index.
     node.stop().await;
     node.start("").await;
     for signal in [Signal::KILL, Signal::TERM] {
@@ -62,13 +62,17 @@ async fn a_start_reads_little_of_a_large_database_and_damage_is_still_found() {
 async fn the_file_shrinks_once_its_decisions_have_expired() {
     let (mut node, _guard) = alone(7, "").await;
     node.start("").await;
-    fill(&node).await;
+    submit_all(&[node.client.clone()], &[spending(VOTES, "coin")]).await;
+    agreed(&[node.client.clone()], VOTES).await;
+    fill(&node, |vote| NewVote::new(id(vote), Like)).await;
+    node.stop().await;
+    node.start("").await;
     let full = size(&node);
     edit(&node.home.join("config.toml"), "keep_decisions = \"30d\"", "keep_decisions = \"1s\"");
     node.signal(Signal::HUP);
-    // Each decision stays, with its spend and its proof.
-    eventually(async || holds(size(&node) < full / 2)).await;
+    eventually(async || holds(size(&node) < full / 4)).await;
     println!("{full} bytes became {}", size(&node));
-    submit(&[node.client.clone()], VOTES..VOTES + 1, |_, _| true).await;
-    assert_eq!(node.client.certificate(&id(0)).await.unwrap()["id"], id(0));
+    submit(&[node.client.clone()], VOTES + 1..VOTES + 2, |_, _| true).await;
+    // A decision with a spend stays, with its proof.
+    assert_eq!(node.client.certificate(&id(VOTES)).await.unwrap()["id"], id(VOTES));
 }

@@ -21,16 +21,25 @@ async fn so_does_a_home_of_format_2() {
 /// It has the certified rules. Its one holder's mana went from 1 to 7 between votes 2 and 3.
 #[tokio::test]
 async fn so_does_a_home_of_format_3() {
+    keeps_its_certificates("home-3", &[]).await;
+}
+
+/// The same home, killed when only its write-ahead log had vote 7. Votes 6 and 7 spend a coin each.
+#[tokio::test]
+async fn so_does_a_home_of_format_4() {
+    keeps_its_certificates("home-4", &[(6, Like, 1), (7, Like, 1)]).await;
+}
+
+async fn keeps_its_certificates(name: &str, later: &[(u8, Opinion, u64)]) {
     let (_room, folder) = (room_for(1).await, tempfile::tempdir().unwrap());
-    let node = start_from("home-3", folder.path()).await;
+    let node = start_from(name, folder.path()).await;
     let (home, client) = (&node.home, &node.client);
     let verify = "certificate verify certificate.json --genesis genesis.json --epochs epochs.json";
     contains(&succeeds(home, verify).await, "final like").unwrap();
 
     client.submit(&[NewVote::new(vote_id(5), Like).spending(["coin"])]).await.unwrap();
-    for (number, opinion, epoch) in
-        [(1, Like, 0), (2, Dislike, 0), (3, Dislike, 1), (4, Like, 1), (5, Dislike, 0)]
-    {
+    let first = [(1, Like, 0), (2, Dislike, 0), (3, Dislike, 1), (4, Like, 1), (5, Dislike, 0)];
+    for &(number, opinion, epoch) in first.iter().chain(later) {
         assert_eq!(client.wait(&vote_id(number), PATIENCE).await.unwrap().opinion, opinion);
         fs::write(
             home.join("certificate.json"),

@@ -13,7 +13,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use foldhash::HashMap;
-use fpc_proto::{Digest, SpendId, VoteId, votes::VoteRecord, wire};
+use fpc_proto::{Digest, NodeId, SpendId, VoteId, votes::VoteRecord, wire};
 use lsm_tree::{
     AbstractTree, AnyTree, Cache, Config, DescriptorTable, Guard, SeqNo, SequenceNumberCounter,
     compaction::Leveled, config::PinningPolicy,
@@ -34,7 +34,7 @@ const OPEN_FILES: usize = 16;
 /// A key is one of these bytes, and an id.
 const VOTE: u8 = 1;
 const SPEND: u8 = 2;
-/// Its value is the format's version, and the number and the digest of the last row in the tree.
+/// Its value is the format's version, the node, and the number and the digest of the last row in the tree.
 const LAST_ROW: [u8; 1] = [0];
 
 type Key = [u8; 33];
@@ -92,10 +92,21 @@ struct Tree {
 
 pub(super) struct Index {
     folder: PathBuf,
+    owner: NodeId,
     /// A small database has none.
     tree: OnceLock<Tree>,
     unwritten: RwLock<Unwritten>,
     writing: Mutex<()>,
+}
+
+/// lsm-tree writes a checksum of its list of tables, but does not check it. One wrong bit there
+/// could hide a table, and so free a coin.
+fn check_manifest(folder: &Path) -> Result<()> {
+    let current = std::fs::read(folder.join("current"))?;
+    let (version, checksum) = current.split_first_chunk().context("it is cut short")?;
+    let manifest = std::fs::read(folder.join(format!("v{}", u64::from_le_bytes(*version))))?;
+    let is_whole = checksum.starts_with(&xxhash_rust::xxh3::xxh3_128(&manifest).to_le_bytes());
+    is_whole.then_some(()).context("its list of tables is damaged")
 }
 
 impl Tree {
@@ -115,22 +126,27 @@ impl Tree {
     }
 
     /// With the last of these rows that it has.
-    fn resume(folder: &Path, rows: &impl ReadableTable<u64, Blob>) -> Result<(Self, u64)> {
+    fn resume(
+        folder: &Path,
+        owner: NodeId,
+        rows: &impl ReadableTable<u64, Blob>,
+    ) -> Result<(Self, u64)> {
         ensure!(!folder.join("damaged").exists(), "an earlier run could not read it");
+        check_manifest(folder)?;
         let opened = Self::open(folder)?;
         let last = opened.tree.get(LAST_ROW, SeqNo::MAX)?.context("it is empty")?;
-        let (seq, digest): (u64, Digest) = decode(&last)?;
+        let (node, (seq, digest)): (NodeId, (u64, Digest)) = decode(&last)?;
         let fits = rows.get(seq)?.is_some_and(|row| blake3::hash(row.value()) == digest.0);
-        ensure!(fits, "it is of another copy of the database");
+        ensure!(fits && node == owner, "it is of another database");
         Ok((opened, seq))
     }
 
-    fn ingest(&self, batch: &Batch) -> Result<()> {
+    fn ingest(&self, owner: NodeId, batch: &Batch) -> Result<()> {
         let mut keys: Vec<_> = batch.keys.iter().map(|(key, seq)| (*key, *seq)).collect();
         let head = |key: &Key| u64::from_be_bytes(key.as_chunks().0[0]);
         keys.sort_unstable_by(|(a, _), (b, _)| head(a).cmp(&head(b)).then_with(|| a.cmp(b)));
         let mut ingestion = self.tree.ingestion()?;
-        ingestion.write(LAST_ROW, wire::encode(&batch.last_row))?;
+        ingestion.write(LAST_ROW, wire::encode(&(owner, batch.last_row)))?;
         keys.into_iter().try_for_each(|(key, seq)| ingestion.write(key, seq.to_le_bytes()))?;
         Ok(ingestion.finish()?)
     }
@@ -148,11 +164,16 @@ impl Tree {
 }
 
 impl Index {
-    pub fn open(database: &Path, rows: &impl ReadableTable<u64, Blob>) -> Result<Self> {
+    pub fn open(
+        database: &Path,
+        owner: NodeId,
+        rows: &impl ReadableTable<u64, Blob>,
+    ) -> Result<Self> {
         let (tree, unwritten, writing) = Default::default();
-        let index = Self { folder: database.with_extension("index"), tree, unwritten, writing };
+        let index =
+            Self { folder: database.with_extension("index"), owner, tree, unwritten, writing };
         let mut known = 0;
-        match index.folder.exists().then(|| Tree::resume(&index.folder, rows)) {
+        match index.folder.exists().then(|| Tree::resume(&index.folder, owner, rows)) {
             Some(Ok((tree, last))) => (_, known) = (index.tree.set(tree), last),
             Some(Err(why)) => {
                 tracing::warn!("building {} anew: {why:#}", index.folder.display());
@@ -224,7 +245,7 @@ impl Index {
                 self.checked(Tree::open(&self.folder).map(|it| self.tree.get_or_init(|| it)))?
             }
         };
-        self.checked(tree.ingest(&batch))?;
+        self.checked(tree.ingest(self.owner, &batch))?;
         self.unwritten_mut().being_written = Arc::default();
         Ok(Some(tree))
     }

@@ -239,7 +239,10 @@ fn recover_tail(tables: &mut tables::Tables<'_>, database: &Path) -> Result<Tail
     let batches = wal::read(database, &salt)?;
     if batches.is_none() {
         let path = wal::path_of(database);
-        tracing::warn!("{} is missing, and with it the last run's last writes", path.display());
+        tracing::warn!(
+            "{} is missing or not the newest, so the last run's last writes are lost",
+            path.display()
+        );
         tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
     }
     let mut tail = Tail::replay(batches.unwrap_or_default())?;
@@ -261,7 +264,7 @@ impl Store {
                 (tables.replay_journal()?, recover_tail(&mut tables, path)?)
             };
             transaction.commit()?;
-            let index = Index::open(path, &file.begin_read()?.open_table(settled::SETTLED)?)?;
+            let index = Index::open(path, node, &file.begin_read()?.open_table(settled::SETTLED)?)?;
             for id in recent.after(None).map(|(id, _)| id).collect::<Vec<_>>() {
                 if index.vote(&id)?.is_some() {
                     recent.remove(&id);

@@ -75,7 +75,9 @@ impl Snapshot<'_> {
                 return Ok(Some(StoredVote::decode(value.value())?.record));
             }
         }
-        Ok(self.settled(self.index.vote(id)?)?.map(Settled::into_record))
+        let settled = self.settled(self.index.vote(id)?)?;
+        ensure!(settled.as_ref().is_none_or(|it| it.id == *id), "the index names another decision");
+        Ok(settled.map(Settled::into_record))
     }
 
     pub fn winner(&self, spend: &SpendId) -> Result<Option<VoteId>> {

@@ -304,16 +304,6 @@ impl<'a> Tables<'a> {
     pub fn expire(&mut self, due: Due, recent: &Recent) -> Result<()> {
         // The newest of these stays, as it says which events are due.
         self.ages.retain_in(..due.age_ms, |_, _| false)?;
-        let mut from = get_meta(&self.meta, meta::MINUTES_FROM)?.unwrap_or(0);
-        for _ in 0..MAX_EXPIRED_AT_ONCE {
-            let Some(key) = expired_minute(&self.minutes, from, due)? else { break };
-            if self.proving_rounds.get(key.0)?.is_some() {
-                from = key.0 + 1;
-            } else {
-                self.minutes.remove(key)?;
-            }
-        }
-        self.set_meta(meta::MINUTES_FROM, &from)?;
         let mut until: Option<LockTime> = get_meta(&self.meta, meta::EXPIRED_UNTIL)?;
         for _ in 0..MAX_EXPIRED_AT_ONCE {
             let Some((seq, event)) = expired_event(&self.events, due)? else {
@@ -336,7 +326,21 @@ impl<'a> Tables<'a> {
                 }
             }
         }
-        until.map_or(Ok(()), |until| self.set_meta(meta::EXPIRED_UNTIL, &until))
+        until.map_or(Ok(()), |until| self.set_meta(meta::EXPIRED_UNTIL, &until))?;
+        // The decisions of version 3 claim their minutes only as their events expire.
+        if expired_event(&self.events, due)?.is_some() {
+            return Ok(());
+        }
+        let mut from = get_meta(&self.meta, meta::MINUTES_FROM)?.unwrap_or(0);
+        for _ in 0..MAX_EXPIRED_AT_ONCE {
+            let Some(key) = expired_minute(&self.minutes, from, due)? else { break };
+            if self.proving_rounds.get(key.0)?.is_some() {
+                from = key.0 + 1;
+            } else {
+                self.minutes.remove(key)?;
+            }
+        }
+        self.set_meta(meta::MINUTES_FROM, &from)
     }
 }
 

@@ -274,6 +274,14 @@ fn an_index_that_is_missing_behind_ahead_or_damaged_gives_no_wrong_answer() {
     drop(store);
     assert_has(3000);
 
+    let newest = std::fs::read(path("db.index/current")).unwrap();
+    let manifest = path(&format!("db.index/v{}", newest[0]));
+    let mut bytes = std::fs::read(&manifest).unwrap();
+    let levels = bytes.iter().skip(3).position(|byte| *byte == 7).unwrap() + 3;
+    bytes[levels] = 6;
+    std::fs::write(manifest, bytes).unwrap();
+    assert_has(3000);
+
     std::fs::rename(path("old"), path("db")).unwrap();
     assert_has(500);
 }
@@ -298,6 +306,8 @@ fn a_crash_keeps_what_the_log_has_and_a_lost_log_counts_as_a_restore() {
     assert_eq!(run(2..4), (false, vec![0, 1], 2, 1));
     std::fs::remove_file(wal::path_of(&database)).unwrap();
     assert_eq!(run(4..6), (true, vec![0, 1], 2, 1));
+    std::fs::write(wal::path_of(&database), "").unwrap();
+    assert_eq!(run(6..8), (true, vec![0, 1], 2, 1));
 }
 
 #[test]

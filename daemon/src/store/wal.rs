@@ -1,8 +1,8 @@
 //! The write-ahead log, which makes a batch durable with one flush of one small file.
 //!
 //! The database names a random salt, and only records with that salt count. Each commit that takes
-//! the records over names a new one, so the file is overwritten from its start, and a log that
-//! belongs to another copy of the database is empty to this one.
+//! the records over names a new one, so the file is overwritten from its start. The first two blocks
+//! hold the last salts, so that an older log or another one does not pass for an empty one.
 //!
 //! A record is the salt, a length of four bytes, a checksum of 16, and the batch. Each begins a
 //! block, so that a write which is cut off cannot harm the one before.
@@ -16,6 +16,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 
 const BLOCK_BYTES: usize = 4096;
+const FIRST_RECORD: usize = 2 * BLOCK_BYTES;
 const HEADER_BYTES: usize = 36;
 /// It bounds the memory of the batches that the database lacks, and the work of a start.
 const MAX_BYTES: usize = 4 << 20;
@@ -27,6 +28,8 @@ pub(super) struct Wal {
     file: File,
     salt: Salt,
     end: usize,
+    /// The block that has that salt.
+    slot: usize,
 }
 
 pub(super) fn path_of(database: &Path) -> PathBuf {
@@ -50,14 +53,17 @@ fn blocks_for(batch: &[u8]) -> usize {
     (HEADER_BYTES + batch.len()).next_multiple_of(BLOCK_BYTES)
 }
 
-/// The batches with this salt, or `None` if the file is missing.
+/// The batches with this salt, or `None` if their log is missing.
 pub(super) fn read(database: &Path, salt: &Salt) -> Result<Option<Vec<Vec<u8>>>> {
     let path = path_of(database);
     let bytes = match std::fs::read(&path) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
         bytes => bytes.with_context(|| format!("cannot read {}", path.display()))?,
     };
-    let (mut batches, mut end) = (Vec::new(), 0);
+    if ![0, BLOCK_BYTES].iter().any(|at| bytes.get(*at..).is_some_and(|it| it.starts_with(salt))) {
+        return Ok(None);
+    }
+    let (mut batches, mut end) = (Vec::new(), FIRST_RECORD);
     while let Some(batch) = record_at(&bytes, end, salt) {
         batches.push(batch.to_vec());
         end += blocks_for(batch);
@@ -78,12 +84,20 @@ impl Wal {
         let file =
             File::create(&path).with_context(|| format!("cannot create {}", path.display()))?;
         super::file::sync_folder(&path)?;
-        Ok(Self { path, file, salt: Salt::default(), end: MAX_BYTES })
+        Ok(Self { path, file, salt: Salt::default(), end: MAX_BYTES, slot: 1 })
     }
 
-    /// Call once the database names this salt.
+    /// For the database to name next. The records stay good until it does.
+    pub fn next_salt(&self) -> Result<Salt> {
+        let salt: Salt = rand::random();
+        self.file.write_all_at(&salt, ((1 - self.slot) * BLOCK_BYTES) as u64)?;
+        self.file.sync_data()?;
+        Ok(salt)
+    }
+
+    /// Call once the database names that salt.
     pub fn restart(&mut self, salt: Salt) {
-        (self.salt, self.end) = (salt, 0);
+        (self.salt, self.end, self.slot) = (salt, FIRST_RECORD, 1 - self.slot);
     }
 
     pub fn is_nearly_full(&self) -> bool {
@@ -126,18 +140,21 @@ mod tests {
         let (database, batches) = (folder.path().join("db"), [1, 2, 3].map(|it| vec![it; 5000]));
         assert_eq!(read(&database, &[1; 16]).unwrap(), None);
         let mut wal = Wal::create(&database).unwrap();
-        wal.restart([1; 16]);
+        let first = wal.next_salt().unwrap();
+        wal.restart(first);
         assert!(batches.iter().all(|batch| wal.append(batch).unwrap()));
         assert!(!wal.append(&vec![0; MAX_BYTES]).unwrap());
-        assert_eq!(read(&database, &[1; 16]).unwrap().unwrap(), batches);
+        let second = wal.next_salt().unwrap();
+        assert_eq!(read(&database, &first).unwrap().unwrap(), batches);
+        assert_eq!(read(&database, &[1; 16]).unwrap(), None, "it is another database's log");
 
-        wal.file.write_all_at(&[9], 5 * 4096).unwrap();
-        assert_eq!(read(&database, &[1; 16]).unwrap().unwrap(), batches[..2]);
-        wal.file.write_all_at(&[9], 17).unwrap();
-        assert!(read(&database, &[1; 16]).unwrap_err().to_string().contains("db.wal is damaged"));
+        wal.file.write_all_at(&[9], 7 * 4096).unwrap();
+        assert_eq!(read(&database, &first).unwrap().unwrap(), batches[..2]);
+        wal.file.write_all_at(&[9], 2 * 4096 + 17).unwrap();
+        assert!(read(&database, &first).unwrap_err().to_string().contains("db.wal is damaged"));
 
-        wal.restart([2; 16]);
+        wal.restart(second);
         wal.append(&batches[2]).unwrap();
-        assert_eq!(read(&database, &[2; 16]).unwrap().unwrap(), batches[2..]);
+        assert_eq!(read(&database, &second).unwrap().unwrap(), batches[2..]);
     }
 }

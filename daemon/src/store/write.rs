@@ -44,7 +44,7 @@ impl Store {
     /// Moves the tail into the database, with these writes after it, and begins the log anew.
     fn commit(&self, batch: Option<(&[Write], Stamp)>, wal: Option<&mut Wal>) -> Result<()> {
         let writes = batch.iter().flat_map(|(writes, stamp)| writes.iter().map(|it| (it, *stamp)));
-        let (memory, salt) = (self.memory(), wal.is_some().then(rand::random));
+        let (salt, memory) = (wal.as_deref().map(Wal::next_salt).transpose()?, self.memory());
         let (taken, settled) = self.change(|tables| {
             match salt {
                 Some(salt) => tables.set_meta(meta::WAL, &salt)?,

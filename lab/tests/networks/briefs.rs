@@ -121,6 +121,16 @@ fn a_decision_that_expires_and_comes_back_in_one_round_is_not_signed_both_ways()
     assert_eq!(net.decision(0, vote(0)), None);
 }
 
+#[test]
+fn a_brief_for_the_next_round_is_not_kept_with_an_oversized_signature() {
+    let mut net = certified(0, 4);
+    let (time, signature) = ((0, net.engine(0).unwrap().round() + 1), wire::Bytes(vec![0; 65]));
+    let brief = Brief { time, votes: Default::default(), stances: Default::default(), signature };
+    let (from, bytes) = (net.id(1), wire::encode(&Request::Brief(brief)));
+    let refusal = Action::Reply { handle: 0, bytes: wire::encode(&wire::Reply::Refused) };
+    assert!(net.probe(0, Input::Request { handle: 0, from, bytes }).contains(&refusal));
+}
+
 const BLOCK: u32 = 150;
 
 fn block(number: u32) -> Vec<Submission> {

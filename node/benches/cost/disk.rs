@@ -22,7 +22,10 @@ pub async fn per_decision() -> Result<()> {
         // The file grows in large steps.
         let home = &rig.net.nodes[0].member.home;
         fpc_daemon::daemon::compact(home)?;
-        let bytes = home.database().metadata()?.len();
+        let index = std::fs::read_dir(home.database().with_extension("index").join("tables"));
+        let files = index.into_iter().flatten().flatten().map(|file| file.path());
+        let sizes = files.chain([home.database()]).map(|file| Ok(file.metadata()?.len()));
+        let bytes = sizes.sum::<Result<u64>>()?;
         println!("{nodes} nodes, {per_round} a round: {} bytes a decision", bytes / decisions);
     }
     Ok(())

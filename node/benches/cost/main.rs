@@ -35,15 +35,15 @@ async fn main() -> Result<()> {
             "floor" => cpu::against_the_floor().await?,
             "votes" => cpu::many_votes().await?,
             "scale" => cpu::ten_times_the_votes().await?,
-
-            "hundred" => speed::hundred_processes(number.unwrap_or(1000)).await?,
+            "hundred" => speed::hundred_processes(number.unwrap_or(1000), 0.0).await?,
+            "zipf" => speed::hundred_processes(number.unwrap_or(1000), 1.1).await?,
             "disk" => disk::per_decision().await?,
             "catchup" => catching_up::run(number.unwrap_or(200_000).max(1)).await?,
             "large" => large::simulated()?,
             "mana" => loading::mana_file()?,
             "soak" => soak::run(number.unwrap_or(20)).await?,
             _ => bail!(
-                "unknown benchmark {name:?}; choose among {USUAL:?},  hundred=ROUND_MS, catchup=DECISIONS and soak=MINUTES"
+                "unknown benchmark {name:?}; choose among {USUAL:?}, hundred=ROUND_MS, zipf=ROUND_MS, catchup=DECISIONS and soak=MINUTES"
             ),
         }
     }

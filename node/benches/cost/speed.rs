@@ -12,9 +12,9 @@ use crate::rig::{Rig, report, vote_id};
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
-pub async fn hundred_processes(round_ms: u64) -> Result<()> {
+pub async fn hundred_processes(round_ms: u64, zipf: f64) -> Result<()> {
     let began = Instant::now();
-    let rig = Rig::start(&Plan::new(100, round_ms)).await?;
+    let rig = Rig::start(&Plan { zipf, ..Plan::new(100, round_ms) }).await?;
     println!("ready after {:.0} s", began.elapsed().as_secs_f64());
     for (vote, dislikers) in [(0, 0), (1, 33)] {
         let (id, began) = (vote_id(vote), Instant::now());

@@ -188,6 +188,8 @@ impl<V: Unfinished> Shelf<V> {
         for id in due.map(|(id, _)| id).collect::<Vec<_>>() {
             self.apply(id, Event::Expired);
         }
+        // After the round has gone back, one from the future must not keep all later ones.
+        let is_due = |it: &Ended| it.ticket <= at.stored && at.round.abs_diff(it.round) >= stay;
         while let Some(life) = self.cellar.take_oldest(is_due) {
             let won = life.ended().filter(|record| record.has_won());
             won.iter()

@@ -10,7 +10,7 @@ use libp2p::{
     core::{Endpoint, transport::PortUse, upgrade::ReadyUpgrade},
     swarm::{
         ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, NotifyHandler, OneShotHandler,
-        SubstreamProtocol, THandlerOutEvent, ToSwarm,
+        OneShotHandlerConfig, SubstreamProtocol, THandlerOutEvent, ToSwarm,
     },
 };
 
@@ -31,7 +31,9 @@ impl Opener {
 }
 
 fn handler() -> Result<Handler, ConnectionDenied> {
-    Ok(Handler::new(SubstreamProtocol::new(ReadyUpgrade::new(LANES), ()), Default::default()))
+    // It counts a failed opening as under way for good.
+    let config = OneShotHandlerConfig { max_dial_negotiated: u32::MAX, ..Default::default() };
+    Ok(Handler::new(SubstreamProtocol::new(ReadyUpgrade::new(LANES), ()), config))
 }
 
 impl NetworkBehaviour for Opener {

@@ -12,7 +12,7 @@ use super::tallies::Holders;
 use crate::{Digest, Stance, statement::VoteList};
 
 /// Fewer votes are cheaper among others than under a signature of their own.
-pub(super) const MIN_BATCH_LEN: usize = 128;
+pub(super) const MIN_BATCH_LEN: usize = 64;
 
 /// Whether a statement on the whole list is worth it. Peers count none that is less than half news.
 pub(super) fn is_most(count: usize, list: &VoteList) -> bool {

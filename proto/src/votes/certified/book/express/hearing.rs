@@ -119,7 +119,11 @@ impl CertifiedBook {
         at: Moment<'_>,
     ) -> Result<Option<Statement>, BadBrief> {
         let (len, is_by_root) = (brief.stances.0.len(), root.is_some() && brief.votes.0.is_empty());
-        if len > MAX_BRIEF_LEN || (brief.votes.0.len() != 64 * len && !is_by_root) {
+        // It may be kept for a while before its signature is checked.
+        if len > MAX_BRIEF_LEN
+            || brief.signature.0.len() != ed25519_dalek::SIGNATURE_LENGTH
+            || (brief.votes.0.len() != 64 * len && !is_by_root)
+        {
             return Err(BadBrief);
         }
         self.weigh_brief(Early { signer, root, brief, looks: 0, due: 0 }, is_open, at)

@@ -26,8 +26,8 @@ use super::{Blob, decode, settled::Settled};
 const BATCH_KEYS: usize = if cfg!(test) { 600 } else { 200_000 };
 /// A start or a stop writes fewer than this no sooner than usual.
 const FEW_KEYS: usize = BATCH_KEYS / 50;
-/// It holds the filters of about 20 million decisions. Past that, a new id costs a read or two.
-const CACHE_BYTES: u64 = 64 << 20;
+/// It holds the filters of about 12 million decisions. Past that, a new id costs a read or two.
+const CACHE_BYTES: u64 = 32 << 20;
 const TABLE_BYTES: u64 = 16 << 20;
 const OPEN_FILES: usize = 16;
 

@@ -169,6 +169,25 @@ fn a_batch_that_differs_on_every_node_after_equal_ones_still_ends_in_its_round()
     assert_eq!((agreed(&net, vote(BLOCK), 0), net.engine(0).unwrap().round()), (Like, round));
 }
 
+#[test]
+fn a_node_whose_ledger_is_rounds_behind_decides_by_the_marks_that_it_has_kept() {
+    let mut net = certified(0, 4);
+    (0..4).for_each(|node| net.submit(node, block(0)));
+    for number in 1..=40 {
+        net.run_ms(80);
+        (0..3).for_each(|node| net.submit(node, block(number)));
+    }
+    net.run_ms(100);
+    assert_eq!(net.decision(3, vote(20 * BLOCK)), None, "it is too soon for the peers' logs");
+    (1..=40).for_each(|number| net.submit(3, block(number)));
+    net.run_ms(50);
+    let founders = net.engine(3).unwrap().founders().unwrap();
+    for number in 0..=40 {
+        let certificate = votes::certificate(vote(number * BLOCK), founders, net.disk(3));
+        assert_eq!(certificate.unwrap().verify(founders), Ok(()));
+    }
+}
+
 /// The referee asserts agreement as it runs.
 #[test]
 fn batches_with_rivals_at_any_moment_have_one_proven_winner_despite_liars_losses_and_crashes() {

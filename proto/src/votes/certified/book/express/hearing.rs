@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Sitting;
+use super::{LATE_ROUNDS, Sitting};
 use crate::{
     Backing, Digest, Leaning, NodeId, Stance, VoteId,
     rules::certified::{Lock, LockTime},
@@ -10,15 +10,19 @@ use crate::{
     statement::{Opinions, Statement, Version, VoteList},
     votes::{
         Basis, Moment,
-        certified::{book::CertifiedBook, tallies::Tally},
+        certified::{
+            book::CertifiedBook,
+            tallies::{Tallies, Tally},
+        },
         life::Life,
     },
     wire::{Brief, MAX_BRIEF_LEN},
 };
 
 /// Of one holder's briefs that wait for their votes or their round.
-const MAX_EARLY_BRIEFS: usize = 64;
-const MAX_EARLY_VOTES: usize = 4 * MAX_BRIEF_LEN;
+const MAX_EARLY_BRIEFS: usize = 256;
+const MAX_EARLY_BYTES: usize = 2 << 20;
+/// After this many, only its batch brings a brief up again.
 const MAX_LOOKS: u8 = 16;
 /// If the node has none of this many votes of a brief, it does not look at the rest yet.
 const SAMPLE_LEN: usize = 16;
@@ -35,8 +39,14 @@ pub(super) struct Early {
 }
 
 impl Early {
-    pub fn time(&self) -> LockTime {
-        self.brief.time
+    /// Whether it can count in this round.
+    pub fn is_of_use(&self, (epoch, round): LockTime) -> bool {
+        let age = round.checked_sub(self.brief.time.1).filter(|_| self.brief.time.0 == epoch);
+        age.is_some_and(|age| age == 0 || (age <= LATE_ROUNDS && self.has_marks()))
+    }
+
+    fn bytes(&self) -> usize {
+        self.brief.votes.0.len() + self.brief.stances.0.len()
     }
 
     fn has_marks(&self) -> bool {
@@ -133,7 +143,13 @@ impl CertifiedBook {
     pub fn review_briefs(&mut self, is_open: bool, at: Moment<'_>) {
         let (submitted, time) = (self.express.submitted, self.time(at.round));
         if self.express.reviewed.replace(submitted) != Some(submitted) {
-            let is_due = |early: &mut Early| early.due <= submitted && early.brief.time <= time;
+            let roots = &self.express.roots;
+            let is_due = |early: &mut Early| {
+                let has_list = !early.brief.votes.0.is_empty();
+                let may_count = early.root.is_some_and(|root| roots.contains_key(&root))
+                    || (has_list && early.due <= submitted && early.looks < MAX_LOOKS);
+                may_count && early.brief.time <= time
+            };
             let mut due: Vec<_> = self.express.early.extract_if(.., is_due).collect();
             // A node that is behind then needs neither the first opinions nor a lock.
             due.sort_by_cached_key(|early| !early.has_marks());
@@ -145,9 +161,11 @@ impl CertifiedBook {
 
     fn keep_early(&mut self, early: Early) {
         let own = self.express.early.iter().filter(|other| other.signer == early.signer);
-        let (briefs, votes) =
-            own.fold((0, 0), |(briefs, votes), it| (briefs + 1, votes + it.brief.stances.0.len()));
-        if early.looks < MAX_LOOKS && briefs < MAX_EARLY_BRIEFS && votes < MAX_EARLY_VOTES {
+        let (briefs, bytes) =
+            own.fold((0, 0), |(briefs, bytes), it| (briefs + 1, bytes + it.bytes()));
+        let has_hope =
+            early.looks < MAX_LOOKS || early.root.is_some_and(|root| !self.has_batch(&root));
+        if has_hope && briefs < MAX_EARLY_BRIEFS && bytes < MAX_EARLY_BYTES {
             self.express.early.push(early);
         }
     }
@@ -173,7 +191,7 @@ impl CertifiedBook {
     ) -> Worth {
         let mut worth = Worth::default();
         for ((vote, tally), stance) in votes.zip(opinions.stances()) {
-            // The tallies of the round before may not know that a vote has ended.
+            // The tallies of earlier rounds may not know that a vote has ended.
             let is_unfinished =
                 self.is_unfinished(vote, tally.filter(|it| it.has_ended || !is_late));
             let counts = |stance: Stance| stance.leaning().is_some_and(|it| it != Leaning::Defer);
@@ -219,8 +237,11 @@ impl CertifiedBook {
         if brief.time == self.time(at.round + 1) {
             self.keep_early(early);
             return Ok(None);
-        } else if is_late && !early.has_marks() {
+        } else if !early.is_of_use(self.time(at.round)) {
             return Ok(None);
+        } else if self.express.sitting_mut(brief.time).is_none() {
+            let (time, tallies) = (brief.time, Tallies::new(&self.electorate, 0));
+            self.express.before.push(Sitting { time, tallies, batches: Default::default() });
         }
         let len = brief.stances.0.len();
         let opinions = Opinions::read(Version::V2, brief.stances.clone(), len).ok_or(BadBrief)?;
@@ -252,7 +273,7 @@ impl CertifiedBook {
         if !worth.is_needed || lacking > 0 {
             if worth.unknown >= lacking.max(1) {
                 let due = self.express.submitted + lacking.max(1);
-                self.keep_early(Early { looks: early.looks + 1, due, ..early });
+                self.keep_early(Early { looks: early.looks.saturating_add(1), due, ..early });
             }
             return Ok(None);
         }

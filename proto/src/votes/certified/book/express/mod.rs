@@ -1,6 +1,6 @@
 //! Decides uncontested votes within a round, by briefs that the holders send as soon as they have news.
 //!
-//! It owns the tallies and batches of two rounds, and the briefs that came before their votes. Briefs are
+//! It owns the tallies and batches of the last rounds, and the briefs that came before their votes. Briefs are
 //! statements like any other, so only one promise is new: a vote is signed early only if no rival
 //! can be liked in the same round. Whatever it does not finish, the rounds do.
 
@@ -9,13 +9,13 @@ mod speaking;
 
 use std::sync::Arc;
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use self::hearing::Early;
 pub(crate) use self::speaking::Draft;
 use super::CertifiedBook;
 use crate::{
-    Digest, Leaning, Stance, VoteId,
+    Digest, Leaning, Round, Stance, VoteId,
     rules::certified::LockTime,
     statement::VoteList,
     votes::{
@@ -39,6 +39,10 @@ const MAX_TALLIES: usize = 1 << 18;
 const SMOOTHING: u64 = 64;
 const MAX_TOOK_MS: u64 = 500;
 
+/// Marks make a certificate for this many rounds. So a node whose ledger is behind needs nothing
+/// else, has less to do than its peers, and gains on them.
+const LATE_ROUNDS: Round = 12;
+
 /// The briefs of one round.
 #[derive(Debug)]
 struct Sitting {
@@ -61,8 +65,10 @@ impl Sitting {
 pub(super) struct Express {
     /// `None` where the holders are too many.
     now: Option<Sitting>,
-    /// The round before, whose marks still make certificates.
-    before: Option<Sitting>,
+    /// The round before, and earlier ones whose marks have come into use in this round.
+    before: Vec<Sitting>,
+    /// This node's batches of all those rounds.
+    roots: HashMap<Digest, Round>,
     /// The other votes and marks, which share this node's next brief.
     unsaid: Vec<VoteId>,
     marks: Vec<(VoteId, Digest, Stance)>,
@@ -107,7 +113,10 @@ impl Express {
         for part in votes.chunks(MAX_BRIEF_LEN) {
             let is_batch = part.len() >= MIN_BATCH_LEN;
             match is_batch.then(|| VoteList::sealed(part.iter().copied(), scope)).flatten() {
-                Some(list) => now.add_batch(list.into(), vec![true; part.len()]),
+                Some(list) => {
+                    self.roots.insert(list.root(), now.time.1);
+                    now.add_batch(list.into(), vec![true; part.len()]);
+                }
                 None => self.unsaid.extend(part.iter().map(|(id, _)| id)),
             }
         }
@@ -189,10 +198,11 @@ impl CertifiedBook {
         let expected = express.now.as_ref().map_or(0, |it| it.tallies.len());
         let is_on = self.rules.has_briefs(holders) && self.electorate.mana(&self.own) > 0;
         let tallies = is_on.then(|| Tallies::new(&self.electorate, expected));
-        express.before = express.now.take().filter(|it| it.time == before);
+        express.before = express.now.take().filter(|it| it.time == before).into_iter().collect();
         express.now = tallies.map(|tallies| Sitting { time, tallies, batches: Batches::default() });
         (express.unsaid, express.marks, express.in_hand, express.reviewed) = Default::default();
-        express.early.retain(|early| [time, before].contains(&early.time()));
+        express.early.retain(|early| early.is_of_use(time));
+        express.roots.retain(|_, round| at.round.abs_diff(*round) <= LATE_ROUNDS);
         self.register.vacated.clear();
         express.capacity = expected.max(CAPACITY / holders);
         let is_uncontested = |(id, vote): &(VoteId, &Vote)| {

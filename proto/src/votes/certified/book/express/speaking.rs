@@ -32,7 +32,7 @@ impl CertifiedBook {
     }
 
     pub fn has_batch(&self, root: &Digest) -> bool {
-        self.express.sittings().any(|it| it.batches.get(root).is_some())
+        self.express.roots.contains_key(root)
     }
 
     /// By rank, the holders that may lack this batch while most of its votes are unfinished.
@@ -134,7 +134,7 @@ impl CertifiedBook {
         };
         let count = stances.iter().filter(|it| **it != Stance::Unknown).count();
         // A node that comes too late for all of them still names the list, or it would get the next one whole.
-        if is_most(count, &list) || (count == 0 && named_by != Some(0)) {
+        if is_most(count, &list) || (count == 0 && !unsaid.is_empty()) {
             return Some(Draft { list, stances: stances.into_iter().collect(), new, named_by });
         }
         let said = list.votes().zip(stances).filter(|(_, stance)| *stance != Stance::Unknown);

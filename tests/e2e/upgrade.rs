@@ -24,13 +24,15 @@ async fn so_does_a_home_of_format_3() {
     keeps_its_certificates("home-3", &[]).await;
 }
 
-/// The same home, killed when only its write-ahead log had vote 7. Votes 6 and 7 spend a coin each.
+/// The same home, killed when only its write-ahead log had the decision on vote 7.
 #[tokio::test]
 async fn so_does_a_home_of_format_4() {
-    keeps_its_certificates("home-4", &[(6, Like, 1), (7, Like, 1)]).await;
+    let certificate = keeps_its_certificates("home-4", &[(6, Like, 1), (7, Like, 1)]).await;
+    assert_eq!(certificate["quorum"]["round"], 129_770, "it must not be decided anew");
 }
 
-async fn keeps_its_certificates(name: &str, later: &[(u8, Opinion, u64)]) {
+/// Returns the last one.
+async fn keeps_its_certificates(name: &str, later: &[(u8, Opinion, u64)]) -> serde_json::Value {
     let (_room, folder) = (room_for(1).await, tempfile::tempdir().unwrap());
     let node = start_from(name, folder.path()).await;
     let (home, client) = (&node.home, &node.client);
@@ -49,6 +51,7 @@ async fn keeps_its_certificates(name: &str, later: &[(u8, Opinion, u64)]) {
         contains(&succeeds(home, verify).await, &format!("of epoch {epoch}")).unwrap();
     }
     assert_eq!(client.mana().await.unwrap(), [ManaRow::new(&node.id, 7)]);
+    serde_json::from_slice(&fs::read(home.join("certificate.json")).unwrap()).unwrap()
 }
 
 fn vote_id(number: u8) -> String {

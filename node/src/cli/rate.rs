@@ -24,7 +24,9 @@ use super::print_json;
 const MAX_REQUEST_LEN: u64 = 1024;
 /// New spends are dropped while a third of the nodes have more than this left to take.
 const BEHIND_LEN: usize = 1536;
-/// So are those past this in one batch; a shorter --batch-ms offers more.
+/// A node that is twice as far behind gets this many requests at once, or it could never gain on the others.
+const REQUESTS_WHEN_BEHIND: usize = 4;
+/// Spends are also dropped past this in one batch; a shorter --batch-ms offers more.
 const MAX_BATCH_LEN: u64 = 4096;
 /// Past this many requests, a node that is away misses spends.
 const MAX_QUEUE_LEN: usize = 1000;
@@ -106,14 +108,14 @@ impl Request {
     }
 }
 
-async fn feed(run: &RefCell<Run>, news: &Notify, (node, client): (usize, &Client)) -> Result<()> {
+fn backlog(queue: &VecDeque<Rc<Request>>) -> usize {
+    queue.iter().map(|request| request.votes.len()).sum()
+}
+
+async fn deliver(run: &RefCell<Run>, client: &Client, votes: Cow<'_, [NewVote]>) -> Result<()> {
     loop {
-        let Some(request) = run.borrow().queues[node].front().cloned() else {
-            news.notified().await;
-            continue;
-        };
-        match client.submit(&request.as_seen_by(node)).await {
-            Ok(()) => _ = run.borrow_mut().queues[node].pop_front(),
+        match client.submit(&votes).await {
+            Ok(()) => return Ok(()),
             Err(Error::Refused { status: 429, retry_after, .. }) => {
                 run.borrow_mut().report.refused += 1;
                 sleep(retry_after.unwrap_or_default().min(PATIENCE)).await;
@@ -127,6 +129,19 @@ async fn feed(run: &RefCell<Run>, news: &Notify, (node, client): (usize, &Client
     }
 }
 
+async fn feed(run: &RefCell<Run>, news: &Notify, (node, client): (usize, &Client)) -> Result<()> {
+    loop {
+        let is_behind = backlog(&run.borrow().queues[node]) > 2 * BEHIND_LEN;
+        let count = if is_behind { REQUESTS_WHEN_BEHIND } else { 1 };
+        let requests: Vec<_> = run.borrow().queues[node].iter().take(count).cloned().collect();
+        if requests.is_empty() {
+            news.notified().await;
+        }
+        try_join_all(requests.iter().map(|it| deliver(run, client, it.as_seen_by(node)))).await?;
+        run.borrow_mut().queues[node].drain(..requests.len());
+    }
+}
+
 impl Rate {
     async fn offer(&self, run: &RefCell<Run>, news: &Notify, began: Instant) {
         let (seconds, contested) = (self.seconds.unwrap_or(30), self.contested.unwrap_or(0.0));
@@ -137,10 +152,7 @@ impl Rate {
             let (now, Run { queues, open, report, .. }) = (Instant::now(), &mut *run.borrow_mut());
             let due =
                 (((now - began).as_secs_f64() * self.rate as f64) as u64).min(self.rate * seconds);
-            let mut lengths: Vec<_> = queues
-                .iter()
-                .map(|queue| queue.iter().map(|it| it.votes.len()).sum::<usize>())
-                .collect();
+            let mut lengths: Vec<_> = queues.iter().map(backlog).collect();
             lengths.sort_unstable();
             let room = if lengths[lengths.len() * 2 / 3] > BEHIND_LEN { 0 } else { MAX_BATCH_LEN };
             let count = due - std::mem::replace(&mut report.offered, due);

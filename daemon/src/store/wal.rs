@@ -1,8 +1,8 @@
 //! The write-ahead log, which makes a batch durable with one flush of one small file.
 //!
 //! The database names a random salt, and only records with that salt count. Each commit that takes
-//! the records over names a new one, so the file is overwritten from its start. The first two blocks
-//! hold the last salts, so that an older log or another one does not pass for an empty one.
+//! the records over names a new one, so the file is overwritten from its start. One of the first two
+//! blocks holds the salt, so that the log of another commit does not pass for an empty one.
 //!
 //! A record is the salt, a length of four bytes, a checksum of 16, and the batch. Each begins a
 //! block, so that a write which is cut off cannot harm the one before.
@@ -96,8 +96,11 @@ impl Wal {
     }
 
     /// Call once the database names that salt.
-    pub fn restart(&mut self, salt: Salt) {
+    pub fn restart(&mut self, salt: Salt) -> Result<()> {
+        // The next record's flush takes this along.
+        self.file.write_all_at(&Salt::default(), (self.slot * BLOCK_BYTES) as u64)?;
         (self.salt, self.end, self.slot) = (salt, FIRST_RECORD, 1 - self.slot);
+        Ok(())
     }
 
     pub fn is_nearly_full(&self) -> bool {
@@ -141,7 +144,7 @@ mod tests {
         assert_eq!(read(&database, &[1; 16]).unwrap(), None);
         let mut wal = Wal::create(&database).unwrap();
         let first = wal.next_salt().unwrap();
-        wal.restart(first);
+        wal.restart(first).unwrap();
         assert!(batches.iter().all(|batch| wal.append(batch).unwrap()));
         assert!(!wal.append(&vec![0; MAX_BYTES]).unwrap());
         let second = wal.next_salt().unwrap();
@@ -153,8 +156,9 @@ mod tests {
         wal.file.write_all_at(&[9], 2 * 4096 + 17).unwrap();
         assert!(read(&database, &first).unwrap_err().to_string().contains("db.wal is damaged"));
 
-        wal.restart(second);
+        wal.restart(second).unwrap();
         wal.append(&batches[2]).unwrap();
         assert_eq!(read(&database, &second).unwrap().unwrap(), batches[2..]);
+        assert_eq!(read(&database, &first).unwrap(), None, "the database is older than the log");
     }
 }

@@ -57,7 +57,7 @@ impl Store {
             self.index.add(std::mem::take(&mut taken.settled));
             Ok((taken, settled))
         })?;
-        wal.zip(salt).into_iter().for_each(|(wal, salt)| wal.restart(salt));
+        wal.zip(salt).into_iter().try_for_each(|(wal, salt)| wal.restart(salt))?;
         let next = memory.tail.successor(salt);
         drop(memory);
 

@@ -96,7 +96,7 @@ impl Pace {
         self.guesses.pop_front_if(|(due_ms, _)| *due_ms <= now_ms).map(|(_, guess)| guess)
     }
 
-    /// Peers count no brief of an earlier round.
+    /// What is still unfinished goes into this round's briefs anyway.
     pub fn begin_round(&mut self, round: Round) {
         self.guesses.clear();
         self.alike.retain(|_, last| round.abs_diff(*last) <= 1);

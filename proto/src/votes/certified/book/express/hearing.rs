@@ -12,6 +12,7 @@ use crate::{
         Basis, Moment,
         certified::{
             book::CertifiedBook,
+            showing,
             tallies::{Tallies, Tally},
         },
         life::Life,
@@ -208,11 +209,13 @@ impl CertifiedBook {
     /// Notes that a holder has this batch. Returns its list and numbers, if this node has it too.
     fn name_batch(
         &mut self,
-        root: Digest,
+        (root, len): (Digest, usize),
         time: LockTime,
         rank: usize,
     ) -> Option<(Arc<VoteList>, Arc<[u32]>)> {
         let list = self.express.sittings().find_map(|it| it.batches.get(&root))?.list.clone();
+        // The sender has paid for this length.
+        (list.len() == len).then_some(())?;
         let is_current = self.express.now.as_ref().is_some_and(|now| now.time == time);
         let sitting = self.express.sitting_mut(time)?;
         if sitting.batches.get(&root).is_none() {
@@ -245,12 +248,11 @@ impl CertifiedBook {
         }
         let len = brief.stances.0.len();
         let opinions = Opinions::read(Version::V2, brief.stances.clone(), len).ok_or(BadBrief)?;
-        let batch = early.root.and_then(|root| self.name_batch(root, brief.time, rank));
+        let batch = early.root.and_then(|root| self.name_batch((root, len), brief.time, rank));
         let sitting = self.express.sittings().find(|it| it.time == brief.time);
         let Some(Sitting { tallies, .. }) = sitting else { return Ok(None) };
         let is_strange = |(id, _): (VoteId, Digest)| self.register.shelf.life(&id).is_none();
         let worth = match &batch {
-            Some((list, _)) if list.len() != len => return Err(BadBrief),
             Some((_, numbers)) => {
                 let votes = numbers.iter().map(|number| &tallies[*number]);
                 self.worth(
@@ -275,6 +277,10 @@ impl CertifiedBook {
                 let due = self.express.submitted + lacking.max(1);
                 self.keep_early(Early { looks: early.looks.saturating_add(1), due, ..early });
             }
+            return Ok(None);
+        }
+        // The vote may have been decided then, have expired, and now be a new one.
+        if is_late && showing::is_forgotten(brief.time, at.archive) {
             return Ok(None);
         }
         let list: Arc<VoteList> = match batch {

@@ -1,4 +1,4 @@
-use std::collections::VecDeque;
+use std::{collections::VecDeque, io::BufRead};
 
 use serde::de::DeserializeOwned;
 
@@ -14,6 +14,7 @@ pub struct Events {
     address: String,
     response: reqwest::Response,
     buffer: VecDeque<u8>,
+    line: Vec<u8>,
     cursor: u64,
 }
 
@@ -23,7 +24,8 @@ impl Events {
         response: reqwest::Response,
         after: Option<u64>,
     ) -> Result<Self, Error> {
-        let mut events = Self { address, response, buffer: VecDeque::new(), cursor: 0 };
+        let mut events =
+            Self { address, response, buffer: VecDeque::new(), line: Vec::new(), cursor: 0 };
         events.cursor = match after {
             Some(after) => after,
             None => events.next_field(b"id:").await?,
@@ -45,15 +47,17 @@ impl Events {
 
     async fn next_field<T: DeserializeOwned>(&mut self, name: &[u8]) -> Result<T, Error> {
         loop {
-            while let Some(end) = self.buffer.iter().position(|&byte| byte == b'\n') {
-                let line: Vec<_> = self.buffer.drain(..=end).collect();
-                if let Some(value) = line.strip_prefix(name) {
-                    return serde_json::from_slice(value)
-                        .map_err(|e| Error::connection(&self.address, e));
+            while self.buffer.read_until(b'\n', &mut self.line).is_ok()
+                && self.line.ends_with(b"\n")
+            {
+                let value = self.line.strip_prefix(name).map(serde_json::from_slice);
+                self.line.clear();
+                if let Some(value) = value {
+                    return value.map_err(|e| Error::connection(&self.address, e));
                 }
             }
             match self.response.chunk().await {
-                Ok(Some(chunk)) if self.buffer.len() < MAX_LINE_BYTES => {
+                Ok(Some(chunk)) if self.line.len() < MAX_LINE_BYTES => {
                     self.buffer.extend(&chunk[..])
                 }
                 Ok(_) => return Err(Error::connection(&self.address, "the event stream ended")),

@@ -29,7 +29,12 @@ fn config<const LIMIT: usize>() -> impl bincode::config::Config {
 
 pub fn encode(value: &impl Serialize) -> Vec<u8> {
     // Most are records of a vote, which then need not grow.
-    let mut bytes = Vec::with_capacity(192);
+    encode_sized(value, 192)
+}
+
+/// For a value that is expected to take at most this many bytes.
+pub fn encode_sized(value: &impl Serialize, expected: usize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(expected);
     bytes.push(VERSION);
     bincode::serde::encode_into_std_write(value, &mut bytes, config::<MAX_RECORD_BYTES>())
         .expect("our types have known lengths, and a vector takes any write");

@@ -5,8 +5,10 @@ use std::{
     fmt,
     hash::{Hash, Hasher},
     str::FromStr,
+    sync::LazyLock,
 };
 
+use blake3::hazmat::{ContextKey, HasherExt, hash_derive_key_context};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 /// A network-wide round number. The first round is 1.
@@ -46,7 +48,8 @@ macro_rules! id_type {
             #[inline]
             fn cmp(&self, other: &Self) -> Ordering {
                 let head = |id: &Self| id.0.first_chunk().map_or(0, |head| u64::from_be_bytes(*head));
-                head(self).cmp(&head(other)).then_with(|| self.0.cmp(&other.0))
+                let rest = || if self == other { Ordering::Equal } else { self.0.cmp(&other.0) };
+                head(self).cmp(&head(other)).then_with(rest)
             }
         }
 
@@ -186,8 +189,17 @@ const HASHED_PREFIX: &str = "\u{fffd}hash ";
 
 impl SpendId {
     pub fn of(text: &str) -> Self {
-        Self::in_place_of_text(text)
-            .unwrap_or_else(|| Self(blake3::derive_key("fpcd v1 spend", text.as_bytes())))
+        Self::in_place_of_text(text).unwrap_or_else(|| {
+            // This is `blake3::derive_key`, which would hash its context each time.
+            static CONTEXT: LazyLock<ContextKey> =
+                LazyLock::new(|| hash_derive_key_context("fpcd v1 spend"));
+            Self(
+                blake3::Hasher::new_from_context_key(&CONTEXT)
+                    .update(text.as_bytes())
+                    .finalize()
+                    .into(),
+            )
+        })
     }
 
     /// Stands for a text that the older rules did not keep.
@@ -213,6 +225,11 @@ mod tests {
         for text in ["ab".into(), format!("0x0x{id}"), format!("0x0x{}", "ab".repeat(31))] {
             assert_eq!(text.parse::<VoteId>(), Err(IdError::Hex));
         }
+    }
+
+    #[test]
+    fn a_spend_has_the_id_that_the_release_stored() {
+        assert_eq!(SpendId::of("coin").0, blake3::derive_key("fpcd v1 spend", b"coin"));
     }
 
     #[test]

@@ -14,6 +14,7 @@ pub mod engine;
 mod ids;
 pub mod mana;
 mod opinion;
+mod prefetch;
 pub mod rules;
 mod schedule;
 mod spends;
@@ -24,6 +25,10 @@ pub mod wire;
 
 pub use ids::{Digest, Epoch, IdError, NetworkId, NodeId, Round, SpendId, VoteId};
 pub use opinion::Opinion;
+pub use prefetch::prefetched;
 pub use schedule::Schedule;
 pub use spends::Spends;
 pub use stance::{Backing, Leaning, Stance};
+
+/// Its entries lie in the order of their coming, so a batch of votes shares few pages of memory.
+pub type OrderedMap<K, V> = ringmap::RingMap<K, V, foldhash::fast::RandomState>;

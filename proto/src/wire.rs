@@ -11,7 +11,8 @@ use crate::{
 };
 pub use crate::{
     codec::{
-        Bytes, DecodeError, MAX_LIST_LEN, MAX_MESSAGE_BYTES, VERSION, decode, decode_stored, encode,
+        Bytes, DecodeError, MAX_LIST_LEN, MAX_MESSAGE_BYTES, VERSION, decode, decode_stored,
+        encode, encode_sized,
     },
     statement::ListBody,
 };
@@ -28,6 +29,7 @@ pub const MAX_SHOWN: usize = 256;
 pub const MAX_ASKED_SPENDS: usize = 8192;
 /// The most entries in a [`Part`] or a [`Page`].
 pub const MAX_PAGE_LEN: usize = 16_384;
+pub const MAX_KNOWN_RUNS: usize = 1024;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Topic {
@@ -175,6 +177,8 @@ pub enum Part {
     Log(Cursor),
     /// The certificate or the lock's quorum of each.
     Quorums(#[serde(with = "codec::packed_ids")] Vec<VoteId>),
+    /// The log without the runs of ascending ids that have these hashes.
+    LogExcept(Cursor, Vec<Digest>),
 }
 
 /// A vote, with the time of its lock unless it is decided.

@@ -1,15 +1,13 @@
 //! The node's events, as a stream or as pages of JSON.
 
-use std::{collections::BTreeMap, convert::Infallible, time::Duration};
+use std::{convert::Infallible, io::Write, time::Duration};
 
 use axum::{
     Json,
+    body::Body,
     extract::{Query, Request, State, rejection::QueryRejection},
     http::{StatusCode, header},
-    response::{
-        IntoResponse, Response,
-        sse::{self, KeepAlive, Sse},
-    },
+    response::{IntoResponse, Response},
 };
 use fpc_client::{Event, EventKind, EventPage, Problem};
 use fpc_proto::votes::Status;
@@ -25,6 +23,7 @@ use super::{
 use crate::store::{self, Found, Happening, StoredEvent};
 
 const EVENTS_PER_READ: usize = 1000;
+const USUAL_EVENT_BYTES: usize = 320;
 const KEEP_ALIVE: Duration = Duration::from_secs(10);
 /// Below the time after which common HTTP clients give up, which for some is 5 s.
 const LONGEST_POLL: Duration = Duration::from_secs(4);
@@ -105,9 +104,15 @@ fn bytes(texts: &[String]) -> usize {
     texts.iter().map(String::len).sum()
 }
 
-fn to_sse((name, event): Named) -> sse::Event {
-    let data = serde_json::to_string(&event).unwrap_or_default();
-    sse::Event::default().id(event.seq.to_string()).event(name).data(data)
+/// As one chunk of the stream, since each chunk costs a write to the socket.
+fn to_sse(events: &[Named]) -> std::io::Result<Vec<u8>> {
+    let mut chunk = Vec::with_capacity(events.len() * USUAL_EVENT_BYTES);
+    for (name, event) in events {
+        write!(chunk, "id: {}\nevent: {name}\ndata: ", event.seq)?;
+        serde_json::to_writer(&mut chunk, event)?;
+        chunk.extend(b"\n\n");
+    }
+    Ok(chunk)
 }
 
 fn wants_json(request: &Request) -> bool {
@@ -127,10 +132,10 @@ impl Api {
         };
         let ids = events.iter().filter_map(|(_, event)| vote_of(event)).collect();
         let found = self.find(ids, PAGE_SPENDS_BYTES).await?;
-        let found: BTreeMap<_, _> = found.iter().map(|vote| (vote.id, vote)).collect();
-        let mut described = Vec::new();
+        let (mut found, mut described) =
+            (found.iter().peekable(), Vec::with_capacity(events.len()));
         for event in events {
-            let vote = vote_of(&event.1).and_then(|id| found.get(&id).copied());
+            let vote = vote_of(&event.1).and_then(|id| found.next_if(|vote| vote.id == id));
             if vote.is_some_and(|vote| vote.is_cut) && !described.is_empty() {
                 break;
             }
@@ -229,17 +234,22 @@ pub async fn stream(
 
     // A client that falls behind the expiry is cut off, and told so when it reconnects.
     let pages = stream::unfold((api.waiter()?, api, after), async |(waiter, mut api, after)| {
-        api.last_event.wait_for(|last| *last > after).await.ok()?;
+        let news = tokio::time::timeout(KEEP_ALIVE, api.last_event.wait_for(|last| *last > after));
+        let Ok(is_running) = news.await.map(|it| it.is_ok()) else {
+            return Some((b":\n\n".to_vec(), (waiter, api, after)));
+        };
+        is_running.then_some(())?;
         let events = api.events_after(after, EVENTS_PER_READ).ok()?;
         let events = api.describe_events(events).await.ok()?;
-        let after = events.last()?.1.seq;
-        Some((stream::iter(events).map(to_sse), (waiter, api, after)))
+        Some((to_sse(&events).ok()?, (waiter, api, events.last()?.1.seq)))
     });
     // An id alone gives a new client its cursor, in case it reconnects before the first event.
     let opening = match cursor {
-        None => sse::Event::default().id(after.to_string()),
-        Some(_) => sse::Event::default().comment("resumed"),
+        None => format!("id: {after}\n\n"),
+        Some(_) => ": resumed\n\n".into(),
     };
-    let events = stream::iter([opening]).chain(pages.flatten()).map(Ok::<_, Infallible>);
-    Ok(Sse::new(events).keep_alive(KeepAlive::new().interval(KEEP_ALIVE)).into_response())
+    let chunks = stream::iter([opening.into_bytes()]).chain(pages).map(Ok::<_, Infallible>);
+    let headers =
+        [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-cache")];
+    Ok((headers, Body::from_stream(chunks)).into_response())
 }

@@ -76,7 +76,7 @@ impl Api {
             let (_turn, content) = (turn, text::decode(&body).map_err(ApiError::bad_request)?);
             drop(body);
             let values = if content.trim_start().starts_with(['[', '{']) {
-                text::json_values(&content)
+                text::json_values_at_most(&content)
             } else {
                 0
             };

@@ -90,6 +90,15 @@ pub fn json_values(text: &str) -> usize {
     values
 }
 
+/// Quicker where they are few anyway.
+pub fn json_values_at_most(text: &str) -> usize {
+    const FEW: usize = 1 << 16;
+    let marks =
+        |part: &[u8]| part.iter().map(|it| u8::from(matches!(it, b',' | b'[' | b'{'))).sum::<u8>();
+    let rough = 1 + text.as_bytes().chunks(128).map(|it| usize::from(marks(it))).sum::<usize>();
+    if rough <= FEW { rough } else { json_values(text) }
+}
+
 /// Refuses, before it is parsed, a text of tiny values that would take many times its size.
 pub fn check_json_width(text: &str) -> Result<()> {
     ensure!(json_values(text) <= MAX_JSON_VALUES, "it has more than {MAX_JSON_VALUES} values");

@@ -39,7 +39,7 @@ pub struct Feed {
 pub(super) struct Newest(VecDeque<Option<VoteId>>);
 
 impl Newest {
-    const MAX_LEN: usize = 1 << 17;
+    const MAX_LEN: usize = 1 << 18;
 
     pub fn extend(&mut self, more: &[Option<VoteId>]) {
         let more = &more[more.len().saturating_sub(Self::MAX_LEN)..];
@@ -55,7 +55,7 @@ pub(super) struct Events {
     /// The last one that has expired, and the last one of the table.
     expired: u64,
     stored: u64,
-    tail: Vec<StoredEvent>,
+    tail: Arc<Vec<StoredEvent>>,
 }
 
 impl Snapshot<'_> {
@@ -74,9 +74,18 @@ impl Snapshot<'_> {
         let known = first.checked_sub(events.stored - newest.len() as u64);
         let (ids, last, is_last) = if let Some(known) = known.filter(|_| first >= events.expired) {
             let tail = events.tail.iter().map(|event| event.what.decided());
-            let page = newest.iter().copied().chain(tail).skip(known as usize).take(limit);
-            let last = events.last().min(first.saturating_add(limit as u64));
-            (page.flatten().collect(), last, last == events.last())
+            let mut page: Vec<_> =
+                newest.iter().copied().chain(tail).skip(known as usize).take(limit).collect();
+            if first + (page.len() as u64) < events.last() {
+                // A peer knows a run of ascending ids only whole.
+                let last_run = page
+                    .chunk_by(|one, next| one.is_some() && one < next)
+                    .next_back()
+                    .map_or(0, <[_]>::len);
+                page.truncate(if last_run < page.len() { page.len() - last_run } else { limit });
+            }
+            let last = first + page.len() as u64;
+            (page.into_iter().flatten().collect(), last, last == events.last())
         } else {
             let mut page = events.lasting_after(first, limit.saturating_add(1))?;
             let is_last = page.len() <= limit;

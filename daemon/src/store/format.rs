@@ -33,7 +33,7 @@ fn encode_with<'a>(value: &impl Serialize, votes: impl Iterator<Item = &'a Store
     [vec![WITH_STANDINGS], wire::encode(&(value, standings))].concat()
 }
 
-fn decode_with<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, Vec<Option<Box<Standing>>>)> {
+fn decode_with<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, Vec<Option<Standing>>)> {
     match bytes {
         [WITH_STANDINGS, rest @ ..] => decode(rest),
         _ => Ok((decode(bytes)?, Vec::new())),

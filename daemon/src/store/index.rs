@@ -1,7 +1,7 @@
 //! Finds the number of a settled decision by its id, or by a spend that it has won.
 //!
 //! Ids are random, so in the database each would cost a page to write, and one to learn that it is
-//! new. An LSM tree beside it writes them in sorted batches, and knows most new ones by its filters.
+//! new. An LSM tree beside it writes them in sorted batches, and a sieve knows most new ones.
 //! It holds nothing of its own: what it lacks is read from the database at a start, and it is built
 //! anew if it is damaged or does not fit the database.
 
@@ -12,24 +12,25 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
-use foldhash::HashMap;
-use fpc_proto::{Digest, NodeId, SpendId, VoteId, votes::VoteRecord, wire};
+
+use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, votes::VoteRecord, wire};
 use lsm_tree::{
     AbstractTree, AnyTree, Cache, Config, DescriptorTable, Guard, SeqNo, SequenceNumberCounter,
     compaction::Leveled, config::PinningPolicy,
 };
 use redb::ReadableTable;
 
-use super::{Blob, decode, settled::Settled};
+use super::{Blob, decode, settled::Settled, sieve::Sieve};
 
 /// Keys wait in memory until they are this many. A start after a crash reads their decisions again.
-const BATCH_KEYS: usize = if cfg!(test) { 600 } else { 200_000 };
+const BATCH_KEYS: usize = if cfg!(test) { 600 } else { 80_000 };
 /// A start or a stop writes fewer than this no sooner than usual.
-const FEW_KEYS: usize = BATCH_KEYS / 50;
-/// It holds the filters of about 12 million decisions. Past that, a new id costs a read or two.
-const CACHE_BYTES: u64 = 32 << 20;
+const FEW_KEYS: usize = BATCH_KEYS / 20;
+const CACHE_BYTES: u64 = 16 << 20;
+/// The sieve keeps most readers from the tree, so merges can wait for many batches.
+const BATCHES_PER_MERGE: u8 = 12;
 const TABLE_BYTES: u64 = 16 << 20;
-const OPEN_FILES: usize = 16;
+const OPEN_FILES: usize = 24;
 
 /// A key is one of these bytes, and an id.
 const VOTE: u8 = 1;
@@ -74,7 +75,7 @@ fn vote_of(key: &[u8]) -> Option<VoteId> {
 
 #[derive(Default)]
 struct Batch {
-    keys: HashMap<Key, u64>,
+    keys: OrderedMap<Key, u64>,
     last_row: (u64, Digest),
 }
 
@@ -83,6 +84,10 @@ struct Unwritten {
     growing: Batch,
     /// It stays until the tree has it.
     being_written: Arc<Batch>,
+    /// The memory of the batch before. New memory would cost more than to fill it.
+    spare: OrderedMap<Key, u64>,
+    /// It has every key of the tree. After a start there is none until the tree has been read.
+    sieve: Option<Arc<Sieve>>,
 }
 
 struct Tree {
@@ -152,7 +157,11 @@ impl Tree {
     }
 
     fn merge(&self) -> Result<()> {
-        let strategy = Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES));
+        let strategy = Arc::new(
+            Leveled::default()
+                .with_table_target_size(TABLE_BYTES)
+                .with_l0_threshold(BATCHES_PER_MERGE),
+        );
         loop {
             let before = self.versions.get();
             self.tree.compact(strategy.clone(), before)?;
@@ -224,6 +233,25 @@ impl Index {
         self.write(BATCH_KEYS)?.map_or(Ok(()), |tree| self.checked(tree.merge()))
     }
 
+    /// Reads the whole tree if the sieve is missing or too full. It holds up no reader.
+    pub fn renew_sieve_if_due(&self) -> Result<()> {
+        let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
+        let Some(Tree { tree, .. }) = self.tree.get() else { return Ok(()) };
+        let keys = tree.approximate_len();
+        if self.unwritten().sieve.as_ref().is_some_and(|sieve| sieve.suits(keys)) {
+            return Ok(());
+        }
+        let sieve = Sieve::with_room_for(keys);
+        if let Some(sieve) = &sieve {
+            let read = tree
+                .iter(SeqNo::MAX, None)
+                .try_for_each(|entry| entry.key().map(|key| sieve.add(&key)));
+            self.checked(read.map_err(Into::into))?;
+        }
+        self.unwritten_mut().sieve = sieve.map(Arc::new);
+        Ok(())
+    }
+
     /// Spares the next start the reading, unless a merge is under way.
     pub fn write_unless_few(&self) -> Result<()> {
         let Ok(_writing) = self.writing.try_lock() else { return Ok(()) };
@@ -236,9 +264,13 @@ impl Index {
         if unwritten.growing.keys.len() < fewest_keys || !unwritten.being_written.keys.is_empty() {
             return Ok(None);
         }
-        let batch = Arc::new(std::mem::take(&mut unwritten.growing));
+        let keys = std::mem::take(&mut unwritten.spare);
+        let batch =
+            Arc::new(std::mem::replace(&mut unwritten.growing, Batch { keys, ..Batch::default() }));
         unwritten.being_written = batch.clone();
+        let sieve = unwritten.sieve.clone();
         drop(unwritten);
+        sieve.iter().for_each(|sieve| batch.keys.keys().for_each(|key| sieve.add(key)));
         let tree = match self.tree.get() {
             Some(tree) => tree,
             None => {
@@ -247,6 +279,10 @@ impl Index {
         };
         self.checked(tree.ingest(self.owner, &batch))?;
         self.unwritten_mut().being_written = Arc::default();
+        if let Some(Batch { mut keys, .. }) = Arc::into_inner(batch) {
+            keys.clear();
+            self.unwritten_mut().spare = keys;
+        }
         Ok(Some(tree))
     }
 
@@ -262,6 +298,8 @@ impl Index {
         let batches = [&unwritten.growing, &unwritten.being_written];
         if let Some(seq) = batches.iter().find_map(|batch| batch.keys.get(&key)) {
             return Ok(Some(*seq));
+        } else if unwritten.sieve.as_ref().is_some_and(|sieve| !sieve.may_have(&key)) {
+            return Ok(None);
         }
         drop(unwritten);
         let Some(Tree { tree, .. }) = self.tree.get() else { return Ok(None) };

@@ -10,6 +10,7 @@ mod recent;
 mod runs;
 mod scrub;
 mod settled;
+mod sieve;
 mod spends;
 mod tables;
 mod tail;
@@ -207,6 +208,8 @@ pub struct Store {
     index: Arc<Index>,
     /// `None` before the first write, and always for a database that the first release can open.
     wal: Arc<Mutex<Option<Wal>>>,
+    /// The memory of the tail before. New memory would cost more than to fill it.
+    spare_tail: Arc<Mutex<Tail>>,
 }
 
 fn get_meta<T: DeserializeOwned>(
@@ -271,8 +274,13 @@ impl Store {
                 }
             }
             let memory = Arc::new(Memory { recent, tail, newest: Default::default() }.into());
-            let store =
-                Self { file: file.into(), memory, index: index.into(), wal: Arc::default() };
+            let store = Self {
+                file: file.into(),
+                memory,
+                index: index.into(),
+                wal: Arc::default(),
+                spare_tail: Arc::default(),
+            };
             store.end_wal()?;
             // Or a node that keeps restarting would never end a lap, and its journal would only grow.
             while !store.memory().recent.is_empty() {

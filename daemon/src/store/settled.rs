@@ -35,7 +35,7 @@ pub(super) fn row_of(
 ) -> Option<(Vec<u8>, Option<Round>)> {
     let &VoteRecord { opinion, status, rounds, invalid, .. } = record;
     let stays = status == Status::Final && !record.spends.is_empty();
-    let Standing { texts, basis, .. } = record.standing.as_deref().filter(|_| stays)?;
+    let Standing { texts, basis, .. } = record.standing.as_ref().filter(|_| stays)?;
     let row = wire::encode(&Settled { time_ms, id, opinion, rounds, invalid, basis, texts });
     Some((row, if let Some(Basis::Round((_, round))) = basis { Some(*round) } else { None }))
 }
@@ -56,7 +56,7 @@ impl Settled {
     pub fn into_record(self) -> VoteRecord {
         let Self { opinion, rounds, invalid, basis, texts, .. } = self;
         let ((texts, spends), leaning) = (Spends::from(texts).into_parts(), Leaning::of(opinion));
-        let standing = Some(Standing { texts, leaning, lock: None, basis }.into());
+        let standing = Some(Standing { texts, leaning, lock: None, basis });
         VoteRecord { opinion, status: Status::Final, rounds, invalid, spends, standing }
     }
 }

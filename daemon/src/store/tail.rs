@@ -6,14 +6,16 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use foldhash::HashMap;
+
 use fpc_proto::{
-    Round, SpendId,
+    OrderedMap, Round, SpendId, prefetched,
     votes::{Minute, Standing},
     wire::Cursor,
 };
 
 use super::*;
+
+const USUAL_WRITE_BYTES: usize = 320;
 
 /// A write as the log has it. Stored by position: add variants at the end.
 #[derive(Serialize, Deserialize)]
@@ -25,9 +27,13 @@ enum Logged<Record, Standing, Minutes> {
     Wanted(VoteId),
 }
 
+fn touch(write: &Write) -> usize {
+    if let Write::Vote(_, record) = write { record.touch() } else { 0 }
+}
+
 /// `None` if one of the writes is of a rare kind, which goes straight to the database.
 pub(super) fn encode_batch(writes: &[Write], stamp: Stamp) -> Option<Vec<u8>> {
-    let logged = writes.iter().map(|write| match write {
+    let logged = prefetched(writes, |write| touch(write)).map(|write| match write {
         Write::Guard(round) => Some(Logged::Guard(*round)),
         Write::Vote(id, record) if record.status != Status::Undecided => {
             Some(Logged::Vote(*id, record, &record.standing))
@@ -37,10 +43,14 @@ pub(super) fn encode_batch(writes: &[Write], stamp: Stamp) -> Option<Vec<u8>> {
         Write::Wanted(id) => Some(Logged::Wanted(*id)),
         _ => None,
     });
-    Some(wire::encode(&(stamp, logged.collect::<Option<Vec<_>>>()?)))
+    let mut all = Vec::with_capacity(writes.len());
+    for write in logged {
+        all.push(write?);
+    }
+    Some(wire::encode_sized(&(stamp, all), writes.len() * USUAL_WRITE_BYTES))
 }
 
-type Batch = (Stamp, Vec<Logged<VoteRecord, Option<Box<Standing>>, Vec<Minute>>>);
+type Batch = (Stamp, Vec<Logged<VoteRecord, Option<Standing>, Vec<Minute>>>);
 
 #[derive(Default)]
 pub(super) struct Tail {
@@ -49,12 +59,12 @@ pub(super) struct Tail {
     /// In their order. A record that a later one has replaced is gone.
     writes: Vec<Option<(Write, Stamp)>>,
     /// The places of the votes and of the minutes among those.
-    votes: HashMap<VoteId, usize>,
+    votes: OrderedMap<VoteId, usize>,
     minutes: Vec<(Round, usize)>,
-    pub winners: HashMap<SpendId, VoteId>,
+    pub winners: OrderedMap<SpendId, VoteId>,
     rejected: BTreeSet<(SpendId, VoteId)>,
-    /// They follow those of the database.
-    pub events: Vec<StoredEvent>,
+    /// They follow those of the database. A reader shares them.
+    pub events: Arc<Vec<StoredEvent>>,
     pub guard: Option<Round>,
 }
 
@@ -77,16 +87,16 @@ impl Tail {
         Ok(tail)
     }
 
-    /// An empty one with room for as much as this has.
-    pub fn successor(&self, salt: Option<wal::Salt>) -> Self {
-        let hasher = Default::default;
-        Self {
-            salt,
-            writes: Vec::with_capacity(self.writes.len()),
-            votes: HashMap::with_capacity_and_hasher(self.votes.len(), hasher()),
-            winners: HashMap::with_capacity_and_hasher(self.winners.len(), hasher()),
-            ..Self::default()
-        }
+    /// It keeps its memory.
+    pub fn clear(&mut self) {
+        let writes = self.writes.drain(..).flatten();
+        prefetched(writes, |(write, _)| touch(write)).for_each(drop);
+        self.votes.clear();
+        self.minutes.clear();
+        self.winners.clear();
+        self.rejected.clear();
+        self.events = Arc::default();
+        (self.salt, self.guard) = (None, None);
     }
 
     /// Its votes.
@@ -100,33 +110,45 @@ impl Tail {
 
     /// Only for a batch that [`encode_batch`] takes.
     pub fn add(&mut self, writes: Vec<Write>, stamp: Stamp) {
+        let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
+        Arc::make_mut(&mut self.events).extend(writes.iter().filter_map(Happening::of).map(event));
         for write in writes {
-            let place = self.writes.len();
+            let mut place = self.writes.len();
             match &write {
                 Write::Guard(round) => self.guard = Some(*round),
                 Write::Minutes(round, _) => self.minutes.push((*round, place)),
-                Write::Vote(id, record) => self.add_vote(*id, record, place),
+                Write::Vote(id, record) => place = self.add_vote(*id, record),
                 _ => {}
             }
-            let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
-            self.events.extend(Happening::of(&write).map(event));
-            self.writes.push(Some((write, stamp)));
+
+            match self.writes.get_mut(place) {
+                Some(earlier) => *earlier = Some((write, stamp)),
+                None => self.writes.push(Some((write, stamp))),
+            }
         }
     }
 
-    fn add_vote(&mut self, id: VoteId, record: &VoteRecord, place: usize) {
+    /// Returns its place.
+    fn add_vote(&mut self, id: VoteId, record: &VoteRecord) -> usize {
+        let next = self.writes.len();
+        let place = self.votes.entry(id).or_push_back(next);
         // An ended one has an event, whose number must not change.
-        if let Some(earlier) = self.votes.insert(id, place)
-            && self.record_at(earlier).is_some_and(|it| it.status == Status::Voting)
+        if let Some(earlier) = self.writes.get_mut(*place)
+            && matches!(earlier, Some((Write::Vote(_, it), _)) if it.status == Status::Voting)
         {
-            self.writes[earlier] = None;
+            if record.status == Status::Voting {
+                return *place;
+            }
+            *earlier = None;
         }
+        *place = next;
         let spends = record.spends.iter().map(|spend| (*spend, id));
         match record.decision() {
             Some(Opinion::Like) => self.winners.extend(spends),
             Some(Opinion::Dislike) => self.rejected.extend(spends),
             None => {}
         }
+        next
     }
 
     fn record_at(&self, place: usize) -> Option<&VoteRecord> {
@@ -137,7 +159,8 @@ impl Tail {
     }
 
     pub fn writes(&self) -> impl Iterator<Item = (&Write, Stamp)> {
-        self.writes.iter().flatten().map(|(write, stamp)| (write, *stamp))
+        let writes = self.writes.iter().flatten().map(|(write, stamp)| (write, *stamp));
+        prefetched(writes, |(write, _)| touch(write))
     }
 
     pub fn vote(&self, id: &VoteId) -> Option<&VoteRecord> {

@@ -24,7 +24,7 @@ fn open_certified(folder: &Path) -> Store {
 
 fn certified(number: u32, status: Status) -> VoteRecord {
     let (texts, spends) = Spends::from(vec![number.to_string()]).into_parts();
-    let standing = Some(Standing { texts, leaning: Leaning::Like, lock: None, basis: None }.into());
+    let standing = Some(Standing { texts, leaning: Leaning::Like, lock: None, basis: None });
     VoteRecord { opinion: Opinion::Like, status, rounds: 2, invalid: false, spends, standing }
 }
 

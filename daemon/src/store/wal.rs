@@ -19,7 +19,7 @@ const BLOCK_BYTES: usize = 4096;
 const FIRST_RECORD: usize = 2 * BLOCK_BYTES;
 const HEADER_BYTES: usize = 36;
 /// It bounds the memory of the batches that the database lacks, and the work of a start.
-const MAX_BYTES: usize = 4 << 20;
+const MAX_BYTES: usize = 8 << 20;
 
 pub(super) type Salt = [u8; 16];
 

@@ -58,17 +58,19 @@ impl Store {
             Ok((taken, settled))
         })?;
         wal.zip(salt).into_iter().try_for_each(|(wal, salt)| wal.restart(salt))?;
-        let next = memory.tail.successor(salt);
         drop(memory);
 
+        let mut spare = self.spare_tail.lock().unwrap_or_else(PoisonError::into_inner);
         let mut memory = self.memory_mut();
         taken.entries.into_iter().for_each(|(number, votes)| memory.recent.add(number, votes));
         settled.iter().for_each(|id| memory.recent.remove(id));
         memory.newest.extend(&taken.decided);
         memory.recent.now.event = taken.last_event;
-        let old = std::mem::replace(&mut memory.tail, next);
-        // Freeing it must not keep the readers waiting.
-        drop((memory, old));
+        spare.salt = salt;
+        std::mem::swap(&mut memory.tail, &mut spare);
+        // Freeing its records must not keep the readers waiting.
+        drop(memory);
+        spare.clear();
         Ok(())
     }
 

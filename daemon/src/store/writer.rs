@@ -106,7 +106,7 @@ impl Worker {
             match job {
                 Job::Write((later, more)) => {
                     ticket = Some(later);
-                    writes.extend(more);
+                    if writes.is_empty() { writes = more } else { writes.extend(more) }
                 }
                 Job::Chore(chore) => chores.push(chore),
             }
@@ -155,7 +155,8 @@ impl Writer {
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("upkeep").spawn(move || _ = report.send(Err(checked.file.scrub_until_damaged())))?;
         thread("index").spawn(move || {
-            if let Err(error) = wakes.iter().try_for_each(|()| index.write_if_due()) {
+            let keep_up = |()| index.write_if_due().and_then(|()| index.renew_sieve_if_due());
+            if let Err(error) = [()].into_iter().chain(&wakes).try_for_each(keep_up) {
                 _ = report_index.send(Err(error));
             }
         })?;

@@ -160,6 +160,8 @@ fn brief_samples(statement: &Statement, position: Position) -> Vec<Vec<u8>> {
     let by_root = Brief { votes: Bytes::default(), ..brief.clone() };
     let requests =
         [Request::Brief(brief.clone()), Request::Batch(root, brief), Request::Batch(root, by_root)];
+    let narrowed = Request::CatchUp(position, Part::LogExcept(Cursor::default(), vec![root]));
     let replies = [Reply::Noted, Reply::Testimony(position, page)];
-    requests.iter().map(wire::encode).chain(replies.iter().map(wire::encode)).collect()
+    let samples = requests.iter().map(wire::encode).chain(replies.iter().map(wire::encode));
+    samples.chain([wire::encode(&narrowed)]).collect()
 }

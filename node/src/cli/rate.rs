@@ -21,7 +21,6 @@ use tokio::{
 
 use super::print_json;
 
-const MAX_REQUEST_LEN: u64 = 1024;
 /// New spends are dropped while a third of the nodes have more than this left to take.
 const BEHIND_LEN: usize = 1536;
 /// A node that is twice as far behind gets this many requests at once, or it could never gain on the others.
@@ -157,10 +156,9 @@ impl Rate {
             let room = if lengths[lengths.len() * 2 / 3] > BEHIND_LEN { 0 } else { MAX_BATCH_LEN };
             let count = due - std::mem::replace(&mut report.offered, due);
             report.dropped += count.saturating_sub(room);
-            let (count, requests) = (count.min(room), count.min(room).div_ceil(MAX_REQUEST_LEN));
-            for number in 0..requests {
+            if count.min(room) > 0 {
                 let mut request = Request::default();
-                for _ in 0..(count + number) / requests {
+                for _ in 0..count.min(room) {
                     open.insert(request.add_spend(rand::random_bool(contested)), now);
                 }
                 let request = Rc::new(request);

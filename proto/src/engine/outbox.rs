@@ -40,6 +40,10 @@ impl Outbox {
         self.writes.push(write);
     }
 
+    pub fn write_all(&mut self, writes: impl Iterator<Item = Write>) {
+        self.writes.extend(writes);
+    }
+
     /// The batch that covers every write so far.
     pub fn ticket(&self) -> Ticket {
         self.issued + Ticket::from(!self.writes.is_empty())

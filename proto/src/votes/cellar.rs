@@ -3,28 +3,23 @@
 //! Under load they are most of the shelf's votes, and nothing needs them by order of id. Apart, they
 //! cost one look each, and leave the ordered votes few.
 
-use std::collections::VecDeque;
-
-use foldhash::HashMap;
-
 use super::{
     Ticket,
     life::{Ended, Life},
 };
-use crate::VoteId;
+use crate::{OrderedMap, SpendId, VoteId, prefetched};
 
 #[derive(Debug)]
 pub(super) struct Cellar<V> {
     /// Oldest first. All have ended.
-    lives: VecDeque<(VoteId, Life<V>)>,
-    /// Each one's place, counting those that have left.
-    places: HashMap<VoteId, usize>,
-    left: usize,
+    lives: OrderedMap<VoteId, Life<V>>,
+    /// The spends of their likes, in the same order.
+    won: OrderedMap<SpendId, VoteId>,
 }
 
 impl<V> Default for Cellar<V> {
     fn default() -> Self {
-        Self { lives: VecDeque::new(), places: HashMap::default(), left: 0 }
+        Self { lives: OrderedMap::default(), won: OrderedMap::default() }
     }
 }
 
@@ -34,21 +29,32 @@ impl<V> Cellar<V> {
     }
 
     pub fn get(&self, id: &VoteId) -> Option<&Life<V>> {
-        Some(&self.lives[self.places.get(id)? - self.left].1)
+        self.lives.get(id)
     }
 
-    /// The vote must not be here yet.
+    pub fn winner(&self, spend: &SpendId) -> Option<VoteId> {
+        self.won.get(spend).copied()
+    }
+
+    /// The first decision of a vote stays.
     pub fn add(&mut self, id: VoteId, ended: Ended) {
-        self.places.insert(id, self.left + self.lives.len());
-        self.lives.push_back((id, Life::Ended(ended)));
+        if let ringmap::map::Entry::Vacant(entry) = self.lives.entry(id) {
+            let won = ended.record.spends.iter().filter(|_| ended.record.has_won());
+            won.for_each(|spend| _ = self.won.entry(*spend).or_push_back(id));
+            entry.push_back(Life::Ended(ended));
+        }
     }
 
-    pub fn take_oldest(&mut self, is_due: impl Fn(&Ended) -> bool) -> Option<Life<V>> {
-        let (id, life) =
-            self.lives.pop_front_if(|(_, life)| matches!(life, Life::Ended(it) if is_due(it)))?;
-        self.places.remove(&id);
-        self.left += 1;
-        Some(life)
+    /// Lets the oldest go, as long as they are due.
+    pub fn expire(&mut self, is_due: impl Fn(&Ended) -> bool) {
+        let is_due = |life: &&Life<V>| matches!(life, Life::Ended(ended) if is_due(ended));
+        let (due, mut spends) = (self.lives.values().take_while(is_due).count(), 0);
+        let mut winners = self.won.values().peekable();
+        let touch = |(_, life): &(_, Life<V>)| life.ended().map_or(0, |record| record.touch());
+        for (id, _) in prefetched(self.lives.drain(..due), touch) {
+            spends += std::iter::from_fn(|| winners.next_if_eq(&&id)).count();
+        }
+        self.won.drain(..spends);
     }
 
     pub fn lives(&self) -> impl DoubleEndedIterator<Item = (VoteId, &Life<V>)> {

@@ -1,12 +1,10 @@
 //! Checks a batch of submissions against what the node holds. It changes nothing.
 
-use std::collections::{BTreeMap, btree_map::Entry};
-
 use super::{
     Archive, Status, Submission, VoteRecord,
     shelf::{Shelf, Unfinished, load},
 };
-use crate::{SpendId, VoteId, codec::MAX_LIST_LEN};
+use crate::{SpendId, VoteId, codec::MAX_LIST_LEN, prefetched};
 
 /// The most spends that the open votes may have together.
 pub const MAX_OPEN_SPENDS: usize = 1 << 20;
@@ -28,10 +26,9 @@ pub enum SubmitError {
 }
 
 /// What a batch adds.
-#[derive(Default)]
 pub(super) struct Intake {
-    /// The votes to open, each with its record if it is undecided so far.
-    pub fresh: BTreeMap<VoteId, (Submission, Option<VoteRecord>)>,
+    /// The votes to open, by id, each with its record if it is undecided so far.
+    pub fresh: Vec<(Submission, Option<VoteRecord>)>,
     /// Unfinished votes that gain the mark `invalid`, which is all that a repeat can add.
     pub marked: Vec<VoteId>,
 }
@@ -39,13 +36,14 @@ pub(super) struct Intake {
 impl Intake {
     /// Takes all of the submissions or none.
     pub fn of<V: Unfinished>(
-        submissions: Vec<Submission>,
+        mut submissions: Vec<Submission>,
         shelf: &Shelf<V>,
         archive: &dyn Archive,
         max_open_votes: usize,
     ) -> Result<Self, SubmitError> {
-        let mut intake = Self::default();
-        for given in submissions {
+        let mut intake = Self { fresh: Vec::with_capacity(submissions.len()), marked: Vec::new() };
+        submissions.sort_by_key(|given| given.id);
+        for given in prefetched(submissions, |given| given.spends.touch()) {
             intake.add(given, shelf, archive)?;
         }
         let (fresh, max_open) = (intake.fresh.len(), MAX_LIST_LEN.min(max_open_votes));
@@ -53,7 +51,7 @@ impl Intake {
             let spends = undecided.as_ref().map_or(given.spends.ids(), |record| &record.spends);
             load(spends, if V::KEEPS_TEXTS { given.spends.texts() } else { &[] })
         };
-        let spends = intake.fresh.values().map(load).sum::<usize>();
+        let spends = intake.fresh.iter().map(load).sum::<usize>();
         if fresh > max_open || spends > MAX_OPEN_SPENDS {
             Err(SubmitError::TooLarge(max_open))
         } else if fresh > 0 && shelf.len() + fresh > max_open {
@@ -81,13 +79,12 @@ impl Intake {
             self.marked.extend((given.invalid && !vote.is_invalid()).then_some(id));
             return Ok(());
         }
-        match self.fresh.entry(id) {
-            Entry::Occupied(mut earlier) => {
-                let (first, undecided) = earlier.get();
+        match self.fresh.last_mut().filter(|(earlier, _)| earlier.id == id) {
+            Some((first, undecided)) => {
                 agree(undecided.as_ref().map_or(first.spends.ids(), |record| &record.spends))?;
-                earlier.get_mut().0.invalid |= given.invalid;
+                first.invalid |= given.invalid;
             }
-            Entry::Vacant(slot) => {
+            None => {
                 let ended = shelf.record(&id, archive);
                 if let Some(ended) = &ended {
                     agree(&ended.spends)?;
@@ -96,7 +93,7 @@ impl Intake {
                     }
                     given.invalid |= ended.invalid;
                 }
-                slot.insert((given, ended));
+                self.fresh.push((given, ended));
             }
         }
         Ok(())

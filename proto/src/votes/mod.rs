@@ -10,6 +10,7 @@ mod certified;
 mod classic;
 mod intake;
 mod life;
+mod porch;
 mod record;
 mod shelf;
 

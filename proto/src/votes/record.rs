@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Backing, Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId,
     rules::certified::{Lock, LockTime},
+    spends::{touch_ids, touch_texts},
     statement::{Certificate, Quorum},
     wire::{Cursor, Minute, Shown},
 };
@@ -36,7 +37,7 @@ pub struct VoteRecord {
     pub spends: Arc<[SpendId]>,
     /// Only under the certified rules. The store writes it beside the rest, whose bytes are older.
     #[serde(skip)]
-    pub standing: Option<Box<Standing>>,
+    pub standing: Option<Standing>,
 }
 
 /// What the certified rules keep of a vote beyond its opinion.
@@ -63,6 +64,11 @@ pub enum Basis {
 }
 
 impl VoteRecord {
+    /// See [`crate::prefetched`].
+    pub fn touch(&self) -> usize {
+        touch_ids(&self.spends) ^ self.standing.as_ref().map_or(0, |it| touch_texts(&it.texts))
+    }
+
     /// The classic rules keep only hashes, so their votes get placeholders.
     pub fn named_spends(&self) -> Spends {
         match &self.standing {

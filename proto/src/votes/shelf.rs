@@ -4,7 +4,7 @@
 //! known here until the archive shows it, so that [`Shelf::record`] never misses one.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, btree_map::Entry},
+    collections::{BTreeMap, BTreeSet},
     ops::RangeBounds,
     sync::Arc,
 };
@@ -13,9 +13,10 @@ use super::{
     Archive, Status, Ticket, VoteRecord,
     cellar::Cellar,
     life::{Ended, Event, Life},
+    porch::Porch,
 };
 use crate::{
-    Round, SpendId, VoteId,
+    Round, SpendId, VoteId, prefetched,
     statement::{Certificate, Contradiction},
     wire::{Cursor, Minute},
 };
@@ -75,9 +76,11 @@ pub(crate) struct Changes {
 #[derive(Debug)]
 pub(super) struct Shelf<V> {
     votes: BTreeMap<VoteId, Life<Box<V>>>,
+    /// The waiting votes that were absent before, except amendments.
+    porch: Porch<Life<Box<V>>>,
     /// The certified decisions, except amendments. No event changes them until they expire.
     cellar: Cellar<Box<V>>,
-    /// The spends of the final likes among both.
+    /// The spends of the other final likes.
     won: foldhash::HashMap<SpendId, VoteId>,
     /// And those of the undecided votes.
     undecided: BTreeSet<(SpendId, VoteId)>,
@@ -86,11 +89,16 @@ pub(super) struct Shelf<V> {
     pub changes: Changes,
 }
 
+fn is_for_cellar(id: VoteId, record: &VoteRecord) -> bool {
+    record.status == Status::Final && record.standing.is_some() && !id.is_amendment()
+}
+
 impl<V: Unfinished> Shelf<V> {
     /// The votes from before a restart wait for the next round.
     pub fn resume(votes: impl Iterator<Item = (VoteId, V)>) -> Self {
         let mut shelf = Self {
             votes: BTreeMap::new(),
+            porch: Porch::default(),
             cellar: Cellar::default(),
             won: Default::default(),
             undecided: BTreeSet::new(),
@@ -103,12 +111,11 @@ impl<V: Unfinished> Shelf<V> {
     }
 
     fn apply(&mut self, id: VoteId, event: Event<Box<V>>) -> Option<Box<V>> {
-        let mut entry = match self.votes.entry(id) {
-            Entry::Occupied(entry) => entry,
-            Entry::Vacant(_) if self.cellar.get(&id).is_some() => return None,
-            Entry::Vacant(entry) => entry.insert_entry(Life::Absent),
+        let life = match self.porch.remove(&id).or_else(|| self.votes.remove(&id)) {
+            Some(life) => life,
+            None if self.cellar.get(&id).is_some() => return None,
+            None => Life::Absent,
         };
-        let life = entry.get_mut();
         if let Some(vote) = life.unfinished() {
             self.unfinished -= 1;
             self.spends -= load(vote.spends(), vote.texts());
@@ -120,26 +127,25 @@ impl<V: Unfinished> Shelf<V> {
                 self.undecided.remove(&(*spend, id));
             }
         }
-        let withdrawn;
-        (*life, withdrawn) = std::mem::take(life).after(event);
+        let (life, withdrawn) = life.after(event);
         if let Some(vote) = life.unfinished() {
             self.unfinished += 1;
             self.spends += load(vote.spends(), vote.texts());
         } else if let Some(record) = life.ended() {
             let spends = record.spends.iter().map(|spend| (*spend, id));
-            match record.status {
-                Status::Undecided => self.undecided.extend(spends),
-                _ => self.won.extend(spends.filter(|_| record.has_won())),
+            if record.status == Status::Undecided {
+                self.undecided.extend(spends);
+            } else if !is_for_cellar(id, record) {
+                self.won.extend(spends.filter(|_| record.has_won()));
             }
-            if record.status == Status::Final
-                && record.standing.is_some()
-                && !id.is_amendment()
-                && let Life::Ended(ended) = entry.remove()
-            {
-                self.cellar.add(id, ended);
+        }
+        match life {
+            Life::Absent => {}
+            Life::Waiting { is_listed: false, .. } if !id.is_amendment() => {
+                self.porch.insert(id, life)
             }
-        } else {
-            entry.remove();
+            Life::Ended(ended) if is_for_cellar(id, &ended.record) => self.cellar.add(id, ended),
+            life => _ = self.votes.insert(id, life),
         }
         withdrawn
     }
@@ -190,12 +196,7 @@ impl<V: Unfinished> Shelf<V> {
         }
         // After the round has gone back, one from the future must not keep all later ones.
         let is_due = |it: &Ended| it.ticket <= at.stored && at.round.abs_diff(it.round) >= stay;
-        while let Some(life) = self.cellar.take_oldest(is_due) {
-            let won = life.ended().filter(|record| record.has_won());
-            won.iter()
-                .flat_map(|record| &*record.spends)
-                .for_each(|spend| _ = self.won.remove(spend));
-        }
+        self.cellar.expire(is_due);
     }
 
     /// Waiting and open votes.
@@ -208,7 +209,7 @@ impl<V: Unfinished> Shelf<V> {
         self.spends
     }
 
-    /// By id, like those that follow. They leave out the cellar.
+    /// By id. They leave out the porch and the cellar.
     pub fn lives(&self) -> impl Iterator<Item = (VoteId, &Life<Box<V>>)> {
         self.lives_in(..)
     }
@@ -220,9 +221,20 @@ impl<V: Unfinished> Shelf<V> {
         self.votes.range(ids).map(|(id, life)| (*id, life))
     }
 
+    /// The waiting votes that [`Self::lives`] leaves out, in no order.
+    pub fn newcomers(&self) -> impl Iterator<Item = (VoteId, &Life<Box<V>>)> {
+        self.porch.iter()
+    }
+
+    /// By id, like the open ones.
     pub fn waiting(&self) -> Vec<VoteId> {
-        let waiting = self.lives().filter(|(_, life)| matches!(life, Life::Waiting { .. }));
-        waiting.map(|(id, _)| id).collect()
+        let lives = self.lives().chain(self.newcomers());
+        let mut ids: Vec<_> = lives
+            .filter(|(_, life)| matches!(life, Life::Waiting { .. }))
+            .map(|(id, _)| id)
+            .collect();
+        ids.sort_unstable();
+        ids
     }
 
     pub fn open_votes(&self) -> impl Iterator<Item = (VoteId, &V)> {
@@ -250,15 +262,24 @@ impl<V: Unfinished> Shelf<V> {
     }
 
     pub fn life(&self, id: &VoteId) -> Option<&Life<Box<V>>> {
-        self.votes.get(id).or_else(|| self.cellar.get(id))
+        self.porch.get(id).or_else(|| self.votes.get(id)).or_else(|| self.cellar.get(id))
     }
 
     pub fn unfinished(&self, id: &VoteId) -> Option<&V> {
-        self.votes.get(id)?.unfinished().map(|vote| &**vote)
+        self.porch.get(id).or_else(|| self.votes.get(id))?.unfinished().map(|vote| &**vote)
+    }
+
+    /// Returns those that are unfinished. See [`prefetched`].
+    pub fn prefetch<'a>(
+        &self,
+        ids: impl Iterator<Item = &'a VoteId>,
+        touch: impl Fn(&V) -> usize,
+    ) -> Vec<&V> {
+        prefetched(ids.filter_map(|id| self.unfinished(id)), |vote| touch(vote)).collect()
     }
 
     pub fn unfinished_mut(&mut self, id: &VoteId) -> Option<&mut V> {
-        match self.votes.get_mut(id)? {
+        match self.porch.get_mut(id).or_else(|| self.votes.get_mut(id))? {
             Life::Waiting { vote, .. } | Life::Open(vote) => Some(vote),
             Life::Absent | Life::Ended(_) => None,
         }
@@ -271,11 +292,14 @@ impl<V: Unfinished> Shelf<V> {
 
     /// Whether a vote in memory has won one of these.
     pub fn is_won_lately(&self, spends: &[SpendId]) -> bool {
-        spends.iter().any(|spend| self.won.contains_key(spend))
+        spends
+            .iter()
+            .any(|spend| self.won.contains_key(spend) || self.cellar.winner(spend).is_some())
     }
 
     pub fn winner(&self, spend: &SpendId, archive: &dyn Archive) -> Option<VoteId> {
-        self.won.get(spend).copied().or_else(|| archive.winner(spend))
+        let lately = self.won.get(spend).copied().or_else(|| self.cellar.winner(spend));
+        lately.or_else(|| archive.winner(spend))
     }
 
     /// The undecided votes that have one of these sorted spends.

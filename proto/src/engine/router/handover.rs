@@ -9,7 +9,7 @@ use crate::{
     mana::ManaTable,
     statement::{Certificate, VoteList},
     votes::{Archive, Epochs},
-    wire::{MAX_PAGE_LEN, Page, Part, Position, Reply, Request},
+    wire::{MAX_KNOWN_RUNS, MAX_PAGE_LEN, Page, Part, Position, Reply, Request},
 };
 
 impl Engine {
@@ -77,7 +77,7 @@ impl Engine {
             if self.blacklist.contains(&peer) {
                 catch_up.note_answered(&peer);
             } else {
-                let request = Request::CatchUp(position, part);
+                let request = Request::CatchUp(position, book.narrow(part));
                 self.out.push(self.peers.request(peer, Purpose::CatchUp, &request, self.now_ms));
             }
         }
@@ -92,7 +92,9 @@ impl Engine {
         let (at, sender) = (self.moment(archive), self.sender(from));
         let (catch_up, book) =
             self.catch_up.as_mut().zip(self.book.certified()).ok_or(Refusal::Malformed)?;
-        if matches!(&part, Part::Quorums(ids) if ids.len() > MAX_PAGE_LEN) {
+        if matches!(&part, Part::Quorums(ids) if ids.len() > MAX_PAGE_LEN)
+            || matches!(&part, Part::LogExcept(_, runs) if runs.len() > MAX_KNOWN_RUNS)
+        {
             return Err(Refusal::Oversized);
         } else if sender.is_holder {
             catch_up.note_asker(from, theirs, book.epochs());

@@ -180,7 +180,7 @@ impl Engine {
             .chain(inherited.map(Write::Inherited))
             .chain(contradictions.into_iter().map(Write::Contradiction))
             .chain(amendment.map(Write::Amendment));
-        writes.for_each(|write| self.out.write(write));
+        self.out.write_all(writes);
         epochs.into_iter().for_each(|amendment| self.end_epoch(amendment));
         took_ms.into_iter().for_each(|took_ms| self.out.note(Note::Finalized { took_ms }));
     }

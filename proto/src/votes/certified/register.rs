@@ -8,9 +8,9 @@ use std::{
     sync::Arc,
 };
 
-use super::{by_spend::BySpend, decided::Decided, vote::Vote};
+use super::{by_spend::BySpend, vote::Vote};
 use crate::{
-    Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, VoteId,
+    Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId, prefetched,
     rules::certified::{Ballot, Lock, LockTime},
     statement::Certificate,
     votes::{
@@ -24,6 +24,14 @@ use crate::{
 /// How many of the newest decisions are compared with the peers', a sample at a time.
 const RECENT_DECISIONS: usize = 4096;
 
+/// A vote and its seal, with what the node now says of it.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Touched {
+    pub vote: (VoteId, Digest),
+    pub stance: Stance,
+    pub has_ended: bool,
+}
+
 #[derive(Debug)]
 pub(super) struct Register {
     pub shelf: Shelf<Vote>,
@@ -34,9 +42,10 @@ pub(super) struct Register {
     unstored: VecDeque<(Ticket, VoteId, Lock)>,
     /// Oldest first.
     pub recent: VecDeque<VoteId>,
-    pub decided: Decided,
-    /// The votes whose stance in this round may have gained backing.
-    pub touched: Vec<VoteId>,
+
+    /// The votes whose stance in this round may have gained backing: by a lock, and by their end.
+    pledged: Vec<VoteId>,
+    finalized: Vec<Touched>,
     /// The spends of votes that have left in this round without winning. They may have been liked in it.
     pub vacated: BTreeSet<SpendId>,
 }
@@ -50,8 +59,8 @@ impl Register {
             favourites.set(id, vote.spends(), vote.ballot.is_locked_on_like());
             (id, vote)
         }));
-        let (unstored, recent, decided, touched, vacated) = Default::default();
-        Self { shelf, spenders, favourites, unstored, recent, decided, touched, vacated }
+        let (unstored, recent, pledged, finalized, vacated) = Default::default();
+        Self { shelf, spenders, favourites, unstored, recent, pledged, finalized, vacated }
     }
 
     /// Whether another unfinished vote has one of these spends.
@@ -144,7 +153,6 @@ impl Register {
     ) {
         let won = if opinion.is_like() { spends.ids().to_vec() } else { Vec::new() };
         let vote = Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms);
-        self.decided.insert(id);
         self.shelf.changes.learned.push(id);
         self.shelf.end(id, vote.into_decision(opinion, basis), at);
         self.reject_rivals(id, &won, &Basis::LostTo(id), at);
@@ -154,7 +162,7 @@ impl Register {
     pub fn prove(&mut self, id: VoteId, record: VoteRecord, basis: Basis, at: Moment<'_>) {
         let (texts, leaning) = (record.named_spends().into_parts().0, Leaning::of(record.opinion));
         let standing = Standing { texts, leaning, lock: None, basis: Some(basis) };
-        self.shelf.prove(id, VoteRecord { standing: Some(standing.into()), ..record }, at);
+        self.shelf.prove(id, VoteRecord { standing: Some(standing), ..record }, at);
     }
 
     pub fn is_news(&self, id: VoteId, spends: &Spends, lock: Lock) -> bool {
@@ -187,14 +195,43 @@ impl Register {
     }
 
     pub fn note_stored(&mut self, stored: Ticket) {
-        while let Some((_, id, lock)) = self.unstored.pop_front_if(|(ticket, ..)| *ticket <= stored)
-        {
+        let count = self.unstored.partition_point(|(ticket, ..)| *ticket <= stored);
+        self.shelf.prefetch(self.unstored.range(..count).map(|(_, id, _)| id), |vote| {
+            vote.ballot.rounds.into()
+        });
+        for (_, id, lock) in self.unstored.drain(..count) {
             self.shelf
                 .unfinished_mut(&id)
                 .into_iter()
                 .for_each(|vote| vote.ballot.note_stored(lock));
-            self.touched.push(id);
+            self.pledged.push(id);
         }
+    }
+
+    pub fn take_touched(&mut self, time: LockTime) -> Vec<Touched> {
+        let pledged = self.pledged.drain(..).filter_map(|id| {
+            let vote = self.shelf.unfinished(&id)?;
+            Some(Touched {
+                vote: (id, vote.seal),
+                stance: vote.ballot.stance(time, false),
+                has_ended: false,
+            })
+        });
+        let mut touched = std::mem::take(&mut self.finalized);
+        touched.extend(pledged);
+        touched
+    }
+
+    /// Call before many votes are locked or decided.
+    pub fn prefetch<'a>(&self, ids: impl Iterator<Item = &'a VoteId>) {
+        let votes = self.shelf.prefetch(ids, Vote::touch);
+        let spends = votes.iter().filter_map(|vote| vote.spends().first());
+        let touch = |it: &&SpendId| {
+            self.spenders.touch(it)
+                ^ self.favourites.touch(it)
+                ^ usize::from(self.shelf.is_won_lately(&[**it]))
+        };
+        prefetched(spends, touch).for_each(drop);
     }
 
     /// The time of the latest lock that binds the vote, or zeros.
@@ -204,27 +241,30 @@ impl Register {
         binding.filter_map(Ballot::lock).map(|lock| lock.time()).max().unwrap_or_default()
     }
 
-    fn finalize(&mut self, id: VoteId, opinion: Opinion, basis: Basis, at: Moment<'_>) {
-        let vote = if opinion.is_like() { self.remove(id) } else { self.take(id) };
-        let Some(vote) = vote else { return };
+    /// Returns its spends, if it was unfinished.
+    fn finalize(
+        &mut self,
+        id: VoteId,
+        opinion: Opinion,
+        basis: Basis,
+        at: Moment<'_>,
+    ) -> Option<Arc<[SpendId]>> {
+        let vote = if opinion.is_like() { self.remove(id) } else { self.take(id) }?;
         let took_ms = at.now_ms.saturating_sub(vote.submitted_ms);
         self.shelf.changes.took_ms.extend((!id.is_amendment()).then_some(took_ms));
-        self.decided.insert(id);
-        self.shelf.end(id, vote.into_decision(opinion, basis), at);
-        self.touched.push(id);
+        let (seal, record) = (vote.seal, vote.into_decision(opinion, basis));
+        self.finalized.push(Touched { vote: (id, seal), stance: record.stance(), has_ended: true });
+        let spends = record.spends.clone();
+        self.shelf.end(id, record, at);
+        Some(spends)
     }
 
     /// Ends an unfinished vote by its own certificate. A like ends its rivals too.
     pub fn decide(&mut self, id: VoteId, opinion: Opinion, basis: Basis, at: Moment<'_>) {
-        let Some(vote) = self.shelf.unfinished(&id) else { return };
-        let spends = vote.spends.clone();
-        self.finalize(id, opinion, basis, at);
-        self.reject_rivals(
-            id,
-            if opinion.is_like() { spends.ids() } else { &[] },
-            &Basis::LostTo(id),
-            at,
-        );
+        let Some(spends) = self.finalize(id, opinion, basis, at) else { return };
+        if opinion.is_like() {
+            self.reject_rivals(id, &spends, &Basis::LostTo(id), at);
+        }
         if self.recent.len() == RECENT_DECISIONS {
             self.recent.pop_front();
         }

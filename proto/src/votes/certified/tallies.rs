@@ -5,10 +5,8 @@
 
 use std::ops::{Index, IndexMut};
 
-use foldhash::HashMap;
-
 use crate::{
-    Backing, Digest, Epoch, Leaning, Opinion, Stance, VoteId,
+    Backing, Digest, Epoch, Leaning, Opinion, OrderedMap, Stance, VoteId,
     codec::Bytes,
     mana::{Electorate, is_quorum},
     statement::Statement,
@@ -20,7 +18,6 @@ pub(crate) type Holders = u64;
 
 #[derive(Debug, Default)]
 pub(super) struct Tally {
-    pub vote: (VoteId, Digest),
     /// By opinion.
     said: [Holders; 2],
     marked: [Holders; 2],
@@ -39,13 +36,13 @@ pub(super) struct Tallies {
     total: u128,
     /// The fewest holders that are a quorum.
     fewest: u32,
-    numbers: HashMap<(VoteId, Digest), u32>,
-    tallies: Vec<Tally>,
+    /// By id and seal.
+    tallies: OrderedMap<(VoteId, Digest), Tally>,
     written: usize,
     unwritten: Vec<Minute>,
 }
 
-fn opinion_of(stance: Stance) -> Option<Opinion> {
+pub(super) fn opinion_of(stance: Stance) -> Option<Opinion> {
     stance.leaning().filter(|leaning| *leaning != Leaning::Defer).map(Leaning::opinion)
 }
 
@@ -84,9 +81,8 @@ impl Tallies {
             .take_while(|top| !is_quorum(mana[..*top].iter().sum(), total))
             .count() as u32
             + 1;
-        let numbers = HashMap::with_capacity_and_hasher(expected, Default::default());
-        let tallies = Vec::with_capacity(expected);
-        Self { epoch: electorate.epoch(), mana, total, fewest, numbers, tallies, ..Self::default() }
+        let tallies = OrderedMap::with_capacity_and_hasher(expected, Default::default());
+        Self { epoch: electorate.epoch(), mana, total, fewest, tallies, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -94,15 +90,26 @@ impl Tallies {
     }
 
     pub fn number(&self, vote: &(VoteId, Digest)) -> Option<u32> {
-        self.numbers.get(vote).copied()
+        self.tallies.get_index_of(vote).map(|number| number as u32)
+    }
+
+    /// The same, and quicker if it is the next one, as within a batch.
+    pub fn number_after(&self, last: u32, vote: &(VoteId, Digest)) -> Option<u32> {
+        let is_next =
+            self.tallies.get_index(last as usize + 1).is_some_and(|(next, _)| next == vote);
+        if is_next { Some(last + 1) } else { self.number(vote) }
+    }
+
+    pub fn get(&self, number: u32) -> (&(VoteId, Digest), &Tally) {
+        self.tallies.get_index(number as usize).expect("a number is that of a vote")
     }
 
     /// Gives the vote a number, unless it has one.
     pub fn enter(&mut self, vote: (VoteId, Digest)) -> u32 {
-        *self.numbers.entry(vote).or_insert_with(|| {
-            self.tallies.push(Tally { vote, ..Tally::default() });
-            self.tallies.len() as u32 - 1
-        })
+        let entry = self.tallies.entry(vote);
+        let number = entry.index() as u32;
+        entry.or_push_back_default();
+        number
     }
 
     fn is_quorum(&self, holders: Holders) -> bool {
@@ -158,7 +165,7 @@ impl Tallies {
     pub fn take_minutes(&mut self) -> Vec<Minute> {
         let first = std::mem::replace(&mut self.written, self.tallies.len());
         let entries: Vec<_> =
-            self.tallies[first..].iter().map(|it| [it.vote.0.0, it.vote.1.0]).collect();
+            self.tallies.range(first..).map(|((id, seal), _)| [id.0, seal.0]).collect();
         let entries = Bytes(entries.into_flattened().into_flattened());
         let votes =
             (!entries.0.is_empty()).then_some(Minute::Votes { first: first as u32, entries });

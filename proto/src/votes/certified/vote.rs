@@ -43,15 +43,12 @@ impl Vote {
 
     pub fn resumed(record: VoteRecord, now_ms: u64) -> Self {
         let spends = record.named_spends();
-        let Standing { leaning, lock, basis, .. } = record.standing.map_or_else(
-            || Standing {
-                texts: Default::default(),
-                leaning: Leaning::of(record.opinion),
-                lock: None,
-                basis: None,
-            },
-            |standing| *standing,
-        );
+        let Standing { leaning, lock, basis, .. } = record.standing.unwrap_or_else(|| Standing {
+            texts: Default::default(),
+            leaning: Leaning::of(record.opinion),
+            lock: None,
+            basis: None,
+        });
         let ballot = Ballot::resumed(leaning, record.invalid, lock, record.rounds);
         Self { basis, ..Self::new(ballot, spends, now_ms) }
     }
@@ -60,6 +57,14 @@ impl Vote {
     pub fn revived(record: &VoteRecord, invalid: bool, now_ms: u64) -> Self {
         let leaning = record.standing.as_ref().map_or(Leaning::of(record.opinion), |it| it.leaning);
         Self::new(Ballot::new(leaning, invalid || record.invalid), record.named_spends(), now_ms)
+    }
+
+    /// See [`crate::prefetched`].
+    pub fn touch(&self) -> usize {
+        usize::from(self.seal.0[0])
+            ^ usize::from(self.ballot.rounds)
+            ^ usize::from(self.basis.is_some())
+            ^ self.spends.touch()
     }
 
     pub fn into_decision(self, opinion: Opinion, basis: Basis) -> VoteRecord {
@@ -74,7 +79,7 @@ impl Vote {
                 .saturating_add(u16::from(matches!(basis, Basis::Round(_) | Basis::Quorum(_)))),
             invalid: self.ballot.is_invalid(),
             spends,
-            standing: Some(Standing { texts, leaning, lock: None, basis: Some(basis) }.into()),
+            standing: Some(Standing { texts, leaning, lock: None, basis: Some(basis) }),
         }
     }
 }
@@ -104,7 +109,7 @@ impl Unfinished for Vote {
             rounds: self.ballot.rounds,
             invalid: self.ballot.is_invalid(),
             spends,
-            standing: Some(standing.into()),
+            standing: Some(standing),
         }
     }
 }

@@ -71,7 +71,7 @@ impl ClassicBook {
     /// Notes which votes share a spend with an undecided like.
     fn find_held(&mut self, admitted: &[VoteId], at: Moment<'_>) {
         let mut held = Held::new(&self.shelf, admitted, at.archive);
-        let changed = self.shelf.lives().filter_map(|(id, life)| {
+        let changed = self.shelf.lives().chain(self.shelf.newcomers()).filter_map(|(id, life)| {
             let vote = life.unfinished()?;
             let may_be_on_disk = vote.ballot.is_held || matches!(life, Life::Waiting { .. });
             let is_held = held.lately(vote) || (may_be_on_disk && held.on_disk(vote));
@@ -110,8 +110,8 @@ impl ClassicBook {
 impl Book for ClassicBook {
     fn submit(&mut self, votes: Vec<Submission>, at: Moment<'_>) -> Result<(), SubmitError> {
         let intake = Intake::of(votes, &self.shelf, at.archive, self.limits.max_open_votes)?;
-        for (id, (given, undecided)) in intake.fresh {
-            self.shelf.submit(id, Vote::submitted(given, undecided, &self.rules, at.now_ms));
+        for (given, undecided) in intake.fresh {
+            self.shelf.submit(given.id, Vote::submitted(given, undecided, &self.rules, at.now_ms));
         }
         for id in intake.marked {
             self.shelf.unfinished_mut(&id).into_iter().for_each(|vote| vote.ballot.invalid = true);

@@ -63,7 +63,7 @@ impl CertifiedBook {
                 if afford(reads) { continue } else { break }
             };
             reads += record.spends.len();
-            let standing = record.standing.as_deref().filter(|_| record.status == Status::Final);
+            let standing = record.standing.as_ref().filter(|_| record.status == Status::Final);
             let group = standing.and_then(|standing| match standing.basis {
                 Some(Basis::Round(time)) if !id.is_amendment() => Some(time),
                 _ => None,

@@ -17,6 +17,7 @@ pub use self::express::Workload;
 pub(crate) use self::{doubts::Doubts, express::Draft};
 use super::{
     count::{Count, Reached},
+    decided::Decided,
     epochs::Epochs,
     heritage::Heritage,
     minutes::Minutes,
@@ -73,6 +74,7 @@ pub(crate) struct CertifiedBook {
     motion: Option<((VoteId, Spends), Motion)>,
     heritage: Option<Heritage>,
     register: Register,
+    decided: Decided,
     minutes: Minutes,
     showing: Showing,
     probes: Probes,
@@ -103,6 +105,7 @@ impl CertifiedBook {
             motion: None,
             heritage: inherited.map(Heritage::new),
             register: Register::resume(votes, now_ms),
+            decided: Decided::default(),
             minutes: Minutes::default(),
             showing: Showing::new(contradictions, inherited.is_some()),
             probes: Probes::default(),
@@ -224,23 +227,14 @@ impl CertifiedBook {
 
     /// Returns whether this round's statements must be signed again, to carry new marks.
     pub fn refresh_sheet(&mut self, round: Round, now_ms: u64) -> bool {
-        let (mut has_news, rank) = (false, self.electorate.table().rank(&self.own));
-        for id in std::mem::take(&mut self.register.touched) {
-            let (seal, stance, has_ended) = match self.register.shelf.life(&id) {
-                Some(Life::Open(vote) | Life::Waiting { vote, .. }) => {
-                    (vote.seal, vote.ballot.stance(self.time(round), false), false)
-                }
-                Some(Life::Ended(ended)) => {
-                    (seal(&ended.record.spends), ended.record.stance(), true)
-                }
-                _ => continue,
-            };
-            rank.into_iter().for_each(|rank| {
-                self.express.note_stance((id, seal), (stance, has_ended), (rank, now_ms))
-            });
-            has_news |= self.sheet.back(&id, seal, stance);
+        let stances = self.register.take_touched(self.time(round));
+        if let Some(rank) = self.electorate.table().rank(&self.own).filter(|_| !stances.is_empty())
+        {
+            self.express.note_stances(&stances, rank, now_ms);
         }
-        has_news
+        stances.iter().fold(false, |has_news, it| {
+            self.sheet.back(&it.vote.0, it.vote.1, it.stance) | has_news
+        })
     }
 
     pub fn show(
@@ -290,8 +284,8 @@ impl Book for CertifiedBook {
         }
         let intake =
             Intake::of(votes, &self.register.shelf, at.archive, self.limits.max_open_votes)?;
-        let fresh = intake.fresh.into_iter().map(|(id, (given, undecided))| {
-            let ballot = Ballot::new(Leaning::of(given.opinion), given.invalid);
+        let fresh = intake.fresh.into_iter().map(|(given, undecided)| {
+            let (id, ballot) = (given.id, Ballot::new(Leaning::of(given.opinion), given.invalid));
             match undecided {
                 Some(record) => (id, Vote::revived(&record, given.invalid, at.now_ms), false),
                 None => (id, Vote::new(ballot, given.spends, at.now_ms), true),
@@ -300,6 +294,7 @@ impl Book for CertifiedBook {
         let fresh: Vec<_> = fresh.collect();
         let sealed: Vec<_> = fresh.iter().map(|(id, vote, _)| (*id, vote.seal)).collect();
         let has_room = self.express.take_on(&sealed, self.electorate.scope());
+        self.register.shelf.changes.records.reserve(fresh.len());
         for (id, vote, is_new) in fresh {
             self.register.enter(id, Vote { is_express: has_room && is_new, ..vote }, at);
         }
@@ -396,7 +391,7 @@ impl Book for CertifiedBook {
             entries.extend(ended().map(|(id, record)| (id, seal(&record.spends), record.stance())));
         }
         self.sheet = Sheet::new(entries);
-        self.register.touched.clear();
+        self.register.take_touched(self.time(at.round));
         self.reach = match () {
             () if self.rules.is_full(at.round, self.electorate.table().ids().len()) => Reach::Full,
             () if self.register.shelf.open_votes().any(|(_, vote)| vote.ballot.is_contested) => {
@@ -409,7 +404,10 @@ impl Book for CertifiedBook {
 
     fn take_changes(&mut self) -> Changes {
         let changes = std::mem::take(&mut self.register.shelf.changes);
-        self.set_amendments_apart(changes)
+        let changes = self.set_amendments_apart(changes);
+        let decisions = changes.records.iter().filter(|(_, record)| record.decision().is_some());
+        self.decided.extend(&decisions.map(|(id, _)| *id).collect::<Vec<_>>(), self.round);
+        changes
     }
 
     fn list(&self) -> &Arc<VoteList> {

@@ -7,10 +7,14 @@ use std::ops::Bound;
 
 use super::CertifiedBook;
 use crate::{
-    Epoch, VoteId,
+    Digest, Epoch, Round, VoteId,
     statement::Certificate,
-    votes::{Archive, Moment, Status, certified::showing, life::Life},
-    wire::{Entry, MAX_SHOWN, Page, Part, Shown},
+    votes::{
+        Archive, Moment, Status,
+        certified::{decided, showing, vote::Vote},
+        life::Life,
+    },
+    wire::{Cursor, Entry, MAX_SHOWN, Page, Part, Shown},
 };
 
 /// A page of quorums ends with the one that takes it past this much for each entry that it may have.
@@ -35,12 +39,8 @@ impl CertifiedBook {
                 afford(self.register.shelf.len() / 16).then_some(())?;
                 self.locks(*after, len, at)
             }
-            Part::Log(cursor) => {
-                // A short page is the usual one, so it is paid for afterwards.
-                afford(len / 16).then_some(())?;
-                let (ids, next, is_last) = at.archive.decisions(*cursor, len);
-                afford(ids.len()).then_some(Page::Log { ids, next, is_last })?
-            }
+            Part::Log(cursor) => log((*cursor, &[]), len, at.archive, afford)?,
+            Part::LogExcept(cursor, runs) => log((*cursor, runs), len, at.archive, afford)?,
             Part::Quorums(ids) => self.quorums(ids, max_bytes, afford, at),
         };
         Some(page)
@@ -48,24 +48,35 @@ impl CertifiedBook {
 
     fn locks(&self, after: Option<VoteId>, len: usize, at: Moment<'_>) -> Page {
         let ids = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-        let locked = self.register.shelf.lives_in(ids).filter_map(|(id, life)| match life {
+        let entry = |(id, life): (VoteId, &Life<Box<Vote>>)| match life {
             Life::Ended(ended) => (ended.ticket > at.stored
                 && ended.record.status == Status::Final)
                 .then_some((id, None)),
             life => Some((id, Some(life.unfinished()?.ballot.lock()?.time()))),
-        });
-        let unstored = self.register.shelf.unstored(at.stored).filter(|id| Some(*id) > after);
-        let mut entries: Vec<_> =
-            locked.take(len + 1).chain(unstored.map(|id| (id, None))).collect();
+        };
+        let shelf = &self.register.shelf;
+        let unstored = shelf.unstored(at.stored).map(|id| (id, None));
+        let unordered = shelf.newcomers().filter_map(entry).chain(unstored);
+        let mut entries: Vec<_> = shelf.lives_in(ids).filter_map(entry).take(len + 1).collect();
+        entries.extend(unordered.filter(|(id, _)| Some(*id) > after));
         entries.sort_unstable();
         let is_last = entries.len() <= len;
         entries.truncate(len);
         Page::Locks { entries, is_last }
     }
 
+    /// Asks for less of a log, if this node has lately decided whole runs.
+    pub fn narrow(&self, part: Part) -> Part {
+        let Part::Log(cursor) = part else { return part };
+        // A holder's turn comes once in as many rounds as there are holders.
+        let rounds = 2 * self.electorate.table().ids().len() as Round;
+        let runs = self.decided.runs_since(self.round.saturating_sub(rounds));
+        if runs.is_empty() { part } else { Part::LogExcept(cursor, runs) }
+    }
+
     /// Whether a peer's entry is more than this node has.
     pub fn lacks(&self, (id, time): &Entry, archive: &dyn Archive) -> bool {
-        if self.register.decided.contains(id) {
+        if self.decided.contains(id) {
             return false;
         }
         match self.register.shelf.unfinished(id) {
@@ -78,7 +89,8 @@ impl CertifiedBook {
 
     /// Call before the first round in which the node signs, after a start or a handover.
     pub fn follow_locks(&mut self) {
-        let ids: Vec<_> = self.register.shelf.lives().map(|(id, _)| id).collect();
+        let shelf = &self.register.shelf;
+        let ids: Vec<_> = shelf.lives().chain(shelf.newcomers()).map(|(id, _)| id).collect();
         for id in ids {
             self.register
                 .shelf
@@ -87,6 +99,20 @@ impl CertifiedBook {
                 .for_each(|vote| vote.ballot.follow_lock());
         }
     }
+}
+
+fn log(
+    (cursor, known): (Cursor, &[Digest]),
+    len: usize,
+    archive: &dyn Archive,
+    mut afford: impl FnMut(usize) -> bool,
+) -> Option<Page> {
+    // A short page is the usual one, so it is paid for afterwards.
+    afford((len + known.len()) / 16).then_some(())?;
+    let (ids, next, is_last) = archive.decisions(cursor, len);
+    afford(ids.len()).then_some(())?;
+    let ids = if known.is_empty() { ids } else { decided::without_runs(&ids, known) };
+    Some(Page::Log { ids, next, is_last })
 }
 
 fn amendments(

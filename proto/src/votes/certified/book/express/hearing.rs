@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use super::{LATE_ROUNDS, Sitting};
 use crate::{
-    Backing, Digest, Leaning, NodeId, Stance, VoteId,
+    Backing, Digest, NodeId, Stance, VoteId,
+    prefetch::PREFETCH_LEN,
     rules::certified::{Lock, LockTime},
     spends::seal,
     statement::{Opinions, Statement, Version, VoteList},
@@ -13,7 +14,7 @@ use crate::{
         certified::{
             book::CertifiedBook,
             showing,
-            tallies::{Tallies, Tally},
+            tallies::{Tallies, Tally, opinion_of},
         },
         life::Life,
     },
@@ -93,12 +94,16 @@ impl CertifiedBook {
             None => statement.list.votes().map(|vote| tallies.enter(vote)).collect(),
         };
         let mut is_used = false;
-        for (number, opinion, is_final) in tallies.add(
-            statement,
-            &numbers,
-            (rank, (statement.signer == self.own).then_some(at.now_ms)),
-        ) {
-            let (id, seal) = tallies[number].vote;
+        let own_ms = (statement.signer == self.own).then_some(at.now_ms);
+        let reached = tallies.add(statement, &numbers, (rank, own_ms));
+
+        self.register.shelf.changes.records.reserve(reached.len());
+        for (turn, &(number, opinion, is_final)) in reached.iter().enumerate() {
+            if turn.is_multiple_of(PREFETCH_LEN) {
+                let next = reached[turn..].iter().take(PREFETCH_LEN);
+                self.register.prefetch(next.map(|(number, ..)| &tallies.get(*number).0.0));
+            }
+            let (id, seal) = *tallies.get(number).0;
             // No threshold applies to a vote in the round of its submission.
             let may_lock = match self.register.shelf.life(&id) {
                 Some(Life::Waiting { vote, .. }) if vote.seal == seal => true,
@@ -195,8 +200,8 @@ impl CertifiedBook {
             // The tallies of earlier rounds may not know that a vote has ended.
             let is_unfinished =
                 self.is_unfinished(vote, tally.filter(|it| it.has_ended || !is_late));
-            let counts = |stance: Stance| stance.leaning().is_some_and(|it| it != Leaning::Defer);
-            let is_news = tally.map_or(counts(stance), |it| it.lacks(rank, stance));
+
+            let is_news = tally.map_or(opinion_of(stance).is_some(), |it| it.lacks(rank, stance));
             let is_moot = (is_late || tally.is_some_and(|it| it.is_locked))
                 && stance.backing() != Backing::Mark;
             worth.news += usize::from(is_news && is_unfinished.is_some());
@@ -254,10 +259,10 @@ impl CertifiedBook {
         let is_strange = |(id, _): (VoteId, Digest)| self.register.shelf.life(&id).is_none();
         let worth = match &batch {
             Some((_, numbers)) => {
-                let votes = numbers.iter().map(|number| &tallies[*number]);
+                let votes = numbers.iter().map(|number| tallies.get(*number));
                 self.worth(
                     (rank, is_late),
-                    votes.map(|tally| (&tally.vote, Some(tally))),
+                    votes.map(|(vote, tally)| (vote, Some(tally))),
                     &opinions,
                 )
             }

@@ -22,6 +22,7 @@ use crate::{
         Moment,
         certified::{
             batches::{Batches, MIN_BATCH_LEN, is_most},
+            register::Touched,
             tallies::Tallies,
             vote::Vote,
         },
@@ -32,7 +33,7 @@ use crate::{
 
 /// Each vote in a brief travels to every holder, so the rounds carry a crowd more cheaply. Briefs
 /// take this many votes divided by the holders, or as many as the last round had in them.
-const CAPACITY: usize = 65_536;
+const CAPACITY: usize = 131_072;
 /// Past this many votes in one round, the rest wait for the next.
 const MAX_TALLIES: usize = 1 << 18;
 /// The time that votes take is a moving mean over about this many, each counted up to a limit.
@@ -123,31 +124,32 @@ impl Express {
         true
     }
 
-    /// A vote's stance may have gained backing. `rank` is this node's.
-    pub fn note_stance(
-        &mut self,
-        vote: (VoteId, Digest),
-        (stance, has_ended): (Stance, bool),
-        (rank, now_ms): (usize, u64),
-    ) {
-        if has_ended {
-            self.overdue.remove(&vote.0);
-        }
-        let Some(Sitting { tallies, batches, .. }) = &mut self.now else { return };
-        let Some(tally) = tallies.number(&vote).map(|number| &mut tallies[number]) else { return };
-        if has_ended
-            && !std::mem::replace(&mut tally.has_ended, true)
-            && let Some(since_ms) = tally.own_ms
-        {
-            let took_us = 1000 * now_ms.saturating_sub(since_ms).min(MAX_TOOK_MS);
-            self.took_us = (self.took_us * (SMOOTHING - 1) + took_us) / SMOOTHING;
-            self.in_hand = self.in_hand.saturating_sub(1);
-        }
-        let is_mark = |opinion| stance == Stance::marked(opinion) && tally.has_said(rank, opinion);
-        if stance.opinion().is_some_and(is_mark) && tally.lacks(rank, stance) {
-            match tally.place {
-                Some(place) => batches.note_mark(place, stance),
-                None => self.marks.push((vote.0, vote.1, stance)),
+    /// `rank` is this node's.
+    pub fn note_stances(&mut self, touched: &[Touched], rank: usize, now_ms: u64) {
+        let mut last = 0;
+        for &Touched { vote, stance, has_ended } in touched {
+            if has_ended {
+                self.overdue.remove(&vote.0);
+            }
+            let Some(Sitting { tallies, batches, .. }) = &mut self.now else { continue };
+            let Some(number) = tallies.number_after(last, &vote) else { continue };
+            let tally = &mut tallies[number];
+            last = number;
+            if has_ended
+                && !std::mem::replace(&mut tally.has_ended, true)
+                && let Some(since_ms) = tally.own_ms
+            {
+                let took_us = 1000 * now_ms.saturating_sub(since_ms).min(MAX_TOOK_MS);
+                self.took_us = (self.took_us * (SMOOTHING - 1) + took_us) / SMOOTHING;
+                self.in_hand = self.in_hand.saturating_sub(1);
+            }
+            let is_mark =
+                |opinion| stance == Stance::marked(opinion) && tally.has_said(rank, opinion);
+            if stance.opinion().is_some_and(is_mark) && tally.lacks(rank, stance) {
+                match tally.place {
+                    Some(place) => batches.note_mark(place, stance),
+                    None => self.marks.push((vote.0, vote.1, stance)),
+                }
             }
         }
     }

@@ -6,7 +6,7 @@ use crate::{
     Digest, Leaning, Round, Stance, VoteId,
     statement::{Opinions, VoteList},
     votes::{
-        certified::{batches::is_most, book::CertifiedBook, tallies::Holders},
+        certified::{batches::is_most, book::CertifiedBook, tallies::Holders, vote::Vote},
         life::Life,
     },
     wire::MAX_BRIEF_LEN,
@@ -126,6 +126,7 @@ impl CertifiedBook {
         let stances = if unsaid.is_empty() {
             std::mem::take(&mut batch.marks)
         } else {
+            self.register.shelf.prefetch(list.ids().iter(), Vote::touch);
             let first = list.votes().zip(&unsaid).map(|((id, seal), is_unsaid)| {
                 let say = || self.first_opinion((id, Some(seal)), (round, &was_answered), &mut new);
                 is_unsaid.then(say).flatten().map_or(Stance::Unknown, |(_, stance)| stance)

@@ -94,6 +94,16 @@ impl Client {
         self.send(self.request(Method::POST, &["v1", "votes"]).json(votes)).await.map(drop)
     }
 
+    /// For fpcd's own load generator, which writes a request's JSON once for all nodes.
+    #[cfg(feature = "server")]
+    #[doc(hidden)]
+    pub async fn submit_json(&self, votes: String) -> Result<(), Error> {
+        let request = self.request(Method::POST, &["v1", "votes"]);
+        self.send(request.header(header::CONTENT_TYPE, "application/json").body(votes))
+            .await
+            .map(drop)
+    }
+
     /// Submits the votes, and returns their states once all have ended, or else after `limit`.
     pub async fn decide(&self, votes: &[NewVote], limit: Duration) -> Result<Accepted, Error> {
         let began = tokio::time::Instant::now();

@@ -25,7 +25,7 @@ pub mod wire;
 
 pub use ids::{Digest, Epoch, IdError, NetworkId, NodeId, Round, SpendId, VoteId};
 pub use opinion::Opinion;
-pub use prefetch::prefetched;
+pub use prefetch::{prefetch, prefetched};
 pub use schedule::Schedule;
 pub use spends::Spends;
 pub use stance::{Backing, Leaning, Stance};

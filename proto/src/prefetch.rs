@@ -7,7 +7,12 @@ use std::hint::black_box;
 
 pub(crate) const PREFETCH_LEN: usize = 128;
 
-/// The same items. Some way ahead of each, `touch` reads a little of whatever it points to.
+/// `touch` reads a little of whatever an item leads to.
+pub fn prefetch<T>(items: impl IntoIterator<Item = T>, touch: impl Fn(T) -> usize) {
+    black_box(items.into_iter().fold(0, |all, item| all ^ touch(item)));
+}
+
+/// The same items, each touched some way ahead.
 pub fn prefetched<T>(
     items: impl IntoIterator<Item = T>,
     touch: impl Fn(&T) -> usize,
@@ -15,7 +20,7 @@ pub fn prefetched<T>(
     let mut items = items.into_iter();
     let next_chunk = move || {
         let chunk: Vec<_> = items.by_ref().take(PREFETCH_LEN).collect();
-        black_box(chunk.iter().fold(0, |all, item| all ^ touch(item)));
+        prefetch(&chunk, &touch);
         (!chunk.is_empty()).then_some(chunk)
     };
     std::iter::from_fn(next_chunk).flatten()

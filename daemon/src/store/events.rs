@@ -36,15 +36,24 @@ pub struct Feed {
 ///
 /// Every holder reads them, and to decode each for each would cost more than to store it.
 #[derive(Default)]
-pub(super) struct Newest(VecDeque<Option<VoteId>>);
+pub(super) struct Newest {
+    ids: VecDeque<Option<VoteId>>,
+    /// The number of events in each of the last commits that had any.
+    commits: VecDeque<usize>,
+}
 
 impl Newest {
     const MAX_LEN: usize = 1 << 18;
+    /// Under a light load they span five minutes, by when each holder has had its turn.
+    const MAX_COMMITS: usize = 64;
 
     pub fn extend(&mut self, more: &[Option<VoteId>]) {
-        let more = &more[more.len().saturating_sub(Self::MAX_LEN)..];
-        self.0.drain(..(self.0.len() + more.len()).saturating_sub(Self::MAX_LEN));
-        self.0.extend(more);
+        self.commits.extend((!more.is_empty()).then_some(more.len()));
+        self.commits.drain(..self.commits.len().saturating_sub(Self::MAX_COMMITS));
+        let len = self.commits.iter().sum::<usize>().min(Self::MAX_LEN);
+        let more = &more[more.len().saturating_sub(len)..];
+        self.ids.drain(..(self.ids.len() + more.len()).saturating_sub(len));
+        self.ids.extend(more);
     }
 }
 
@@ -69,7 +78,7 @@ impl Snapshot<'_> {
 
     /// See [`fpc_proto::votes::Archive::decisions`].
     pub fn decisions(&self, after: Cursor, limit: usize) -> Result<(Vec<VoteId>, Cursor, bool)> {
-        let (events, Newest(newest)) = (self.events()?, &self.memory.newest);
+        let (events, newest) = (self.events()?, &self.memory.newest.ids);
         let first = if events.cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
         let known = first.checked_sub(events.stored - newest.len() as u64);
         let (ids, last, is_last) = if let Some(known) = known.filter(|_| first >= events.expired) {

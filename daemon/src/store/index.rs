@@ -8,12 +8,16 @@
 use std::{
     ops::Bound,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard},
+    sync::{
+        Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        mpsc::{Receiver, RecvTimeoutError},
+    },
+    time::Duration,
 };
 
 use anyhow::{Context, Result, ensure};
 
-use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, votes::VoteRecord, wire};
+use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, prefetch, votes::VoteRecord, wire};
 use lsm_tree::{
     AbstractTree, AnyTree, Cache, Config, DescriptorTable, Guard, SeqNo, SequenceNumberCounter,
     compaction::Leveled, config::PinningPolicy,
@@ -24,8 +28,9 @@ use super::{Blob, decode, settled::Settled, sieve::Sieve};
 
 /// Keys wait in memory until they are this many. A start after a crash reads their decisions again.
 const BATCH_KEYS: usize = if cfg!(test) { 600 } else { 80_000 };
-/// A start or a stop writes fewer than this no sooner than usual.
+/// A start, a stop and a long wait write them sooner, unless they are fewer than this.
 const FEW_KEYS: usize = BATCH_KEYS / 20;
+const WRITE_EVERY: Duration = Duration::from_secs(300);
 const CACHE_BYTES: u64 = 16 << 20;
 /// The sieve keeps most readers from the tree, so merges can wait for many batches.
 const BATCHES_PER_MERGE: u8 = 12;
@@ -229,8 +234,24 @@ impl Index {
 
     /// It can take seconds, and holds up no reader.
     pub fn write_if_due(&self) -> Result<()> {
+        self.write_and_merge(BATCH_KEYS)
+    }
+
+    fn write_and_merge(&self, fewest_keys: usize) -> Result<()> {
         let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
-        self.write(BATCH_KEYS)?.map_or(Ok(()), |tree| self.checked(tree.merge()))
+        self.write(fewest_keys)?.map_or(Ok(()), |tree| self.checked(tree.merge()))
+    }
+
+    /// The work of the index's thread, which is woken when a batch is due. It ends with the sender.
+    pub fn keep_up(&self, wakes: &Receiver<()>) -> Result<()> {
+        loop {
+            self.renew_sieve_if_due()?;
+            match wakes.recv_timeout(WRITE_EVERY) {
+                Ok(()) => self.write_if_due()?,
+                Err(RecvTimeoutError::Timeout) => self.write_and_merge(FEW_KEYS)?,
+                Err(RecvTimeoutError::Disconnected) => return Ok(()),
+            }
+        }
     }
 
     /// Reads the whole tree if the sieve is missing or too full. It holds up no reader.
@@ -308,6 +329,14 @@ impl Index {
             Ok(value.map(|it| (*it).try_into()).transpose()?.map(u64::from_le_bytes))
         };
         self.checked(read())
+    }
+
+    pub fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
+        let Unwritten { growing, sieve, .. } = &*self.unwritten();
+        let keys =
+            ids.iter().map(|id| key(VOTE, &id.0)).chain(spends.iter().map(|it| key(SPEND, &it.0)));
+        prefetch(keys.clone(), |key| growing.keys.contains_key(&key).into());
+        sieve.iter().for_each(|sieve| prefetch(keys.clone(), |key| sieve.may_have(&key).into()));
     }
 
     pub fn vote(&self, id: &VoteId) -> Result<Option<u64>> {

@@ -10,6 +10,7 @@ use fpc_proto::{
     Round, SpendId, VoteId,
     engine::Saved,
     mana::ManaTable,
+    prefetch,
     rules::certified::LockTime,
     statement::Certificate,
     votes::{Archive, Minute},
@@ -269,6 +270,15 @@ impl Archive for StoreArchive<'_> {
 
     fn winner(&self, spend: &SpendId) -> Option<VoteId> {
         self.read(|snapshot| snapshot.winner(spend))
+    }
+
+    fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
+        self.read(|Snapshot { memory, index, .. }| {
+            prefetch(ids, |id| memory.tail.vote(id).is_some().into());
+            prefetch(spends, |spend| memory.tail.winners.contains_key(spend).into());
+            index.prefetch(ids, spends);
+            Ok(())
+        })
     }
 
     fn was_rejected(&self, spend: &SpendId) -> bool {

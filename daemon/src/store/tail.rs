@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 
 use fpc_proto::{
-    OrderedMap, Round, SpendId, prefetched,
+    OrderedMap, Round, SpendId, prefetch, prefetched,
     votes::{Minute, Standing},
     wire::Cursor,
 };
@@ -110,6 +110,14 @@ impl Tail {
 
     /// Only for a batch that [`encode_batch`] takes.
     pub fn add(&mut self, writes: Vec<Write>, stamp: Stamp) {
+        let votes = || {
+            writes.iter().filter_map(|it| {
+                if let Write::Vote(id, record) = it { Some((id, record)) } else { None }
+            })
+        };
+        prefetch(votes(), |(id, _)| self.vote(id).map_or(0, |it| it.rounds.into()));
+        let won = votes().filter_map(|(_, it)| it.spends.first().filter(|_| it.has_won()));
+        prefetch(won, |spend| self.winners.contains_key(spend).into());
         let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
         Arc::make_mut(&mut self.events).extend(writes.iter().filter_map(Happening::of).map(event));
         for write in writes {

@@ -155,8 +155,7 @@ impl Writer {
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("upkeep").spawn(move || _ = report.send(Err(checked.file.scrub_until_damaged())))?;
         thread("index").spawn(move || {
-            let keep_up = |()| index.write_if_due().and_then(|()| index.renew_sieve_if_due());
-            if let Err(error) = [()].into_iter().chain(&wakes).try_for_each(keep_up) {
+            if let Err(error) = index.keep_up(&wakes) {
                 _ = report_index.send(Err(error));
             }
         })?;

@@ -1,7 +1,6 @@
 //! `fpcd load --rate`: offers votes at a steady rate, and reports what the network made of them.
 
 use std::{
-    borrow::Cow,
     cell::RefCell,
     collections::{HashMap, VecDeque},
     rc::Rc,
@@ -57,9 +56,11 @@ pub struct Rate {
 /// The votes that every node gets in one request.
 #[derive(Default)]
 struct Request {
-    votes: Vec<NewVote>,
-    /// The place of each pair of rivals, and a bit for each node, for the one that it dislikes.
-    pairs: Vec<(usize, u64)>,
+    spends: usize,
+    /// The JSON of the uncontested votes, each with a comma.
+    plain: String,
+    /// The same for each pair of rivals, with either one liked, and a bit for each node that says which.
+    pairs: Vec<([String; 2], u64)>,
 }
 
 #[derive(Default, Serialize)]
@@ -91,29 +92,41 @@ impl Request {
     fn add_spend(&mut self, is_contested: bool) -> String {
         let random_id = || VoteId(rand::random()).to_string();
         let first = random_id();
-        let vote = |id| NewVote::new(id, Opinion::Like).spending([format!("{first}:0")]);
-        self.pairs.extend(is_contested.then(|| (self.votes.len(), rand::random())));
-        self.votes.push(vote(first.clone()));
-        self.votes.extend(is_contested.then(|| vote(random_id())));
+        let json = |id: &str, opinion| {
+            let vote = NewVote::new(id, opinion).spending([format!("{first}:0")]);
+            serde_json::to_string(&vote).unwrap_or_default() + ","
+        };
+        self.spends += 1;
+        if is_contested {
+            let second = random_id();
+            let pair = |liked, other| json(liked, Opinion::Like) + &json(other, Opinion::Dislike);
+            self.pairs.push(([pair(&first, &second), pair(&second, &first)], rand::random()));
+        } else {
+            self.plain += &json(&first, Opinion::Like);
+        }
         first
     }
 
-    fn as_seen_by(&self, node: usize) -> Cow<'_, [NewVote]> {
-        let mut votes = Cow::from(&self.votes);
-        for (place, bits) in &self.pairs {
-            votes.to_mut()[place + (bits >> (node % 64) & 1) as usize].opinion = Opinion::Dislike;
-        }
-        votes
+    fn as_seen_by(&self, node: usize) -> String {
+        let pairs =
+            self.pairs.iter().map(|(sides, bits)| &*sides[(bits >> (node % 64) & 1) as usize]);
+        let mut body = ["[", &self.plain].into_iter().chain(pairs).collect::<Vec<_>>().concat();
+        body.pop();
+        body + "]"
     }
 }
 
 fn backlog(queue: &VecDeque<Rc<Request>>) -> usize {
-    queue.iter().map(|request| request.votes.len()).sum()
+    queue.iter().map(|request| request.spends).sum()
 }
 
-async fn deliver(run: &RefCell<Run>, client: &Client, votes: Cow<'_, [NewVote]>) -> Result<()> {
+async fn deliver(
+    run: &RefCell<Run>,
+    (node, client): (usize, &Client),
+    request: &Request,
+) -> Result<()> {
     loop {
-        match client.submit(&votes).await {
+        match client.submit_json(request.as_seen_by(node)).await {
             Ok(()) => return Ok(()),
             Err(Error::Refused { status: 429, retry_after, .. }) => {
                 run.borrow_mut().report.refused += 1;
@@ -136,7 +149,7 @@ async fn feed(run: &RefCell<Run>, news: &Notify, (node, client): (usize, &Client
         if requests.is_empty() {
             news.notified().await;
         }
-        try_join_all(requests.iter().map(|it| deliver(run, client, it.as_seen_by(node)))).await?;
+        try_join_all(requests.iter().map(|it| deliver(run, (node, client), it))).await?;
         run.borrow_mut().queues[node].drain(..requests.len());
     }
 }

@@ -4,7 +4,7 @@ use super::{
     Archive, Status, Submission, VoteRecord,
     shelf::{Shelf, Unfinished, load},
 };
-use crate::{SpendId, VoteId, codec::MAX_LIST_LEN, prefetched};
+use crate::{SpendId, VoteId, codec::MAX_LIST_LEN, prefetch};
 
 /// The most spends that the open votes may have together.
 pub const MAX_OPEN_SPENDS: usize = 1 << 20;
@@ -43,7 +43,13 @@ impl Intake {
     ) -> Result<Self, SubmitError> {
         let mut intake = Self { fresh: Vec::with_capacity(submissions.len()), marked: Vec::new() };
         submissions.sort_by_key(|given| given.id);
-        for given in prefetched(submissions, |given| given.spends.touch()) {
+        prefetch(&submissions, |given| given.spends.touch());
+        let ids: Vec<_> = submissions.iter().map(|given| given.id).collect();
+        let spends: Vec<_> =
+            submissions.iter().filter_map(|it| it.spends.ids().first()).copied().collect();
+        shelf.prefetch_ended(&ids, &spends);
+        archive.prefetch(&ids, &spends);
+        for given in submissions {
             intake.add(given, shelf, archive)?;
         }
         let (fresh, max_open) = (intake.fresh.len(), MAX_LIST_LEN.min(max_open_votes));

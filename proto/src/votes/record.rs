@@ -146,6 +146,8 @@ pub trait Archive {
     fn vote(&self, id: &VoteId) -> Option<VoteRecord>;
     /// The final like that has this spend.
     fn winner(&self, spend: &SpendId) -> Option<VoteId>;
+    /// These are about to be looked up. See [`crate::prefetched`].
+    fn prefetch(&self, _: &[VoteId], _: &[SpendId]) {}
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId>;
     /// Whether a certified dislike has this spend.
     fn was_rejected(&self, spend: &SpendId) -> bool;

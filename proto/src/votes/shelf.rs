@@ -16,7 +16,7 @@ use super::{
     porch::Porch,
 };
 use crate::{
-    Round, SpendId, VoteId, prefetched,
+    Round, SpendId, VoteId, prefetch,
     statement::{Certificate, Contradiction},
     wire::{Cursor, Minute},
 };
@@ -269,13 +269,25 @@ impl<V: Unfinished> Shelf<V> {
         self.porch.get(id).or_else(|| self.votes.get(id))?.unfinished().map(|vote| &**vote)
     }
 
-    /// Returns those that are unfinished. See [`prefetched`].
+    /// Returns those that are unfinished. See [`prefetch`].
     pub fn prefetch<'a>(
         &self,
         ids: impl Iterator<Item = &'a VoteId>,
         touch: impl Fn(&V) -> usize,
-    ) -> Vec<&V> {
-        prefetched(ids.filter_map(|id| self.unfinished(id)), |vote| touch(vote)).collect()
+    ) -> Vec<(&'a VoteId, &V)> {
+        let votes: Vec<_> = ids.filter_map(|id| Some((id, self.unfinished(id)?))).collect();
+        prefetch(&votes, |(_, vote)| touch(vote));
+        votes
+    }
+
+    /// The same for the places that these have among the decisions, or will have.
+    pub fn prefetch_ended<'a, 'b>(
+        &self,
+        ids: impl IntoIterator<Item = &'a VoteId>,
+        spends: impl IntoIterator<Item = &'b SpendId>,
+    ) {
+        prefetch(ids, |id| self.cellar.get(id).is_some().into());
+        prefetch(spends, |spend| self.cellar.winner(spend).is_some().into());
     }
 
     pub fn unfinished_mut(&mut self, id: &VoteId) -> Option<&mut V> {

@@ -17,6 +17,8 @@ const RUN_KEY: &[u8; 32] = b"fpcd v2 run of decisions\0\0\0\0\0\0\0\0";
 pub(super) struct Decided {
     /// They spare a read of the archive for each id that a peer does send.
     ids: [HashSet<VoteId>; 2],
+    /// When the newer set began.
+    since: Round,
     /// Oldest first.
     runs: VecDeque<(Round, Digest)>,
 }
@@ -42,8 +44,7 @@ impl Decided {
     pub fn extend(&mut self, ids: &[VoteId], round: Round) {
         for part in ids.chunks(GENERATION) {
             if self.ids[0].len() + part.len() > GENERATION {
-                self.ids.swap(0, 1);
-                self.ids[0].clear();
+                self.begin_generation(round);
             }
             self.ids[0].extend(part);
         }
@@ -51,12 +52,26 @@ impl Decided {
         self.runs.drain(..self.runs.len().saturating_sub(MAX_KNOWN_RUNS));
     }
 
+    fn begin_generation(&mut self, round: Round) {
+        self.ids.swap(0, 1);
+        self.ids[0].clear();
+        self.since = round;
+    }
+
+    /// Forgets what is older than `rounds`, or some of it.
+    pub fn begin_round(&mut self, round: Round, rounds: Round) {
+        self.runs.retain(|(of, _)| of.abs_diff(round) <= rounds);
+        if self.since.abs_diff(round) > rounds {
+            self.begin_generation(round);
+        }
+    }
+
     pub fn contains(&self, id: &VoteId) -> bool {
         self.ids.iter().any(|generation| generation.contains(id))
     }
 
-    pub fn runs_since(&self, first: Round) -> Vec<Digest> {
-        self.runs.iter().filter(|(round, _)| *round >= first).map(|(_, name)| *name).collect()
+    pub fn runs(&self) -> Vec<Digest> {
+        self.runs.iter().map(|(_, name)| *name).collect()
     }
 }
 
@@ -72,9 +87,10 @@ mod tests {
         let mut decided = Decided::default();
         decided.extend(&run(0, 20), 1);
         decided.extend(&[run(1, 20), run(2, 20), run(3, 5)].concat(), 2);
+        decided.begin_round(12, 10);
         let log = [run(2, 21), run(1, 20), run(3, 5), run(0, 20), run(4, 20)].concat();
         assert_eq!(
-            without_runs(&log, &decided.runs_since(2)),
+            without_runs(&log, &decided.runs()),
             [run(2, 21), run(3, 5), run(0, 20), run(4, 20)].concat()
         );
     }

@@ -10,7 +10,7 @@ use std::{
 
 use super::{by_spend::BySpend, vote::Vote};
 use crate::{
-    Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId, prefetched,
+    Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId, prefetch,
     rules::certified::{Ballot, Lock, LockTime},
     statement::Certificate,
     votes::{
@@ -225,13 +225,10 @@ impl Register {
     /// Call before many votes are locked or decided.
     pub fn prefetch<'a>(&self, ids: impl Iterator<Item = &'a VoteId>) {
         let votes = self.shelf.prefetch(ids, Vote::touch);
-        let spends = votes.iter().filter_map(|vote| vote.spends().first());
-        let touch = |it: &&SpendId| {
-            self.spenders.touch(it)
-                ^ self.favourites.touch(it)
-                ^ usize::from(self.shelf.is_won_lately(&[**it]))
-        };
-        prefetched(spends, touch).for_each(drop);
+        let spends = votes.iter().filter_map(|(_, vote)| vote.spends().first());
+        prefetch(spends.clone(), |spend| self.spenders.touch(spend));
+        prefetch(spends.clone(), |spend| self.favourites.touch(spend));
+        self.shelf.prefetch_ended(votes.iter().map(|(id, _)| *id), spends);
     }
 
     /// The time of the latest lock that binds the vote, or zeros.

@@ -367,6 +367,8 @@ impl Book for CertifiedBook {
         admitted.iter().for_each(|id| self.register.shelf.open(*id));
         self.detach_old_locks(at);
         self.minutes.begin_round(at);
+        // A holder's log is read once in as many rounds as there are holders.
+        self.decided.begin_round(at.round, 2 * self.electorate.table().ids().len() as Round + 8);
 
         let mut entries = self.fix_leanings(&admitted, at);
         let every = 2 * self.rules.certification.map_or(1, |it| Round::from(it.full_every));

@@ -7,7 +7,7 @@ use std::ops::Bound;
 
 use super::CertifiedBook;
 use crate::{
-    Digest, Epoch, Round, VoteId,
+    Digest, Epoch, VoteId,
     statement::Certificate,
     votes::{
         Archive, Moment, Status,
@@ -68,9 +68,7 @@ impl CertifiedBook {
     /// Asks for less of a log, if this node has lately decided whole runs.
     pub fn narrow(&self, part: Part) -> Part {
         let Part::Log(cursor) = part else { return part };
-        // A holder's turn comes once in as many rounds as there are holders.
-        let rounds = 2 * self.electorate.table().ids().len() as Round;
-        let runs = self.decided.runs_since(self.round.saturating_sub(rounds));
+        let runs = self.decided.runs();
         if runs.is_empty() { part } else { Part::LogExcept(cursor, runs) }
     }
 

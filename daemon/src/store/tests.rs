@@ -290,6 +290,31 @@ fn an_index_that_is_missing_behind_ahead_or_damaged_gives_no_wrong_answer() {
 }
 
 #[test]
+fn pages_of_the_log_hold_each_decision_once_and_end_with_a_whole_run_where_one_fits() {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, mut log) = (open_certified(folder.path()), Vec::new());
+    for (numbers, is_committed) in
+        [(0..40, true), (40..80, true), (80..230, true), (230..270, false)]
+    {
+        let mut numbers: Vec<_> = numbers.collect();
+        numbers.sort_by_key(|number| numbered(*number));
+        log.extend(numbers.iter().map(|number| numbered(*number)));
+        write(&store, numbers.into_iter().flat_map(|it| winners(it..it + 1)).collect(), 0);
+        is_committed.then(|| store.empty_wal().unwrap());
+    }
+    let (archive, mut pages, mut cursor) =
+        (StoreArchive::new(&store), Vec::new(), Default::default());
+    while let (ids, next, _) = archive.decisions(cursor, 100)
+        && !ids.is_empty()
+    {
+        pages.push(ids);
+        cursor = next;
+    }
+    assert_eq!(pages.iter().map(Vec::len).collect::<Vec<_>>(), [80, 100, 90]);
+    assert_eq!(pages.concat(), log);
+}
+
+#[test]
 fn a_crash_keeps_what_the_log_has_and_a_lost_log_counts_as_a_restore() {
     let folder = tempfile::tempdir().unwrap();
     let (database, minute) = (folder.path().join("db"), Minute::Borrowed(0, Default::default()));

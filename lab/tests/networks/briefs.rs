@@ -156,6 +156,24 @@ fn batches_that_all_ledgers_share_travel_by_their_root_and_cross_a_rounds_end_wi
 }
 
 #[test]
+fn a_log_is_read_without_the_batches_that_the_reader_has_and_with_the_one_that_it_lacks() {
+    let mut net = certified(0, 4);
+    (0..4).for_each(|node| net.submit(node, block(0)));
+    net.run_ms(100);
+    for number in 1..=20 {
+        (0..if number == 10 { 3 } else { 4 }).for_each(|node| net.submit(node, block(number)));
+        net.run_ms(10);
+    }
+    net.run_ms(90);
+    assert_eq!(net.decision(3, vote(10 * BLOCK)), None);
+    let before = net.counts(3).bytes_sent;
+    net.run_rounds(10);
+    (0..21 * BLOCK).for_each(|number| assert_eq!(agreed(&net, vote(number), 0), Like));
+    let (sent, one_log) = (net.counts(3).bytes_sent - before, u64::from(21 * BLOCK * 32));
+    assert!(sent < one_log, "three peers have read its log, and it has sent {sent} bytes");
+}
+
+#[test]
 fn a_batch_that_differs_on_every_node_after_equal_ones_still_ends_in_its_round() {
     let mut net = certified(0, 4);
     let round = net.engine(0).unwrap().round();

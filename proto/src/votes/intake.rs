@@ -1,5 +1,7 @@
 //! Checks a batch of submissions against what the node holds. It changes nothing.
 
+use foldhash::{HashMap, HashMapExt as _};
+
 use super::{
     Archive, Status, Submission, VoteRecord,
     shelf::{Shelf, Unfinished, load},
@@ -36,22 +38,24 @@ pub(super) struct Intake {
 impl Intake {
     /// Takes all of the submissions or none.
     pub fn of<V: Unfinished>(
-        mut submissions: Vec<Submission>,
+        submissions: Vec<Submission>,
         shelf: &Shelf<V>,
         archive: &dyn Archive,
         max_open_votes: usize,
     ) -> Result<Self, SubmitError> {
         let mut intake = Self { fresh: Vec::with_capacity(submissions.len()), marked: Vec::new() };
-        submissions.sort_by_key(|given| given.id);
+
         prefetch(&submissions, |given| given.spends.touch());
         let ids: Vec<_> = submissions.iter().map(|given| given.id).collect();
         let spends: Vec<_> =
             submissions.iter().filter_map(|it| it.spends.ids().first()).copied().collect();
         shelf.prefetch_ended(&ids, &spends);
         archive.prefetch(&ids, &spends);
+        let mut places = HashMap::with_capacity(submissions.len());
         for given in submissions {
-            intake.add(given, shelf, archive)?;
+            intake.add(given, &mut places, shelf, archive)?;
         }
+        intake.fresh.sort_by_cached_key(|(given, _)| given.id);
         let (fresh, max_open) = (intake.fresh.len(), MAX_LIST_LEN.min(max_open_votes));
         let load = |(given, undecided): &(Submission, Option<VoteRecord>)| {
             let spends = undecided.as_ref().map_or(given.spends.ids(), |record| &record.spends);
@@ -72,6 +76,7 @@ impl Intake {
     fn add<V: Unfinished>(
         &mut self,
         mut given: Submission,
+        places: &mut HashMap<VoteId, usize>,
         shelf: &Shelf<V>,
         archive: &dyn Archive,
     ) -> Result<(), SubmitError> {
@@ -85,7 +90,7 @@ impl Intake {
             self.marked.extend((given.invalid && !vote.is_invalid()).then_some(id));
             return Ok(());
         }
-        match self.fresh.last_mut().filter(|(earlier, _)| earlier.id == id) {
+        match places.get(&id).map(|place| &mut self.fresh[*place]) {
             Some((first, undecided)) => {
                 agree(undecided.as_ref().map_or(first.spends.ids(), |record| &record.spends))?;
                 first.invalid |= given.invalid;
@@ -99,6 +104,7 @@ impl Intake {
                     }
                     given.invalid |= ended.invalid;
                 }
+                places.insert(id, self.fresh.len());
                 self.fresh.push((given, ended));
             }
         }

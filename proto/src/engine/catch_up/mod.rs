@@ -346,6 +346,7 @@ impl CatchUp {
                 Some(_) if reading.is_bulky && !may_ask_in_bulk => self.waiting_for_bulk.push(peer),
                 Some(part) if *requests < REQUESTS_PER_ROUND => {
                     *requests += 1;
+                    reading.note_asked();
                     if reading.is_bulky {
                         (self.bulk, self.bulk_tickets) =
                             (Some(peer), [self.bulk_tickets[1], out.ticket()]);
@@ -367,6 +368,11 @@ impl CatchUp {
         if position.is_none() && self.is_holder(&peer, epochs) && self.needs(&peer, epochs) {
             self.read(peer, epochs);
         }
+    }
+
+    /// The peer's release may not know how to leave runs out of its log.
+    pub fn needs_whole_log(&self, peer: &NodeId) -> bool {
+        self.readings.get(peer).is_some_and(|reading| reading.has_failed)
     }
 
     pub fn expects_quorums(&self, peer: &NodeId) -> bool {

@@ -34,6 +34,9 @@ pub(super) struct Reading {
     pub is_bulky: bool,
     /// Since the end of the log was read.
     pub rounds_at_end: Option<u64>,
+    is_page_due: bool,
+    /// Whether a request has ever been left without a page.
+    pub has_failed: bool,
 }
 
 impl Reading {
@@ -46,6 +49,8 @@ impl Reading {
             asked: 0,
             is_bulky: false,
             rounds_at_end: None,
+            is_page_due: false,
+            has_failed: false,
         }
     }
 
@@ -74,6 +79,10 @@ impl Reading {
         }
     }
 
+    pub fn note_asked(&mut self) {
+        self.has_failed |= std::mem::replace(&mut self.is_page_due, true);
+    }
+
     pub fn has_asked_for_quorums(&self) -> bool {
         self.asked > 0
     }
@@ -95,6 +104,7 @@ impl Reading {
         page: Page,
         rng: &mut impl Rng,
     ) -> Result<(), Refusal> {
+        self.is_page_due = false;
         let entries = match (self.stage, page, self.asked) {
             (Stage::Epochs, Page::Epochs(amendments), _) if amendments.is_empty() => {
                 self.stage = Stage::Done;

@@ -77,7 +77,8 @@ impl Engine {
             if self.blacklist.contains(&peer) {
                 catch_up.note_answered(&peer);
             } else {
-                let request = Request::CatchUp(position, book.narrow(part));
+                let part = if catch_up.needs_whole_log(&peer) { part } else { book.narrow(part) };
+                let request = Request::CatchUp(position, part);
                 self.out.push(self.peers.request(peer, Purpose::CatchUp, &request, self.now_ms));
             }
         }

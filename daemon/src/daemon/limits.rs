@@ -5,6 +5,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// For the store, the listeners and the log, with a few connections.
 const MIN_FILES: u64 = 64;
+/// For a large index, while it merges.
+const INDEX_FILES: u64 = 64;
 
 /// Raises the limit on open files as far as it goes, and returns it.
 pub(super) fn open_files(peers: usize) -> Result<usize> {
@@ -16,7 +18,7 @@ pub(super) fn open_files(peers: usize) -> Result<usize> {
         "the limit on open files is {limit}, and a node needs {MIN_FILES}; raise it (ulimit -n, LimitNOFILE)"
     );
     // The API may take half.
-    let wanted = MIN_FILES + 4 * peers as u64;
+    let wanted = MIN_FILES + INDEX_FILES + 4 * peers as u64;
     if limit < wanted {
         tracing::warn!(
             "the limit on open files is {limit}, and this network needs {wanted}; raise it (ulimit -n, LimitNOFILE)"

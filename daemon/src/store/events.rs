@@ -53,6 +53,7 @@ impl Newest {
         let len = self.commits.iter().sum::<usize>().min(Self::MAX_LEN);
         let more = &more[more.len().saturating_sub(len)..];
         self.ids.drain(..(self.ids.len() + more.len()).saturating_sub(len));
+        self.ids.reserve_exact(more.len());
         self.ids.extend(more);
     }
 }

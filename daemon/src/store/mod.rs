@@ -10,7 +10,7 @@ mod recent;
 mod runs;
 mod scrub;
 mod settled;
-mod sieve;
+
 mod spends;
 mod tables;
 mod tail;

@@ -211,7 +211,7 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                 4 => {
                     store.empty_wal().unwrap();
                     store.index.write_if_due().unwrap();
-                    store.index.renew_sieve_if_due().unwrap();
+                    (0..3).for_each(|_| _ = store.index.renew_sieve().unwrap());
                 }
                 5..=6 => {
                     // A decision may stay for another lap, but never goes early.
@@ -250,7 +250,7 @@ fn an_index_that_is_missing_behind_ahead_or_damaged_gives_no_wrong_answer() {
             write(&store, winners(first..first + 250), 0);
             store.empty_wal().unwrap();
             store.index.write_if_due().unwrap();
-            store.index.renew_sieve_if_due().unwrap();
+            (0..3).for_each(|_| _ = store.index.renew_sieve().unwrap());
             assert_eq!(known_winners(&store), Vec::from_iter(0..first + 250));
         }
         store.close().unwrap();

@@ -154,9 +154,16 @@ impl Writer {
         };
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         thread("upkeep").spawn(move || _ = report.send(Err(checked.file.scrub_until_damaged())))?;
+        let ((merged, report_merge), (wake_merger, merges)) =
+            ((index.clone(), report_index.clone()), mpsc::sync_channel(1));
         thread("index").spawn(move || {
-            if let Err(error) = index.keep_up(&wakes) {
+            if let Err(error) = index.keep_up(&wakes, || _ = wake_merger.try_send(())) {
                 _ = report_index.send(Err(error));
+            }
+        })?;
+        thread("merge").spawn(move || {
+            if let Err(error) = merges.iter().try_for_each(|()| merged.merge()) {
+                _ = report_merge.send(Err(error));
             }
         })?;
         thread("store").spawn(move || {

@@ -5,44 +5,38 @@
 //! It holds nothing of its own: what it lacks is read from the database at a start, and it is built
 //! anew if it is damaged or does not fit the database.
 
+mod sieve;
+mod tree;
+
 use std::{
     ops::Bound,
     path::{Path, PathBuf},
     sync::{
-        Arc, Mutex, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
         mpsc::{Receiver, RecvTimeoutError},
     },
     time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
-use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, prefetch, votes::VoteRecord, wire};
-use lsm_tree::{
-    AbstractTree, AnyTree, Cache, Config, DescriptorTable, Guard, SeqNo, SequenceNumberCounter,
-    compaction::Leveled, config::PinningPolicy,
-};
+use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, prefetch, votes::VoteRecord};
 use redb::ReadableTable;
 
-use super::{Blob, decode, settled::Settled, sieve::Sieve};
+use self::{sieve::Sieve, tree::Tree};
+use super::{Blob, decode, settled::Settled};
 
 /// Keys wait in memory until they are this many. A start after a crash reads their decisions again.
 const BATCH_KEYS: usize = if cfg!(test) { 600 } else { 80_000 };
 /// A start, a stop and a long wait write them sooner, unless they are fewer than this.
 const FEW_KEYS: usize = BATCH_KEYS / 20;
 const WRITE_EVERY: Duration = Duration::from_secs(300);
-const CACHE_BYTES: u64 = 16 << 20;
-/// The sieve keeps most readers from the tree, so merges can wait for many batches.
-const BATCHES_PER_MERGE: u8 = 12;
-const TABLE_BYTES: u64 = 16 << 20;
-const OPEN_FILES: usize = 24;
+/// A new sieve reads this many keys of the tree between two looks for a batch to write.
+const KEYS_PER_STEP: usize = BATCH_KEYS;
 
 /// A key is one of these bytes, and an id.
 const VOTE: u8 = 1;
 const SPEND: u8 = 2;
-/// Its value is the format's version, the node, and the number and the digest of the last row in the tree.
-const LAST_ROW: [u8; 1] = [0];
-
 type Key = [u8; 33];
 
 fn key(kind: u8, id: &[u8; 32]) -> Key {
@@ -95,10 +89,8 @@ struct Unwritten {
     sieve: Option<Arc<Sieve>>,
 }
 
-struct Tree {
-    tree: AnyTree,
-    versions: SequenceNumberCounter,
-}
+/// A sieve that has the tree's keys up to this one, and all that were written since it began.
+struct Renewal(Sieve, Bound<Vec<u8>>);
 
 pub(super) struct Index {
     folder: PathBuf,
@@ -106,75 +98,8 @@ pub(super) struct Index {
     /// A small database has none.
     tree: OnceLock<Tree>,
     unwritten: RwLock<Unwritten>,
-    writing: Mutex<()>,
-}
-
-/// lsm-tree writes a checksum of its list of tables, but does not check it. One wrong bit there
-/// could hide a table, and so free a coin.
-fn check_manifest(folder: &Path) -> Result<()> {
-    let current = std::fs::read(folder.join("current"))?;
-    let (version, checksum) = current.split_first_chunk().context("it is cut short")?;
-    let manifest = std::fs::read(folder.join(format!("v{}", u64::from_le_bytes(*version))))?;
-    let is_whole = checksum.starts_with(&xxhash_rust::xxh3::xxh3_128(&manifest).to_le_bytes());
-    is_whole.then_some(()).context("its list of tables is damaged")
-}
-
-impl Tree {
-    fn open(folder: &Path) -> Result<Self> {
-        let (versions, visible) = <(SequenceNumberCounter, SequenceNumberCounter)>::default();
-        // In parts, a filter that has left the cache costs little to read again.
-        let in_parts = || PinningPolicy::new([false, false, true]);
-        let tree = Config::new(folder, versions.clone(), visible)
-            .use_cache(Cache::with_capacity_bytes(CACHE_BYTES).into())
-            .use_descriptor_table(Some(DescriptorTable::new(OPEN_FILES).into()))
-            .filter_block_partitioning_policy(in_parts())
-            .index_block_partitioning_policy(in_parts())
-            .index_block_pinning_policy(PinningPolicy::disabled())
-            .open()?;
-        versions.set(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
-        Ok(Self { tree, versions })
-    }
-
-    /// With the last of these rows that it has.
-    fn resume(
-        folder: &Path,
-        owner: NodeId,
-        rows: &impl ReadableTable<u64, Blob>,
-    ) -> Result<(Self, u64)> {
-        ensure!(!folder.join("damaged").exists(), "an earlier run could not read it");
-        check_manifest(folder)?;
-        let opened = Self::open(folder)?;
-        let last = opened.tree.get(LAST_ROW, SeqNo::MAX)?.context("it is empty")?;
-        let (node, (seq, digest)): (NodeId, (u64, Digest)) = decode(&last)?;
-        let fits = rows.get(seq)?.is_some_and(|row| blake3::hash(row.value()) == digest.0);
-        ensure!(fits && node == owner, "it is of another database");
-        Ok((opened, seq))
-    }
-
-    fn ingest(&self, owner: NodeId, batch: &Batch) -> Result<()> {
-        let mut keys: Vec<_> = batch.keys.iter().map(|(key, seq)| (*key, *seq)).collect();
-        let head = |key: &Key| u64::from_be_bytes(key.as_chunks().0[0]);
-        keys.sort_unstable_by(|(a, _), (b, _)| head(a).cmp(&head(b)).then_with(|| a.cmp(b)));
-        let mut ingestion = self.tree.ingestion()?;
-        ingestion.write(LAST_ROW, wire::encode(&(owner, batch.last_row)))?;
-        keys.into_iter().try_for_each(|(key, seq)| ingestion.write(key, seq.to_le_bytes()))?;
-        Ok(ingestion.finish()?)
-    }
-
-    fn merge(&self) -> Result<()> {
-        let strategy = Arc::new(
-            Leveled::default()
-                .with_table_target_size(TABLE_BYTES)
-                .with_l0_threshold(BATCHES_PER_MERGE),
-        );
-        loop {
-            let before = self.versions.get();
-            self.tree.compact(strategy.clone(), before)?;
-            if self.versions.get() == before {
-                return Ok(());
-            }
-        }
-    }
+    /// Held by whoever writes a batch or adds to a sieve.
+    writing: Mutex<Option<Renewal>>,
 }
 
 impl Index {
@@ -232,58 +157,66 @@ impl Index {
         self.unwritten().growing.keys.len() >= BATCH_KEYS
     }
 
-    /// It can take seconds, and holds up no reader.
-    pub fn write_if_due(&self) -> Result<()> {
-        self.write_and_merge(BATCH_KEYS)
+    fn writing(&self) -> MutexGuard<'_, Option<Renewal>> {
+        self.writing.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn write_and_merge(&self, fewest_keys: usize) -> Result<()> {
-        let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
-        self.write(fewest_keys)?.map_or(Ok(()), |tree| self.checked(tree.merge()))
+    /// It can take seconds, and holds up no reader.
+    pub fn write_if_due(&self) -> Result<()> {
+        let has_written = self.write(BATCH_KEYS, &self.writing())?;
+        if has_written { self.merge() } else { Ok(()) }
+    }
+
+    /// It can take minutes, and holds up neither readers nor batches.
+    pub fn merge(&self) -> Result<()> {
+        self.tree.get().map_or(Ok(()), |tree| self.checked(tree.merge()))
     }
 
     /// The work of the index's thread, which is woken when a batch is due. It ends with the sender.
-    pub fn keep_up(&self, wakes: &Receiver<()>) -> Result<()> {
+    pub fn keep_up(&self, wakes: &Receiver<()>, on_written: impl Fn()) -> Result<()> {
         loop {
-            self.renew_sieve_if_due()?;
-            match wakes.recv_timeout(WRITE_EVERY) {
-                Ok(()) => self.write_if_due()?,
-                Err(RecvTimeoutError::Timeout) => self.write_and_merge(FEW_KEYS)?,
-                Err(RecvTimeoutError::Disconnected) => return Ok(()),
-            }
+            let is_renewing = self.renew_sieve()?;
+            let fewest_keys =
+                match wakes.recv_timeout(if is_renewing { Duration::ZERO } else { WRITE_EVERY }) {
+                    Err(RecvTimeoutError::Disconnected) => return Ok(()),
+                    Err(RecvTimeoutError::Timeout) if !is_renewing => FEW_KEYS,
+                    _ => BATCH_KEYS,
+                };
+            self.write(fewest_keys, &self.writing())?.then(&on_written);
         }
     }
 
-    /// Reads the whole tree if the sieve is missing or too full. It holds up no reader.
-    pub fn renew_sieve_if_due(&self) -> Result<()> {
-        let _writing = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
-        let Some(Tree { tree, .. }) = self.tree.get() else { return Ok(()) };
-        let keys = tree.approximate_len();
-        if self.unwritten().sieve.as_ref().is_some_and(|sieve| sieve.suits(keys)) {
-            return Ok(());
+    /// Takes a step toward a new sieve, if there is none or it is too full. Returns whether more must follow.
+    pub fn renew_sieve(&self) -> Result<bool> {
+        let (mut renewal, Some(tree)) = (self.writing(), self.tree.get()) else { return Ok(false) };
+        if renewal.is_none()
+            && self.unwritten().sieve.as_ref().is_none_or(|it| !it.suits(tree.len()))
+        {
+            *renewal = Sieve::with_room_for(tree.len()).map(|it| Renewal(it, Bound::Unbounded));
+            self.unwritten_mut().sieve.take_if(|_| renewal.is_none());
         }
-        let sieve = Sieve::with_room_for(keys);
-        if let Some(sieve) = &sieve {
-            let read = tree
-                .iter(SeqNo::MAX, None)
-                .try_for_each(|entry| entry.key().map(|key| sieve.add(&key)));
-            self.checked(read.map_err(Into::into))?;
+        let Some(Renewal(sieve, start)) = renewal.take() else { return Ok(false) };
+        let keys: Vec<_> =
+            self.checked(tree.keys((start, Bound::Unbounded)).take(KEYS_PER_STEP).collect())?;
+        keys.iter().for_each(|key| sieve.add(key));
+        match keys.last() {
+            Some(last) => *renewal = Some(Renewal(sieve, Bound::Excluded(last.to_vec()))),
+            None => self.unwritten_mut().sieve = Some(sieve.into()),
         }
-        self.unwritten_mut().sieve = sieve.map(Arc::new);
-        Ok(())
+        Ok(renewal.is_some())
     }
 
-    /// Spares the next start the reading, unless a merge is under way.
+    /// Spares the next start the reading.
     pub fn write_unless_few(&self) -> Result<()> {
-        let Ok(_writing) = self.writing.try_lock() else { return Ok(()) };
-        self.write(FEW_KEYS).map(drop)
+        self.write(FEW_KEYS, &self.writing()).map(drop)
     }
 
-    fn write(&self, fewest_keys: usize) -> Result<Option<&Tree>> {
+    /// Returns whether it did.
+    fn write(&self, fewest_keys: usize, renewal: &Option<Renewal>) -> Result<bool> {
         let mut unwritten = self.unwritten_mut();
         // After a failure, a later batch would claim the rows of the one that is missing.
         if unwritten.growing.keys.len() < fewest_keys || !unwritten.being_written.keys.is_empty() {
-            return Ok(None);
+            return Ok(false);
         }
         let keys = std::mem::take(&mut unwritten.spare);
         let batch =
@@ -291,7 +224,11 @@ impl Index {
         unwritten.being_written = batch.clone();
         let sieve = unwritten.sieve.clone();
         drop(unwritten);
-        sieve.iter().for_each(|sieve| batch.keys.keys().for_each(|key| sieve.add(key)));
+        for sieve in
+            sieve.as_deref().into_iter().chain(renewal.as_ref().map(|Renewal(next, _)| next))
+        {
+            batch.keys.keys().for_each(|key| sieve.add(key));
+        }
         let tree = match self.tree.get() {
             Some(tree) => tree,
             None => {
@@ -302,9 +239,10 @@ impl Index {
         self.unwritten_mut().being_written = Arc::default();
         if let Some(Batch { mut keys, .. }) = Arc::into_inner(batch) {
             keys.clear();
+            keys.shrink_to(BATCH_KEYS * 4 / 3);
             self.unwritten_mut().spare = keys;
         }
-        Ok(Some(tree))
+        Ok(true)
     }
 
     fn checked<T>(&self, result: Result<T>) -> Result<T> {
@@ -323,12 +261,7 @@ impl Index {
             return Ok(None);
         }
         drop(unwritten);
-        let Some(Tree { tree, .. }) = self.tree.get() else { return Ok(None) };
-        let read = || {
-            let value = tree.get(key, SeqNo::MAX)?;
-            Ok(value.map(|it| (*it).try_into()).transpose()?.map(u64::from_le_bytes))
-        };
-        self.checked(read())
+        self.tree.get().map_or(Ok(None), |tree| self.checked(tree.get(key)))
     }
 
     pub fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
@@ -360,9 +293,9 @@ impl Index {
         }
         let start = after.map_or(vec![VOTE], |id| key(VOTE, &id.0).to_vec());
         let range = (Bound::Excluded(start), Bound::Excluded(vec![SPEND]));
-        let written = self.tree.get().map(|it| it.tree.range(range, SeqNo::MAX, None));
-        for entry in written.into_iter().flatten().take(limit) {
-            ids.extend(vote_of(&self.checked(entry.key().map_err(Into::into))?));
+        let written = self.tree.get().map(|it| it.keys(range));
+        for key in written.into_iter().flatten().take(limit) {
+            ids.extend(vote_of(&self.checked(key)?));
         }
         Ok(ids)
     }

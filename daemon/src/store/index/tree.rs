@@ -1,0 +1,115 @@
+//! The index's keys on disk. Batches may be written while others are merged.
+
+use std::{ops::Bound, path::Path, sync::Arc};
+
+use anyhow::{Context, Result, ensure};
+use fpc_proto::{Digest, NodeId, wire};
+use lsm_tree::{
+    AbstractTree, AnyTree, Cache, Config, DescriptorTable, Guard, SeqNo, SequenceNumberCounter,
+    UserKey, compaction::Leveled, config::PinningPolicy,
+};
+use redb::ReadableTable;
+
+use super::{Batch, Blob, Key, decode};
+
+const CACHE_BYTES: u64 = 8 << 20;
+const TABLE_BYTES: u64 = 8 << 20;
+const OPEN_FILES: usize = 24;
+/// The sieve keeps most readers from the tree, so merges can wait for many batches.
+const BATCHES_PER_MERGE: u8 = 32;
+const LEVEL_RATIO: f32 = 4.0;
+
+/// Its value is the format's version, the node, and the number and the digest of the last row in the tree.
+const LAST_ROW: [u8; 1] = [0];
+
+pub(super) struct Tree {
+    tree: AnyTree,
+    versions: SequenceNumberCounter,
+}
+
+/// lsm-tree writes a checksum of its list of tables, but does not check it. One wrong bit there
+/// could hide a table, and so free a coin.
+fn check_manifest(folder: &Path) -> Result<()> {
+    let current = std::fs::read(folder.join("current"))?;
+    let (version, checksum) = current.split_first_chunk().context("it is cut short")?;
+    let manifest = std::fs::read(folder.join(format!("v{}", u64::from_le_bytes(*version))))?;
+    let is_whole = checksum.starts_with(&xxhash_rust::xxh3::xxh3_128(&manifest).to_le_bytes());
+    is_whole.then_some(()).context("its list of tables is damaged")
+}
+
+impl Tree {
+    pub fn open(folder: &Path) -> Result<Self> {
+        let (versions, visible) = <(SequenceNumberCounter, SequenceNumberCounter)>::default();
+        // In parts, a filter that has left the cache costs little to read again.
+        let in_parts = || PinningPolicy::new([false, false, true]);
+        let tree = Config::new(folder, versions.clone(), visible)
+            .use_cache(Cache::with_capacity_bytes(CACHE_BYTES).into())
+            .use_descriptor_table(Some(DescriptorTable::new(OPEN_FILES).into()))
+            .filter_block_partitioning_policy(in_parts())
+            .index_block_partitioning_policy(in_parts())
+            .index_block_pinning_policy(PinningPolicy::disabled())
+            .open()?;
+        versions.set(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
+        Ok(Self { tree, versions })
+    }
+
+    /// With the last of these rows that it has.
+    pub fn resume(
+        folder: &Path,
+        owner: NodeId,
+        rows: &impl ReadableTable<u64, Blob>,
+    ) -> Result<(Self, u64)> {
+        ensure!(!folder.join("damaged").exists(), "an earlier run could not read it");
+        check_manifest(folder)?;
+        let opened = Self::open(folder)?;
+        let last = opened.tree.get(LAST_ROW, SeqNo::MAX)?.context("it is empty")?;
+        let (node, (seq, digest)): (NodeId, (u64, Digest)) = decode(&last)?;
+        let fits = rows.get(seq)?.is_some_and(|row| blake3::hash(row.value()) == digest.0);
+        ensure!(fits && node == owner, "it is of another database");
+        Ok((opened, seq))
+    }
+
+    pub fn ingest(&self, owner: NodeId, batch: &Batch) -> Result<()> {
+        let mut keys: Vec<_> = batch.keys.iter().map(|(key, seq)| (*key, *seq)).collect();
+        let head = |key: &Key| u64::from_be_bytes(key.as_chunks().0[0]);
+        keys.sort_unstable_by(|(a, _), (b, _)| head(a).cmp(&head(b)).then_with(|| a.cmp(b)));
+        let mut ingestion = self.tree.ingestion()?;
+        ingestion.write(LAST_ROW, wire::encode(&(owner, batch.last_row)))?;
+        keys.into_iter().try_for_each(|(key, seq)| ingestion.write(key, seq.to_le_bytes()))?;
+        Ok(ingestion.finish()?)
+    }
+
+    pub fn merge(&self) -> Result<()> {
+        let strategy = Arc::new(
+            Leveled::default()
+                .with_table_target_size(TABLE_BYTES)
+                .with_l0_threshold(BATCHES_PER_MERGE)
+                .with_level_ratio_policy(vec![LEVEL_RATIO]),
+        );
+        loop {
+            let before = self.versions.get();
+            self.tree.compact(strategy.clone(), before)?;
+            if self.versions.get() == before {
+                return Ok(());
+            }
+        }
+    }
+
+    pub fn get(&self, key: Key) -> Result<Option<u64>> {
+        let value = self.tree.get(key, SeqNo::MAX)?;
+        Ok(value.map(|it| (*it).try_into()).transpose()?.map(u64::from_le_bytes))
+    }
+
+    /// About.
+    pub fn len(&self) -> usize {
+        self.tree.approximate_len()
+    }
+
+    /// In their order.
+    pub fn keys(
+        &self,
+        range: (Bound<Vec<u8>>, Bound<Vec<u8>>),
+    ) -> impl Iterator<Item = Result<UserKey>> + use<> {
+        self.tree.range(range, SeqNo::MAX, None).map(|entry| Ok(entry.key()?))
+    }
+}

@@ -1,7 +1,7 @@
 //! The certified decisions with spends, which stay for good, in the order of their events.
 //!
 //! Without them a repeat would be a new vote, and could end the other way. The proof stays too, or
-//! a new holder could not be told who won an old coin. `index.rs` finds them by id and by spend.
+//! a new holder could not be told who won an old coin. `index/` finds them by id and by spend.
 
 use anyhow::Result;
 use fpc_proto::{

@@ -290,6 +290,21 @@ fn an_index_that_is_missing_behind_ahead_or_damaged_gives_no_wrong_answer() {
 }
 
 #[test]
+fn the_small_batches_of_many_stops_are_merged_before_the_tree_loses_count() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open_certified(folder.path());
+    for first in (0..3000).step_by(20) {
+        write(&store, winners(first..first + 20), 0);
+        store.empty_wal().unwrap();
+        store.index.write_unless_few().unwrap();
+    }
+    drop(store);
+    assert_eq!(known_winners(&open(folder.path())).len(), 3000);
+    let tables = std::fs::read_dir(folder.path().join("db.index/tables")).unwrap().count();
+    assert!(tables < 50, "150 batches have left {tables} tables");
+}
+
+#[test]
 fn pages_of_the_log_hold_each_decision_once_and_end_with_a_whole_run_where_one_fits() {
     let folder = tempfile::tempdir().unwrap();
     let (store, mut log) = (open_certified(folder.path()), Vec::new());

@@ -1,6 +1,10 @@
 //! The index's keys on disk. Batches may be written while others are merged.
 
-use std::{ops::Bound, path::Path, sync::Arc};
+use std::{
+    ops::Bound,
+    path::Path,
+    sync::{Arc, Mutex, PoisonError},
+};
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{Digest, NodeId, wire};
@@ -17,6 +21,8 @@ const TABLE_BYTES: u64 = 8 << 20;
 const OPEN_FILES: usize = 24;
 /// The sieve keeps most readers from the tree, so merges can wait for many batches.
 const BATCHES_PER_MERGE: u8 = 32;
+/// lsm-tree counts them in one byte. Past this many, a batch waits for a merge.
+const MAX_UNMERGED: usize = 128;
 const LEVEL_RATIO: f32 = 4.0;
 
 /// Its value is the format's version, the node, and the number and the digest of the last row in the tree.
@@ -25,6 +31,7 @@ const LAST_ROW: [u8; 1] = [0];
 pub(super) struct Tree {
     tree: AnyTree,
     versions: SequenceNumberCounter,
+    merging: Mutex<()>,
 }
 
 /// lsm-tree writes a checksum of its list of tables, but does not check it. One wrong bit there
@@ -50,7 +57,7 @@ impl Tree {
             .index_block_pinning_policy(PinningPolicy::disabled())
             .open()?;
         versions.set(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
-        Ok(Self { tree, versions })
+        Ok(Self { tree, versions, merging: Mutex::default() })
     }
 
     /// With the last of these rows that it has.
@@ -70,6 +77,9 @@ impl Tree {
     }
 
     pub fn ingest(&self, owner: NodeId, batch: &Batch) -> Result<()> {
+        if self.tree.l0_run_count() >= MAX_UNMERGED {
+            self.merge()?;
+        }
         let mut keys: Vec<_> = batch.keys.iter().map(|(key, seq)| (*key, *seq)).collect();
         let head = |key: &Key| u64::from_be_bytes(key.as_chunks().0[0]);
         keys.sort_unstable_by(|(a, _), (b, _)| head(a).cmp(&head(b)).then_with(|| a.cmp(b)));
@@ -79,7 +89,9 @@ impl Tree {
         Ok(ingestion.finish()?)
     }
 
+    /// It borrows the tree throughout: to drop that would stop the merge, and install half of it.
     pub fn merge(&self) -> Result<()> {
+        let _merging = self.merging.lock().unwrap_or_else(PoisonError::into_inner);
         let strategy = Arc::new(
             Leveled::default()
                 .with_table_target_size(TABLE_BYTES)

@@ -14,7 +14,7 @@ use fpc_proto::{
 };
 use tokio::sync::{mpsc, oneshot};
 
-use crate::council::{Change, Report};
+use crate::governance::{Change, Report};
 
 const QUEUE: usize = 1024;
 

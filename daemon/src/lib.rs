@@ -1,6 +1,6 @@
 //! A running node: it carries out the actions of the `fpc-proto` engine.
 //!
-//! Imports point one way: `daemon`, `api`, then `control`, `council`, `store`, `net`, `logging`, `testnet` and `dkg`, then `files`,
+//! Imports point one way: `daemon`, `api`, then `control`, `governance`, `store`, `net`, `logging`, `testnet` and `dkg`, then `files`,
 //! `beacon` and `clock`. This crate is internal to fpcd.
 
 /// Prints a result line. Unlike `println!`, it does not panic on a closed pipe.
@@ -16,10 +16,10 @@ mod api;
 pub mod beacon;
 pub mod clock;
 mod control;
-pub mod council;
 pub mod daemon;
 pub mod dkg;
 pub mod files;
+pub mod governance;
 pub mod logging;
 pub mod net;
 pub mod signals;

@@ -27,7 +27,7 @@ pub const MAX_PROOFS_PER_REPLY: usize = 16;
 pub const MAX_SHOWN: usize = 256;
 /// The spends of those votes together.
 pub const MAX_ASKED_SPENDS: usize = 8192;
-/// The most entries in a [`Part`] or a [`Page`].
+/// The most entries in a [`SyncRequest`] or a [`SyncPage`].
 pub const MAX_PAGE_LEN: usize = 16_384;
 pub const MAX_KNOWN_RUNS: usize = 1024;
 
@@ -68,7 +68,7 @@ pub enum Request {
     /// Quorums and certificates that bear on these votes, and that the asker lacks.
     Show(Vec<Ask>),
     /// A part of what the receiver has locked and decided.
-    CatchUp(Position, Part),
+    CatchUp(Position, SyncRequest),
     Brief(Brief),
     /// A brief on the list with this root. It has no `votes` if the receiver probably has that list.
     Batch(Digest, Brief),
@@ -170,7 +170,7 @@ pub struct Cursor {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Part {
+pub enum SyncRequest {
     Epochs,
     /// The locks, and the decisions that are not in the log yet, after this id.
     Locks(Option<VoteId>),
@@ -182,14 +182,14 @@ pub enum Part {
 }
 
 /// A vote, with the time of its lock unless it is decided.
-pub type Entry = (VoteId, Option<LockTime>);
+pub type SyncEntry = (VoteId, Option<LockTime>);
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Page {
+pub enum SyncPage {
     /// The next amendments. A node that is in a later epoch than the asker sends only these.
     Epochs(Vec<Shown>),
     Locks {
-        entries: Vec<Entry>,
+        entries: Vec<SyncEntry>,
         is_last: bool,
     },
     Log {
@@ -215,13 +215,13 @@ pub enum Page {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bundle {
     pub time: LockTime,
-    pub minutes: Vec<Minute>,
+    pub statements: Vec<StatementRecord>,
     pub decisions: Vec<(VoteId, Opinion, Spends)>,
 }
 
 /// One piece of a round's statements. It is also stored.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Minute {
+pub enum StatementRecord {
     List(ListBody),
     Statement {
         signer: NodeId,
@@ -230,7 +230,7 @@ pub enum Minute {
         stances: Option<Bytes>,
         signature: Bytes,
     },
-    /// A peer's encoded minutes, which refer only to each other. They were checked for this epoch.
+    /// A peer's encoded statements, which refer only to each other. They were checked for this epoch.
     Borrowed(Epoch, Bytes),
     /// Ids, each with its seal, for briefs to pick from. They are numbered on from `first`.
     Votes {
@@ -238,7 +238,7 @@ pub enum Minute {
         entries: Bytes,
     },
     Brief {
-        /// Nodes change epochs in different rounds, so one round's minutes can be of two.
+        /// Nodes change epochs in different rounds, so one round's statements can be of two.
         epoch: Epoch,
         signer: NodeId,
         /// The number of each vote, in four bytes.
@@ -289,7 +289,7 @@ pub enum Reply {
     /// Stands for `List` where lists have seals.
     WholeList(ListBody),
     Shown(Vec<Shown>),
-    Testimony(Position, Page),
+    Sync(Position, SyncPage),
     /// To a brief.
     Noted,
 }

@@ -4,7 +4,7 @@ use fpc_proto::{
     Digest,
     Opinion::{self, Dislike, Like},
     mana::Weights,
-    rules::{Draw, Progress, Ratio, Rules, Step, Tally, draw},
+    rules::{Draw, DrawSums, Progress, Ratio, RoundResult, Rules, draw},
 };
 use rand::{SeedableRng, rngs::ChaCha8Rng};
 
@@ -15,8 +15,8 @@ fn percent(value: u32) -> Ratio {
 }
 
 /// Of 100 drawn.
-fn tally(like: u128, answered: u128) -> Tally {
-    Tally { like, answered, drawn: 100 }
+fn tally(like: u128, answered: u128) -> DrawSums {
+    DrawSums { like, answered, drawn: 100 }
 }
 
 /// A node that has held its opinion for some unanimous rounds.
@@ -29,11 +29,11 @@ fn after(rules: &Rules, opinion: Opinion, rounds: u16) -> Progress {
 }
 
 /// The round in which a liking node finalizes, if all are alike but for the cycling thresholds.
-fn final_round(rules: &Rules, tally: Tally, thresholds: &[u32]) -> Option<usize> {
+fn final_round(rules: &Rules, tally: DrawSums, thresholds: &[u32]) -> Option<usize> {
     let mut node = Progress::new(Like);
     let mut steps = thresholds.iter().cycle().take(rules.max_rounds.into());
     steps
-        .position(|&at| node.step(rules, &tally, percent(at)) == Step::Final)
+        .position(|&at| node.step(rules, &tally, percent(at)) == RoundResult::Final)
         .map(|index| index + 1)
 }
 
@@ -147,7 +147,7 @@ fn the_threshold_is_one_half_once_the_counter_has_reached_l_minus_l2() {
 fn a_change_of_opinion_sets_the_counter_to_zero() {
     for rules in ALL {
         let mut node = after(&rules, Like, 9);
-        assert_eq!(node.step(&rules, &tally(10, 100), Ratio::HALF), Step::Counted);
+        assert_eq!(node.step(&rules, &tally(10, 100), Ratio::HALF), RoundResult::Counted);
         assert_eq!((node.opinion(), node.streak(), node.rounds()), (Dislike, 0, 10));
     }
 }
@@ -172,7 +172,7 @@ fn silence_leaves_the_denominator_so_votes_finish_with_a_quarter_silent() {
 fn a_round_in_which_half_or_less_answered_changes_nothing() {
     for rules in ALL {
         let mut node = after(&rules, Like, 3);
-        assert_eq!(node.step(&rules, &tally(0, 50), Ratio::HALF), Step::NoQuorum);
+        assert_eq!(node.step(&rules, &tally(0, 50), Ratio::HALF), RoundResult::NoQuorum);
         assert_eq!((node.opinion(), node.streak(), node.rounds()), (Like, 3, 3));
     }
 }
@@ -181,7 +181,7 @@ fn a_round_in_which_half_or_less_answered_changes_nothing() {
 fn finality_needs_more_than_two_thirds_to_have_answered() {
     for rules in ALL {
         let of_99 =
-            |answered| final_round(&rules, Tally { like: answered, answered, drawn: 99 }, &[50]);
+            |answered| final_round(&rules, DrawSums { like: answered, answered, drawn: 99 }, &[50]);
         assert_eq!([of_99(66), of_99(67)], [None, Some(10)]);
     }
 }
@@ -192,14 +192,14 @@ fn a_streak_does_not_outlast_a_partition() {
         let mut node = after(&rules, Like, 2);
         let steps: Vec<_> =
             (0..20).map(|_| node.step(&rules, &tally(55, 55), Ratio::HALF)).collect();
-        assert!(!steps.contains(&Step::Final) && node.streak() == 0, "{steps:?}");
+        assert!(!steps.contains(&RoundResult::Final) && node.streak() == 0, "{steps:?}");
     }
 }
 
 #[test]
 fn a_vote_that_uses_up_its_counted_rounds_is_undecided() {
     let (rules, mut node) = (Rules::IMPROVED, Progress::resumed(Like, 99));
-    assert_eq!(node.step(&rules, &tally(100, 100), Ratio::HALF), Step::Undecided);
+    assert_eq!(node.step(&rules, &tally(100, 100), Ratio::HALF), RoundResult::Undecided);
 }
 
 #[test]
@@ -242,9 +242,9 @@ fn hardened_finalizes_against_a_quarter_after_three_clear_rounds_or_a_long_strea
 #[test]
 fn hardened_forgets_clear_rounds_in_doubt() {
     let (rules, mut node) = (Rules::HARDENED, after(&Rules::HARDENED, Like, 9));
-    assert_eq!(node.step(&rules, &tally(64, 100), Ratio::HALF), Step::Counted);
+    assert_eq!(node.step(&rules, &tally(64, 100), Ratio::HALF), RoundResult::Counted);
     let steps = [(); 3].map(|()| node.step(&rules, &tally(100, 100), Ratio::HALF));
-    assert_eq!(steps, [Step::Counted, Step::Counted, Step::Final]);
+    assert_eq!(steps, [RoundResult::Counted, RoundResult::Counted, RoundResult::Final]);
 }
 
 #[test]

@@ -10,7 +10,7 @@ use fpc_client::Problem;
 use super::{Api, ApiError, ApiResult};
 use crate::{
     control::Command,
-    council::{Change, Report},
+    governance::{Change, Report},
 };
 
 /// Above a change that names the largest committee.

@@ -110,7 +110,7 @@ pub async fn show(
 ) -> ApiResult<Json<Certificate>> {
     let id = parse_id(&id?).map_err(ApiError::bad_request)?;
 
-    let VoteRecord { status, standing, .. } = api.store.vote(&id)?.ok_or_else(|| unknown(id))?;
+    let VoteRecord { status, certified, .. } = api.store.vote(&id)?.ok_or_else(|| unknown(id))?;
     let electorate = api.founders().await?;
     if status != Status::Final {
         return Err(ApiError::new(
@@ -118,7 +118,7 @@ pub async fn show(
             "the vote is not final, so it has no certificate yet",
         ));
     }
-    if standing.is_none() {
+    if certified.is_none() {
         let why = "it was decided under the older rules, and no quorum has confirmed it so far";
         return Err(ApiError::new(StatusCode::CONFLICT, why));
     }

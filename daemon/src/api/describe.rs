@@ -4,7 +4,7 @@ use fpc_client::{Lock, Reason, Vote, VoteStatus};
 use fpc_proto::{
     NodeId, Opinion, VoteId,
     engine::Absence,
-    rules::Step,
+    rules::RoundResult,
     votes::{LiveVote, Status},
 };
 
@@ -49,8 +49,8 @@ fn waiting(live: LiveVote, absence: Option<&Absence>, has_beacon: bool) -> Optio
         _ if !has_beacon => "no beacon value",
         _ if live.is_blocked => "an undecided like holds one of its spends; submit that again",
         (_, Some(absence)) => return Some(who_is_absent(absence)),
-        (Some(Step::NoQuorum), _) => "too few holders gave an opinion on this vote",
-        (Some(Step::LowAttendance), _) => {
+        (Some(RoundResult::NoQuorum), _) => "too few holders gave an opinion on this vote",
+        (Some(RoundResult::LowAttendance), _) => {
             "finality needs answers from more than 2/3 of the mana that is asked"
         }
         _ => return None,
@@ -84,7 +84,7 @@ fn describe(
         waiting: live.and_then(|live| waiting(live, absence.as_ref(), has_beacon)),
         lacking: lacking.unwrap_or_default(),
         silent: silent.unwrap_or_default(),
-        spends: record.standing.map_or_else(Vec::new, |it| it.texts.to_vec()),
+        spends: record.certified.map_or_else(Vec::new, |it| it.texts.to_vec()),
         spends_omitted: is_cut,
         lock: live
             .and_then(|live| live.lock)

@@ -20,7 +20,7 @@ use super::{
     Api, ApiError, ApiResult, access::header_text, api_opinion, describe::reason, votes::page_size,
     waiting::patience,
 };
-use crate::store::{self, Found, Happening, StoredEvent};
+use crate::store::{self, EventData, Found, StoredEvent};
 
 const EVENTS_PER_READ: usize = 1000;
 const USUAL_EVENT_BYTES: usize = 320;
@@ -60,26 +60,26 @@ fn describe(
     vote: Option<&Found>,
 ) -> Named {
     let (name, kind, id, ending) = match what {
-        Happening::Ended { id, status: Status::Undecided, opinion, rounds } => {
+        EventData::Ended { id, status: Status::Undecided, opinion, rounds } => {
             ("undecided", EventKind::Undecided, id.to_string(), Some((opinion, rounds)))
         }
-        Happening::Ended { id, opinion, rounds, .. } => {
+        EventData::Ended { id, opinion, rounds, .. } => {
             ("decision", EventKind::Decision, id.to_string(), Some((opinion, rounds)))
         }
-        Happening::Blacklisted(id) => ("blacklisted", EventKind::Blacklisted, id.to_string(), None),
-        Happening::Contradiction(id) => {
+        EventData::Blacklisted(id) => ("blacklisted", EventKind::Blacklisted, id.to_string(), None),
+        EventData::Contradiction(id) => {
             ("contradiction", EventKind::Contradiction, id.to_string(), None)
         }
-        Happening::Epoch(_, table) => ("epoch", EventKind::Epoch, table.to_string(), None),
-        Happening::Proven(id) => ("certified", EventKind::Certified, id.to_string(), None),
-        Happening::Restored { .. } => ("restored", EventKind::Restored, String::new(), None),
-        Happening::Wanted(id) => ("unknown_vote", EventKind::UnknownVote, id.to_string(), None),
+        EventData::Epoch(_, table) => ("epoch", EventKind::Epoch, table.to_string(), None),
+        EventData::Proven(id) => ("certified", EventKind::Certified, id.to_string(), None),
+        EventData::Restored { .. } => ("restored", EventKind::Restored, String::new(), None),
+        EventData::Wanted(id) => ("unknown_vote", EventKind::UnknownVote, id.to_string(), None),
     };
     let (opinion, rounds) =
         ending.map(|(opinion, rounds)| (api_opinion(opinion), u32::from(rounds))).unzip();
-    let epoch = if let Happening::Epoch(epoch, _) = what { Some(epoch) } else { None };
-    let standing = vote.and_then(|vote| vote.record.standing.as_ref());
-    let texts = standing.map_or(&[][..], |standing| &standing.texts);
+    let epoch = if let EventData::Epoch(epoch, _) = what { Some(epoch) } else { None };
+    let certified = vote.and_then(|vote| vote.record.certified.as_ref());
+    let texts = certified.map_or(&[][..], |certified| &certified.texts);
     let is_cut = vote.is_some_and(|vote| vote.is_cut) || bytes(texts) > MAX_SPENDS_BYTES;
     // An undecided vote may have been decided since.
     let decided = vote.filter(|_| kind == EventKind::Decision);
@@ -127,7 +127,7 @@ impl Api {
     /// The first of these events, and at least one, each with what its vote's record adds.
     async fn describe_events(&self, events: Vec<(u64, StoredEvent)>) -> ApiResult<Vec<Named>> {
         let vote_of = |event: &StoredEvent| match event.what {
-            Happening::Ended { id, .. } => Some(id),
+            EventData::Ended { id, .. } => Some(id),
             _ => None,
         };
         let ids = events.iter().filter_map(|(_, event)| vote_of(event)).collect();

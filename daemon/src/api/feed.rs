@@ -8,10 +8,10 @@ use axum::{
 use fpc_client::{EventPage, Problem};
 
 use super::{Api, ApiError, ApiResult, events::Cursor};
-use crate::store::{Feed, Happening, StoredEvent};
+use crate::store::{EventData, Feed, StoredEvent};
 
 fn is_contradiction((_, event): &(u64, StoredEvent)) -> bool {
-    matches!(event.what, Happening::Contradiction(_))
+    matches!(event.what, EventData::Contradiction(_))
 }
 
 /// Gives the next events for a ledger to apply, from any cursor. Decisions may come more than once.

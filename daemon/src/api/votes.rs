@@ -60,7 +60,7 @@ pub async fn show(
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Page {
+pub struct VotesQuery {
     status: Option<VoteStatus>,
     /// Only the votes that have this spend.
     spends: Option<String>,
@@ -71,12 +71,12 @@ pub struct Page {
 }
 
 /// Lists votes in the order of their ids.
-#[utoipa::path(get, path = "/v1/votes", params(Page), responses((status = 200, description = "A page", body = VotePage)))]
+#[utoipa::path(get, path = "/v1/votes", params(VotesQuery), responses((status = 200, description = "A page", body = VotePage)))]
 pub async fn list(
     State(api): State<Api>,
-    query: Result<Query<Page>, QueryRejection>,
+    query: Result<Query<VotesQuery>, QueryRejection>,
 ) -> ApiResult<Json<VotePage>> {
-    let Query(Page { status: wanted, spends, after, limit }) = query?;
+    let Query(VotesQuery { status: wanted, spends, after, limit }) = query?;
     let after = after.as_deref().map(parse_id).transpose().map_err(ApiError::bad_request)?;
     let limit = page_size(limit.unwrap_or(100))?;
     let status = wanted.map(|status| match status {

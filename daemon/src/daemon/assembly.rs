@@ -22,9 +22,9 @@ use super::{
 use crate::{
     beacon::{Beacon, BeaconSource, drand::Relays},
     clock::{Clock, uptime_ms},
-    council::{self, Council},
     dkg::shares,
     files::{config::Config, genesis::Genesis, home::Home, keys, terms::Terms},
+    governance::{self, Governance},
     store::{Noted, Store},
 };
 
@@ -51,7 +51,7 @@ pub(super) struct Parts {
     pub beacon: Beacon,
     pub time: Option<Timekeeper>,
     pub relays: Relays,
-    pub council: Council,
+    pub governance: Governance,
 }
 
 /// Those of the latest epoch. `last` is the amendment that began it.
@@ -160,14 +160,14 @@ impl Assembly {
     pub fn build(&self, store: &Store, table: ManaTable, clock: &Clock) -> Result<Parts> {
         let is_first_start = !self.home.founders().exists();
         let adoption =
-            council::read_adoption(&self.home)?.filter(|_| !self.genesis.rules.is_certified());
+            governance::read_adoption(&self.home)?.filter(|_| !self.genesis.rules.is_certified());
         let named = adoption.as_ref().map(|it| it.table).or(self.genesis.mana);
         let is_certified = adoption.is_some() || self.genesis.rules.is_certified();
         let founders = is_certified
             .then(|| database::founders(&self.home, store, &table, named))
             .transpose()?;
         if adoption.is_some() {
-            store.inherit()?;
+            store.begin_backfill()?;
         }
         let saved = Saved { reached: self.reached, ..store.saved(table)? };
         let terms =
@@ -185,7 +185,7 @@ impl Assembly {
             actor: self.actor(self.engine_config(&terms), saved, clock.now_ms()),
             time,
             relays: self.relays(&terms, clock)?,
-            council: Council::new(
+            governance: Governance::new(
                 (self.home.clone(), self.key.clone(), self.network),
                 terms,
                 adoption.zip(founders),

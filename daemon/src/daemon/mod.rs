@@ -92,8 +92,9 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         latest_beacon: watch::Sender::new(0),
         relayed: relayed_sender,
     };
-    let Parts { actor, beacon, time, relays, council } = assembly.build(&store, table, &clock)?;
-    let (engine, terms) = (actor.engine(), council.terms());
+    let Parts { actor, beacon, time, relays, governance } =
+        assembly.build(&store, table, &clock)?;
+    let (engine, terms) = (actor.engine(), governance.terms());
 
     // A network that began under the older rules keeps its name among peers.
     let founders = engine.founders().filter(|_| assembly.genesis.rules.is_certified());
@@ -136,7 +137,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         duty: Duty::new(time, presence, terms.schedule().round_at(clock.now_ms())),
         actor,
         assembly,
-        council,
+        governance,
         reloader: Reloader { home, flags: settings, first: config, table: table_digest, token },
         network,
         beacon,

@@ -9,8 +9,8 @@ use fpc_proto::{
 
 use super::{assembly::terms_of, database};
 use crate::{
-    council::{self, Change},
     files::{genesis::Genesis, home::Home, keys},
+    governance::{self, Change},
     store::{self, Store},
 };
 
@@ -32,7 +32,7 @@ pub fn switch_key(home: &Home) -> Result<(NodeId, NodeId)> {
         let saved = store.saved(ManaTable::new(vec![(ids.0, 1)])?)?;
         let terms = terms_of(
             &genesis,
-            council::read_adoption(home)?.as_ref(),
+            governance::read_adoption(home)?.as_ref(),
             saved.amendments.last().map(|it| &**it),
         )?;
         // Peers tell a blacklisted node nothing.
@@ -53,7 +53,7 @@ pub fn switch_key(home: &Home) -> Result<(NodeId, NodeId)> {
 pub fn force(home: &Home, ends: Epoch, table: ManaTable, change: &Change) -> Result<Digest> {
     let _lock = home.lock()?;
     let (genesis, network) = Genesis::read(&home.genesis())?;
-    let adoption = council::read_adoption(home)?;
+    let adoption = governance::read_adoption(home)?;
     ensure!(
         genesis.rules.is_certified() || adoption.is_some(),
         "the older rules have no epochs; put the table on each node instead"

@@ -2,7 +2,7 @@
 //!
 //! The protocol is commonware's Feldman/Desmedt DKG. Every member must take part in every stage:
 //! a member that is missing or cheats stops the ceremony and is named, and no share is ever revealed.
-//! Here the operators carry the files; among running nodes the council does.
+//! Here the operators carry the files; among running nodes `governance` does.
 
 mod files;
 pub(crate) mod shares;

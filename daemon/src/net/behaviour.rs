@@ -25,7 +25,7 @@ use super::{Options, codec::RawCodec, lanes::Opener};
 
 pub const TOPICS: [Topic; 4] = [Topic::Statements, Topic::Proofs, Topic::Shares, Topic::Beacon];
 pub const GREETINGS: StreamProtocol = StreamProtocol::new("/fpcd/greetings/1");
-const LETTERS: StreamProtocol = StreamProtocol::new("/fpcd/council/1");
+const GOVERNANCE: StreamProtocol = StreamProtocol::new("/fpcd/council/1");
 const MAX_STREAMS_PER_CONNECTION: usize = 64;
 /// The first release reads only 16 KiB of a gossip message's control data, and sends up to 110.
 const MAX_IDS_PER_IHAVE: usize = 500;
@@ -39,7 +39,7 @@ pub struct Behaviour {
     pub requests: request_response::Behaviour<RawCodec>,
     pub lanes: Opener,
     pub greetings: request_response::Behaviour<RawCodec>,
-    pub letters: request_response::Behaviour<RawCodec>,
+    pub announcements: request_response::Behaviour<RawCodec>,
     pub gossip: gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>,
     identify: identify::Behaviour,
     pub kademlia: kad::Behaviour<kad::store::MemoryStore>,
@@ -150,7 +150,7 @@ impl Behaviour {
             requests: requests(codec.clone(), options.period_ms),
             lanes: Opener::default(),
             greetings: exchanges(codec.clone(), GREETINGS),
-            letters: exchanges(codec, LETTERS),
+            announcements: exchanges(codec, GOVERNANCE),
             gossip: gossip(
                 TOPICS.map(|topic| topic_name(network, topic).hash()),
                 options.is_full_mesh,

@@ -38,7 +38,9 @@ impl Network {
                     self.lanes.add(node, stream);
                 }
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Letters(event)) => self.on_letter_event(event),
+            SwarmEvent::Behaviour(BehaviourEvent::Announcements(event)) => {
+                self.on_announcement_event(event)
+            }
             SwarmEvent::Behaviour(BehaviourEvent::Greetings(event)) => {
                 self.on_greeting_event(event)
             }

@@ -1,6 +1,7 @@
 //! The libp2p side of a node: it moves bytes for the engine, and keeps the connections up.
 
 mod addresses;
+mod announcements;
 mod behaviour;
 mod blocks;
 mod codec;
@@ -9,7 +10,6 @@ mod dialer;
 mod events;
 mod greetings;
 mod lanes;
-mod letters;
 mod transport;
 
 use std::{
@@ -93,8 +93,8 @@ pub enum NetEvent {
         from: NodeId,
         bytes: Option<Vec<u8>>,
     },
-    /// From a peer's council. A reply has no handle.
-    Letter {
+    /// From a peer's governance. A reply has no handle.
+    Announcement {
         handle: Option<Handle>,
         from: NodeId,
         bytes: Vec<u8>,

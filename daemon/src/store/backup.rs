@@ -17,15 +17,17 @@ use super::{
 const ATTEMPTS: usize = 32;
 
 /// The database as of one moment, and what its write-ahead log has beyond that.
-fn snapshot(database: &impl ReadableDatabase, path: &Path) -> Result<(ReadTransaction, Tail)> {
+fn snapshot(database: &impl ReadableDatabase, path: &Path) -> Result<(ReadTransaction, Memtable)> {
     let salt_of =
         |transaction: &ReadTransaction| get_meta(&transaction.open_table(META)?, meta::WAL);
     let attempt = || {
         let transaction = database.begin_read()?;
-        let Some(salt) = salt_of(&transaction)? else { return Ok((transaction, Tail::default())) };
+        let Some(salt) = salt_of(&transaction)? else {
+            return Ok((transaction, Memtable::default()));
+        };
         let batches = wal::read(path, &salt)?.unwrap_or_default();
         ensure!(salt_of(&database.begin_read()?)? == Some(salt), "the node is too busy; try again");
-        Ok((transaction, Tail::replay(batches)?))
+        Ok((transaction, Memtable::replay(batches)?))
     };
     (1..ATTEMPTS).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
 }
@@ -65,7 +67,7 @@ fn copy(source: &Path, target: &Path, owner: (NetworkId, NodeId)) -> Result<Name
 }
 
 fn copy_tables(
-    (from, tail): &(ReadTransaction, Tail),
+    (from, memtable): &(ReadTransaction, Memtable),
     file: NamedTempFile,
     (network, node): (NetworkId, NodeId),
 ) -> Result<NamedTempFile> {
@@ -89,7 +91,7 @@ fn copy_tables(
     ) + copy_all!(
         MANA,
         FOUNDERS,
-        MINUTES,
+        STATEMENTS,
         REJECTED_SPENDS,
         AMENDMENTS,
         CURSORS,
@@ -101,7 +103,7 @@ fn copy_tables(
     );
     {
         let mut tables = tables::Tables::open(&to)?;
-        tables.take(tail.writes())?;
+        tables.take(memtable.writes())?;
         tables.meta.remove(meta::WAL)?;
         tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
     }

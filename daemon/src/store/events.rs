@@ -8,7 +8,7 @@ use redb::ReadOnlyTable;
 
 use super::{
     read::Snapshot,
-    settled::{SETTLED, Settled},
+    settled::{DecisionRow, SETTLED},
     *,
 };
 
@@ -65,16 +65,16 @@ pub(super) struct Events {
     /// The last one that has expired, and the last one of the table.
     expired: u64,
     stored: u64,
-    tail: Arc<Vec<StoredEvent>>,
+    memtable: Arc<Vec<StoredEvent>>,
 }
 
 impl Snapshot<'_> {
     pub fn events(&self) -> Result<Events> {
         let (table, stored) = (self.transaction.open_table(EVENTS)?, self.memory.recent.now.event);
         let expired = table.first()?.map_or(stored, |(first, _)| stored.min(first.value() - 1));
-        let (settled, tail) =
-            (self.transaction.open_table(SETTLED)?, self.memory.tail.events.clone());
-        Ok(Events { table, settled, expired, stored, tail })
+        let (settled, memtable) =
+            (self.transaction.open_table(SETTLED)?, self.memory.memtable.events.clone());
+        Ok(Events { table, settled, expired, stored, memtable })
     }
 
     /// See [`fpc_proto::votes::Archive::decisions`].
@@ -83,9 +83,9 @@ impl Snapshot<'_> {
         let first = if events.cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
         let known = first.checked_sub(events.stored - newest.len() as u64);
         let (ids, last, is_last) = if let Some(known) = known.filter(|_| first >= events.expired) {
-            let tail = events.tail.iter().map(|event| event.what.decided());
+            let memtable = events.memtable.iter().map(|event| event.what.decided());
             let mut page: Vec<_> =
-                newest.iter().copied().chain(tail).skip(known as usize).take(limit).collect();
+                newest.iter().copied().chain(memtable).skip(known as usize).take(limit).collect();
             if first + (page.len() as u64) < events.last() {
                 // A peer knows a run of ascending ids only whole.
                 let last_run = page
@@ -113,12 +113,12 @@ fn between(after: u64, last: u64) -> (Bound<u64>, Bound<u64>) {
 
 impl Events {
     fn last(&self) -> u64 {
-        self.stored + self.tail.len() as u64
+        self.stored + self.memtable.len() as u64
     }
 
     fn get(&self, seq: u64) -> Result<Option<StoredEvent>> {
         match seq.checked_sub(self.stored + 1) {
-            Some(place) => Ok(self.tail.get(place as usize).copied()),
+            Some(place) => Ok(self.memtable.get(place as usize).copied()),
             None => self.table.get(seq)?.map(|event| decode(event.value())).transpose(),
         }
     }
@@ -129,16 +129,16 @@ impl Events {
             let (seq, event) = entry?;
             Ok((seq.value(), decode(event.value())?))
         });
-        let tail = (self.stored + 1..).zip(self.tail.iter().copied());
-        let tail = tail.skip(after.saturating_sub(self.stored) as usize);
-        stored.chain(tail.map(Ok)).take(limit).collect()
+        let memtable = (self.stored + 1..).zip(self.memtable.iter().copied());
+        let memtable = memtable.skip(after.saturating_sub(self.stored) as usize);
+        stored.chain(memtable.map(Ok)).take(limit).collect()
     }
 
     /// The same, after the decisions that have outlived their events.
     fn lasting_after(&self, after: u64, limit: usize) -> Result<Vec<Numbered>> {
         let settled = self.settled.range(between(after, self.expired))?.take(limit).map(|entry| {
             let (seq, row) = entry?;
-            Ok((seq.value(), decode::<Settled>(row.value())?.event()))
+            Ok((seq.value(), decode::<DecisionRow>(row.value())?.event()))
         });
         let mut events = settled.collect::<Result<Vec<_>>>()?;
         events.extend(self.after(after, limit - events.len())?);
@@ -154,7 +154,7 @@ impl Events {
         let before = self.table.range(..after)?.next_back().transpose()?;
         let known = before.map_or(self.expired, |(seq, _)| seq.value());
         Ok(match self.after(after, 1)?.pop().map(|(_, event)| event.what) {
-            Some(Happening::Restored { foreign_from }) => {
+            Some(EventData::Restored { foreign_from }) => {
                 EventPage::Lost(if after < foreign_from { known } else { self.expired })
             }
             _ => EventPage::Expired(self.expired),
@@ -178,7 +178,9 @@ impl Events {
 
     fn cursor_at(&self, seq: u64) -> Result<Option<Cursor>> {
         let event = match self.get(seq)? {
-            None if seq <= self.expired => Settled::read(&self.settled, seq)?.map(|it| it.event()),
+            None if seq <= self.expired => {
+                DecisionRow::read(&self.settled, seq)?.map(|it| it.event())
+            }
             event => event,
         };
         let check = |event| blake3::hash(&wire::encode(&event)).as_bytes().as_chunks().0[0];

@@ -11,9 +11,9 @@ mod runs;
 mod scrub;
 mod settled;
 
+mod memtable;
 mod spends;
 mod tables;
-mod tail;
 mod upkeep;
 mod wal;
 mod write;
@@ -48,8 +48,8 @@ use self::{
     file::DatabaseFile,
     format::{StoredVote, decode},
     index::Index,
-    recent::Recent,
-    tail::Tail,
+    memtable::Memtable,
+    recent::Journal,
     wal::Wal,
 };
 use crate::files::text;
@@ -82,8 +82,8 @@ const PROOFS: Table<Id, Blob> = Table::new("proofs");
 const MANA: Table<Id, u64> = Table::new("mana");
 /// The table of epoch 0.
 const FOUNDERS: Table<Id, u64> = Table::new("founders");
-/// By round and number. Each value is the store's age at its writing, and a `Minute`.
-const MINUTES: Table<(u64, u32), Blob> = Table::new("minutes");
+/// By round and number. Each value is the store's age at its writing, and a `StatementRecord`.
+const STATEMENTS: Table<(u64, u32), Blob> = Table::new("minutes");
 /// The spends of final dislikes.
 const REJECTED_SPENDS: Table<(Id, Id), ()> = Table::new("rejected_spends");
 /// By the epoch that each ends: its certificate. These never expire.
@@ -103,10 +103,10 @@ mod meta {
     pub const RUN: &str = "run";
     /// The salt of the write-ahead log, while there is one.
     pub const WAL: &str = "wal";
-    /// The minutes of earlier rounds have expired, or stay for good.
-    pub const MINUTES_FROM: &str = "minutes_from";
-    pub const INHERITED: &str = "inherited";
-    pub const INHERITED_UNTIL: &str = "inherited_until";
+    /// The statements of earlier rounds have expired, or stay for good.
+    pub const STATEMENTS_FROM: &str = "minutes_from";
+    pub const BACKFILL_CURSOR: &str = "inherited";
+    pub const BACKFILL_END: &str = "inherited_until";
     pub const EXPIRED_UNTIL: &str = "expired_until";
 }
 
@@ -130,7 +130,7 @@ impl Noted {
 
 /// Stored by position: add variants at the end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Happening {
+pub enum EventData {
     Ended {
         id: VoteId,
         status: Status,
@@ -151,7 +151,7 @@ pub enum Happening {
     Proven(VoteId),
 }
 
-impl Happening {
+impl EventData {
     /// The vote that it puts into the log of decisions.
     fn decided(self) -> Option<VoteId> {
         match self {
@@ -178,7 +178,7 @@ impl Happening {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct StoredEvent {
     pub time_ms: u64,
-    pub what: Happening,
+    pub what: EventData,
 }
 
 /// When something was written: by the clock for people, and by the store's age for expiry.
@@ -188,16 +188,16 @@ struct Stamp {
     age_ms: u64,
 }
 
-/// What the tables do not show yet. The tail is the newer.
+/// What the tables do not show yet. The memtable is the newer.
 struct Memory {
-    recent: Recent,
-    tail: Tail,
+    recent: Journal,
+    memtable: Memtable,
     newest: events::Newest,
 }
 
 impl Memory {
     fn last_event(&self) -> u64 {
-        self.recent.now.event + self.tail.events.len() as u64
+        self.recent.now.event + self.memtable.events.len() as u64
     }
 }
 
@@ -208,8 +208,8 @@ pub struct Store {
     index: Arc<Index>,
     /// `None` before the first write, and always for a database that the first release can open.
     wal: Arc<Mutex<Option<Wal>>>,
-    /// The memory of the tail before. New memory would cost more than to fill it.
-    spare_tail: Arc<Mutex<Tail>>,
+    /// The memory of the memtable before. New memory would cost more than to fill it.
+    spare_memtable: Arc<Mutex<Memtable>>,
 }
 
 fn get_meta<T: DeserializeOwned>(
@@ -237,8 +237,8 @@ fn check_owner(
 }
 
 /// What the last run has left in the write-ahead log.
-fn recover_tail(tables: &mut tables::Tables<'_>, database: &Path) -> Result<Tail> {
-    let Some(salt) = get_meta(&tables.meta, meta::WAL)? else { return Ok(Tail::default()) };
+fn recover_memtable(tables: &mut tables::Tables<'_>, database: &Path) -> Result<Memtable> {
+    let Some(salt) = get_meta(&tables.meta, meta::WAL)? else { return Ok(Memtable::default()) };
     let batches = wal::read(database, &salt)?;
     if batches.is_none() {
         let path = wal::path_of(database);
@@ -248,9 +248,9 @@ fn recover_tail(tables: &mut tables::Tables<'_>, database: &Path) -> Result<Tail
         );
         tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
     }
-    let mut tail = Tail::replay(batches.unwrap_or_default())?;
-    tail.salt = Some(salt);
-    Ok(tail)
+    let mut memtable = Memtable::replay(batches.unwrap_or_default())?;
+    memtable.salt = Some(salt);
+    Ok(memtable)
 }
 
 impl Store {
@@ -258,13 +258,13 @@ impl Store {
         let open = || {
             let file = DatabaseFile::open(path)?;
             let transaction = file.begin_write()?;
-            let (mut recent, tail) = {
+            let (mut recent, memtable) = {
                 let mut tables = tables::Tables::open(&transaction)?;
                 let version = check_owner(&tables.meta, network, node)?;
                 let version = if version > CLASSIC_VERSION { VERSION } else { version };
                 tables.set_meta(meta::VERSION, &version)?;
                 tables.set_meta(meta::OWNER, &(network, node))?;
-                (tables.replay_journal()?, recover_tail(&mut tables, path)?)
+                (tables.replay_journal()?, recover_memtable(&mut tables, path)?)
             };
             transaction.commit()?;
             let index = Index::open(path, node, &file.begin_read()?.open_table(settled::SETTLED)?)?;
@@ -273,13 +273,13 @@ impl Store {
                     recent.remove(&id);
                 }
             }
-            let memory = Arc::new(Memory { recent, tail, newest: Default::default() }.into());
+            let memory = Arc::new(Memory { recent, memtable, newest: Default::default() }.into());
             let store = Self {
                 file: file.into(),
                 memory,
                 index: index.into(),
                 wal: Arc::default(),
-                spare_tail: Arc::default(),
+                spare_memtable: Arc::default(),
             };
             store.end_wal()?;
             // Or a node that keeps restarting would never end a lap, and its journal would only grow.

@@ -13,12 +13,12 @@ use fpc_proto::{
     prefetch,
     rules::certified::LockTime,
     statement::Certificate,
-    votes::{Archive, Minute},
+    votes::{Archive, StatementRecord},
     wire::{Bytes, Cursor},
 };
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, ReadableTableMetadata};
 
-use super::{settled::Settled, tables::read_table, *};
+use super::{settled::DecisionRow, tables::read_table, *};
 
 /// The votes as of one moment.
 pub(super) struct Snapshot<'a> {
@@ -52,7 +52,7 @@ fn indexed(
 }
 
 impl Snapshot<'_> {
-    fn settled(&self, seq: Option<u64>) -> Result<Option<Settled>> {
+    fn settled(&self, seq: Option<u64>) -> Result<Option<DecisionRow>> {
         let Some(seq) = seq else { return Ok(None) };
         let table = match self.settled.get() {
             Some(table) => table,
@@ -61,14 +61,14 @@ impl Snapshot<'_> {
                 .open_table(settled::SETTLED)
                 .map(|it| self.settled.get_or_init(|| it))?,
         };
-        let (row, is_ahead) = (Settled::read(table, seq)?, seq > self.memory.recent.now.event);
+        let (row, is_ahead) = (DecisionRow::read(table, seq)?, seq > self.memory.recent.now.event);
         ensure!(row.is_some() || is_ahead, "the index names a decision that is missing");
         Ok(row)
     }
 
     pub fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
-        let Memory { recent, tail, .. } = &*self.memory;
-        if let Some(record) = tail.vote(id).or_else(|| Some(&recent.get(id)?.record)) {
+        let Memory { recent, memtable, .. } = &*self.memory;
+        if let Some(record) = memtable.vote(id).or_else(|| Some(&recent.get(id)?.record)) {
             return Ok(Some(record.clone()));
         }
         for table in &self.votes {
@@ -78,11 +78,11 @@ impl Snapshot<'_> {
         }
         let settled = self.settled(self.index.vote(id)?)?;
         ensure!(settled.as_ref().is_none_or(|it| it.id == *id), "the index names another decision");
-        Ok(settled.map(Settled::into_record))
+        Ok(settled.map(DecisionRow::into_record))
     }
 
     pub fn winner(&self, spend: &SpendId) -> Result<Option<VoteId>> {
-        if let Some(id) = self.memory.tail.winners.get(spend) {
+        if let Some(id) = self.memory.memtable.winners.get(spend) {
             Ok(Some(*id))
         } else if let Some(id) = self.winners.get(&spend.0)? {
             Ok(Some(VoteId(*id.value())))
@@ -94,27 +94,27 @@ impl Snapshot<'_> {
     /// The first `limit` final dislikes after an id are among them.
     pub fn rejected(&self, spend: &SpendId, page: (Option<VoteId>, usize)) -> Result<Vec<VoteId>> {
         let mut ids = indexed(&self.transaction.open_table(REJECTED_SPENDS)?, spend, page)?;
-        let newer = self.memory.tail.rejected_for(spend).filter(|id| Some(*id) > page.0);
+        let newer = self.memory.memtable.rejected_for(spend).filter(|id| Some(*id) > page.0);
         ids.extend(newer.take(page.1));
         Ok(ids)
     }
 
     pub fn undecided(&self, spend: &SpendId, page: (Option<VoteId>, usize)) -> Result<Vec<VoteId>> {
-        // The tail has none, but may have reopened or ended some.
-        let limit = page.1.saturating_add(self.memory.tail.len());
+        // The memtable has none, but may have reopened or ended some.
+        let limit = page.1.saturating_add(self.memory.memtable.len());
         let mut ids = indexed(&self.undecided_spends, spend, (page.0, limit))?;
-        ids.retain(|id| self.memory.tail.vote(id).is_none());
+        ids.retain(|id| self.memory.memtable.vote(id).is_none());
         Ok(ids)
     }
 }
 
 /// The part of a page that is in memory, and the ids whose rows in the tables are out of date.
 fn page_in_memory(
-    Memory { recent, tail, .. }: &Memory,
+    Memory { recent, memtable, .. }: &Memory,
     (status, after, limit): Selection,
 ) -> (Vec<(VoteId, VoteRecord)>, HashSet<VoteId>) {
     let is_wanted = |record: &VoteRecord| status.is_none_or(|status| status == record.status);
-    let mut newest: Vec<_> = tail.votes().filter(|(id, _)| Some(*id) > after).collect();
+    let mut newest: Vec<_> = memtable.votes().filter(|(id, _)| Some(*id) > after).collect();
     let mut overridden: HashSet<_> = newest.iter().map(|(id, _)| *id).collect();
     newest.retain(|(_, record)| is_wanted(record));
     let older = recent.after(after).map(|(id, vote)| (id, &vote.record));
@@ -168,7 +168,7 @@ impl Store {
 
     /// What the engine starts from. A table that was put through the API outranks the file.
     pub fn saved(&self, mana_file: ManaTable) -> Result<Saved> {
-        let guard = self.memory().tail.guard;
+        let guard = self.memory().memtable.guard;
         let transaction = self.file.begin_read()?;
         let (proofs, contradictions) =
             (transaction.open_table(PROOFS)?, transaction.open_table(CONTRADICTIONS)?);
@@ -195,8 +195,8 @@ impl Store {
             amendments: last_two.map(|entry| decode(entry?.1.value())).collect::<Result<_>>()?,
             handed_over: get_meta(&meta, meta::HANDED_OVER)?.unwrap_or(0),
             reached: (0, 0),
-            inherited: Some(get_meta(&meta, meta::INHERITED)?.unwrap_or_default())
-                .zip(get_meta(&meta, meta::INHERITED_UNTIL)?),
+            backfill: Some(get_meta(&meta, meta::BACKFILL_CURSOR)?.unwrap_or_default())
+                .zip(get_meta(&meta, meta::BACKFILL_END)?),
             cursors: cursors.collect::<Result<_>>()?,
             proofs: proofs.collect::<Result<_>>()?,
             founding_table: read_table(&transaction.open_table(FOUNDERS)?)?
@@ -274,8 +274,8 @@ impl Archive for StoreArchive<'_> {
 
     fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
         self.read(|Snapshot { memory, index, .. }| {
-            prefetch(ids, |id| memory.tail.vote(id).is_some().into());
-            prefetch(spends, |spend| memory.tail.winners.contains_key(spend).into());
+            prefetch(ids, |id| memory.memtable.vote(id).is_some().into());
+            prefetch(spends, |spend| memory.memtable.winners.contains_key(spend).into());
             index.prefetch(ids, spends);
             Ok(())
         })
@@ -290,16 +290,19 @@ impl Archive for StoreArchive<'_> {
         self.read(|it| page(page_in_memory(&it.memory, selection), &it.votes, selection))
     }
 
-    fn minutes(&self, round: Round) -> Vec<Minute> {
+    fn statements(&self, round: Round) -> Vec<StatementRecord> {
         self.read(|Snapshot { transaction, memory, .. }| {
-            let table = transaction.open_table(MINUTES)?;
+            let table = transaction.open_table(STATEMENTS)?;
             let entries = table.range((round, 0)..=(round, u32::MAX))?;
-            let stored = entries.map(|entry| Ok(decode::<(u64, Minute)>(entry?.1.value())?.1));
-            // Just after a commit, the table has those of the tail too.
-            let lacks_tail =
-                get_meta(&transaction.open_table(META)?, meta::WAL)? == memory.tail.salt;
+            let stored =
+                entries.map(|entry| Ok(decode::<(u64, StatementRecord)>(entry?.1.value())?.1));
+            // Just after a commit, the table has those of the memtable too.
+            let lacks_memtable =
+                get_meta(&transaction.open_table(META)?, meta::WAL)? == memory.memtable.salt;
             stored
-                .chain(memory.tail.minutes(round).filter(|_| lacks_tail).cloned().map(Ok))
+                .chain(
+                    memory.memtable.statements(round).filter(|_| lacks_memtable).cloned().map(Ok),
+                )
                 .collect()
         })
     }

@@ -19,7 +19,7 @@ const MAX_BYTES: usize = 16 << 20;
 
 /// A moment in the store's history.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Mark {
+pub(super) struct Position {
     /// The newest entry of the journal.
     pub entry: u64,
     pub event: u64,
@@ -34,13 +34,13 @@ struct Mirrored {
 }
 
 #[derive(Default)]
-pub(super) struct Recent {
+pub(super) struct Journal {
     votes: BTreeMap<VoteId, Mirrored>,
     bytes: usize,
     /// The database is as of this moment.
-    pub now: Mark,
+    pub now: Position,
     /// The lap under way settles all that is older than this, and has come as far as `cursor`.
-    lap: Mark,
+    lap: Position,
     cursor: Option<VoteId>,
     /// The journal holds no vote that ended with this event or an earlier one.
     settled_event: u64,
@@ -49,13 +49,13 @@ pub(super) struct Recent {
 }
 
 /// The next records to settle.
-pub(super) struct Step {
+pub(super) struct Sweep {
     pub votes: Vec<(VoteId, StoredVote)>,
     /// If this ends the lap: the journal is needless up to this entry.
     pub last_entry: Option<u64>,
 }
 
-impl Recent {
+impl Journal {
     /// Whether the journal is.
     pub fn is_empty(&self) -> bool {
         self.now.entry == self.trimmed
@@ -102,18 +102,18 @@ impl Recent {
         self.bytes -= self.votes.remove(id).map_or(0, |it| it.bytes);
     }
 
-    pub fn next_step(&mut self) -> Step {
+    pub fn next_step(&mut self) -> Sweep {
         if self.cursor.is_none() {
             self.lap = self.now;
         }
         let count = (self.votes.len() / STEPS_PER_LAP).max(MIN_VOTES_PER_STEP);
         let mut due = self.range(self.cursor).filter(|(_, it)| it.entry <= self.lap.entry);
         let votes = due.by_ref().take(count).map(|(id, it)| (*id, it.vote.clone())).collect();
-        Step { votes, last_entry: due.next().is_none().then_some(self.lap.entry) }
+        Sweep { votes, last_entry: due.next().is_none().then_some(self.lap.entry) }
     }
 
     /// Call when the step is on disk.
-    pub fn finish(&mut self, step: &Step) {
+    pub fn finish(&mut self, step: &Sweep) {
         for (id, _) in &step.votes {
             self.remove(id);
             self.cursor = Some(*id);

@@ -79,7 +79,7 @@ impl Store {
         self.memory_mut().recent.now.event = self.change(|tables| {
             if !is_same {
                 tables.last_event = before_jump;
-                let last_event = tables.add_event(Happening::Restored { foreign_from }, now_ms)?;
+                let last_event = tables.add_event(EventData::Restored { foreign_from }, now_ms)?;
                 tables.set_meta(meta::LAST_EVENT, &last_event)?;
                 tables.set_meta(meta::VERSION, &VERSION)?;
             }

@@ -6,24 +6,24 @@
 use anyhow::Result;
 use fpc_proto::{
     Leaning, Round, Spends,
-    votes::{Basis, Standing},
+    votes::{CertifiedState, Justification},
 };
 
 use super::*;
 
-/// By the number of its event, each [`Settled`].
+/// By the number of its event, each [`DecisionRow`].
 pub(super) const SETTLED: Table<u64, Blob> = Table::new("decisions");
-/// The rounds whose minutes prove them.
+/// The rounds whose statements prove them.
 pub(super) const PROVING_ROUNDS: Table<u64, ()> = Table::new("proving_rounds");
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Settled<Proof = Option<Basis>, Texts = Vec<String>> {
+pub(super) struct DecisionRow<Proof = Option<Justification>, Texts = Vec<String>> {
     pub time_ms: u64,
     pub id: VoteId,
     opinion: Opinion,
     rounds: u16,
     invalid: bool,
-    basis: Proof,
+    justification: Proof,
     texts: Texts,
 }
 
@@ -35,12 +35,21 @@ pub(super) fn row_of(
 ) -> Option<(Vec<u8>, Option<Round>)> {
     let &VoteRecord { opinion, status, rounds, invalid, .. } = record;
     let stays = status == Status::Final && !record.spends.is_empty();
-    let Standing { texts, basis, .. } = record.standing.as_ref().filter(|_| stays)?;
-    let row = wire::encode(&Settled { time_ms, id, opinion, rounds, invalid, basis, texts });
-    Some((row, if let Some(Basis::Round((_, round))) = basis { Some(*round) } else { None }))
+    let CertifiedState { texts, justification, .. } =
+        record.certified.as_ref().filter(|_| stays)?;
+    let row =
+        wire::encode(&DecisionRow { time_ms, id, opinion, rounds, invalid, justification, texts });
+    Some((
+        row,
+        if let Some(Justification::Round((_, round))) = justification {
+            Some(*round)
+        } else {
+            None
+        },
+    ))
 }
 
-impl Settled {
+impl DecisionRow {
     pub fn read(table: &impl ReadableTable<u64, Blob>, seq: u64) -> Result<Option<Self>> {
         table.get(seq)?.map(|row| decode(row.value())).transpose()
     }
@@ -49,14 +58,14 @@ impl Settled {
         let &Self { time_ms, id, opinion, rounds, .. } = self;
         StoredEvent {
             time_ms,
-            what: Happening::Ended { id, status: Status::Final, opinion, rounds },
+            what: EventData::Ended { id, status: Status::Final, opinion, rounds },
         }
     }
 
     pub fn into_record(self) -> VoteRecord {
-        let Self { opinion, rounds, invalid, basis, texts, .. } = self;
+        let Self { opinion, rounds, invalid, justification, texts, .. } = self;
         let ((texts, spends), leaning) = (Spends::from(texts).into_parts(), Leaning::of(opinion));
-        let standing = Some(Standing { texts, leaning, lock: None, basis });
-        VoteRecord { opinion, status: Status::Final, rounds, invalid, spends, standing }
+        let certified = Some(CertifiedState { texts, leaning, lock: None, justification });
+        VoteRecord { opinion, status: Status::Final, rounds, invalid, spends, certified }
     }
 }

@@ -38,7 +38,7 @@ impl Snapshot<'_> {
     /// The older rules do not note it in the record, nor does a certificate that came later.
     fn lost_to(&self, record: &VoteRecord) -> Result<Option<VoteId>> {
         let is_older = |spend: &SpendId| {
-            record.standing.as_ref().is_none_or(|it| it.texts.contains(&spend.placeholder()))
+            record.certified.as_ref().is_none_or(|it| it.texts.contains(&spend.placeholder()))
         };
         if record.decision() != Some(Opinion::Dislike)
             || record.lost_to().is_some()
@@ -68,16 +68,16 @@ impl Store {
         if is_wanted(Status::Undecided) {
             ids.extend(snapshot.undecided(spend, (after, limit))?);
         }
-        let is_closed = winner.as_ref().is_some_and(|(_, record)| record.standing.is_some());
+        let is_closed = winner.as_ref().is_some_and(|(_, record)| record.certified.is_some());
         if is_wanted(Status::Voting) && !is_closed {
             let is_open = |record: &VoteRecord| {
                 record.status == Status::Voting && record.spends.binary_search(spend).is_ok()
             };
             let Snapshot { memory, votes, .. } = snapshot;
-            let Memory { recent, tail, .. } = &*memory;
+            let Memory { recent, memtable, .. } = &*memory;
             let older = recent.after(after).map(|(id, vote)| (id, &vote.record));
-            let open = older.chain(tail.votes()).filter(|(_, record)| is_open(record));
-            ids.extend(open.map(|(id, _)| id).filter(|id| tail.vote(id).is_none_or(is_open)));
+            let open = older.chain(memtable.votes()).filter(|(_, record)| is_open(record));
+            ids.extend(open.map(|(id, _)| id).filter(|id| memtable.vote(id).is_none_or(is_open)));
             // The search must not hold up the writer.
             drop(memory);
             for entry in votes[Status::Voting as usize].iter()? {
@@ -105,17 +105,17 @@ impl Store {
                 let Some(mut record) = snapshot.vote(&id)? else { continue };
                 let lost_to = snapshot.lost_to(&record)?;
                 let is_text = |text: &&String| SpendId::in_place_of_text(text).is_none();
-                if let Some(standing) = &mut record.standing
-                    && !standing.texts.iter().all(|it| is_text(&it))
+                if let Some(certified) = &mut record.certified
+                    && !certified.texts.iter().all(|it| is_text(&it))
                 {
                     // These are no ledger's texts, and no route would take them back.
-                    standing.texts = standing.texts.iter().filter(is_text).cloned().collect();
+                    certified.texts = certified.texts.iter().filter(is_text).cloned().collect();
                 }
-                let texts = record.standing.iter().flat_map(|standing| &*standing.texts);
+                let texts = record.certified.iter().flat_map(|certified| &*certified.texts);
                 let left = text_bytes.checked_sub(texts.map(String::len).sum());
                 text_bytes = left.unwrap_or(text_bytes);
                 record.spends = Arc::default();
-                record.standing.take_if(|_| left.is_none());
+                record.certified.take_if(|_| left.is_none());
                 found.push(Found { id, record, lost_to, is_cut: left.is_none() });
             }
         }

@@ -3,7 +3,7 @@
 use std::ops::Bound;
 
 use anyhow::Result;
-use fpc_proto::{mana::ManaTable, rules::certified::LockTime, votes::Minute};
+use fpc_proto::{mana::ManaTable, rules::certified::LockTime, votes::StatementRecord};
 use redb::{ReadableTableMetadata, WriteTransaction};
 
 use super::{
@@ -18,12 +18,12 @@ const MAX_EXPIRED_AT_ONCE: usize = 20_000;
 const ENTRY_BYTES: usize = 256 << 10;
 
 /// An entry of the journal, with its number.
-pub(super) type Entry = (u64, Vec<(VoteId, StoredVote)>);
+pub(super) type JournalEntry = (u64, Vec<(VoteId, StoredVote)>);
 
 /// What a commit's writes leave for the memory to show.
 #[derive(Default)]
 pub(super) struct Taken {
-    pub entries: Vec<Entry>,
+    pub entries: Vec<JournalEntry>,
     pub settled: Additions,
     /// For each event.
     pub decided: Vec<Option<VoteId>>,
@@ -60,7 +60,7 @@ pub(super) struct Tables<'a> {
     proofs: redb::Table<'a, Id, Blob>,
     pub mana: redb::Table<'a, Id, u64>,
     pub founders: redb::Table<'a, Id, u64>,
-    minutes: redb::Table<'a, (u64, u32), Blob>,
+    statements: redb::Table<'a, (u64, u32), Blob>,
     rejected_spends: redb::Table<'a, (Id, Id), ()>,
     contradictions: redb::Table<'a, u64, Blob>,
     amendments: redb::Table<'a, u64, Blob>,
@@ -90,7 +90,7 @@ impl<'a> Tables<'a> {
             proofs: transaction.open_table(PROOFS)?,
             mana: transaction.open_table(MANA)?,
             founders: transaction.open_table(FOUNDERS)?,
-            minutes: transaction.open_table(MINUTES)?,
+            statements: transaction.open_table(STATEMENTS)?,
             rejected_spends: transaction.open_table(REJECTED_SPENDS)?,
             contradictions: transaction.open_table(CONTRADICTIONS)?,
             amendments: transaction.open_table(AMENDMENTS)?,
@@ -106,7 +106,7 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
-    pub fn add_event(&mut self, what: Happening, time_ms: u64) -> Result<u64> {
+    pub fn add_event(&mut self, what: EventData, time_ms: u64) -> Result<u64> {
         self.last_event += 1;
         self.events.insert(self.last_event, &wire::encode(&StoredEvent { time_ms, what })[..])?;
         Ok(self.last_event)
@@ -115,7 +115,7 @@ impl<'a> Tables<'a> {
     pub fn take<'w>(&mut self, writes: impl Iterator<Item = (&'w Write, Stamp)>) -> Result<Taken> {
         let mut more = Appendix::default();
         for (write, stamp) in writes {
-            if let Some(what) = Happening::of(write) {
+            if let Some(what) = EventData::of(write) {
                 self.note_event(what, stamp.time_ms, &mut more);
             }
             self.apply(write, stamp, &mut more)?;
@@ -133,7 +133,7 @@ impl<'a> Tables<'a> {
         })
     }
 
-    fn note_event(&mut self, what: Happening, time_ms: u64, more: &mut Appendix) {
+    fn note_event(&mut self, what: EventData, time_ms: u64, more: &mut Appendix) {
         self.last_event += 1;
         more.decided.push(what.decided());
         more.events.push((self.last_event, wire::encode(&StoredEvent { time_ms, what })));
@@ -150,20 +150,22 @@ impl<'a> Tables<'a> {
                 }
                 self.put_vote(*id, record, time_ms, more)?
             }
-            Write::Inherited(cursor) => self.set_meta(meta::INHERITED, &cursor)?,
+            Write::Backfilled(cursor) => self.set_meta(meta::BACKFILL_CURSOR, &cursor)?,
             Write::Proof(proof) => {
                 _ = self.proofs.insert(&proof.id.0, &wire::encode(&proof)[..])?
             }
             Write::Mana(table) => write_table(&mut self.mana, table)?,
-            &Write::Minutes(round, ref minutes) => {
+            &Write::Statements(round, ref statements) => {
                 let last = self
-                    .minutes
+                    .statements
                     .range((round, 0)..=(round, u32::MAX))?
                     .next_back()
                     .transpose()?
                     .map(|(key, _)| key.value().1);
-                for (minute, number) in minutes.iter().zip(last.map_or(0, |last| last + 1)..) {
-                    self.minutes.insert((round, number), &wire::encode(&(age_ms, minute))[..])?;
+                for (statement, number) in statements.iter().zip(last.map_or(0, |last| last + 1)..)
+                {
+                    self.statements
+                        .insert((round, number), &wire::encode(&(age_ms, statement))[..])?;
                 }
             }
             Write::Contradiction(found) => {
@@ -178,7 +180,7 @@ impl<'a> Tables<'a> {
             Write::Epoch(amendment) => {
                 let next = amendment.successor().context("an amendment names no table")?;
                 self.amendments.insert(amendment.epoch, &wire::encode(&amendment)[..])?;
-                self.note_event(Happening::Epoch(next.epoch(), next.table_digest()), time_ms, more);
+                self.note_event(EventData::Epoch(next.epoch(), next.table_digest()), time_ms, more);
             }
             Write::HandedOver(epoch) => self.set_meta(meta::HANDED_OVER, &epoch)?,
             Write::Cursor(peer, cursor) => {
@@ -222,10 +224,10 @@ impl<'a> Tables<'a> {
         }
         more.settled.push((event, row));
         more.index.add(event, id, record);
-        self.keep_minutes(proving_round)
+        self.keep_statements(proving_round)
     }
 
-    fn keep_minutes(&mut self, round: Option<u64>) -> Result<()> {
+    fn keep_statements(&mut self, round: Option<u64>) -> Result<()> {
         if let Some(round) = round.filter(|it| self.last_proving_round.replace(*it) != Some(*it)) {
             self.proving_rounds.insert(round, ())?;
         }
@@ -233,7 +235,7 @@ impl<'a> Tables<'a> {
     }
 
     /// Returns the new entries.
-    fn append_to_journal(&mut self, votes: Vec<(VoteId, StoredVote)>) -> Result<Vec<Entry>> {
+    fn append_to_journal(&mut self, votes: Vec<(VoteId, StoredVote)>) -> Result<Vec<JournalEntry>> {
         let stored = self.journal.last()?.map_or(0, |(number, _)| number.value());
         let mut last = self.last_entry.max(stored);
         let (mut entries, mut votes) = (Vec::new(), votes.into_iter().peekable());
@@ -250,8 +252,8 @@ impl<'a> Tables<'a> {
         Ok(entries)
     }
 
-    pub fn replay_journal(&self) -> Result<Recent> {
-        let mut recent = Recent::default();
+    pub fn replay_journal(&self) -> Result<Journal> {
+        let mut recent = Journal::default();
         for entry in self.journal.iter()? {
             let (number, votes) = entry?;
             recent.add(number.value(), decode_votes(votes.value())?);
@@ -260,7 +262,7 @@ impl<'a> Tables<'a> {
         Ok(recent)
     }
 
-    pub fn settle(&mut self, step: &recent::Step) -> Result<()> {
+    pub fn settle(&mut self, step: &recent::Sweep) -> Result<()> {
         for (id, vote) in &step.votes {
             for (status, table) in self.votes.iter_mut().enumerate() {
                 if status == vote.record.status as usize {
@@ -287,7 +289,7 @@ impl<'a> Tables<'a> {
         // Version 3 wrote such decisions here. They stay, and the feed finds them by their row.
         if let Some((row, proving_round)) = settled::row_of(id, &record, time_ms) {
             self.settled.insert(event, &row[..])?;
-            return self.keep_minutes(proving_round).map(|()| None);
+            return self.keep_statements(proving_round).map(|()| None);
         }
         self.votes[record.status as usize].remove(&id.0)?;
         for spend in &*record.spends {
@@ -301,7 +303,7 @@ impl<'a> Tables<'a> {
         Ok(record.proven_at())
     }
 
-    pub fn expire(&mut self, due: Due, recent: &Recent) -> Result<()> {
+    pub fn expire(&mut self, due: Due, recent: &Journal) -> Result<()> {
         // The newest of these stays, as it says which events are due.
         self.ages.retain_in(..due.age_ms, |_, _| false)?;
         let mut until: Option<LockTime> = get_meta(&self.meta, meta::EXPIRED_UNTIL)?;
@@ -311,8 +313,8 @@ impl<'a> Tables<'a> {
             };
             self.events.remove(seq)?;
             let ended = match event.what {
-                Happening::Ended { id, status, .. } => Some((id, status)),
-                Happening::Proven(id) => Some((id, Status::Final)),
+                EventData::Ended { id, status, .. } => Some((id, status)),
+                EventData::Proven(id) => Some((id, Status::Final)),
                 _ => None,
             };
             if let Some((id, status)) = ended {
@@ -327,20 +329,20 @@ impl<'a> Tables<'a> {
             }
         }
         until.map_or(Ok(()), |until| self.set_meta(meta::EXPIRED_UNTIL, &until))?;
-        // The decisions of version 3 claim their minutes only as their events expire.
+        // The decisions of version 3 claim their statements only as their events expire.
         if expired_event(&self.events, due)?.is_some() {
             return Ok(());
         }
-        let mut from = get_meta(&self.meta, meta::MINUTES_FROM)?.unwrap_or(0);
+        let mut from = get_meta(&self.meta, meta::STATEMENTS_FROM)?.unwrap_or(0);
         for _ in 0..MAX_EXPIRED_AT_ONCE {
-            let Some(key) = expired_minute(&self.minutes, from, due)? else { break };
+            let Some(key) = expired_statement(&self.statements, from, due)? else { break };
             if self.proving_rounds.get(key.0)?.is_some() {
                 from = key.0 + 1;
             } else {
-                self.minutes.remove(key)?;
+                self.statements.remove(key)?;
             }
         }
-        self.set_meta(meta::MINUTES_FROM, &from)
+        self.set_meta(meta::STATEMENTS_FROM, &from)
     }
 }
 
@@ -350,7 +352,7 @@ pub(super) struct Due {
     /// The newest noted age that is old enough.
     pub age_ms: u64,
     pub last_event: u64,
-    pub minutes_before_ms: u64,
+    pub statements_before_ms: u64,
 }
 
 /// The oldest event, if it is due to expire.
@@ -362,17 +364,17 @@ pub(super) fn expired_event(
     first.map(|(seq, event)| Ok((seq.value(), decode(event.value())?))).transpose()
 }
 
-/// The oldest minute, if it is due to expire.
-pub(super) fn expired_minute(
-    minutes: &impl ReadableTable<(u64, u32), Blob>,
+/// The oldest statement, if it is due to expire.
+pub(super) fn expired_statement(
+    statements: &impl ReadableTable<(u64, u32), Blob>,
     from: u64,
     due: Due,
 ) -> Result<Option<(u64, u32)>> {
-    let Some((key, value)) = minutes.range((from, 0)..)?.next().transpose()? else {
+    let Some((key, value)) = statements.range((from, 0)..)?.next().transpose()? else {
         return Ok(None);
     };
-    let (age_ms, _): (u64, Minute) = decode(value.value())?;
-    Ok((age_ms < due.minutes_before_ms).then(|| key.value()))
+    let (age_ms, _): (u64, StatementRecord) = decode(value.value())?;
+    Ok((age_ms < due.statements_before_ms).then(|| key.value()))
 }
 
 pub(super) fn write_table(stored: &mut redb::Table<'_, Id, u64>, table: &ManaTable) -> Result<()> {

@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use fpc_proto::{
     Leaning, SpendId, Spends,
     mana::ManaTable,
-    votes::{Archive, Minute, Standing},
+    votes::{Archive, CertifiedState, StatementRecord},
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
@@ -24,8 +24,9 @@ fn open_certified(folder: &Path) -> Store {
 
 fn certified(number: u32, status: Status) -> VoteRecord {
     let (texts, spends) = Spends::from(vec![number.to_string()]).into_parts();
-    let standing = Some(Standing { texts, leaning: Leaning::Like, lock: None, basis: None });
-    VoteRecord { opinion: Opinion::Like, status, rounds: 2, invalid: false, spends, standing }
+    let certified =
+        Some(CertifiedState { texts, leaning: Leaning::Like, lock: None, justification: None });
+    VoteRecord { opinion: Opinion::Like, status, rounds: 2, invalid: false, spends, certified }
 }
 
 fn winners(numbers: std::ops::Range<u32>) -> Vec<Write> {
@@ -52,7 +53,7 @@ fn vote(number: u8, status: Status) -> Write {
         rounds: 3,
         invalid: false,
         spends: [SPEND].into(),
-        standing: None,
+        certified: None,
     };
     Write::Vote(VoteId([number; 32]), record)
 }
@@ -171,7 +172,8 @@ fn numbered(number: u32) -> VoteId {
 }
 
 fn stays(record: &VoteRecord) -> bool {
-    record.status == Status::Voting || (record.status == Status::Final && record.standing.is_some())
+    record.status == Status::Voting
+        || (record.status == Status::Final && record.certified.is_some())
 }
 
 #[test]
@@ -198,7 +200,7 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                             [rng.random_range(0..kinds)];
                         let mut record =
                             VoteRecord { rounds: now_ms as u16, ..certified(number, status) };
-                        record.standing.take_if(|_| !is_certified);
+                        record.certified.take_if(|_| !is_certified);
                         let is_final =
                             model.get(&id).is_some_and(|(known, _)| known.status == Status::Final);
                         (!is_final).then(|| {
@@ -211,7 +213,7 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                 4 => {
                     store.empty_wal().unwrap();
                     store.index.write_if_due().unwrap();
-                    (0..3).for_each(|_| _ = store.index.renew_sieve().unwrap());
+                    (0..3).for_each(|_| _ = store.index.renew_filter().unwrap());
                 }
                 5..=6 => {
                     // A decision may stay for another lap, but never goes early.
@@ -250,7 +252,7 @@ fn an_index_that_is_missing_behind_ahead_or_damaged_gives_no_wrong_answer() {
             write(&store, winners(first..first + 250), 0);
             store.empty_wal().unwrap();
             store.index.write_if_due().unwrap();
-            (0..3).for_each(|_| _ = store.index.renew_sieve().unwrap());
+            (0..3).for_each(|_| _ = store.index.renew_filter().unwrap());
             assert_eq!(known_winners(&store), Vec::from_iter(0..first + 250));
         }
         store.close().unwrap();
@@ -332,18 +334,20 @@ fn pages_of_the_log_hold_each_decision_once_and_end_with_a_whole_run_where_one_f
 #[test]
 fn a_crash_keeps_what_the_log_has_and_a_lost_log_counts_as_a_restore() {
     let folder = tempfile::tempdir().unwrap();
-    let (database, minute) = (folder.path().join("db"), Minute::Borrowed(0, Default::default()));
+    let (database, statement) =
+        (folder.path().join("db"), StatementRecord::Borrowed(0, Default::default()));
     let run = |numbers: std::ops::Range<u32>| {
         let store = open_certified(folder.path());
         let (is_restored, _) = store.begin_run(&database, 1).unwrap();
         let (known, guard) = (known_winners(&store), store.saved(table(1)).unwrap().guard);
-        let minutes = StoreArchive::new(&store).minutes(7).len();
+        let statements = StoreArchive::new(&store).statements(7).len();
         write(&store, Vec::new(), 0);
-        let more = [Write::Guard(numbers.end.into()), Write::Minutes(7, vec![minute.clone()])];
+        let more =
+            [Write::Guard(numbers.end.into()), Write::Statements(7, vec![statement.clone()])];
         write(&store, [winners(numbers), more.into()].concat(), 0);
-        assert!(!store.memory().tail.is_empty());
-        assert_eq!(StoreArchive::new(&store).minutes(7).len(), minutes + 1);
-        (is_restored, known, guard, minutes)
+        assert!(!store.memory().memtable.is_empty());
+        assert_eq!(StoreArchive::new(&store).statements(7).len(), statements + 1);
+        (is_restored, known, guard, statements)
     };
     run(0..2);
     assert_eq!(run(2..4), (false, vec![0, 1], 2, 1));
@@ -362,7 +366,7 @@ fn a_batch_larger_than_any_record_may_be_survives_a_restart() {
         rounds: 0,
         invalid: false,
         spends: [SPEND; 4096].into(),
-        standing: None,
+        certified: None,
     };
     let writes = (0..40).map(|number| Write::Vote(numbered(number), record.clone()));
     write(&open(folder.path()), writes.collect(), 0);

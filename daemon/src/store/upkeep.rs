@@ -13,7 +13,7 @@ use crate::clock::uptime_ms;
 /// The most that a crash takes off the node's age.
 const MAX_STEP_MS: u64 = 60_000;
 /// A decision or a lock can rest on statements that are a few rounds old.
-const MINUTES_MARGIN_ROUNDS: u64 = fpc_proto::votes::MINUTES_NEEDED_ROUNDS + 6;
+const STATEMENTS_MARGIN_ROUNDS: u64 = fpc_proto::votes::STATEMENTS_NEEDED_ROUNDS + 6;
 /// A store with more entries would keep the engine waiting for too long while it shrinks.
 const MAX_ENTRIES_TO_SHRINK: u64 = 100_000;
 const MIN_BYTES_TO_SHRINK: u64 = 2 << 20;
@@ -60,7 +60,7 @@ impl Upkeep {
             store.note_age(age_ms)?;
             self.noted_ms = age_ms;
         }
-        let margin_ms = 2 * step_ms + 5000 + MINUTES_MARGIN_ROUNDS * self.retention.period_ms;
+        let margin_ms = 2 * step_ms + 5000 + STATEMENTS_MARGIN_ROUNDS * self.retention.period_ms;
         store.expire(age_ms.saturating_sub(keep_ms), margin_ms)?;
 
         let is_due = entries <= MAX_ENTRIES_TO_SHRINK && 2 * entries < self.peak;

@@ -7,7 +7,7 @@ use fpc_proto::{Digest, mana::ManaTable, statement::Certificate};
 use redb::ReadableTableMetadata;
 
 use super::{
-    tables::{Due, Tables, expired_event, expired_minute, read_table, write_table},
+    tables::{Due, Tables, expired_event, expired_statement, read_table, write_table},
     *,
 };
 
@@ -28,10 +28,10 @@ impl Store {
     pub(super) fn apply(&self, writes: Vec<Write>, stamp: Stamp) -> Result<u64> {
         let mut wal = self.wal();
         if let Some(wal) = wal.as_mut()
-            && let Some(batch) = tail::encode_batch(&writes, stamp)
+            && let Some(batch) = memtable::encode_batch(&writes, stamp)
             && wal.append(&batch)?
         {
-            self.memory_mut().tail.add(writes, stamp);
+            self.memory_mut().memtable.add(writes, stamp);
             return Ok(self.last_event());
         }
         if wal.is_none() && self.meta(meta::VERSION)? == Some(VERSION) {
@@ -41,7 +41,7 @@ impl Store {
         Ok(self.last_event())
     }
 
-    /// Moves the tail into the database, with these writes after it, and begins the log anew.
+    /// Moves the memtable into the database, with these writes after it, and begins the log anew.
     fn commit(&self, batch: Option<(&[Write], Stamp)>, wal: Option<&mut Wal>) -> Result<()> {
         let writes = batch.iter().flat_map(|(writes, stamp)| writes.iter().map(|it| (it, *stamp)));
         let (salt, memory) = (wal.as_deref().map(Wal::next_salt).transpose()?, self.memory());
@@ -51,7 +51,7 @@ impl Store {
                 None => _ = tables.meta.remove(meta::WAL)?,
             }
             tables.last_entry = memory.recent.now.entry;
-            let mut taken = tables.take(memory.tail.writes().chain(writes))?;
+            let mut taken = tables.take(memory.memtable.writes().chain(writes))?;
             let settled: Vec<_> = taken.settled.votes().collect();
             // Before the commit, which takes their earlier records away.
             self.index.add(std::mem::take(&mut taken.settled));
@@ -60,14 +60,14 @@ impl Store {
         wal.zip(salt).into_iter().try_for_each(|(wal, salt)| wal.restart(salt))?;
         drop(memory);
 
-        let mut spare = self.spare_tail.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut spare = self.spare_memtable.lock().unwrap_or_else(PoisonError::into_inner);
         let mut memory = self.memory_mut();
         taken.entries.into_iter().for_each(|(number, votes)| memory.recent.add(number, votes));
         settled.iter().for_each(|id| memory.recent.remove(id));
         memory.newest.extend(&taken.decided);
         memory.recent.now.event = taken.last_event;
         spare.salt = salt;
-        std::mem::swap(&mut memory.tail, &mut spare);
+        std::mem::swap(&mut memory.memtable, &mut spare);
         // Freeing its records must not keep the readers waiting.
         drop(memory);
         spare.clear();
@@ -79,13 +79,13 @@ impl Store {
     }
 
     pub(super) fn empty_wal(&self) -> Result<()> {
-        let (mut wal, is_empty) = (self.wal(), self.memory().tail.is_empty());
+        let (mut wal, is_empty) = (self.wal(), self.memory().memtable.is_empty());
         if is_empty { Ok(()) } else { self.commit(None, wal.as_mut()) }
     }
 
     /// Leaves a database that is whole without the log.
     pub(super) fn end_wal(&self) -> Result<()> {
-        let (mut wal, has_salt) = (self.wal(), self.memory().tail.salt.is_some());
+        let (mut wal, has_salt) = (self.wal(), self.memory().memtable.salt.is_some());
         if has_salt {
             self.commit(None, None)?;
             *wal = None;
@@ -120,13 +120,13 @@ impl Store {
         self.change(|tables| Ok(tables.ages.insert(age_ms, tables.last_event).map(drop)?))
     }
 
-    /// How many events and minutes wait to expire.
+    /// How many events and statements wait to expire.
     pub(super) fn entries(&self) -> Result<u64> {
         let transaction = self.file.begin_read()?;
-        Ok(transaction.open_table(EVENTS)?.len()? + transaction.open_table(MINUTES)?.len()?)
+        Ok(transaction.open_table(EVENTS)?.len()? + transaction.open_table(STATEMENTS)?.len()?)
     }
 
-    /// Removes what was there before this age. Minutes stay longer by the margin.
+    /// Removes what was there before this age. Statements stay longer by the margin.
     pub(super) fn expire(&self, before_ms: u64, margin_ms: u64) -> Result<()> {
         let recent = &self.memory().recent;
         let transaction = self.file.begin_read()?;
@@ -135,10 +135,11 @@ impl Store {
             return Ok(());
         };
         let (age_ms, last_event) = (age.value(), event.value().min(recent.last_expirable_event()));
-        let due = Due { age_ms, last_event, minutes_before_ms: age_ms.saturating_sub(margin_ms) };
-        let from = get_meta(&transaction.open_table(META)?, meta::MINUTES_FROM)?.unwrap_or(0);
+        let due =
+            Due { age_ms, last_event, statements_before_ms: age_ms.saturating_sub(margin_ms) };
+        let from = get_meta(&transaction.open_table(META)?, meta::STATEMENTS_FROM)?.unwrap_or(0);
         if expired_event(&transaction.open_table(EVENTS)?, due)?.is_some()
-            || expired_minute(&transaction.open_table(MINUTES)?, from, due)?.is_some()
+            || expired_statement(&transaction.open_table(STATEMENTS)?, from, due)?.is_some()
         {
             self.change(|tables| tables.expire(due, recent))?;
         }
@@ -180,10 +181,10 @@ impl Store {
     }
 
     /// Notes where the decisions of the older rules end, unless that is known.
-    pub fn inherit(&self) -> Result<()> {
+    pub fn begin_backfill(&self) -> Result<()> {
         self.change(|tables| {
-            let end = get_meta(&tables.meta, meta::INHERITED_UNTIL)?.unwrap_or(tables.last_event);
-            tables.set_meta(meta::INHERITED_UNTIL, &end)
+            let end = get_meta(&tables.meta, meta::BACKFILL_END)?.unwrap_or(tables.last_event);
+            tables.set_meta(meta::BACKFILL_END, &end)
         })
     }
 

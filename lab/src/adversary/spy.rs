@@ -10,7 +10,7 @@ use fpc_proto::{
     NodeId, Opinion, Round, Stance, VoteId,
     engine::Handle,
     mana::Electorate,
-    statement::{Claim, Cutter, Opinions, Quorum, Signable, Statement, VoteList},
+    statement::{CertificateBuilder, Claim, Opinions, Quorum, Signable, Statement, VoteList},
     wire::{self, Ask, Knows, Query, Reply, Request, Shown},
 };
 
@@ -71,7 +71,7 @@ impl Spy {
         for opinion in [Opinion::Like, Opinion::Dislike].into_iter().filter(|_| !heard.is_empty()) {
             let stances = list.ids().iter().map(|_| Stance::plain(Some(opinion))).collect();
             let own = Statement::sign(key, electorate.network(), self.round, list.clone(), stances);
-            let cutter = Cutter::new([&heard[..], &[own.into()]].concat(), electorate);
+            let cutter = CertificateBuilder::new([&heard[..], &[own.into()]].concat(), electorate);
             for (index, &id) in list.ids().iter().enumerate().take(MAX_HOARDED_VOTES) {
                 let claim = Claim {
                     id,

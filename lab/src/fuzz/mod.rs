@@ -15,7 +15,10 @@ use fpc_proto::{
     rules::{Ratio, Rules},
     statement::{Opinions, Signable, Statement, Version, VoteList},
     votes::Submission,
-    wire::{self, Bytes, ListBody, Page, Part, Position, Published, Query, Reply, Request, Topic},
+    wire::{
+        self, Bytes, ListBody, Position, Published, Query, Reply, Request, SyncPage, SyncRequest,
+        Topic,
+    },
 };
 
 pub use self::samples::{certificate, certified_samples, samples};
@@ -119,15 +122,15 @@ impl Victim {
         while let Some(action) = actions.pop() {
             let Action::Request { handle, bytes, .. } = action else { continue };
             let page = match wire::decode(&bytes) {
-                Ok(Request::CatchUp(_, Part::Locks(_))) => {
-                    Page::Locks { entries: Vec::new(), is_last: true }
+                Ok(Request::CatchUp(_, SyncRequest::Locks(_))) => {
+                    SyncPage::Locks { entries: Vec::new(), is_last: true }
                 }
-                Ok(Request::CatchUp(_, Part::Log(next))) => {
-                    Page::Log { ids: Vec::new(), next, is_last: true }
+                Ok(Request::CatchUp(_, SyncRequest::Log(next))) => {
+                    SyncPage::Log { ids: Vec::new(), next, is_last: true }
                 }
                 _ => continue,
             };
-            let bytes = Some(wire::encode(&Reply::Testimony(Position::default(), page)));
+            let bytes = Some(wire::encode(&Reply::Sync(Position::default(), page)));
             actions.extend(self.feed(Input::Reply { handle, bytes }));
         }
     }

@@ -2,8 +2,10 @@
 
 use fpc_proto::{
     SpendId,
-    statement::{Certificate, Claim, Cutter, Proof},
-    wire::{Ask, BeaconShare, BeaconValue, Brief, Bundle, Cursor, Knows, Minute, Shown, VList},
+    statement::{Certificate, CertificateBuilder, Claim, Proof},
+    wire::{
+        Ask, BeaconShare, BeaconValue, Brief, Bundle, Cursor, Knows, Shown, StatementRecord, VList,
+    },
 };
 
 use super::*;
@@ -71,7 +73,8 @@ pub fn certificate() -> Certificate {
     let (electorate, id, opinion) = (electorate(), VoteId([0; 32]), Opinion::Like);
     let marks = (0..3).map(|holder| stated(holder, Stance::marked(opinion)).into()).collect();
     let claim = Claim { id, seal: Spends::default().seal(), opinion, is_final: true };
-    let quorum = Cutter::new(marks, &electorate).cut(claim).expect("all holders are a quorum");
+    let quorum =
+        CertificateBuilder::new(marks, &electorate).cut(claim).expect("all holders are a quorum");
     Certificate::new(&electorate, id, opinion, Spends::default(), quorum)
 }
 
@@ -104,7 +107,12 @@ pub fn certified_samples() -> Vec<Vec<u8>> {
     };
     let (position, cursor) =
         (Position { epoch: 0, handed_over: 0, table: known.root() }, Cursor { seq: 5, check: 6 });
-    let parts = [Part::Epochs, Part::Locks(Some(id)), Part::Log(cursor), Part::Quorums(vec![id])];
+    let parts = [
+        SyncRequest::Epochs,
+        SyncRequest::Locks(Some(id)),
+        SyncRequest::Log(cursor),
+        SyncRequest::Quorums(vec![id]),
+    ];
     let requests = requests.chain(parts.map(|part| Request::CatchUp(position, part)));
     let winner = Shown {
         id,
@@ -114,10 +122,10 @@ pub fn certified_samples() -> Vec<Vec<u8>> {
         quorum: quorum.clone(),
     };
     let pages = [
-        Page::Epochs(vec![winner.clone()]),
-        Page::Locks { entries: vec![(id, Some((0, 2))), (id, None)], is_last: false },
-        Page::Log { ids: vec![id], next: cursor, is_last: true },
-        Page::Quorums { shown: vec![winner], handled: 1 },
+        SyncPage::Epochs(vec![winner.clone()]),
+        SyncPage::Locks { entries: vec![(id, Some((0, 2))), (id, None)], is_last: false },
+        SyncPage::Log { ids: vec![id], next: cursor, is_last: true },
+        SyncPage::Quorums { shown: vec![winner], handled: 1 },
     ];
     let replies = [
         answer(like.clone()),
@@ -130,7 +138,7 @@ pub fn certified_samples() -> Vec<Vec<u8>> {
         .chain(replies.iter().map(wire::encode))
         .chain(bodies.map(|body| wire::encode(&Published::of(&like, body))))
         .chain([wire::encode(&proof)])
-        .chain(pages.map(|page| wire::encode(&Reply::Testimony(position, page))))
+        .chain(pages.map(|page| wire::encode(&Reply::Sync(position, page))))
         .chain(brief_samples(&like, position))
         .collect()
 }
@@ -140,28 +148,29 @@ fn brief_samples(statement: &Statement, position: Position) -> Vec<Vec<u8>> {
     let Brief { time, votes: entries, stances, signature } = brief.clone();
     let (epoch, signer, len) = (time.0, statement.signer, statement.list.len() as u16);
     let picks = Bytes((0..u32::from(len)).flat_map(u32::to_le_bytes).collect());
-    let minutes = vec![
-        Minute::Votes { first: 0, entries },
-        Minute::Brief {
+    let statements = vec![
+        StatementRecord::Votes { first: 0, entries },
+        StatementRecord::Brief {
             epoch,
             signer,
             picks,
             stances: stances.clone(),
             signature: signature.clone(),
         },
-        Minute::Span { epoch, signer, first: 0, len, stances, signature },
+        StatementRecord::Span { epoch, signer, first: 0, len, stances, signature },
     ];
     let decisions = vec![(statement.list.ids()[0], Opinion::Like, Spends::default())];
-    let page = Page::Bundles {
-        bundles: vec![Bundle { time, minutes, decisions }],
+    let page = SyncPage::Bundles {
+        bundles: vec![Bundle { time, statements, decisions }],
         shown: Vec::new(),
         handled: 1,
     };
     let by_root = Brief { votes: Bytes::default(), ..brief.clone() };
     let requests =
         [Request::Brief(brief.clone()), Request::Batch(root, brief), Request::Batch(root, by_root)];
-    let narrowed = Request::CatchUp(position, Part::LogExcept(Cursor::default(), vec![root]));
-    let replies = [Reply::Noted, Reply::Testimony(position, page)];
+    let narrowed =
+        Request::CatchUp(position, SyncRequest::LogExcept(Cursor::default(), vec![root]));
+    let replies = [Reply::Noted, Reply::Sync(position, page)];
     let samples = requests.iter().map(wire::encode).chain(replies.iter().map(wire::encode));
     samples.chain([wire::encode(&narrowed)]).collect()
 }

@@ -6,7 +6,7 @@ use fpc_proto::{
     mana::ManaTable,
     rules::certified::LockTime,
     statement::{Certificate, Contradiction, Proof},
-    votes::{Archive, Minute, Status, VoteRecord},
+    votes::{Archive, StatementRecord, Status, VoteRecord},
     wire::Cursor,
 };
 
@@ -19,7 +19,7 @@ pub struct Disk {
     pub contradictions: Vec<Arc<Contradiction>>,
     /// How many records the engine has read.
     pub reads: Cell<u64>,
-    minutes: BTreeMap<Round, Vec<Minute>>,
+    statements: BTreeMap<Round, Vec<StatementRecord>>,
     won: BTreeMap<SpendId, VoteId>,
     founding_table: Arc<ManaTable>,
     proofs: Vec<Arc<Proof>>,
@@ -31,25 +31,25 @@ pub struct Disk {
     pub(super) reached: (Epoch, Epoch),
     expired_until: Option<LockTime>,
     cursors: BTreeMap<NodeId, Cursor>,
-    inherited: Option<(Cursor, u64)>,
+    backfill: Option<(Cursor, u64)>,
     /// The final votes in the order of their writing, each with a hash of the log so far.
     log: Vec<(VoteId, u64)>,
 }
 
 impl Disk {
     pub fn new(mana: Arc<ManaTable>) -> Self {
-        let (votes, wanted, contradictions, minutes, won, proofs) = Default::default();
+        let (votes, wanted, contradictions, statements, won, proofs) = Default::default();
         let (amendments, locked_amendment, handed_over, cursors, log) = Default::default();
         Self {
             guard: 0,
-            inherited: None,
+            backfill: None,
             reached: (0, 0),
             expired_until: None,
             reads: Cell::new(0),
             votes,
             wanted,
             contradictions,
-            minutes,
+            statements,
             won,
             founding_table: mana.clone(),
             proofs,
@@ -73,7 +73,7 @@ impl Disk {
             amendments: self.amendments[self.amendments.len().saturating_sub(2)..].to_vec(),
             handed_over: self.handed_over,
             reached: self.reached,
-            inherited: self.inherited,
+            backfill: self.backfill,
             cursors: self.cursors.clone().into_iter().collect(),
             proofs: self.proofs.clone(),
             mana: self.mana.clone(),
@@ -88,7 +88,7 @@ impl Disk {
 
     /// Readies a disk of the older rules for the certified ones.
     pub(super) fn adopt(&mut self) {
-        self.inherited = Some((Cursor::default(), self.log.len() as u64));
+        self.backfill = Some((Cursor::default(), self.log.len() as u64));
     }
 
     fn append(&mut self, id: VoteId) {
@@ -111,8 +111,8 @@ impl Disk {
             Write::Proof(proof) => self.proofs.push(proof),
             Write::Mana(table) => self.mana = table,
             Write::Wanted(id) => self.wanted.push(id),
-            Write::Minutes(round, minutes) => {
-                self.minutes.entry(round).or_default().extend(minutes)
+            Write::Statements(round, statements) => {
+                self.statements.entry(round).or_default().extend(statements)
             }
             Write::Contradiction(found) => self.contradictions.push(found),
             Write::Amendment(locked) => self.locked_amendment = locked,
@@ -124,7 +124,7 @@ impl Disk {
             }
             Write::HandedOver(epoch) => self.handed_over = epoch,
             Write::Cursor(peer, cursor) => _ = self.cursors.insert(peer, cursor),
-            Write::Inherited(cursor) => self.inherited.iter_mut().for_each(|it| it.0 = cursor),
+            Write::Backfilled(cursor) => self.backfill.iter_mut().for_each(|it| it.0 = cursor),
             Write::Proven(id, record) => {
                 let decision = record.decision();
                 if self.votes.insert(id, record).is_none_or(|old| old.decision() != decision) {
@@ -195,8 +195,8 @@ impl Archive for Disk {
         (ids, cursor_at(end).unwrap_or_default(), end == self.log.len())
     }
 
-    fn minutes(&self, round: Round) -> Vec<Minute> {
-        self.minutes.get(&round).cloned().unwrap_or_default()
+    fn statements(&self, round: Round) -> Vec<StatementRecord> {
+        self.statements.get(&round).cloned().unwrap_or_default()
     }
 
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {

@@ -66,7 +66,7 @@ impl VirtualNet {
                 .disk
                 .votes
                 .iter()
-                .for_each(|(id, record)| self.referee.inherit(node, *id, record));
+                .for_each(|(id, record)| self.referee.begin_backfill(node, *id, record));
         }
     }
 

@@ -48,7 +48,7 @@ impl Referee {
     }
 
     /// The older rules may have disagreed already, which is not the fault of these.
-    pub fn inherit(&mut self, node: usize, id: VoteId, record: &VoteRecord) {
+    pub fn begin_backfill(&mut self, node: usize, id: VoteId, record: &VoteRecord) {
         _ = self.see_decision(node, id, record);
     }
 
@@ -68,7 +68,7 @@ impl Referee {
 
     pub fn see_stored(&mut self, node: usize, write: &Write) {
         if let Write::Vote(id, record) | Write::Amendment(Some((id, record))) = write
-            && let Some(lock) = record.standing.as_ref().and_then(|standing| standing.lock)
+            && let Some(lock) = record.certified.as_ref().and_then(|certified| certified.lock)
         {
             self.locks.insert((node, *id, lock.opinion, lock.round));
         }

@@ -5,7 +5,7 @@ use fpc_proto::{
     engine::{Action, Input, Write},
     rules::Rules,
     statement::Motion,
-    wire::{self, Bundle, Minute, Page, Reply},
+    wire::{self, Bundle, Reply, StatementRecord, SyncPage},
 };
 
 use crate::*;
@@ -255,16 +255,20 @@ fn a_bundle_that_does_not_prove_its_decisions_teaches_nothing() {
         |it| it.decisions[0].2 = ["another coin"].into_iter().collect(),
         |it| it.decisions[0].0 = vote(7777),
         |it| it.time.1 += 1,
-        |it| it.minutes.retain(|minute| matches!(minute, Minute::List(_) | Minute::Votes { .. })),
         |it| {
-            let mut forged = it.minutes.last().unwrap().clone();
-            if let Minute::Brief { signature, .. }
-            | Minute::Span { signature, .. }
-            | Minute::Statement { signature, .. } = &mut forged
+            it.statements.retain(|statement| {
+                matches!(statement, StatementRecord::List(_) | StatementRecord::Votes { .. })
+            })
+        },
+        |it| {
+            let mut forged = it.statements.last().unwrap().clone();
+            if let StatementRecord::Brief { signature, .. }
+            | StatementRecord::Span { signature, .. }
+            | StatementRecord::Statement { signature, .. } = &mut forged
             {
                 signature.0[0] ^= 1;
             }
-            it.minutes.push(forged);
+            it.statements.push(forged);
         },
     ];
     let mut net = certified(0, &[1; 4]);
@@ -298,7 +302,7 @@ fn a_bundle_that_does_not_prove_its_decisions_teaches_nothing() {
                             }
                         })
                         .unwrap();
-                    if let (Reply::Testimony(_, Page::Bundles { bundles, .. }), Some(lie)) =
+                    if let (Reply::Sync(_, SyncPage::Bundles { bundles, .. }), Some(lie)) =
                         (&mut reply, lie)
                     {
                         bundles.iter_mut().for_each(lie);

@@ -291,7 +291,7 @@ impl Run {
         let describe = |(number, transaction): (usize, &Transaction)| {
             let state = |node| {
                 let record = self.net.vote(node, vote(number as u32))?;
-                record.standing.as_ref().map(|it| (record.status, it.leaning, it.lock))
+                record.certified.as_ref().map(|it| (record.status, it.leaning, it.lock))
             };
             let Transaction { merit, spends, holders, .. } = transaction;
             let states: Vec<_> = self.net.honest().into_iter().map(state).collect();

@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use fpc_daemon::{
-    council::{Backed, Change, Report, Seats},
     daemon,
     dkg::CommitteeFile,
     files::{keys, mana},
+    governance::{Backed, Change, Report, Seats},
 };
 use fpc_proto::{Epoch, NodeId};
 

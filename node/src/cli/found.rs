@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use fpc_daemon::{
-    council,
     files::{
         config::{Config, Settings},
         genesis::Parameters,
         mana,
     },
+    governance,
     signals::Stop,
 };
 use fpc_proto::NodeId;
@@ -53,7 +53,7 @@ impl Found {
         }
         let (founders, terms) = ((table, self.committee), (&self.parameters, self.round_ms));
         let network = stop
-            .unless_stopped(council::found((&home, &config), founders, terms, |news| {
+            .unless_stopped(governance::found((&home, &config), founders, terms, |news| {
                 eprintln!("{news}")
             }))
             .await?;

@@ -46,6 +46,6 @@ pub struct Saved {
     pub cursors: Vec<(NodeId, Cursor)>,
     /// If the network began under the older rules: how far their decisions in the log are proven,
     /// and where they end.
-    pub inherited: Option<(Cursor, u64)>,
+    pub backfill: Option<(Cursor, u64)>,
     pub contradictions: Vec<Arc<Contradiction>>,
 }

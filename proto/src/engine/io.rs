@@ -7,7 +7,7 @@ use crate::{
     Digest, Epoch, NodeId, Round, VoteId,
     mana::ManaTable,
     statement::{Certificate, Contradiction, Motion, Proof},
-    votes::{Minute, Submission, SubmitError, Ticket, VoteRecord},
+    votes::{StatementRecord, Submission, SubmitError, Ticket, VoteRecord},
     wire::{Cursor, Topic},
 };
 
@@ -121,7 +121,7 @@ pub enum Write {
     /// Holders keep asking about a vote that was not submitted here.
     Wanted(VoteId),
     /// Goes after what the round has already.
-    Minutes(Round, Vec<Minute>),
+    Statements(Round, Vec<StatementRecord>),
     Contradiction(Arc<Contradiction>),
     /// The one amendment that the node is locked on. It is among the open votes of the next start.
     Amendment(Option<(VoteId, VoteRecord)>),
@@ -133,5 +133,5 @@ pub enum Write {
     /// A decision of the older rules again, now with its certificate. It joins the log anew.
     Proven(VoteId, VoteRecord),
     /// The log's decisions up to here are proven, or cannot be.
-    Inherited(Cursor),
+    Backfilled(Cursor),
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::{NodeId, Round, rules::Step, statement::Statement};
+use crate::{NodeId, Round, rules::RoundResult, statement::Statement};
 
 /// Something to log or count. It asks for nothing.
 #[derive(Debug, Clone, PartialEq)]
@@ -29,11 +29,11 @@ impl RoundOutcome {
     pub const ALL: [Self; 5] =
         [Self::Idle, Self::NoBeacon, Self::NoQuorum, Self::LowAttendance, Self::Counted];
 
-    pub fn of(step: Step) -> Self {
+    pub fn of(step: RoundResult) -> Self {
         match step {
-            Step::NoQuorum => Self::NoQuorum,
-            Step::LowAttendance => Self::LowAttendance,
-            Step::Counted | Step::Final | Step::Undecided => Self::Counted,
+            RoundResult::NoQuorum => Self::NoQuorum,
+            RoundResult::LowAttendance => Self::LowAttendance,
+            RoundResult::Counted | RoundResult::Final | RoundResult::Undecided => Self::Counted,
         }
     }
 

@@ -12,7 +12,7 @@ use super::{Refusal, peers::Meter};
 use crate::{
     Digest, Stance, VoteId,
     statement::{Opinions, Statement, VoteList},
-    votes::{Archive, Book},
+    votes::{Archive, Voter},
 };
 
 /// Statements that are kept for reuse in a round hold at most this many ids.
@@ -37,7 +37,7 @@ impl Statements {
         };
     }
 
-    /// For when the book has gained marks.
+    /// For when the voter has gained marks.
     pub fn forget_this_round(&mut self) {
         self.signed.clear();
     }
@@ -56,13 +56,13 @@ impl Statements {
         &mut self,
         list: &VoteList,
         mut asker: Option<Meter<'_>>,
-        book: &dyn Book,
+        voter: &dyn Voter,
         archive: &dyn Archive,
     ) -> Result<Opinions, Refusal> {
-        if let Some(asker) = asker.as_mut().filter(|_| list.root() != book.list().root()) {
+        if let Some(asker) = asker.as_mut().filter(|_| list.root() != voter.list().root()) {
             asker.ids(list.len())?;
         }
-        let (mut opinions, elsewhere) = book.opinions_on(list);
+        let (mut opinions, elsewhere) = voter.opinions_on(list);
         // A vote that is not in memory now has not changed since the round before.
         if let Some(before) = self.signed_before.get(&list.root()) {
             elsewhere

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use crate::{
     NodeId, Opinion, Round, VoteId,
-    rules::{Outcome, Ratio, Step},
+    rules::{Outcome, Ratio, RoundResult},
     statement::{Opinions, VoteList},
 };
 
@@ -23,7 +23,7 @@ pub struct TracePoint {
     /// The opinion that the node gave in this round.
     pub before: Opinion,
     pub after: Opinion,
-    pub step: Step,
+    pub step: RoundResult,
     /// The opinion on which it ended the round locked.
     pub lock: Option<Opinion>,
     /// The answers of the drawn peers.

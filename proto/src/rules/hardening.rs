@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Ratio, Tally};
+use super::{DrawSums, Ratio};
 use crate::Opinion;
 
 /// Support above this leaves a vote uncontested, so that dust cannot enlarge every draw.
@@ -60,7 +60,7 @@ impl Hardening {
     pub(super) fn weigh(
         &self,
         before: Evidence,
-        tally: &Tally,
+        tally: &DrawSums,
         opinion: Opinion,
         threshold: Option<Ratio>,
     ) -> Evidence {

@@ -7,19 +7,19 @@ pub mod certified;
 pub mod classic;
 mod conflicts;
 mod draw;
+mod draw_sums;
 mod hardening;
 mod parameters;
 mod ratio;
 mod rule_set;
-mod tally;
 
 pub use self::{
     classic::Progress,
     conflicts::Conflicts,
     draw::{Draw, draw},
+    draw_sums::DrawSums,
     hardening::Hardening,
     parameters::{Certification, MAX_K, MAX_L, Rules, RulesError},
     ratio::{Ratio, RatioError},
-    rule_set::{Ending, Outcome, RuleSet, Step},
-    tally::Tally,
+    rule_set::{Ending, Outcome, RoundResult, RuleSet},
 };

@@ -24,7 +24,7 @@ pub trait RuleSet {
 /// What a round made of one vote.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Outcome {
-    pub step: Step,
+    pub step: RoundResult,
     /// Whether the vote ends with this round, on the opinion `after`.
     pub ending: Option<Ending>,
     /// For display, like the threshold that it was held against.
@@ -39,7 +39,7 @@ pub struct Outcome {
 
 /// What a round did to a vote.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Step {
+pub enum RoundResult {
     /// Half of the drawn weight or less answered. Not counted.
     NoQuorum,
     /// The opinion held, but too little weight answers for finality. Not counted.

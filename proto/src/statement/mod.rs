@@ -23,7 +23,7 @@ pub use self::{
     list::{ListBody, VoteList, positions},
     opinions::{Opinions, Version},
     proof::{Excerpt, Proof, ProofError},
-    quorum::{Checked, Claim, Cutter, Quorum, QuorumError, Signed, Signers},
+    quorum::{CertificateBuilder, Checked, Claim, Quorum, QuorumError, Signed, Signers},
     signed::Statement,
     signing::Signable,
 };

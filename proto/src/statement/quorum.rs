@@ -157,13 +157,13 @@ impl Quorum {
 }
 
 /// The statements of one round, ready to have many quorums cut from them.
-pub struct Cutter {
+pub struct CertificateBuilder {
     electorate: Electorate,
     /// Heaviest first, which makes a quorum short.
     statements: Vec<(Arc<Statement>, OnceCell<Tree>)>,
 }
 
-impl Cutter {
+impl CertificateBuilder {
     pub fn new(mut statements: Vec<Arc<Statement>>, electorate: &Electorate) -> Self {
         // A round that came twice, as after a clock was set back, can hold those of two epochs.
         let scope = Some(electorate.scope());

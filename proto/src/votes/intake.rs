@@ -4,7 +4,7 @@ use foldhash::{HashMap, HashMapExt as _};
 
 use super::{
     Archive, Status, Submission, VoteRecord,
-    shelf::{Shelf, Unfinished, load},
+    table::{Unfinished, VoteTable, load},
 };
 use crate::{SpendId, VoteId, codec::MAX_LIST_LEN, prefetch};
 
@@ -39,7 +39,7 @@ impl Intake {
     /// Takes all of the submissions or none.
     pub fn of<V: Unfinished>(
         submissions: Vec<Submission>,
-        shelf: &Shelf<V>,
+        table: &VoteTable<V>,
         archive: &dyn Archive,
         max_open_votes: usize,
     ) -> Result<Self, SubmitError> {
@@ -49,11 +49,11 @@ impl Intake {
         let ids: Vec<_> = submissions.iter().map(|given| given.id).collect();
         let spends: Vec<_> =
             submissions.iter().filter_map(|it| it.spends.ids().first()).copied().collect();
-        shelf.prefetch_ended(&ids, &spends);
+        table.prefetch_ended(&ids, &spends);
         archive.prefetch(&ids, &spends);
         let mut places = HashMap::with_capacity(submissions.len());
         for given in submissions {
-            intake.add(given, &mut places, shelf, archive)?;
+            intake.add(given, &mut places, table, archive)?;
         }
         intake.fresh.sort_by_cached_key(|(given, _)| given.id);
         let (fresh, max_open) = (intake.fresh.len(), MAX_LIST_LEN.min(max_open_votes));
@@ -64,9 +64,9 @@ impl Intake {
         let spends = intake.fresh.iter().map(load).sum::<usize>();
         if fresh > max_open || spends > MAX_OPEN_SPENDS {
             Err(SubmitError::TooLarge(max_open))
-        } else if fresh > 0 && shelf.len() + fresh > max_open {
+        } else if fresh > 0 && table.len() + fresh > max_open {
             Err(SubmitError::TooManyVotes(max_open))
-        } else if shelf.spends() + spends > MAX_OPEN_SPENDS {
+        } else if table.spends() + spends > MAX_OPEN_SPENDS {
             Err(SubmitError::TooManySpends)
         } else {
             Ok(intake)
@@ -77,7 +77,7 @@ impl Intake {
         &mut self,
         mut given: Submission,
         places: &mut HashMap<VoteId, usize>,
-        shelf: &Shelf<V>,
+        table: &VoteTable<V>,
         archive: &dyn Archive,
     ) -> Result<(), SubmitError> {
         let id = given.id;
@@ -85,7 +85,7 @@ impl Intake {
             let agrees = given.spends.ids().is_empty() || given.spends.ids() == known;
             agrees.then_some(()).ok_or(SubmitError::OtherSpends(id))
         };
-        if let Some(vote) = shelf.unfinished(&id) {
+        if let Some(vote) = table.unfinished(&id) {
             agree(vote.spends())?;
             self.marked.extend((given.invalid && !vote.is_invalid()).then_some(id));
             return Ok(());
@@ -96,7 +96,7 @@ impl Intake {
                 first.invalid |= given.invalid;
             }
             None => {
-                let ended = shelf.record(&id, archive);
+                let ended = table.record(&id, archive);
                 if let Some(ended) = &ended {
                     agree(&ended.spends)?;
                     if ended.status == Status::Final {

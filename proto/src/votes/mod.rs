@@ -1,30 +1,30 @@
 //! A node's votes, from submission to decision.
 //!
-//! A [`Book`] keeps them on a shelf, hands each round's answers to its rule set, and says what
+//! A [`Voter`] keeps them on a table, hands each round's answers to its rule set, and says what
 //! to store. It knows nothing of peers, messages or timers.
 
-mod any_book;
-mod book;
+mod any_voter;
 mod cellar;
 mod certified;
 mod classic;
 mod intake;
-mod life;
 mod porch;
 mod record;
-mod shelf;
+mod slot;
+mod table;
+mod voter;
 
 pub(crate) use self::{
-    any_book::AnyBook,
-    book::{Answers, Book, Limits},
-    certified::{CertifiedBook, Doubts, Draft, Epochs, Occasion},
-    classic::ClassicBook,
-    shelf::{Changes, Moment},
+    any_voter::AnyVoter,
+    certified::{CertifiedVoter, Doubts, Draft, Epochs, Occasion},
+    classic::ClassicVoter,
+    table::{Changes, Context},
+    voter::{Answers, Limits, Voter},
 };
 pub use self::{
-    book::LiveVote,
-    certified::{MINUTES_NEEDED_ROUNDS, Workload, certificate},
+    certified::{STATEMENTS_NEEDED_ROUNDS, Workload, certificate},
     intake::{MAX_OPEN_SPENDS, SubmitError},
-    record::{Archive, Basis, Standing, Status, Submission, Ticket, VoteRecord},
+    record::{Archive, CertifiedState, Justification, Status, Submission, Ticket, VoteRecord},
+    voter::LiveVote,
 };
-pub use crate::wire::Minute;
+pub use crate::wire::StatementRecord;

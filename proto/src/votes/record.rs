@@ -9,7 +9,7 @@ use crate::{
     rules::certified::{Lock, LockTime},
     spends::{touch_ids, touch_texts},
     statement::{Certificate, Quorum},
-    wire::{Cursor, Minute, Shown},
+    wire::{Cursor, Shown, StatementRecord},
 };
 
 /// Numbers the batches of writes, from 1.
@@ -37,24 +37,24 @@ pub struct VoteRecord {
     pub spends: Arc<[SpendId]>,
     /// Only under the certified rules. The store writes it beside the rest, whose bytes are older.
     #[serde(skip)]
-    pub standing: Option<Standing>,
+    pub certified: Option<CertifiedState>,
 }
 
 /// What the certified rules keep of a vote beyond its opinion.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Standing {
+pub struct CertifiedState {
     /// Its spends as the ledger wrote them.
     pub texts: Arc<[String]>,
     pub leaning: Leaning,
     pub lock: Option<Lock>,
     /// What proves the lock, or the decision.
-    pub basis: Option<Basis>,
+    pub justification: Option<Justification>,
 }
 
 /// Stored by position: add variants at the end.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Basis {
-    /// The quorum can be cut from this round's minutes.
+pub enum Justification {
+    /// The quorum can be cut from this round's statements.
     Round(LockTime),
     Quorum(Arc<Quorum>),
     /// This final like has one of its spends.
@@ -66,31 +66,31 @@ pub enum Basis {
 impl VoteRecord {
     /// See [`crate::prefetched`].
     pub fn touch(&self) -> usize {
-        touch_ids(&self.spends) ^ self.standing.as_ref().map_or(0, |it| touch_texts(&it.texts))
+        touch_ids(&self.spends) ^ self.certified.as_ref().map_or(0, |it| touch_texts(&it.texts))
     }
 
     /// The classic rules keep only hashes, so their votes get placeholders.
     pub fn named_spends(&self) -> Spends {
-        match &self.standing {
-            Some(standing) => standing.texts.iter().collect(),
+        match &self.certified {
+            Some(certified) => certified.texts.iter().collect(),
             None => self.spends.iter().map(SpendId::placeholder).collect(),
         }
     }
 
     pub fn lost_to(&self) -> Option<VoteId> {
-        match self.standing.as_ref()?.basis.as_ref()? {
-            Basis::LostTo(winner) => Some(*winner),
-            Basis::Outspent(winner) => Some(winner.id),
-            Basis::Round(_) | Basis::Quorum(_) => None,
+        match self.certified.as_ref()?.justification.as_ref()? {
+            Justification::LostTo(winner) => Some(*winner),
+            Justification::Outspent(winner) => Some(winner.id),
+            Justification::Round(_) | Justification::Quorum(_) => None,
         }
     }
 
     /// The time of its own certificate, or of its lock's quorum.
     pub fn proven_at(&self) -> Option<LockTime> {
-        match self.standing.as_ref()?.basis.as_ref()? {
-            Basis::Round(time) => Some(*time),
-            Basis::Quorum(quorum) => Some((quorum.epoch, quorum.round)),
-            Basis::LostTo(_) | Basis::Outspent(_) => None,
+        match self.certified.as_ref()?.justification.as_ref()? {
+            Justification::Round(time) => Some(*time),
+            Justification::Quorum(quorum) => Some((quorum.epoch, quorum.round)),
+            Justification::LostTo(_) | Justification::Outspent(_) => None,
         }
     }
 
@@ -154,7 +154,7 @@ pub trait Archive {
     /// By id.
     fn undecided(&self, after: Option<VoteId>, limit: usize) -> Vec<(VoteId, VoteRecord)>;
     /// In the order in which they were written.
-    fn minutes(&self, round: Round) -> Vec<Minute>;
+    fn statements(&self, round: Round) -> Vec<StatementRecord>;
     /// The certificate of the amendment that ended this epoch.
     fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>>;
     /// The time of the latest certificate that has expired here.

@@ -4,7 +4,7 @@ use anyhow::Result;
 use fpc_proto::{
     Opinion,
     mana::{Weights, zipf_exponent},
-    rules::{Progress, Ratio, Rules, Tally, draw},
+    rules::{DrawSums, Progress, Ratio, Rules, draw},
 };
 use rand::SeedableRng;
 
@@ -97,7 +97,7 @@ pub(super) fn switch_probability(effort: &Effort) -> Result<Chart> {
 
 fn top_node_switches(population: &Population, rules: &Rules, random: &mut Random) -> bool {
     let drawn = draw(rules, &population.weights, Some(0), 0, false, random);
-    let mut tally = Tally::default();
+    let mut tally = DrawSums::default();
     for (rank, weight) in drawn.peers.into_iter().chain([(0, drawn.own_weight)]) {
         tally.add(weight, Some(Opinion::like_if(rank < population.likers)));
     }

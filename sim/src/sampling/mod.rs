@@ -14,7 +14,7 @@ mod multinomial;
 mod plain;
 mod weighed;
 
-use fpc_proto::{Opinion, rules::Tally};
+use fpc_proto::{Opinion, rules::DrawSums};
 
 pub(crate) use self::{
     alias::Alias,
@@ -43,11 +43,11 @@ pub(crate) struct Sample {
 
 impl Sample {
     #[inline(always)]
-    pub fn tally(&self, adversary_answer: Option<Opinion>) -> Tally {
+    pub fn tally(&self, adversary_answer: Option<Opinion>) -> DrawSums {
         let [dislike, like, adversary] = self.weights;
         // Summed in 64 bits, which spares the rules half of their wide arithmetic.
         let weight_if = |condition: bool| adversary * u64::from(condition);
-        Tally {
+        DrawSums {
             like: (like + weight_if(adversary_answer == Some(Opinion::Like))).into(),
             answered: (like + dislike + weight_if(adversary_answer.is_some())).into(),
             drawn: (like + dislike + adversary + self.lost).into(),

@@ -3,7 +3,7 @@
 use fpc_proto::{
     Opinion, Stance,
     rules::{
-        Ending, RuleSet, Tally,
+        DrawSums, Ending, RuleSet,
         classic::{Ballot, Classic},
     },
 };
@@ -39,7 +39,7 @@ impl Voter for ClassicVoter {
         let endings: Vec<_> = with_open(&mut self.ballots, |mask, votes, ballots| {
             let support = votes.iter().map(|vote| heard.support[*vote]);
             let tallies: Vec<_> = support
-                .map(|it| Tally { like: it.like, answered: it.answered(), drawn: heard.total })
+                .map(|it| DrawSums { like: it.like, answered: it.answered(), drawn: heard.total })
                 .collect();
             let outcomes = rule_set.decide(&turn.conflicts[mask], ballots, &tallies, &turn.beacon);
             votes

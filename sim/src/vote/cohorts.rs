@@ -5,7 +5,7 @@
 
 use fpc_proto::{
     Opinion,
-    rules::{Progress, Tally},
+    rules::{DrawSums, Progress},
 };
 
 use super::{Record, Round, Voters};
@@ -30,11 +30,17 @@ pub(crate) trait Changes: Clone + Sync {
 
 /// The tally of `draws` among the others, beside the `own` part of the `total` mana.
 #[inline(always)]
-pub(super) fn biased_tally(node: Opinion, own: u64, total: u64, likes: u32, draws: u32) -> Tally {
+pub(super) fn biased_tally(
+    node: Opinion,
+    own: u64,
+    total: u64,
+    likes: u32,
+    draws: u32,
+) -> DrawSums {
     let own_like = own * u64::from(node.is_like());
     let like = u64::from(likes) * (total - own) + u64::from(draws) * own_like;
     let drawn = (u64::from(draws) * total).into();
-    Tally { like: like.into(), answered: drawn, drawn }
+    DrawSums { like: like.into(), answered: drawn, drawn }
 }
 
 #[derive(Clone)]
@@ -93,7 +99,8 @@ impl<C: Changes> Voters for Cohorts<'_, C> {
         }
 
         let mut advance = |(node, members): &mut (Progress, Vec<u32>), verdict: Opinion| {
-            let everyone_answered = Tally { like: verdict.is_like().into(), answered: 1, drawn: 1 };
+            let everyone_answered =
+                DrawSums { like: verdict.is_like().into(), answered: 1, drawn: 1 };
             let step =
                 node.advance(rules, &everyone_answered, Some(verdict), Some(round.threshold));
             let stops = members.is_empty() || record.stops(self.setting, node, step);

@@ -5,7 +5,7 @@
 
 use fpc_proto::{
     Opinion,
-    rules::{Rules, Tally},
+    rules::{DrawSums, Rules},
 };
 
 use super::{
@@ -86,7 +86,7 @@ fn repeats_by_likers(k: usize, others: f64, most: usize) -> Vec<Repeats> {
 }
 
 impl Law for EqualPeers {
-    fn like_chance(&self, own: Opinion, liking: u64, likes: &dyn Fn(Tally) -> bool) -> f64 {
+    fn like_chance(&self, own: Opinion, liking: u64, likes: &dyn Fn(DrawSums) -> bool) -> f64 {
         let Self { k, others, .. } = *self;
         let likers =
             ((liking / self.mana_each) as usize).saturating_sub(own.is_like().into()).min(others);

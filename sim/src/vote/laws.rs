@@ -2,7 +2,7 @@
 
 use fpc_proto::{
     Opinion,
-    rules::{Progress, Ratio, Rules, Tally},
+    rules::{DrawSums, Progress, Ratio, Rules},
 };
 use rand::RngExt;
 
@@ -13,7 +13,7 @@ use crate::{Population, Random, formulas::binomial_law, sampling::expected_queri
 pub(crate) trait Law: Clone + Sync {
     /// The chance that a node comes out with like when `liking` mana likes, its own included.
     /// `likes` applies the rules to a tally.
-    fn like_chance(&self, own: Opinion, liking: u64, likes: &dyn Fn(Tally) -> bool) -> f64;
+    fn like_chance(&self, own: Opinion, liking: u64, likes: &dyn Fn(DrawSums) -> bool) -> f64;
 
     fn queries(&self, rank: u32) -> u32;
 }
@@ -47,10 +47,11 @@ impl OneBinomial {
 }
 
 impl Law for OneBinomial {
-    fn like_chance(&self, _: Opinion, liking: u64, likes: &dyn Fn(Tally) -> bool) -> f64 {
+    fn like_chance(&self, _: Opinion, liking: u64, likes: &dyn Fn(DrawSums) -> bool) -> f64 {
         let drawn = self.k.into();
-        let fewest =
-            fewest_likes(self.k, |like| likes(Tally { like: like.into(), answered: drawn, drawn }));
+        let fewest = fewest_likes(self.k, |like| {
+            likes(DrawSums { like: like.into(), answered: drawn, drawn })
+        });
         binomial_law(self.k, liking as f64 / self.total_mana)[fewest..].iter().sum()
     }
 

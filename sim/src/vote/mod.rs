@@ -9,7 +9,7 @@ mod tilt;
 
 use fpc_proto::{
     Opinion,
-    rules::{Progress, Ratio, Step},
+    rules::{Progress, Ratio, RoundResult},
 };
 use rand::RngExt;
 
@@ -68,15 +68,15 @@ pub(crate) struct Record {
 impl Record {
     /// Whether a node stops voting after this step.
     #[inline(always)]
-    fn stops(&mut self, setting: &Setting, node: &Progress, step: Step) -> bool {
+    fn stops(&mut self, setting: &Setting, node: &Progress, step: RoundResult) -> bool {
         // The authors' counter is one ahead after a change of opinion, and equal without one.
         let early = setting.authors_conventions
-            && matches!(step, Step::Counted | Step::Undecided)
+            && matches!(step, RoundResult::Counted | RoundResult::Undecided)
             && node.streak() + 1 >= setting.rules.l
             && node.rounds() >= setting.rules.l;
-        if step == Step::Final || early {
+        if step == RoundResult::Final || early {
             self.first_final.get_or_insert(node.opinion());
-        } else if step == Step::Undecided {
+        } else if step == RoundResult::Undecided {
             self.totals.unfinished = 1;
         } else {
             return false;

@@ -1,4 +1,4 @@
-//! Routes the council's letters, and replaces the engine when the terms have changed.
+//! Routes announcements about amendments, and replaces the engine when the terms have changed.
 
 use anyhow::{Result, bail, ensure};
 use fpc_proto::{
@@ -10,22 +10,22 @@ use fpc_proto::{
 
 use super::Driver;
 use crate::{
-    council::{Audience, Change, Report},
     daemon::assembly::Parts,
+    governance::{Audience, Change, Report},
 };
 
 /// From one peer. Real use is up to ten.
-const LETTERS_PER_SECOND: u32 = 30;
+const ANNOUNCEMENTS_PER_SECOND: u32 = 30;
 /// Each may be answered with a whole table, and keys are free.
-const STRANGERS_LETTERS_PER_SECOND: u32 = 64;
+const STRANGERS_ANNOUNCEMENTS_PER_SECOND: u32 = 64;
 
 impl Driver {
     pub(super) fn amendment_report(&self) -> Report {
-        let mut report = self.council.report(self.quorum_table());
+        let mut report = self.governance.report(self.quorum_table());
         for own in
             report.proposals.iter_mut().filter(|it| it.approved_here && it.waits_for.is_none())
         {
-            own.waits_for = Some(match self.engine().has_heritage_to_prove() {
+            own.waits_for = Some(match self.engine().is_backfilling() {
                 true => {
                     "the decisions of the older rules are still getting their certificates".into()
                 }
@@ -41,7 +41,7 @@ impl Driver {
                 || !self.assembly.config.drand_relays.is_empty(),
             "first set drand_relays, and restart the node"
         );
-        if change.is_some() && !self.council.terms().rules.is_certified() {
+        if change.is_some() && !self.governance.terms().rules.is_certified() {
             let first = *Amendment::all_ids().start();
             let next = self.store.ids(None, Some(first), 1)?.pop();
             if let Some(id) =
@@ -54,52 +54,55 @@ impl Driver {
         }
         let engine = self.engine();
         let table = engine.electorate().map_or(engine.full_table(), |it| it.table());
-        let proposal = change.map(|it| it.propose(self.council.terms(), table)).transpose()?;
-        self.council.approve(proposal)?;
-        self.review_council()?;
+        let proposal = change.map(|it| it.propose(self.governance.terms(), table)).transpose()?;
+        self.governance.approve(proposal)?;
+        self.review_governance()?;
         Ok(self.amendment_report())
     }
 
-    fn review_council(&mut self) -> Result<()> {
+    fn review_governance(&mut self) -> Result<()> {
         let table = self.quorum_table().clone();
-        self.council.review(&Audience { table: &table, kept: self.network.kept_peers().collect() })
+        self.governance
+            .review(&Audience { table: &table, kept: self.network.kept_peers().collect() })
     }
 
-    pub(super) fn maintain_council(&mut self, is_new_second: bool) -> Result<()> {
+    pub(super) fn maintain_governance(&mut self, is_new_second: bool) -> Result<()> {
         if is_new_second {
-            self.state.letters.clear();
+            self.state.announcements.clear();
         }
-        self.review_council()?;
+        self.review_governance()?;
         let peers: Vec<_> = self.network.identified_peers().collect();
-        for (peer, letter) in self.council.letters(&peers, is_new_second) {
-            self.network.send_letter(peer, letter);
+        for (peer, announcement) in self.governance.announcements(&peers, is_new_second) {
+            self.network.send_announcement(peer, announcement);
         }
-        self.state.has_new_terms |= self.council.has_just_adopted();
-        let motion = self.council.motion();
+        self.state.has_new_terms |= self.governance.has_just_adopted();
+        let motion = self.governance.motion();
         if std::mem::replace(&mut self.state.motion, motion.clone()) != motion {
             self.feed(Input::SetMotion(motion))?;
         }
         Ok(())
     }
 
-    pub(super) fn on_letter(&mut self, handle: Option<Handle>, from: NodeId, bytes: &[u8]) {
+    pub(super) fn on_announcement(&mut self, handle: Option<Handle>, from: NodeId, bytes: &[u8]) {
         let is_known = self.is_holder(&from)
             || self.beacon.members().contains(&from)
-            || self.council.candidates().contains(&from);
+            || self.governance.candidates().contains(&from);
         let (sender, most) = if is_known {
-            (Some(from), LETTERS_PER_SECOND)
+            (Some(from), ANNOUNCEMENTS_PER_SECOND)
         } else {
-            (None, STRANGERS_LETTERS_PER_SECOND)
+            (None, STRANGERS_ANNOUNCEMENTS_PER_SECOND)
         };
-        let count = self.state.letters.entry(sender).or_default();
+        let count = self.state.announcements.entry(sender).or_default();
         *count += u32::from(handle.is_some()) * (1 + bytes.len() as u32 / (256 << 10));
         let reply = if handle.is_some() && *count > most {
             Err("rate")
         } else {
             let table = self.quorum_table().clone();
-            self.council.receive(from, (bytes, handle.is_some()), &table).map_err(|_| "malformed")
+            self.governance
+                .receive(from, (bytes, handle.is_some()), &table)
+                .map_err(|_| "malformed")
         };
-        self.network.answer_letter(
+        self.network.answer_announcement(
             handle,
             reply.inspect_err(|why| self.metrics.refused(why)).unwrap_or_default(),
         );
@@ -108,9 +111,9 @@ impl Driver {
     /// To the protocol this is a restart, which is safe at any moment. The connections stay.
     pub(super) fn take_up_new_terms(&mut self) -> Result<()> {
         let table = ManaTable::clone(self.engine().full_table());
-        let Parts { actor, beacon, time, relays, council } =
+        let Parts { actor, beacon, time, relays, governance } =
             self.assembly.build(&self.store, table, &self.clock)?;
-        let terms = council.terms();
+        let terms = governance.terms();
         tracing::info!(
             rules = terms.rules.name(),
             period_ms = terms.period_ms,
@@ -120,7 +123,8 @@ impl Driver {
         self.writer.set_period(terms.period_ms);
         self.network.forget_exchanges();
         self.network.hear_shares(beacon.is_member())?;
-        (self.actor, self.beacon, self.relays, self.council) = (actor, beacon, relays, council);
+        (self.actor, self.beacon, self.relays, self.governance) =
+            (actor, beacon, relays, governance);
         self.duty.restart(time);
         (self.state.has_new_terms, self.state.motion, self.state.tickets) = Default::default();
         self.review_silence()?;

@@ -35,8 +35,8 @@ use crate::{
     beacon::{Beacon, drand::Relays},
     clock::{Clock, uptime_ms},
     control::{Acknowledgement, Command, Live, Refused},
-    council::Council,
     files::peers,
+    governance::Governance,
     logging::Log,
     net::{NetEvent, Network},
     signals::{Hangup, Stop},
@@ -75,7 +75,7 @@ pub(super) struct State {
     healing: Healing,
     pub warned_of_relay: bool,
     /// In this second, by sender. Nodes without mana share `None`.
-    letters: HashMap<Option<NodeId>, u32>,
+    announcements: HashMap<Option<NodeId>, u32>,
     motion: Option<Motion>,
     /// The engine is to be replaced, and until then hears only of its writes.
     has_new_terms: bool,
@@ -93,7 +93,7 @@ pub struct Driver {
     pub(super) metrics: Metrics,
     pub(super) last_event: watch::Receiver<u64>,
     pub(super) assembly: Assembly,
-    pub(super) council: Council,
+    pub(super) governance: Governance,
     pub(super) relays: Relays,
     pub(super) duty: Duty,
     pub(super) reloader: Reloader,
@@ -247,7 +247,7 @@ impl Driver {
         let (holders, mana) = (next.table().ids().len(), next.table().share(&self.engine().id()));
         tracing::info!(epoch = next.epoch(), table = %next.table_digest(), holders, mana, "a new mana table has been decided");
                 let terms = next.terms().map(|terms| &**terms);
-                self.state.has_new_terms |= terms.is_some_and(|new| self.council.terms().text().is_ok_and(|old| old != new));
+                self.state.has_new_terms |= terms.is_some_and(|new| self.governance.terms().text().is_ok_and(|old| old != new));
     }),
     Write::HandedOver(epoch) => tracing::info!(epoch, "the handover is complete"),
     _ => {}
@@ -266,7 +266,7 @@ impl Driver {
         match command {
             Command::Submit(votes, waiter) => self.queue(votes, waiter),
             Command::SetMana(table, waiter) => {
-                let table = self.council.terms().follow_moves(table)?;
+                let table = self.governance.terms().follow_moves(table)?;
                 return self.change(waiter, |handle| Input::SetMana { handle, table });
             }
             Command::Status(answer) => _ = answer.send(self.status()),
@@ -284,7 +284,7 @@ impl Driver {
             Command::Contradictions(answer) => _ = answer.send(engine.contradictions().to_vec()),
             Command::Amendment(answer) => _ = answer.send(self.amendment_report()),
             Command::Approve(change, answer) => _ = answer.send(self.approve(change.map(|it| *it))),
-            Command::Adoption(answer) => _ = answer.send(self.council.adoption().cloned()),
+            Command::Adoption(answer) => _ = answer.send(self.governance.adoption().cloned()),
             Command::Trace(id, answer) => _ = answer.send(engine.trace(&id)),
         }
         Ok(())
@@ -301,8 +301,8 @@ impl Driver {
     }
 
     fn maintain(&mut self) -> Result<()> {
-        let members = [self.beacon.members(), self.council.candidates()].concat();
-        let needs_members = self.beacon.is_member() || !self.council.candidates().is_empty();
+        let members = [self.beacon.members(), self.governance.candidates()].concat();
+        let needs_members = self.beacon.is_member() || !self.governance.candidates().is_empty();
         self.network.follow(self.actor.engine().contacts(), &members, needs_members);
         self.network.maintain();
         self.state.maintenances += 1;
@@ -316,7 +316,7 @@ impl Driver {
                 self.writer.when_free(move || peers::write(&path, known));
             }
         }
-        self.maintain_council(is_new_second)?;
+        self.maintain_governance(is_new_second)?;
         self.maintain_duty(is_new_second)
     }
 
@@ -375,11 +375,11 @@ impl Driver {
             NetEvent::Input(input) => {
                 match input {
                     Input::Connected(peer) => {
-                        self.council.on_connected(peer);
+                        self.governance.on_connected(peer);
                         self.ask_time_if_needed(peer)
                     }
                     Input::Disconnected(peer) => {
-                        self.council.on_disconnected(&peer);
+                        self.governance.on_disconnected(&peer);
                         self.duty.presence.on_disconnected(peer, uptime_ms())
                     }
                     _ => {}
@@ -387,7 +387,9 @@ impl Driver {
                 self.feed(input)?
             }
             NetEvent::OtherNetwork => self.metrics.refused("other_network"),
-            NetEvent::Letter { handle, from, bytes } => self.on_letter(handle, from, &bytes),
+            NetEvent::Announcement { handle, from, bytes } => {
+                self.on_announcement(handle, from, &bytes)
+            }
             NetEvent::Linked(peer) => self.on_linked(peer),
             NetEvent::Hello { handle, from, bytes } => self.on_hello(handle, from, &bytes),
             NetEvent::Welcome { from, bytes } => self.on_welcome(from, bytes.as_deref())?,

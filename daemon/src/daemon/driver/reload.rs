@@ -71,7 +71,7 @@ impl Driver {
         self.writer.keep(files.config.keep_decisions.0);
         let digest = files.table.digest();
         if std::mem::replace(&mut self.reloader.table, digest) != digest {
-            let table = self.council.terms().follow_moves(Arc::new(files.table))?;
+            let table = self.governance.terms().follow_moves(Arc::new(files.table))?;
             self.feed(Input::SetMana { handle: 0, table })?;
             self.writer.note_mana_file(digest);
         }

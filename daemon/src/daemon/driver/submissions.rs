@@ -27,7 +27,7 @@ impl Driver {
     pub(super) fn queue(&mut self, votes: Vec<Submission>, waiter: Acknowledgement) {
         // The older rules take these ids, but the certified ones could not hand such a decision on.
         match self
-            .council
+            .governance
             .is_adopting()
             .then(|| votes.iter().find(|vote| vote.id.is_amendment()))
             .flatten()

@@ -40,7 +40,7 @@ impl Now {
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Reading {
+struct ClockSample {
     /// The peer's time, less this node's uptime.
     distance_ms: i64,
     taken_ms: u64,
@@ -60,7 +60,7 @@ pub struct Timekeeper {
     waiting_since_ms: Option<u64>,
     doubts_until_ms: u64,
     asked_ms: u64,
-    readings: HashMap<NodeId, Reading>,
+    readings: HashMap<NodeId, ClockSample>,
     /// How far a third of the mana is ahead, and how far behind, if beyond the tolerance.
     dissent_ms: [Option<u64>; 2],
 }
@@ -158,7 +158,7 @@ impl Timekeeper {
     /// `taken_ms` is halfway between question and answer.
     pub fn note_reading(&mut self, peer: NodeId, time_ms: u64, taken_ms: u64) {
         let distance_ms = time_ms.min(i64::MAX as u64 / 4) as i64 - taken_ms as i64;
-        self.readings.insert(peer, Reading { distance_ms, taken_ms });
+        self.readings.insert(peer, ClockSample { distance_ms, taken_ms });
     }
 
     /// The holders with their weights. Those that answer in a sample stand for all of the `rest`.
@@ -185,7 +185,7 @@ impl Timekeeper {
         self.readings.retain(|_, it| now.uptime_ms < it.taken_ms + lasts_ms);
         let holders = self.weigh(holders, rest);
         let ahead =
-            |reading: &Reading| reading.distance_ms + now.uptime_ms as i64 - now.time_ms as i64;
+            |reading: &ClockSample| reading.distance_ms + now.uptime_ms as i64 - now.time_ms as i64;
         let others = holders
             .iter()
             .filter_map(|(peer, mana)| Some((ahead(self.readings.get(peer)?), *mana)));

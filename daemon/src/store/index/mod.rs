@@ -1,11 +1,11 @@
 //! Finds the number of a settled decision by its id, or by a spend that it has won.
 //!
 //! Ids are random, so in the database each would cost a page to write, and one to learn that it is
-//! new. An LSM tree beside it writes them in sorted batches, and a sieve knows most new ones.
+//! new. An LSM tree beside it writes them in sorted batches, and a filter knows most new ones.
 //! It holds nothing of its own: what it lacks is read from the database at a start, and it is built
 //! anew if it is damaged or does not fit the database.
 
-mod sieve;
+mod filter;
 mod tree;
 
 use std::{
@@ -23,15 +23,15 @@ use anyhow::{Context, Result};
 use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, prefetch, votes::VoteRecord};
 use redb::ReadableTable;
 
-use self::{sieve::Sieve, tree::Tree};
-use super::{Blob, decode, settled::Settled};
+use self::{filter::BloomFilter, tree::Tree};
+use super::{Blob, decode, settled::DecisionRow};
 
 /// Keys wait in memory until they are this many. A start after a crash reads their decisions again.
 const BATCH_KEYS: usize = if cfg!(test) { 600 } else { 80_000 };
 /// A start, a stop and a long wait write them sooner, unless they are fewer than this.
 const FEW_KEYS: usize = BATCH_KEYS / 20;
 const WRITE_EVERY: Duration = Duration::from_secs(300);
-/// A new sieve reads this many keys of the tree between two looks for a batch to write.
+/// A new filter reads this many keys of the tree between two looks for a batch to write.
 const KEYS_PER_STEP: usize = BATCH_KEYS;
 
 /// A key is one of these bytes, and an id.
@@ -73,24 +73,24 @@ fn vote_of(key: &[u8]) -> Option<VoteId> {
 }
 
 #[derive(Default)]
-struct Batch {
+struct KeyBatch {
     keys: OrderedMap<Key, u64>,
     last_row: (u64, Digest),
 }
 
 #[derive(Default)]
 struct Unwritten {
-    growing: Batch,
+    growing: KeyBatch,
     /// It stays until the tree has it.
-    being_written: Arc<Batch>,
+    being_written: Arc<KeyBatch>,
     /// The memory of the batch before. New memory would cost more than to fill it.
     spare: OrderedMap<Key, u64>,
     /// It has every key of the tree. After a start there is none until the tree has been read.
-    sieve: Option<Arc<Sieve>>,
+    filter: Option<Arc<BloomFilter>>,
 }
 
-/// A sieve that has the tree's keys up to this one, and all that were written since it began.
-struct Renewal(Sieve, Bound<Vec<u8>>);
+/// A filter that has the tree's keys up to this one, and all that were written since it began.
+struct Renewal(BloomFilter, Bound<Vec<u8>>);
 
 pub(super) struct Index {
     folder: PathBuf,
@@ -98,7 +98,7 @@ pub(super) struct Index {
     /// A small database has none.
     tree: OnceLock<Tree>,
     unwritten: RwLock<Unwritten>,
-    /// Held by whoever writes a batch or adds to a sieve.
+    /// Held by whoever writes a batch or adds to a filter.
     writing: Mutex<Option<Renewal>>,
 }
 
@@ -126,7 +126,8 @@ impl Index {
         }
         for entry in rows.range((Bound::Excluded(known), Bound::Unbounded))? {
             let (seq, row) = entry?;
-            let (settled, mut additions) = (decode::<Settled>(row.value())?, Additions::default());
+            let (settled, mut additions) =
+                (decode::<DecisionRow>(row.value())?, Additions::default());
             additions.add(seq.value(), settled.id, &settled.into_record());
             additions.end_with(seq.value(), row.value());
             index.add(additions);
@@ -175,7 +176,7 @@ impl Index {
     /// The work of the index's thread, which is woken when a batch is due. It ends with the sender.
     pub fn keep_up(&self, wakes: &Receiver<()>, on_written: impl Fn()) -> Result<()> {
         loop {
-            let is_renewing = self.renew_sieve()?;
+            let is_renewing = self.renew_filter()?;
             let fewest_keys =
                 match wakes.recv_timeout(if is_renewing { Duration::ZERO } else { WRITE_EVERY }) {
                     Err(RecvTimeoutError::Disconnected) => return Ok(()),
@@ -186,22 +187,23 @@ impl Index {
         }
     }
 
-    /// Takes a step toward a new sieve, if there is none or it is too full. Returns whether more must follow.
-    pub fn renew_sieve(&self) -> Result<bool> {
+    /// Takes a step toward a new filter, if there is none or it is too full. Returns whether more must follow.
+    pub fn renew_filter(&self) -> Result<bool> {
         let (mut renewal, Some(tree)) = (self.writing(), self.tree.get()) else { return Ok(false) };
         if renewal.is_none()
-            && self.unwritten().sieve.as_ref().is_none_or(|it| !it.suits(tree.len()))
+            && self.unwritten().filter.as_ref().is_none_or(|it| !it.suits(tree.len()))
         {
-            *renewal = Sieve::with_room_for(tree.len()).map(|it| Renewal(it, Bound::Unbounded));
-            self.unwritten_mut().sieve.take_if(|_| renewal.is_none());
+            *renewal =
+                BloomFilter::with_room_for(tree.len()).map(|it| Renewal(it, Bound::Unbounded));
+            self.unwritten_mut().filter.take_if(|_| renewal.is_none());
         }
-        let Some(Renewal(sieve, start)) = renewal.take() else { return Ok(false) };
+        let Some(Renewal(filter, start)) = renewal.take() else { return Ok(false) };
         let keys: Vec<_> =
             self.checked(tree.keys((start, Bound::Unbounded)).take(KEYS_PER_STEP).collect())?;
-        keys.iter().for_each(|key| sieve.add(key));
+        keys.iter().for_each(|key| filter.add(key));
         match keys.last() {
-            Some(last) => *renewal = Some(Renewal(sieve, Bound::Excluded(last.to_vec()))),
-            None => self.unwritten_mut().sieve = Some(sieve.into()),
+            Some(last) => *renewal = Some(Renewal(filter, Bound::Excluded(last.to_vec()))),
+            None => self.unwritten_mut().filter = Some(filter.into()),
         }
         Ok(renewal.is_some())
     }
@@ -219,15 +221,17 @@ impl Index {
             return Ok(false);
         }
         let keys = std::mem::take(&mut unwritten.spare);
-        let batch =
-            Arc::new(std::mem::replace(&mut unwritten.growing, Batch { keys, ..Batch::default() }));
+        let batch = Arc::new(std::mem::replace(
+            &mut unwritten.growing,
+            KeyBatch { keys, ..KeyBatch::default() },
+        ));
         unwritten.being_written = batch.clone();
-        let sieve = unwritten.sieve.clone();
+        let filter = unwritten.filter.clone();
         drop(unwritten);
-        for sieve in
-            sieve.as_deref().into_iter().chain(renewal.as_ref().map(|Renewal(next, _)| next))
+        for filter in
+            filter.as_deref().into_iter().chain(renewal.as_ref().map(|Renewal(next, _)| next))
         {
-            batch.keys.keys().for_each(|key| sieve.add(key));
+            batch.keys.keys().for_each(|key| filter.add(key));
         }
         let tree = match self.tree.get() {
             Some(tree) => tree,
@@ -237,7 +241,7 @@ impl Index {
         };
         self.checked(tree.ingest(self.owner, &batch))?;
         self.unwritten_mut().being_written = Arc::default();
-        if let Some(Batch { mut keys, .. }) = Arc::into_inner(batch) {
+        if let Some(KeyBatch { mut keys, .. }) = Arc::into_inner(batch) {
             keys.clear();
             keys.shrink_to(BATCH_KEYS * 4 / 3);
             self.unwritten_mut().spare = keys;
@@ -257,7 +261,7 @@ impl Index {
         let batches = [&unwritten.growing, &unwritten.being_written];
         if let Some(seq) = batches.iter().find_map(|batch| batch.keys.get(&key)) {
             return Ok(Some(*seq));
-        } else if unwritten.sieve.as_ref().is_some_and(|sieve| !sieve.may_have(&key)) {
+        } else if unwritten.filter.as_ref().is_some_and(|filter| !filter.may_have(&key)) {
             return Ok(None);
         }
         drop(unwritten);
@@ -265,11 +269,11 @@ impl Index {
     }
 
     pub fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
-        let Unwritten { growing, sieve, .. } = &*self.unwritten();
+        let Unwritten { growing, filter, .. } = &*self.unwritten();
         let keys =
             ids.iter().map(|id| key(VOTE, &id.0)).chain(spends.iter().map(|it| key(SPEND, &it.0)));
         prefetch(keys.clone(), |key| growing.keys.contains_key(&key).into());
-        sieve.iter().for_each(|sieve| prefetch(keys.clone(), |key| sieve.may_have(&key).into()));
+        filter.iter().for_each(|filter| prefetch(keys.clone(), |key| filter.may_have(&key).into()));
     }
 
     pub fn vote(&self, id: &VoteId) -> Result<Option<u64>> {

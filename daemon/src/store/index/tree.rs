@@ -14,12 +14,12 @@ use lsm_tree::{
 };
 use redb::ReadableTable;
 
-use super::{Batch, Blob, Key, decode};
+use super::{Blob, Key, KeyBatch, decode};
 
 const CACHE_BYTES: u64 = 8 << 20;
 const TABLE_BYTES: u64 = 8 << 20;
 const OPEN_FILES: usize = 24;
-/// The sieve keeps most readers from the tree, so merges can wait for many batches.
+/// The filter keeps most readers from the tree, so merges can wait for many batches.
 const BATCHES_PER_MERGE: u8 = 32;
 /// lsm-tree counts them in one byte. Past this many, a batch waits for a merge.
 const MAX_UNMERGED: usize = 128;
@@ -76,7 +76,7 @@ impl Tree {
         Ok((opened, seq))
     }
 
-    pub fn ingest(&self, owner: NodeId, batch: &Batch) -> Result<()> {
+    pub fn ingest(&self, owner: NodeId, batch: &KeyBatch) -> Result<()> {
         if self.tree.l0_run_count() >= MAX_UNMERGED {
             self.merge()?;
         }

@@ -1,11 +1,11 @@
 //! Catches nodes that say two things in one round (the paper's "Berserk detection").
 
 mod blacklist;
-mod detective;
+mod detector;
 mod vlists;
 
 pub(super) use self::{
     blacklist::Blacklist,
-    detective::{Case, Detective, Lead},
+    detector::{EquivocationDetector, Finding, Mismatch},
     vlists::Channel,
 };

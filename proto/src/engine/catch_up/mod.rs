@@ -1,26 +1,26 @@
 //! Learns what the peers have locked and decided, and says when this node may sign.
 //!
-//! It owns the readings under way and a cursor into each holder's log. It promises that the node
+//! It owns the sessions under way and a cursor into each holder's log. It promises that the node
 //! signs only after it has read a quorum since its start, and after its epoch's handover. Between
 //! those it reads one holder's log in each round, which keeps the cursors near the end.
 
-mod reading;
-mod witnesses;
+mod peers;
+mod session;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use rand::Rng;
 
 use self::{
-    reading::{Reading, Stage},
-    witnesses::Witnesses,
+    peers::SyncPeers,
+    session::{Session, Stage},
 };
 use super::{Refusal, Write, outbox::Outbox};
 use crate::{
     Digest, Epoch, NodeId,
     mana::{Electorate, is_quorum},
     votes::{Epochs, Ticket},
-    wire::{Cursor, Entry, MAX_PAGE_LEN, Page, Part, Position},
+    wire::{Cursor, MAX_PAGE_LEN, Position, SyncEntry, SyncPage, SyncRequest},
 };
 
 /// Of the 16 that a peer allows.
@@ -67,11 +67,11 @@ pub(super) struct CatchUp {
     may_sign: bool,
     /// Since the node could last sign: rounds, news, and the round of the last news.
     waited: (u64, u64, u64),
-    witnesses: Witnesses,
+    peers: SyncPeers,
     cursors: BTreeMap<NodeId, Cursor>,
     /// What each holder was last given.
     tables: BTreeMap<NodeId, Digest>,
-    readings: BTreeMap<NodeId, Reading>,
+    sessions: BTreeMap<NodeId, Session>,
     due: VecDeque<NodeId>,
     under_way: BTreeSet<NodeId>,
     /// In this round.
@@ -146,15 +146,14 @@ impl CatchUp {
         let latest = epochs.latest().epoch();
         let could_tell_more =
             |read: Position| self.handed_over < latest && read.handed_over < latest;
-        self.is_behind(epochs) && self.witnesses.get(peer).is_none_or(could_tell_more)
+        self.is_behind(epochs) && self.peers.get(peer).is_none_or(could_tell_more)
     }
 
     pub fn progress(&self, epochs: &Epochs) -> Option<Progress> {
         let (latest, (rounds, learned, _)) = (epochs.latest(), self.waited);
         let old = epochs.previous().filter(|_| self.handed_over < latest.epoch());
         let electorate = old.unwrap_or(latest);
-        let read =
-            self.witnesses.mana(electorate, |it| old.is_none_or(|old| it.epoch > old.epoch()));
+        let read = self.peers.mana(electorate, |it| old.is_none_or(|old| it.epoch > old.epoch()));
         let handover =
             (old.is_some() || self.has_started).then_some(latest.epoch().max(self.reached.0));
         (!self.may_sign).then_some(Progress {
@@ -188,10 +187,10 @@ impl CatchUp {
             (true, true) => Stage::Locks(None),
             (true, false) => Stage::Log,
         };
-        if peer != self.own && !self.readings.contains_key(&peer) {
-            self.readings.insert(
+        if peer != self.own && !self.sessions.contains_key(&peer) {
+            self.sessions.insert(
                 peer,
-                Reading::new(stage, self.cursors.get(&peer).copied().unwrap_or_default()),
+                Session::new(stage, self.cursors.get(&peer).copied().unwrap_or_default()),
             );
             self.due.push_back(peer);
         }
@@ -209,7 +208,7 @@ impl CatchUp {
 
     /// A peer has connected. Even one without mana may know of later epochs.
     pub fn note_link(&mut self, peer: NodeId, epochs: &Epochs) {
-        let strangers = || self.readings.keys().filter(|it| !self.is_holder(it, epochs)).count();
+        let strangers = || self.sessions.keys().filter(|it| !self.is_holder(it, epochs)).count();
         if self.needs(&peer, epochs)
             && (self.is_holder(&peer, epochs) || strangers() < MAX_STRANGERS)
         {
@@ -223,14 +222,13 @@ impl CatchUp {
         let has_moved = |read: Position| {
             (read.epoch, read.handed_over) < (position.epoch, position.handed_over)
         };
-        let is_needed =
-            self.needs(&peer, epochs) && self.witnesses.get(&peer).is_none_or(has_moved);
+        let is_needed = self.needs(&peer, epochs) && self.peers.get(&peer).is_none_or(has_moved);
         if is_needed || position.epoch > epochs.latest().epoch() {
             self.resume(peer, epochs);
         }
     }
 
-    /// Begins a reading, or goes on with one without waiting for the next round.
+    /// Begins a session, or goes on with one without waiting for the next round.
     pub fn resume(&mut self, peer: NodeId, epochs: &Epochs) {
         self.read(peer, epochs);
         if !self.due.contains(&peer) {
@@ -255,20 +253,20 @@ impl CatchUp {
 
         let electorates = self.electorates(epochs);
         let is_holder = |node: &NodeId| electorates.clone().any(|it| it.mana(node) > 0);
-        self.witnesses.retain(is_holder);
+        self.peers.retain(is_holder);
         self.tables.retain(|node, _| is_holder(node));
         let is_kept = |peer: &NodeId| is_holder(peer) && (is_behind || links.contains(peer));
-        self.readings.retain(|peer, _| is_kept(peer) || self.under_way.contains(peer));
+        self.sessions.retain(|peer, _| is_kept(peer) || self.under_way.contains(peer));
         self.requests.clear();
         self.bulk = None;
-        self.readings
+        self.sessions
             .values_mut()
             .flat_map(|it| &mut it.rounds_at_end)
             .for_each(|rounds| *rounds += 1);
         self.due.extend(self.waiting_for_bulk.drain(..));
         // Those that were waiting keep their places, so that none is starved.
         let waiting: BTreeSet<_> = self.due.iter().chain(&self.under_way).copied().collect();
-        self.due.extend(self.readings.keys().filter(|peer| !waiting.contains(peer)));
+        self.due.extend(self.sessions.keys().filter(|peer| !waiting.contains(peer)));
         self.read_those_needed(epochs);
 
         let is_asked =
@@ -287,12 +285,11 @@ impl CatchUp {
             return;
         }
         let (epoch, handed_over) = self.stored;
-        self.witnesses.add(self.own, Position { epoch, handed_over, table: Digest::default() });
-        let mut handed_over =
-            self.witnesses.handed_over(self.handed_over, latest, epochs.previous());
+        self.peers.add(self.own, Position { epoch, handed_over, table: Digest::default() });
+        let mut handed_over = self.peers.handed_over(self.handed_over, latest, epochs.previous());
         // It has forgotten a handover, and the old holders may be gone. Nobody else can tell it more.
         if self.reached.1 == latest.epoch()
-            && self.witnesses.mana(latest, |it| it.epoch == latest.epoch()) == latest.total()
+            && self.peers.mana(latest, |it| it.epoch == latest.epoch()) == latest.total()
         {
             handed_over = latest.epoch();
         }
@@ -300,7 +297,7 @@ impl CatchUp {
             out.write(Write::HandedOver(handed_over));
             self.unstored.push_back((out.ticket(), (latest.epoch(), handed_over)));
         }
-        let (read, total) = (self.witnesses.mana(latest, |_| true), latest.total());
+        let (read, total) = (self.peers.mana(latest, |_| true), latest.total());
         // A quorum with so heavy a node may hold no other witness, so it waits while there is news.
         let quiet_rounds =
             if latest.mana(&self.own) * 3 >= total { rounds - last_news } else { rounds };
@@ -312,9 +309,9 @@ impl CatchUp {
     pub fn next_request(
         &mut self,
         epochs: &Epochs,
-        mut lacks: impl FnMut(&Entry) -> bool,
+        mut lacks: impl FnMut(&SyncEntry) -> bool,
         out: &mut Outbox,
-    ) -> Option<(NodeId, Part)> {
+    ) -> Option<(NodeId, SyncRequest)> {
         let is_behind = self.is_behind(epochs);
         let may_ask_in_bulk = self.bulk.is_none() && self.bulk_tickets[0] <= out.stored();
         if may_ask_in_bulk {
@@ -322,32 +319,32 @@ impl CatchUp {
         }
         while self.under_way.len() < MAX_UNDER_WAY {
             let (peer, most) = (self.due.pop_front()?, self.page_len());
-            let Some(reading) =
-                self.readings.get_mut(&peer).filter(|_| !self.under_way.contains(&peer))
+            let Some(session) =
+                self.sessions.get_mut(&peer).filter(|_| !self.under_way.contains(&peer))
             else {
                 continue;
             };
-            if !may_ask_in_bulk && reading.is_bulky {
+            if !may_ask_in_bulk && session.is_bulky {
                 self.waiting_for_bulk.push(peer);
                 continue;
             }
-            let part = reading.next_part(most, &mut lacks);
-            reading.is_bulky = reading.wanted() > BULK_LEN;
+            let part = session.next_part(most, &mut lacks);
+            session.is_bulky = session.wanted() > BULK_LEN;
             let known = self.cursors.get(&peer).copied().unwrap_or_default();
-            if let Some(cursor) = reading.settled_cursor().filter(|cursor| *cursor != known) {
+            if let Some(cursor) = session.settled_cursor().filter(|cursor| *cursor != known) {
                 self.cursors.insert(peer, cursor);
                 out.write(Write::Cursor(peer, cursor));
             }
             let requests = self.requests.entry(peer).or_default();
             let is_early =
-                !is_behind && reading.rounds_at_end.is_some_and(|it| it < ROUNDS_TO_DECIDE);
+                !is_behind && session.rounds_at_end.is_some_and(|it| it < ROUNDS_TO_DECIDE);
             match part {
-                Some(_) if is_early && reading.wanted() > FEW => {}
-                Some(_) if reading.is_bulky && !may_ask_in_bulk => self.waiting_for_bulk.push(peer),
+                Some(_) if is_early && session.wanted() > FEW => {}
+                Some(_) if session.is_bulky && !may_ask_in_bulk => self.waiting_for_bulk.push(peer),
                 Some(part) if *requests < REQUESTS_PER_ROUND => {
                     *requests += 1;
-                    reading.note_asked();
-                    if reading.is_bulky {
+                    session.note_asked();
+                    if session.is_bulky {
                         (self.bulk, self.bulk_tickets) =
                             (Some(peer), [self.bulk_tickets[1], out.ticket()]);
                     }
@@ -362,8 +359,8 @@ impl CatchUp {
     }
 
     fn conclude(&mut self, peer: NodeId, epochs: &Epochs, out: &mut Outbox) {
-        let position = self.readings.remove(&peer).and_then(|reading| reading.position);
-        position.into_iter().for_each(|position| self.witnesses.add(peer, position));
+        let position = self.sessions.remove(&peer).and_then(|session| session.position);
+        position.into_iter().for_each(|position| self.peers.add(peer, position));
         self.review(epochs, out);
         if position.is_none() && self.is_holder(&peer, epochs) && self.needs(&peer, epochs) {
             self.read(peer, epochs);
@@ -372,14 +369,14 @@ impl CatchUp {
 
     /// The peer's release may not know how to leave runs out of its log.
     pub fn needs_whole_log(&self, peer: &NodeId) -> bool {
-        self.readings.get(peer).is_some_and(|reading| reading.has_failed)
+        self.sessions.get(peer).is_some_and(|session| session.has_failed)
     }
 
     pub fn expects_quorums(&self, peer: &NodeId) -> bool {
-        self.readings.get(peer).is_some_and(Reading::has_asked_for_quorums)
+        self.sessions.get(peer).is_some_and(Session::has_asked_for_quorums)
     }
 
-    /// Follows every request. Unless a page is then taken, the reading waits for the next round.
+    /// Follows every request. Unless a page is then taken, the session waits for the next round.
     pub fn note_answered(&mut self, peer: &NodeId) {
         self.under_way.remove(peer);
         self.bulk.take_if(|asked| asked == peer);
@@ -389,7 +386,7 @@ impl CatchUp {
     pub fn take_page(
         &mut self,
         (peer, position): (NodeId, Position),
-        page: Page,
+        page: SyncPage,
         news: u64,
         epochs: &Epochs,
         rng: &mut impl Rng,
@@ -400,8 +397,8 @@ impl CatchUp {
         if news > 0 {
             self.waited = (self.waited.0, self.waited.1 + news, self.waited.0);
         }
-        if let Some(reading) = self.readings.get_mut(&peer) {
-            reading.take(position, page, rng)?;
+        if let Some(session) = self.sessions.get_mut(&peer) {
+            session.take(position, page, rng)?;
             self.due.push_back(peer);
         }
         Ok(())

@@ -13,7 +13,7 @@ use self::{
     budgets::{Budgets, Overdrawn},
     links::Links,
 };
-use super::{Action, Handle, Note, Refusal, audit::Case, outbox::Outbox, table::Table};
+use super::{Action, Handle, Note, Refusal, audit::Mismatch, outbox::Outbox, table::Table};
 use crate::{
     Digest, NodeId, Round,
     rules::Ratio,
@@ -28,7 +28,7 @@ const IDS_PER_READ: usize = 4;
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Purpose {
     Query { round: Round, attempt: usize, wants_vlist: bool },
-    Evidence(Case),
+    Evidence(Mismatch),
     Proofs,
     List { root: Digest },
     Ping,

@@ -5,7 +5,7 @@ use crate::{
     Digest, NodeId,
     engine::{
         Refusal,
-        pace::Guess,
+        flow::SentByRoot,
         peers::Purpose,
         signer::{Denied, Permit},
         timers::Timer,
@@ -25,71 +25,73 @@ impl Engine {
         archive: &dyn Archive,
     ) -> Result<Reply, Refusal> {
         self.peers.meter(self.sender(from)).ids(brief.stances.0.len())?;
-        let (at, is_open) = (self.moment(archive), self.poll.is_open(self.now_ms));
-        let book = self.book.certified_mut().ok_or(Refusal::Malformed)?;
-        if book.electorate().mana(&from) > 0 && root.is_some_and(|root| book.has_batch(&root)) {
-            self.pace.note_alike(from, at.round);
+        let (at, is_open) = (self.context(archive), self.poll.is_open(self.now_ms));
+        let voter = self.voter.certified_mut().ok_or(Refusal::Malformed)?;
+        if voter.electorate().mana(&from) > 0 && root.is_some_and(|root| voter.has_batch(&root)) {
+            self.flow.note_alike(from, at.round);
         }
-        let counted =
-            book.hear_brief((from, root, brief), is_open, at).map_err(|_| Refusal::BadSignature)?;
+        let counted = voter
+            .hear_brief((from, root, brief), is_open, at)
+            .map_err(|_| Refusal::BadSignature)?;
         counted.into_iter().for_each(|statement| self.peers.note_statement(from, statement.round));
         self.store_changes();
         Ok(Reply::Noted)
     }
 
     pub(super) fn review_briefs(&mut self, archive: &dyn Archive) {
-        let (at, is_open) = (self.moment(archive), self.poll.is_open(self.now_ms));
-        if let Some(book) = self.book.certified_mut() {
-            book.review_briefs(is_open, at);
+        let (at, is_open) = (self.context(archive), self.poll.is_open(self.now_ms));
+        if let Some(voter) = self.voter.certified_mut() {
+            voter.review_briefs(is_open, at);
             self.store_changes();
         }
     }
 
     fn next_wave_ms(&self) -> Option<u64> {
-        let (book, period_ms) = (self.book.certified()?, self.config.schedule.period_ms);
-        book.has_brief().then(|| self.pace.due_ms(book.took_ms(), period_ms, self.now_ms))
+        let (voter, period_ms) = (self.voter.certified()?, self.config.schedule.period_ms);
+        voter.has_brief().then(|| self.flow.due_ms(voter.took_ms(), period_ms, self.now_ms))
     }
 
     pub(super) fn brief_if_due(&mut self, archive: &dyn Archive) {
-        while let Some(guess) = self.pace.due_guess(self.now_ms) {
+        while let Some(guess) = self.flow.due_guess(self.now_ms) {
             self.follow_up(guess);
         }
         let is_waiting_for_disk =
             self.next_wave_ms().is_some_and(|ms| ms <= self.now_ms) && !self.send_wave(archive);
         let wave_ms = self.next_wave_ms().filter(|_| !is_waiting_for_disk);
-        self.timers.set(Timer::Brief, wave_ms.into_iter().chain(self.pace.next_guess_ms()).min());
+        self.timers.set(Timer::Brief, wave_ms.into_iter().chain(self.flow.next_guess_ms()).min());
     }
 
     /// Returns false if the guard is not stored yet.
     fn send_wave(&mut self, archive: &dyn Archive) -> bool {
         let (round, mut briefs) = (self.clock.round(), 0);
-        while briefs < MAX_BRIEFS_PER_WAVE && self.book.certified().is_some_and(|it| it.has_brief())
+        while briefs < MAX_BRIEFS_PER_WAVE
+            && self.voter.certified().is_some_and(|it| it.has_brief())
         {
-            let (permit, Some(book)) = (self.permit(round), self.book.certified_mut()) else {
+            let (permit, Some(voter)) = (self.permit(round), self.voter.certified_mut()) else {
                 break;
             };
             match permit {
                 Ok(permit) => {
                     if let Some(draft) =
-                        book.next_brief(round, |id| self.statements.has_repeated(id))
+                        voter.next_brief(round, |id| self.statements.has_repeated(id))
                     {
                         self.send_brief(draft, permit, archive);
                         briefs += 1;
                     }
                 }
                 Err(Denied::NotYet) => return false,
-                Err(Denied::Never) => book.drop_briefs(),
+                Err(Denied::Never) => voter.drop_briefs(),
             }
         }
-        self.pace.note_wave(briefs, self.now_ms);
+        self.flow.note_wave(briefs, self.now_ms);
         true
     }
 
-    fn follow_up(&mut self, Guess { root, whole, peers }: Guess) {
-        let strangers = self.book.certified().map_or(0, |book| book.strangers_to(&root));
+    fn follow_up(&mut self, SentByRoot { root, whole, peers }: SentByRoot) {
+        let strangers = self.voter.certified().map_or(0, |voter| voter.strangers_to(&root));
         for (_, peer) in peers.into_iter().filter(|(rank, _)| strangers >> rank & 1 == 1) {
-            self.pace.note_unlike(&peer);
-            if self.peers.links.is_open(&peer) && self.pace.may_send(peer) {
+            self.flow.note_unlike(&peer);
+            if self.peers.links.is_open(&peer) && self.flow.may_send(peer) {
                 self.request(peer, Purpose::Brief, &whole);
             }
         }
@@ -97,10 +99,10 @@ impl Engine {
 
     fn send_brief(&mut self, draft: Draft, permit: Permit, archive: &dyn Archive) {
         let Draft { list, stances, new, named_by } = draft;
-        let (at, is_open) = (self.moment(archive), self.poll.is_open(self.now_ms));
-        let Some(book) = self.book.certified_mut() else { return };
+        let (at, is_open) = (self.context(archive), self.poll.is_open(self.now_ms));
+        let Some(voter) = self.voter.certified_mut() else { return };
         self.traces.admit(&new[..new.len().min(TRACED_PER_BRIEF)]);
-        let (root, electorate) = (list.root(), book.electorate());
+        let (root, electorate) = (list.root(), voter.electorate());
         let statement = self.signer.sign(permit, list, stances, &mut self.out);
         let brief = Brief::of(&statement, electorate.epoch());
         let (stances, signature) = (brief.stances.clone(), brief.signature.clone());
@@ -112,17 +114,17 @@ impl Engine {
         for (rank, &peer) in electorate.table().ids().iter().enumerate() {
             if self.peers.links.is_open(&peer)
                 && !self.blacklist.contains(&peer)
-                && self.pace.may_send(peer)
+                && self.flow.may_send(peer)
             {
                 let has_named = named_by.is_some_and(|holders| holders >> rank & 1 == 1);
-                let is_guess = named_by.is_some() && !has_named && self.pace.is_alike(&peer);
+                let is_guess = named_by.is_some() && !has_named && self.flow.is_alike(&peer);
                 peers.extend(is_guess.then_some((rank, peer)));
                 let request = if has_named || is_guess { &by_root } else { &whole };
                 self.out.push(self.peers.request(peer, Purpose::Brief, request, self.now_ms));
             }
         }
-        self.pace.note_guess(Guess { root, whole, peers }, book.took_ms(), self.now_ms);
-        book.count_brief(&statement, is_open, at);
+        self.flow.note_guess(SentByRoot { root, whole, peers }, voter.took_ms(), self.now_ms);
+        voter.count_brief(&statement, is_open, at);
         self.store_changes();
     }
 }

@@ -7,7 +7,7 @@ use crate::{
     Digest, NodeId, Round,
     engine::{
         Action, Handle, Note, Refusal, Traffic, Write,
-        audit::{Case, Channel, Lead},
+        audit::{Channel, Finding, Mismatch},
         gossip::{Checked, Taken},
         lists::ListError,
         peers::{Outstanding, Purpose, Resource},
@@ -61,7 +61,7 @@ impl Engine {
                 return Ok(None);
             }
             Request::Evidence { signer, round, vote } => {
-                self.detective.excerpt(signer, round, vote).map(Reply::Evidence)
+                self.detector.excerpt(signer, round, vote).map(Reply::Evidence)
             }
             Request::Proofs { known } => {
                 Some(Reply::Proofs(self.blacklist.beyond(&known, &mut self.rng)))
@@ -78,7 +78,7 @@ impl Engine {
                 self.clock.value_since(round).map(|value| Reply::Beacon(Bytes(value.to_vec())))
             }
             Request::Show(asks) => Some(self.show(from, &asks, archive)?),
-            Request::CatchUp(position, part) => self.testify(from, (position, part), archive)?,
+            Request::CatchUp(position, part) => self.serve_sync(from, (position, part), archive)?,
             Request::Brief(brief) => Some(self.take_brief((from, None, brief), archive)?),
             Request::Batch(root, brief) => {
                 Some(self.take_brief((from, Some(root), brief), archive)?)
@@ -106,7 +106,7 @@ impl Engine {
             self.poll.stop_expecting(&request.peer);
         }
         if matches!(request.purpose, Purpose::Brief) {
-            self.pace.conclude(request.peer);
+            self.flow.conclude(request.peer);
         }
         if matches!(request.purpose, Purpose::CatchUp) {
             self.with_catch_up(|it, _| it.note_answered(&request.peer));
@@ -146,9 +146,9 @@ impl Engine {
                     self.compare(peer, round - 1, vlist)?;
                 }
             }
-            (Purpose::Evidence(case), Reply::Evidence(excerpt)) => {
-                let lead = self.detective.weigh(case, excerpt)?;
-                self.follow(lead);
+            (Purpose::Evidence(mismatch), Reply::Evidence(excerpt)) => {
+                let finding = self.detector.weigh(mismatch, excerpt)?;
+                self.follow(finding);
             }
             (Purpose::Beacon, Reply::Beacon(Bytes(bytes))) => {
                 self.out.push(Action::CheckBeacon { from: peer, bytes })
@@ -159,8 +159,8 @@ impl Engine {
             }
             (Purpose::List { root }, Reply::WholeList(body)) => self.take_list(peer, root, body)?,
             (Purpose::Show, Reply::Shown(quorums)) => self.take_shown(peer, &quorums, archive)?,
-            (Purpose::CatchUp, Reply::Testimony(position, page)) => {
-                self.take_testimony(peer, (position, page), archive)?
+            (Purpose::CatchUp, Reply::Sync(position, page)) => {
+                self.take_sync(peer, (position, page), archive)?
             }
             (Purpose::Ping, Reply::Pong { now_ms }) => {
                 self.peers.links.read_clock(&peer, now_ms, sent_ms, self.now_ms);
@@ -242,34 +242,35 @@ impl Engine {
         self.peers.note_statement(statement.signer, statement.round);
         self.out.note(Note::Heard(statement.clone()));
         self.count_toward_quorums(&statement, archive);
-        let proof = self.detective.hear(statement, channel);
-        self.follow(proof.map(|proof| Lead::Convict(proof.into())));
+        let proof = self.detector.hear(statement, channel);
+        self.follow(proof.map(|proof| Finding::Convict(proof.into())));
     }
 
     fn compare(&mut self, source: NodeId, round: Round, vlist: VList) -> Result<(), Refusal> {
-        let cases = self.detective.compare(source, round, vlist)?;
+        let mismatches = self.detector.compare(source, round, vlist)?;
         self.out.count(Traffic::VListReceived);
-        for case in cases {
-            if self.table.is_holder(&case.signer) && !self.blacklist.contains(&case.signer) {
+        for mismatch in mismatches {
+            if self.table.is_holder(&mismatch.signer) && !self.blacklist.contains(&mismatch.signer)
+            {
                 self.out.count(Traffic::VListMismatch);
-                let lead = self.detective.pursue(source, case);
-                self.follow(lead);
+                let finding = self.detector.pursue(source, mismatch);
+                self.follow(finding);
             }
         }
         Ok(())
     }
 
-    pub(super) fn follow(&mut self, lead: Option<Lead>) {
-        match lead {
+    pub(super) fn follow(&mut self, finding: Option<Finding>) {
+        match finding {
             None => {}
-            Some(Lead::Ask(source, case @ Case { signer, round, vote, .. })) => {
+            Some(Finding::Ask(source, mismatch @ Mismatch { signer, round, vote, .. })) => {
                 self.request(
                     source,
-                    Purpose::Evidence(case),
+                    Purpose::Evidence(mismatch),
                     &Request::Evidence { signer, round, vote },
                 );
             }
-            Some(Lead::Convict(proof)) => {
+            Some(Finding::Convict(proof)) => {
                 let bytes = wire::encode(&proof);
                 if self.accept_proof(*proof) == Ok(true) {
                     self.out.count(Traffic::ProofMade);

@@ -18,15 +18,15 @@ use rand::{SeedableRng, rngs::ChaCha12Rng};
 pub use self::absence::Absence;
 use super::{
     Action, Config, Input, Note, Saved, Write,
-    audit::{Blacklist, Detective},
+    audit::{Blacklist, EquivocationDetector},
     catch_up::CatchUp,
     clock::RoundClock,
+    fetcher::CertificateFetcher,
+    flow::FlowControl,
     gossip::Gossip,
-    inquiry::Inquiry,
     lists::Lists,
     missing::Missing,
     outbox::Outbox,
-    pace::Pace,
     peers::{Peers, Purpose, Sender},
     poll::Poll,
     responder::Responder,
@@ -40,7 +40,7 @@ use super::{
 use crate::{
     NodeId,
     mana::Electorate,
-    votes::{AnyBook, Archive, CertifiedBook, Changes, ClassicBook, Epochs, Limits, Moment},
+    votes::{AnyVoter, Archive, CertifiedVoter, Changes, ClassicVoter, Context, Epochs, Limits},
     wire::Request,
 };
 
@@ -63,9 +63,9 @@ pub struct Engine {
     clock: RoundClock,
     table: Table,
     peers: Peers,
-    book: AnyBook,
+    voter: AnyVoter,
     lists: Lists,
-    pace: Pace,
+    flow: FlowControl,
     poll: Poll,
     /// Only to say who was absent.
     last_poll: Poll,
@@ -73,9 +73,9 @@ pub struct Engine {
     statements: Statements,
     signer: Signer,
     gossip: Gossip,
-    detective: Detective,
+    detector: EquivocationDetector,
     blacklist: Blacklist,
-    inquiry: Inquiry,
+    fetcher: CertificateFetcher,
     /// Only under the certified rules.
     catch_up: Option<CatchUp>,
     /// The classic rules use the first, and the certified ones the second.
@@ -92,30 +92,30 @@ impl Engine {
             (NodeId::of(&key), RoundClock::new(schedule, config.beacon_patience_ms, now_ms));
         let limits = Limits { max_open_votes, max_idle_rounds };
         let founders = config.rules.is_certified().then_some(saved.founding_table);
-        let book = match founders.map(|table| Electorate::founding(network, table)) {
-            None => AnyBook::Classic(
-                ClassicBook::resume(config.rules, limits, saved.open_votes, now_ms).into(),
+        let voter = match founders.map(|table| Electorate::founding(network, table)) {
+            None => AnyVoter::Classic(
+                ClassicVoter::resume(config.rules, limits, saved.open_votes, now_ms).into(),
             ),
             Some(founders) => {
                 let epochs = Epochs::resume(founders, &saved.amendments);
                 let kept = (saved.open_votes, saved.contradictions);
-                AnyBook::Certified(
-                    CertifiedBook::resume(
+                AnyVoter::Certified(
+                    CertifiedVoter::resume(
                         (id, config.rules, limits),
                         epochs,
                         kept,
-                        saved.inherited,
+                        saved.backfill,
                         now_ms,
                     )
                     .into(),
                 )
             }
         };
-        let catch_up = book.certified().map(|book| {
-            let stored = (book.epochs().latest().epoch(), saved.handed_over);
+        let catch_up = voter.certified().map(|voter| {
+            let stored = (voter.epochs().latest().epoch(), saved.handed_over);
             CatchUp::new(id, schedule.period_ms, (stored, saved.reached), saved.cursors)
         });
-        let empty = book.list().clone();
+        let empty = voter.list().clone();
         let mut engine = Self {
             config,
             id,
@@ -125,18 +125,18 @@ impl Engine {
             timers: Timers::default(),
             table: Table::new(saved.mana, config.gossipers),
             peers: Peers::new(schedule.period_ms),
-            book,
+            voter,
             lists: Lists::new(empty.clone()),
             poll: Poll::default(),
-            pace: Pace::default(),
+            flow: FlowControl::default(),
             last_poll: Poll::default(),
             responder: Responder::new(network, clock.round()),
             statements: Statements::default(),
             signer: Signer::new(key, network, schedule.period_ms, saved.guard),
             gossip: Gossip::new(network, clock.round(), &empty),
-            detective: Detective::new(id, network, empty.version()),
+            detector: EquivocationDetector::new(id, network, empty.version()),
             blacklist: Blacklist::new(network, empty.version(), saved.proofs),
-            inquiry: Inquiry::default(),
+            fetcher: CertificateFetcher::default(),
             catch_up,
             wanted: Wanted::default(),
             missing: Missing::default(),
@@ -144,42 +144,45 @@ impl Engine {
             clock,
         };
         engine.timers.set(Timer::GiveUp, Some(engine.clock.give_up_ms()));
-        if let Some((catch_up, book)) = engine.catch_up.as_ref().zip(engine.book.certified_mut()) {
-            book.propose(engine.table.given());
+        if let Some((catch_up, voter)) = engine.catch_up.as_ref().zip(engine.voter.certified_mut())
+        {
+            voter.propose(engine.table.given());
             engine.table.set_electorates(
-                catch_up.electorates(book.epochs()).map(|it| it.table().clone()).collect(),
+                catch_up.electorates(voter.epochs()).map(|it| it.table().clone()).collect(),
             );
         }
         engine.refresh_table();
         engine
     }
 
-    fn moment<'a>(&self, archive: &'a dyn Archive) -> Moment<'a> {
+    fn context<'a>(&self, archive: &'a dyn Archive) -> Context<'a> {
         let (ticket, stored) = (self.out.next_ticket(), self.out.stored());
-        Moment { now_ms: self.now_ms, round: self.clock.round(), ticket, stored, archive }
+        Context { now_ms: self.now_ms, round: self.clock.round(), ticket, stored, archive }
     }
 
-    /// Follows every call that may change the book.
+    /// Follows every call that may change the voter.
     fn store_changes(&mut self) {
         let Changes {
             records,
             took_ms,
-            minutes,
+            statements,
             learned,
             contradictions,
             amendment,
             epochs,
             proven,
-            inherited,
-        } = self.book.take_changes();
+            backfill,
+        } = self.voter.take_changes();
         records.iter().for_each(|(id, _)| self.missing.note_submitted(id));
-        let writes = (minutes.into_iter().map(|(round, minutes)| Write::Minutes(round, minutes)))
-            .chain(learned.into_iter().map(Write::Wanted))
-            .chain(records.into_iter().map(|(id, record)| Write::Vote(id, record)))
-            .chain(proven.into_iter().map(|(id, record)| Write::Proven(id, record)))
-            .chain(inherited.map(Write::Inherited))
-            .chain(contradictions.into_iter().map(Write::Contradiction))
-            .chain(amendment.map(Write::Amendment));
+        let writes = (statements
+            .into_iter()
+            .map(|(round, statements)| Write::Statements(round, statements)))
+        .chain(learned.into_iter().map(Write::Wanted))
+        .chain(records.into_iter().map(|(id, record)| Write::Vote(id, record)))
+        .chain(proven.into_iter().map(|(id, record)| Write::Proven(id, record)))
+        .chain(backfill.map(Write::Backfilled))
+        .chain(contradictions.into_iter().map(Write::Contradiction))
+        .chain(amendment.map(Write::Amendment));
         self.out.write_all(writes);
         epochs.into_iter().for_each(|amendment| self.end_epoch(amendment));
         took_ms.into_iter().for_each(|took_ms| self.out.note(Note::Finalized { took_ms }));
@@ -226,8 +229,8 @@ impl Actor for Engine {
             }
             Input::Disconnected(peer) => self.peers.links.close(&peer),
             Input::Submit { handle, votes } => {
-                let at = self.moment(archive);
-                let result = self.book.submit(votes, at);
+                let at = self.context(archive);
+                let result = self.voter.submit(votes, at);
                 self.store_changes();
                 match result {
                     Ok(()) => self.out.acknowledge_when_stored(handle),
@@ -239,14 +242,14 @@ impl Actor for Engine {
                 self.out.acknowledge_when_stored(handle);
             }
             Input::SetMotion(motion) => {
-                if let Some(book) = self.book.certified_mut() {
-                    book.set_motion(motion);
+                if let Some(voter) = self.voter.certified_mut() {
+                    voter.set_motion(motion);
                 }
             }
             Input::Silence(is_silent) => self.signer.is_silent = is_silent,
             Input::Stored(ticket) => {
                 self.out.mark_stored(ticket);
-                self.book.certified_mut().into_iter().for_each(|book| book.note_stored(ticket));
+                self.voter.certified_mut().into_iter().for_each(|voter| voter.note_stored(ticket));
                 self.with_catch_up(|it, epochs| it.note_stored(ticket, epochs));
             }
         }

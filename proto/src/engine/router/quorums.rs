@@ -7,7 +7,7 @@ use rand::seq::IteratorRandom;
 use super::Engine;
 use crate::{
     NodeId, VoteId,
-    engine::{Refusal, audit::Lead, peers::Purpose},
+    engine::{Refusal, audit::Finding, peers::Purpose},
     mana::{Electorate, ManaTable},
     rules::Draw,
     statement::{Checked, Statement},
@@ -21,7 +21,7 @@ const COMPARED_DECISIONS: usize = 32;
 impl Engine {
     /// Every holder by exact mana, if this round is full.
     pub(super) fn full_draw(&self) -> Option<(Draw, Arc<ManaTable>)> {
-        let table = self.book.certified()?.electorate().table();
+        let table = self.voter.certified()?.electorate().table();
         self.config.rules.is_full(self.clock.round(), table.ids().len()).then(|| {
             let others = table
                 .rows()
@@ -35,9 +35,9 @@ impl Engine {
     /// Asks further holders, heaviest first, while those asked could not make a quorum.
     pub(super) fn widen_poll(&mut self) {
         if self.poll.may_widen(self.now_ms)
-            && let Some(book) = self.book.certified()
+            && let Some(voter) = self.voter.certified()
         {
-            for peer in self.poll.widen(book.shortfall()) {
+            for peer in self.poll.widen(voter.shortfall()) {
                 self.query(peer);
             }
         }
@@ -48,11 +48,11 @@ impl Engine {
         statement: &Arc<Statement>,
         archive: &dyn Archive,
     ) {
-        let at = self.moment(archive);
+        let at = self.context(archive);
         if self.poll.is_open(self.now_ms)
-            && let Some(book) = self.book.certified_mut()
+            && let Some(voter) = self.voter.certified_mut()
         {
-            book.hear(statement, at);
+            voter.hear(statement, at);
             self.store_changes();
         }
     }
@@ -60,7 +60,7 @@ impl Engine {
     pub(super) fn inquire(&mut self, Doubts { mut backed, lonely }: Doubts, archive: &dyn Archive) {
         let round = self.clock.round();
         backed.retain(|peer, _| *peer != self.id && !self.blacklist.contains(peer));
-        let mut questions = self.inquiry.choose(backed, round, &mut self.rng);
+        let mut questions = self.fetcher.choose(backed, round, &mut self.rng);
         if !lonely.is_empty() {
             questions.extend(self.random_holders(1).pop().map(|peer| (peer, lonely)));
         }
@@ -69,17 +69,17 @@ impl Engine {
 
     /// Nodes that are final ask nothing more, so only this can bring two contradicting certificates together.
     pub(super) fn compare_decisions(&mut self, peer: NodeId, archive: &dyn Archive) {
-        let Some(book) = self.book.certified().filter(|_| self.table.is_holder(&peer)) else {
+        let Some(voter) = self.voter.certified().filter(|_| self.table.is_holder(&peer)) else {
             return;
         };
-        let mut newest_first = book.recent_decisions().rev();
+        let mut newest_first = voter.recent_decisions().rev();
         let mut ids: Vec<_> = newest_first.by_ref().take(COMPARED_DECISIONS).collect();
         ids.extend(newest_first.sample(&mut self.rng, COMPARED_DECISIONS));
         self.ask_to_show(peer, &ids, archive);
     }
 
     fn ask_to_show(&mut self, peer: NodeId, ids: &[VoteId], archive: &dyn Archive) {
-        let asks = self.book.certified().map(|book| book.asks(ids, archive));
+        let asks = self.voter.certified().map(|voter| voter.asks(ids, archive));
         if let Some(asks) = asks.filter(|asks| !asks.is_empty()) {
             self.request(peer, Purpose::Show, &Request::Show(asks));
         }
@@ -97,8 +97,8 @@ impl Engine {
             return Err(Refusal::Oversized);
         }
         let mut meter = self.peers.meter(self.sender(from));
-        let book = self.book.certified().ok_or(Refusal::Malformed)?;
-        Ok(Reply::Shown(book.show(asks, archive, |reads| meter.reads(reads).is_ok())))
+        let voter = self.voter.certified().ok_or(Refusal::Malformed)?;
+        Ok(Reply::Shown(voter.show(asks, archive, |reads| meter.reads(reads).is_ok())))
     }
 
     pub(super) fn take_shown(
@@ -111,7 +111,7 @@ impl Engine {
             return Err(Refusal::Oversized);
         }
         if self.take_quorums(from, quorums, false, archive)? > 0 {
-            self.inquiry.note_news(&from);
+            self.fetcher.note_news(&from);
         }
         Ok(())
     }
@@ -121,7 +121,7 @@ impl Engine {
         &mut self,
         from: NodeId,
         quorums: &[Shown],
-        is_testimony: bool,
+        is_sync: bool,
         archive: &dyn Archive,
     ) -> Result<u64, Refusal> {
         let (sender, mut checked, mut news) = (self.sender(from), Checked::default(), 0);
@@ -129,19 +129,19 @@ impl Engine {
             let mut is_spent = false;
             let is_signing = self.catch_up.as_ref().is_some_and(|it| it.may_sign());
             let occasion = match () {
-                () if is_testimony && (shown.is_final || !is_signing) => Occasion::CatchingUp,
+                () if is_sync && (shown.is_final || !is_signing) => Occasion::CatchingUp,
                 () if self.poll.is_open(self.now_ms) => Occasion::InTime,
                 () => Occasion::Late,
             };
-            let at = self.moment(archive);
+            let at = self.context(archive);
             let mut meter = self.peers.meter(sender);
             let afford = |reads| {
                 is_spent = meter.reads(reads).is_err();
                 !is_spent
             };
-            let book = self.book.certified_mut().ok_or(Refusal::Malformed)?;
-            let scope = book.epochs().in_memory(shown.quorum.epoch).map(Electorate::scope);
-            if book
+            let voter = self.voter.certified_mut().ok_or(Refusal::Malformed)?;
+            let scope = voter.epochs().in_memory(shown.quorum.epoch).map(Electorate::scope);
+            if voter
                 .take_shown(shown, (&mut checked, occasion), afford, at)
                 .map_err(|_| Refusal::BadProof)?
             {
@@ -152,9 +152,9 @@ impl Engine {
             }
             let Some(scope) = scope else { continue };
             for proof in
-                self.detective.confront(shown, scope, |node| self.blacklist.contains(node))?
+                self.detector.confront(shown, scope, |node| self.blacklist.contains(node))?
             {
-                self.follow(Some(Lead::Convict(proof.into())));
+                self.follow(Some(Finding::Convict(proof.into())));
             }
         }
         Ok(news)

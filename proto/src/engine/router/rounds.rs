@@ -34,7 +34,7 @@ impl Engine {
                 }
                 Timer::Fallback => {
                     let is_needed = !self.poll.has_reserve()
-                        || self.book.certified().is_none_or(|book| book.shortfall() > 0);
+                        || self.voter.certified().is_none_or(|voter| voter.shortfall() > 0);
                     self.poll
                         .missing()
                         .into_iter()
@@ -63,10 +63,10 @@ impl Engine {
         let finished = self.clock.round();
         let outcome = match turn.randomness {
             None => RoundOutcome::NoBeacon,
-            Some(_) if self.book.list().is_empty() => RoundOutcome::Idle,
+            Some(_) if self.voter.list().is_empty() => RoundOutcome::Idle,
             Some(randomness) => self.count(&randomness, archive),
         };
-        let doubts = self.book.certified().map(|book| book.doubts(finished));
+        let doubts = self.voter.certified().map(|voter| voter.doubts(finished));
         self.out.note(Note::RoundEnded { round: finished, outcome });
         if turn.goes_back {
             self.signer.forbid_guarded_rounds();
@@ -75,19 +75,19 @@ impl Engine {
         self.timers.set(Timer::GiveUp, Some(self.clock.give_up_ms()));
         self.timers.set(Timer::AskForBeacon, Some(self.clock.ask_for_beacon_ms()));
 
-        // The table and the book come first, since all the other parts begin from them.
+        // The table and the voter come first, since all the other parts begin from them.
         let round = turn.next;
         self.begin_catch_up_round();
         self.refresh_table();
-        let at = self.moment(archive);
-        let admitted = self.book.begin_round(at);
+        let at = self.context(archive);
+        let admitted = self.voter.begin_round(at);
         self.store_changes();
         self.traces.admit(&admitted);
         self.responder.begin_round(round);
         self.statements.begin_round(round == finished + 1);
-        self.detective.begin_round(round, self.book.list().clone());
+        self.detector.begin_round(round, self.voter.list().clone());
         self.peers.begin_round(self.now_ms);
-        self.pace.begin_round(round);
+        self.flow.begin_round(round);
         self.wanted.expire(round);
         let missing = self.missing.begin_round(round, self.config.schedule.period_ms);
         missing.into_iter().for_each(|id| self.out.write(Write::Wanted(id)));
@@ -105,10 +105,10 @@ impl Engine {
     }
 
     fn count(&mut self, beacon: &Digest, archive: &dyn Archive) -> RoundOutcome {
-        let at = self.moment(archive);
-        let outcomes = self.book.count(&self.poll.answers(), beacon, at);
+        let at = self.context(archive);
+        let outcomes = self.voter.count(&self.poll.answers(), beacon, at);
         self.store_changes();
-        self.traces.record((at.round, self.book.list()), &outcomes, self.poll.by_peer());
+        self.traces.record((at.round, self.voter.list()), &outcomes, self.poll.by_peer());
         let reached = outcomes.iter().map(|outcome| RoundOutcome::of(outcome.step));
         reached.fold(RoundOutcome::NoQuorum, RoundOutcome::max)
     }
@@ -131,7 +131,7 @@ impl Engine {
         } else {
             self.poll.small_draws_until()
         };
-        let (list, deadline_ms) = (self.book.list(), self.clock.deadline_ms());
+        let (list, deadline_ms) = (self.voter.list(), self.clock.deadline_ms());
         let previous = self.lists.begin_round(list.clone());
         self.last_poll = std::mem::take(&mut self.poll);
         self.poll = Poll::new((round, deadline_ms), list.clone(), previous, small_draws_until);
@@ -145,7 +145,7 @@ impl Engine {
             None => {
                 let table = self.table.in_use().clone();
                 let (own, contested) =
-                    (table.rank(&self.id), round >= small_draws_until && self.book.is_contested());
+                    (table.rank(&self.id), round >= small_draws_until && self.voter.is_contested());
                 (
                     rules::draw(&rules, table.weights(), own, gossipers, contested, &mut self.rng),
                     table,
@@ -155,7 +155,7 @@ impl Engine {
         };
         self.poll.take_draw(&draw, table.ids());
         self.poll.lacks_own = true;
-        if rules.is_certified() && self.detective.looks_closer(round, self.config.vlist_probability)
+        if rules.is_certified() && self.detector.looks_closer(round, self.config.vlist_probability)
         {
             self.poll.extra_vlists = EXTRA_VLISTS;
         }

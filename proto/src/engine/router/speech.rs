@@ -62,7 +62,7 @@ impl Engine {
         archive: &dyn Archive,
     ) -> Result<Arc<Statement>, Refusal> {
         let asker = asker.map(|id| self.sender(id)).map(|sender| self.peers.meter(sender));
-        let opinions = self.statements.opinions(&list, asker, &*self.book, archive)?;
+        let opinions = self.statements.opinions(&list, asker, &*self.voter, archive)?;
         let statement = self.signer.sign(permit, list, opinions, &mut self.out);
         self.statements.keep(&statement);
         Ok(statement)
@@ -71,18 +71,18 @@ impl Engine {
     /// Under the certified rules this node's own signature is part of its quorums.
     pub(super) fn count_own_statement(&mut self, archive: &dyn Archive) {
         let round = self.clock.round();
-        let Some(book) = self.book.certified_mut() else { return };
-        let is_voter = book.electorate().mana(&self.id) > 0;
-        if book.refresh_sheet(round, self.now_ms) {
+        let Some(voter) = self.voter.certified_mut() else { return };
+        let is_voter = voter.electorate().mana(&self.id) > 0;
+        if voter.refresh_sheet(round, self.now_ms) {
             self.statements.forget_this_round();
-            self.poll.lacks_own |= self.book.len() > 0;
+            self.poll.lacks_own |= self.voter.len() > 0;
         }
         if !self.poll.lacks_own || !is_voter || !self.poll.is_open(self.now_ms) {
             return;
         }
         let permit = self.permit(round);
         self.poll.lacks_own = matches!(permit, Err(Denied::NotYet));
-        let list = self.book.list().clone();
+        let list = self.voter.list().clone();
         if let Some(statement) = permit.ok().and_then(|it| self.state(list, None, it, archive).ok())
         {
             self.count_toward_quorums(&statement, archive);
@@ -98,7 +98,7 @@ impl Engine {
             Err(Denied::NotYet) => return,
             Err(Denied::Never) => return self.gossip.skip_publishing(),
         };
-        let list = self.book.gossip_list(self.gossip.last_list());
+        let list = self.voter.gossip_list(self.gossip.last_list());
         let body = self.gossip.publish(&list);
         if let Ok(statement) = self.state(list, None, permit, archive) {
             let bytes = wire::encode(&Published::of(&statement, body));
@@ -144,16 +144,16 @@ impl Engine {
         if sender.is_holder && self.config.rules.is_certified() {
             let asker = (from, self.table.contacts().share(&from));
             self.missing
-                .notice(&statement, asker, |id| id.is_amendment() || self.book.live(id).is_some());
+                .notice(&statement, asker, |id| id.is_amendment() || self.voter.live(id).is_some());
         } else if sender.is_holder {
             let news =
-                self.wanted.notice(&statement, self.now_ms, |id| self.book.live(id).is_some());
+                self.wanted.notice(&statement, self.now_ms, |id| self.voter.live(id).is_some());
             news.into_iter().for_each(|id| self.out.write(Write::Wanted(id)));
         }
 
         let mut vlist = None;
         if self.peers.grant_vlist(from, wants_vlist, self.config.vlist_probability) {
-            vlist = round.checked_sub(1).and_then(|last| self.detective.vlist(last, &mut self.rng));
+            vlist = round.checked_sub(1).and_then(|last| self.detector.vlist(last, &mut self.rng));
             vlist.iter().for_each(|_| self.out.count(Traffic::VListServed));
         } else if wants_vlist {
             self.peers.refuse(sender, Resource::Requests, Refusal::VListRate, &mut self.out);

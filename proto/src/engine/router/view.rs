@@ -35,22 +35,23 @@ impl Engine {
     }
 
     pub fn open_votes(&self) -> usize {
-        self.book.len() - self.book.certified().map_or(0, |book| book.open_amendments().count())
+        self.voter.len() - self.voter.certified().map_or(0, |voter| voter.open_amendments().count())
     }
 
     /// Nothing under the classic rules.
     pub fn workload(&self) -> Workload {
-        self.book.certified().map(|book| book.workload()).unwrap_or_default()
+        self.voter.certified().map(|voter| voter.workload()).unwrap_or_default()
     }
 
     /// Whether other holders have begun on this vote, and may need this node to finish it.
     pub fn is_awaited(&self, id: &VoteId, len: usize) -> bool {
-        self.missing.has(id) || self.book.certified().is_some_and(|book| book.is_awaited(id, len))
+        self.missing.has(id)
+            || self.voter.certified().is_some_and(|voter| voter.is_awaited(id, len))
     }
 
     /// A vote that is open or ended lately. Only the store may call it final.
     pub fn live_vote(&self, id: &VoteId) -> Option<LiveVote> {
-        self.book.live(id)
+        self.voter.live(id)
     }
 
     /// Empty unless the vote is among [`Self::traced_votes`].
@@ -80,7 +81,7 @@ impl Engine {
 
     /// That of the latest epoch, or `None` under the classic rules.
     pub fn electorate(&self) -> Option<&Electorate> {
-        self.book.certified().map(|book| book.epochs().latest())
+        self.voter.certified().map(|voter| voter.epochs().latest())
     }
 
     /// The latest epoch whose handover is complete here, with its table's digest if that is at hand.
@@ -88,22 +89,22 @@ impl Engine {
         let epoch = self.catch_up.as_ref()?.settled_epoch();
         Some((
             epoch,
-            self.book.certified()?.epochs().in_memory(epoch).map(Electorate::table_digest),
+            self.voter.certified()?.epochs().in_memory(epoch).map(Electorate::table_digest),
         ))
     }
 
     /// Whether decisions of the older rules still wait for their certificates, and amendments for those.
-    pub fn has_heritage_to_prove(&self) -> bool {
-        self.book.certified().is_some_and(|book| book.has_heritage_to_prove())
+    pub fn is_backfilling(&self) -> bool {
+        self.voter.certified().is_some_and(|voter| voter.is_backfilling())
     }
 
     pub fn founders(&self) -> Option<&Electorate> {
-        self.book.certified().map(|book| &book.epochs().founders)
+        self.voter.certified().map(|voter| &voter.epochs().founders)
     }
 
     /// `None` unless the node must still catch up before it signs.
     pub fn catching_up(&self) -> Option<Progress> {
-        self.catch_up.as_ref()?.progress(self.book.certified()?.epochs())
+        self.catch_up.as_ref()?.progress(self.voter.certified()?.epochs())
     }
 
     /// The digest of the table that this node, or a holder that has told it, was last given.
@@ -116,7 +117,7 @@ impl Engine {
     }
 
     pub fn contradictions(&self) -> &[Arc<Contradiction>] {
-        self.book.certified().map_or(&[], |book| book.contradictions())
+        self.voter.certified().map_or(&[], |voter| voter.contradictions())
     }
 
     /// Completes a loser's certificate with this node's signature.

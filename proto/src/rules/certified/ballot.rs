@@ -23,7 +23,7 @@ impl Lock {
 
 /// How a vote comes to its next round. Earlier ones go first when rivals want the same spend.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum Entry {
+pub(super) enum Origin {
     Running,
     /// From the disk, where its leaning may be older than its lock.
     Resumed,
@@ -37,7 +37,7 @@ pub struct Ballot {
     pub(super) lock: Option<Lock>,
     /// The newest lock of the same opinion that is known to be on disk.
     pledge: Option<Lock>,
-    pub(super) entry: Entry,
+    pub(super) origin: Origin,
     pub(super) invalid: bool,
     /// The ledger has called it invalid since the round began.
     pub(super) must_reject: bool,
@@ -56,7 +56,7 @@ impl Ballot {
             leaning,
             lock: None,
             pledge: None,
-            entry: Entry::New,
+            origin: Origin::New,
             invalid,
             must_reject: invalid,
             has_rival: false,
@@ -68,7 +68,7 @@ impl Ballot {
 
     /// As it was stored before a restart.
     pub fn resumed(leaning: Leaning, invalid: bool, lock: Option<Lock>, rounds: u16) -> Self {
-        Self { lock, pledge: lock, entry: Entry::Resumed, rounds, ..Self::new(leaning, invalid) }
+        Self { lock, pledge: lock, origin: Origin::Resumed, rounds, ..Self::new(leaning, invalid) }
     }
 
     pub fn leaning(&self) -> Leaning {
@@ -121,7 +121,7 @@ impl Ballot {
     /// may stand for a decision that no node of this epoch has marked.
     pub fn follow_lock(&mut self) {
         if self.lock.is_some() {
-            self.entry = Entry::Resumed;
+            self.origin = Origin::Resumed;
         }
     }
 

@@ -1,6 +1,6 @@
 //! Chooses which votes to like, so that no two share a spend.
 
-use super::ballot::{Ballot, Entry};
+use super::ballot::{Ballot, Origin};
 use crate::{Leaning, rules::Conflicts};
 
 /// A vote's claim to its spends. Earlier ones go first.
@@ -68,17 +68,17 @@ pub fn begin_round(
         ballot.has_rival |= meets_rival || !conflicts.groups(index).is_empty();
         ballot.leaning = match ballot.lock {
             // It may have marked the lock's opinion before the restart.
-            Some(lock) if ballot.entry == Entry::Resumed => Leaning::of(lock.opinion),
+            Some(lock) if ballot.origin == Origin::Resumed => Leaning::of(lock.opinion),
             None if must_reject => Leaning::Reject,
             // Or rivals that each have a third would all get a quorum of dislikes.
             None if meets_rival => Leaning::Defer,
             _ => ballot.leaning,
         };
     }
-    let entries: Vec<_> =
-        ballots.iter_mut().map(|it| std::mem::replace(&mut it.entry, Entry::Running)).collect();
+    let origins: Vec<_> =
+        ballots.iter_mut().map(|it| std::mem::replace(&mut it.origin, Origin::Running)).collect();
     let rank = |_, ballot: &Ballot| {
         if ballot.leaning == Leaning::Like { Rank::Liked } else { Rank::Other }
     };
-    like_in_order(conflicts, ballots, rank, |index| entries[index]);
+    like_in_order(conflicts, ballots, rank, |index| origins[index]);
 }

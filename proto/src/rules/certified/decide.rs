@@ -9,7 +9,7 @@ use super::{
 use crate::{
     Digest, Leaning, Opinion,
     mana::is_quorum,
-    rules::{Conflicts, Ending, Outcome, Ratio, RuleSet, Rules, Step},
+    rules::{Conflicts, Ending, Outcome, Ratio, RoundResult, RuleSet, Rules},
 };
 
 /// Support above this leaves a vote uncontested, so that dust cannot enlarge every draw.
@@ -131,7 +131,7 @@ impl Certified<'_> {
         }
     }
 
-    fn count(&self, ballot: &mut Ballot, support: &Support) -> Step {
+    fn count(&self, ballot: &mut Ballot, support: &Support) -> RoundResult {
         if is_quorum(support.holding(), self.total) {
             ballot.idle_rounds = 0;
         } else if is_quorum(self.heard, self.total) {
@@ -140,11 +140,15 @@ impl Certified<'_> {
         let agreeing = UNCONTESTED_SUPPORT.rank_of(support.of(ballot.leaning), support.answered());
         ballot.is_contested = ballot.lock.is_none() && agreeing.is_le() && support.answered() > 0;
         if support.answered() * 2 <= self.total {
-            return Step::NoQuorum;
+            return RoundResult::NoQuorum;
         }
         // A small draw that is contested only enlarges the next, which then meets tau.
         let is_put_off = self.reach == Reach::SmallDraw && ballot.is_contested;
         ballot.rounds = ballot.rounds.saturating_add(u16::from(!is_put_off));
-        if is_quorum(support.answered(), self.total) { Step::Counted } else { Step::LowAttendance }
+        if is_quorum(support.answered(), self.total) {
+            RoundResult::Counted
+        } else {
+            RoundResult::LowAttendance
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Keeps a minority from finalizing while the others are away.
 
-use crate::rules::{MAX_L, Tally};
+use crate::rules::{DrawSums, MAX_L};
 
 /// A multiple of three, so that exactly two thirds is exact.
 const FULL: u32 = 60_000;
@@ -17,7 +17,7 @@ pub(super) struct Attendance {
 impl Attendance {
     /// Absences round up, which errs toward waiting.
     #[inline]
-    pub fn record(&mut self, tally: &Tally, l: u16) {
+    pub fn record(&mut self, tally: &DrawSums, l: u16) {
         self.len += u8::from(u16::from(self.len) < l);
         let absence = match tally.drawn {
             0 => FULL,

@@ -3,7 +3,7 @@
 use super::Ballot;
 use crate::{
     Digest, Opinion,
-    rules::{Conflicts, Ending, Outcome, Ratio, RuleSet, Rules, Step, Tally},
+    rules::{Conflicts, DrawSums, Ending, Outcome, Ratio, RoundResult, RuleSet, Rules},
 };
 
 #[derive(Debug, Clone, Copy)]
@@ -28,13 +28,13 @@ struct Choice {
 
 impl RuleSet for Classic<'_> {
     type Ballot = Ballot;
-    type Evidence = Tally;
+    type Evidence = DrawSums;
 
     fn decide(
         &self,
         conflicts: &Conflicts,
         ballots: &mut [Ballot],
-        tallies: &[Tally],
+        tallies: &[DrawSums],
         beacon: &Digest,
     ) -> Vec<Outcome> {
         let random = self.rules.random_threshold(beacon);
@@ -46,14 +46,14 @@ impl RuleSet for Classic<'_> {
             .map(|(i, ballot)| self.advance(ballot, &tallies[i], verdicts[i], choices[i], random))
             .collect();
 
-        let winners =
-            conflicts.count(|i| outcomes[i].step == Step::Final && outcomes[i].after.is_like());
+        let winners = conflicts
+            .count(|i| outcomes[i].step == RoundResult::Final && outcomes[i].after.is_like());
         for (index, outcome) in outcomes.iter_mut().enumerate() {
             let is_outspent = conflicts.groups(index).iter().any(|&group| winners[group] > 0);
             outcome.ending = match outcome.step {
-                Step::Final => Some(Ending::Final),
+                RoundResult::Final => Some(Ending::Final),
                 _ if is_outspent => Some(Ending::Final),
-                Step::Undecided => Some(Ending::Undecided),
+                RoundResult::Undecided => Some(Ending::Undecided),
                 _ if ballots[index].idle_rounds >= self.max_idle_rounds => Some(Ending::Undecided),
                 _ => None,
             };
@@ -65,7 +65,7 @@ impl RuleSet for Classic<'_> {
 impl Classic<'_> {
     /// Ledgers reopen a vote one by one, and the adversary would outweigh the first of them. So
     /// its first verdict needs more than a quorum.
-    fn judge(&self, ballot: &mut Ballot, tally: &Tally, random: Ratio) -> Option<Opinion> {
+    fn judge(&self, ballot: &mut Ballot, tally: &DrawSums, random: Ratio) -> Option<Opinion> {
         ballot.is_reopened &= !tally.is_well_attended();
         ballot.progress.judge(self.rules, tally, random).filter(|_| !ballot.is_reopened)
     }
@@ -73,7 +73,7 @@ impl Classic<'_> {
     fn advance(
         &self,
         ballot: &mut Ballot,
-        tally: &Tally,
+        tally: &DrawSums,
         verdict: Option<Opinion>,
         choice: Option<Choice>,
         random: Ratio,
@@ -99,7 +99,7 @@ impl Classic<'_> {
             after: ballot.opinion,
             lock: None,
             must_store: (ballot.opinion != before.opinion || passed_tau)
-                && !matches!(step, Step::Final | Step::Undecided),
+                && !matches!(step, RoundResult::Final | RoundResult::Undecided),
         }
     }
 
@@ -109,27 +109,27 @@ impl Classic<'_> {
         ballot: &mut Ballot,
         choice: Choice,
         verdict: Option<Opinion>,
-        step: Step,
-    ) -> Step {
+        step: RoundResult,
+    ) -> RoundResult {
         if verdict.is_none() && ballot.opinion.is_like() && !choice.liked {
             ballot.give_way();
         }
         ballot.opinion = Opinion::like_if(choice.liked);
         if !choice.refused {
             ballot.refused_rounds = 0;
-        } else if matches!(step, Step::Counted | Step::Final) {
+        } else if matches!(step, RoundResult::Counted | RoundResult::Final) {
             ballot.refused_rounds = ballot.refused_rounds.saturating_add(1);
         }
         match step {
-            Step::Final if choice.supported => Step::Final,
+            RoundResult::Final if choice.supported => RoundResult::Final,
             // Completion, which shows a round later, would have lifted it by now. So it is
             // invalid, or lost to a rival that is unknown here.
-            Step::Final if ballot.refused_rounds >= self.rules.l.max(2) => {
+            RoundResult::Final if ballot.refused_rounds >= self.rules.l.max(2) => {
                 ballot.opinion = Opinion::Dislike;
-                Step::Final
+                RoundResult::Final
             }
             // A loser waits for the winner: if that one fell, completion might yet pick this one.
-            Step::Final => Step::Counted,
+            RoundResult::Final => RoundResult::Counted,
             step => step,
         }
     }

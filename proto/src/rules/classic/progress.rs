@@ -3,7 +3,7 @@
 use super::attendance::Attendance;
 use crate::{
     Opinion,
-    rules::{Ratio, Rules, Step, Tally, hardening::Evidence},
+    rules::{DrawSums, Ratio, RoundResult, Rules, hardening::Evidence},
 };
 
 /// One node's progress on one vote: the paper's opinion and counter.
@@ -74,7 +74,7 @@ impl Progress {
 
     /// The paper's update rule, or `None` without a quorum.
     #[inline]
-    pub fn judge(&self, rules: &Rules, tally: &Tally, random: Ratio) -> Option<Opinion> {
+    pub fn judge(&self, rules: &Rules, tally: &DrawSums, random: Ratio) -> Option<Opinion> {
         if !tally.has_quorum() {
             return None;
         }
@@ -85,7 +85,7 @@ impl Progress {
 
     /// One whole round of a vote without conflicts.
     #[inline(always)]
-    pub fn step(&mut self, rules: &Rules, tally: &Tally, random: Ratio) -> Step {
+    pub fn step(&mut self, rules: &Rules, tally: &DrawSums, random: Ratio) -> RoundResult {
         self.advance(rules, tally, self.judge(rules, tally, random), Some(random))
     }
 
@@ -97,13 +97,13 @@ impl Progress {
     pub fn advance(
         &mut self,
         rules: &Rules,
-        tally: &Tally,
+        tally: &DrawSums,
         verdict: Option<Opinion>,
         random: Option<Ratio>,
-    ) -> Step {
+    ) -> RoundResult {
         let random = random.filter(|_| !self.faces_tau());
         self.attendance.record(tally, rules.l);
-        let Some(verdict) = verdict else { return Step::NoQuorum };
+        let Some(verdict) = verdict else { return RoundResult::NoQuorum };
         let attended = self.attendance.exceeds_two_thirds();
         let held = verdict == self.opinion;
 
@@ -113,10 +113,10 @@ impl Progress {
                 self.streak = 0;
                 self.evidence.clear_rounds = 0;
             }
-            return Step::LowAttendance;
+            return RoundResult::LowAttendance;
         }
         if self.is_ripe(rules) && held {
-            return if attended { Step::Final } else { Step::LowAttendance };
+            return if attended { RoundResult::Final } else { RoundResult::LowAttendance };
         }
 
         // Without a branch, because the simulator's hot loop cannot predict a change of opinion.
@@ -130,11 +130,11 @@ impl Progress {
         }
 
         if self.is_ripe(rules) && attended {
-            Step::Final
+            RoundResult::Final
         } else if self.rounds >= rules.max_rounds {
-            Step::Undecided
+            RoundResult::Undecided
         } else {
-            Step::Counted
+            RoundResult::Counted
         }
     }
 

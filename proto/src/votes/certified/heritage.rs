@@ -14,7 +14,7 @@ use crate::{
 const HEARINGS: u8 = 8;
 
 #[derive(Debug)]
-pub(super) struct Heritage {
+pub(super) struct Backfill {
     cursor: Cursor,
     /// The last place in the log that the older rules wrote.
     end: u64,
@@ -23,7 +23,7 @@ pub(super) struct Heritage {
     hearings: u8,
 }
 
-impl Heritage {
+impl Backfill {
     pub fn new((cursor, end): (Cursor, u64)) -> Self {
         Self { cursor, end, batch: Vec::new(), hearings: 0 }
     }
@@ -43,7 +43,7 @@ impl Heritage {
         most: usize,
         archive: &dyn Archive,
     ) -> (Vec<(VoteId, Digest, Stance)>, Option<Cursor>) {
-        let is_unproven = |it: &VoteRecord| it.status == Status::Final && it.standing.is_none();
+        let is_unproven = |it: &VoteRecord| it.status == Status::Final && it.certified.is_none();
         let entries = |ids: &[VoteId]| -> Vec<_> {
             let records =
                 ids.iter().filter_map(|id| Some((*id, archive.vote(id).filter(is_unproven)?)));

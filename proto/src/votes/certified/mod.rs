@@ -1,25 +1,25 @@
-//! The book of `certified`.
+//! The voter of `certified`.
 
 mod batches;
-mod book;
 mod by_spend;
 mod count;
 mod decided;
 mod epochs;
 mod heritage;
-mod minutes;
 mod probes;
 mod prover;
 mod register;
 mod sheet;
 mod showing;
+mod statements;
 mod tallies;
 mod transcript;
 mod vote;
+mod voter;
 
-pub use self::{book::Workload, minutes::MINUTES_NEEDED_ROUNDS, prover::certificate};
 pub(crate) use self::{
-    book::{CertifiedBook, Doubts, Draft},
     epochs::Epochs,
     showing::Occasion,
+    voter::{CertifiedVoter, Doubts, Draft},
 };
+pub use self::{prover::certificate, statements::STATEMENTS_NEEDED_ROUNDS, voter::Workload};

@@ -2,22 +2,22 @@
 
 use std::collections::BTreeMap;
 
-use super::{epochs::Epochs, minutes::Minutes, transcript::Transcript};
+use super::{epochs::Epochs, statements::Statements, transcript::Transcript};
 use crate::{
     VoteId,
     mana::Electorate,
     rules::certified::LockTime,
     spends::seal,
     statement::{Certificate, Claim, Quorum},
-    votes::{Archive, Basis, Status, VoteRecord},
+    votes::{Archive, Justification, Status, VoteRecord},
     wire::Shown,
 };
 
-/// Lives for one request, in which it reads each round's minutes once.
+/// Lives for one request, in which it reads each round's statements once.
 pub(super) struct Prover<'a> {
     epochs: &'a Epochs,
     archive: &'a dyn Archive,
-    fresh: &'a Minutes,
+    fresh: &'a Statements,
     /// By round, and by whether they come from the disk.
     transcripts: BTreeMap<(LockTime, bool), Option<Transcript>>,
     /// The work so far.
@@ -32,12 +32,12 @@ pub fn certificate(
     founders: &Electorate,
     archive: &dyn Archive,
 ) -> Option<Certificate> {
-    Prover::new(&Epochs::resume(founders.clone(), &[]), archive, &Minutes::default())
+    Prover::new(&Epochs::resume(founders.clone(), &[]), archive, &Statements::default())
         .certificate(id)
 }
 
 impl<'a> Prover<'a> {
-    pub fn new(epochs: &'a Epochs, archive: &'a dyn Archive, fresh: &'a Minutes) -> Self {
+    pub fn new(epochs: &'a Epochs, archive: &'a dyn Archive, fresh: &'a Statements) -> Self {
         Self { epochs, archive, fresh, transcripts: BTreeMap::new(), reads: 0 }
     }
 
@@ -47,11 +47,11 @@ impl<'a> Prover<'a> {
             let load = || {
                 let (electorate, rows) = epochs.get(epoch, *archive)?;
                 *reads += rows;
-                let (answers, minutes) = match from_disk {
+                let (answers, statements) = match from_disk {
                     false => (fresh.statements(round), fresh.verbatim(round)),
-                    true => (Vec::new(), archive.minutes(round)),
+                    true => (Vec::new(), archive.statements(round)),
                 };
-                let transcript = Transcript::new(answers, round, electorate).read(minutes);
+                let transcript = Transcript::new(answers, round, electorate).read(statements);
                 *reads += if from_disk { transcript.reads() } else { 0 };
                 Some(transcript)
             };
@@ -63,28 +63,28 @@ impl<'a> Prover<'a> {
 
     /// The vote's own certificate, or else the quorum behind its lock.
     pub fn show(&mut self, id: VoteId, record: &VoteRecord) -> Option<Shown> {
-        let standing = record.standing.as_ref()?;
+        let certified = record.certified.as_ref()?;
         let is_final = record.status == Status::Final;
-        let opinion = if is_final { record.opinion } else { standing.lock?.opinion };
-        let quorum = match standing.basis.as_ref()? {
-            Basis::Round(round) => {
+        let opinion = if is_final { record.opinion } else { certified.lock?.opinion };
+        let quorum = match certified.justification.as_ref()? {
+            Justification::Round(round) => {
                 self.cut(*round, Claim { id, seal: seal(&record.spends), opinion, is_final })?
             }
-            Basis::Quorum(quorum) => Quorum::clone(quorum),
-            Basis::LostTo(_) | Basis::Outspent(_) => return None,
+            Justification::Quorum(quorum) => Quorum::clone(quorum),
+            Justification::LostTo(_) | Justification::Outspent(_) => return None,
         };
         Some(Shown { id, spends: Some(record.named_spends()), opinion, is_final, quorum })
     }
 
     pub fn certificate(&mut self, id: VoteId) -> Option<Certificate> {
         let record = self.archive.vote(&id).filter(|record| record.status == Status::Final)?;
-        let shown = match record.standing.as_ref()?.basis.as_ref()? {
-            Basis::LostTo(winner) => {
+        let shown = match record.certified.as_ref()?.justification.as_ref()? {
+            Justification::LostTo(winner) => {
                 let won = self.archive.vote(winner).filter(VoteRecord::has_won)?;
                 self.show(*winner, &won)?
             }
-            Basis::Outspent(winner) => Shown::clone(winner),
-            Basis::Round(_) | Basis::Quorum(_) => self.show(id, &record)?,
+            Justification::Outspent(winner) => Shown::clone(winner),
+            Justification::Round(_) | Justification::Quorum(_) => self.show(id, &record)?,
         };
         let (electorate, _) = self.epochs.get(shown.quorum.epoch, self.archive)?;
         let own =

@@ -1,6 +1,6 @@
 //! The votes with their locks and decisions.
 //!
-//! It owns the shelf, and indexes of the unfinished votes by spend. It promises that no unfinished
+//! It owns the table, and indexes of the unfinished votes by spend. It promises that no unfinished
 //! vote has a spend that is won, and that a lock and those that it releases are stored as one batch.
 
 use std::{
@@ -14,9 +14,10 @@ use crate::{
     rules::certified::{Ballot, Lock, LockTime},
     statement::Certificate,
     votes::{
-        Archive, Basis, Minute, Moment, Standing, Status, Ticket, VoteRecord,
-        life::Life,
-        shelf::{Shelf, Unfinished},
+        Archive, CertifiedState, Context, Justification, StatementRecord, Status, Ticket,
+        VoteRecord,
+        slot::Slot,
+        table::{Unfinished, VoteTable},
     },
     wire::{Cursor, Shown},
 };
@@ -34,7 +35,7 @@ pub(super) struct Touched {
 
 #[derive(Debug)]
 pub(super) struct Register {
-    pub shelf: Shelf<Vote>,
+    pub table: VoteTable<Vote>,
     spenders: BySpend,
     /// Those that are locked on like: at most one for a spend, among any number of rivals.
     favourites: BySpend,
@@ -53,14 +54,14 @@ pub(super) struct Register {
 impl Register {
     pub fn resume(votes: Vec<(VoteId, VoteRecord)>, now_ms: u64) -> Self {
         let (mut spenders, mut favourites) = (BySpend::default(), BySpend::default());
-        let shelf = Shelf::resume(votes.into_iter().map(|(id, record)| {
+        let table = VoteTable::resume(votes.into_iter().map(|(id, record)| {
             let vote = Vote::resumed(record, now_ms);
             spenders.set(id, vote.spends(), true);
             favourites.set(id, vote.spends(), vote.ballot.is_locked_on_like());
             (id, vote)
         }));
         let (unstored, recent, pledged, finalized, vacated) = Default::default();
-        Self { shelf, spenders, favourites, unstored, recent, pledged, finalized, vacated }
+        Self { table, spenders, favourites, unstored, recent, pledged, finalized, vacated }
     }
 
     /// Whether another unfinished vote has one of these spends.
@@ -71,9 +72,9 @@ impl Register {
     /// For a vote that waits for the next round.
     pub fn may_be_signed_at_once(&self, id: VoteId, vote: &Vote) -> bool {
         let rivals = self.spenders.others(id, vote.spends()).filter_map(|rival| {
-            match self.shelf.life(&rival)? {
-                Life::Waiting { vote, .. } => Some((vote.ballot, vote.is_briefed)),
-                life => Some((life.unfinished()?.ballot, true)),
+            match self.table.slot(&rival)? {
+                Slot::Pending { vote, .. } => Some((vote.ballot, vote.is_briefed)),
+                slot => Some((slot.unfinished()?.ballot, true)),
             }
         });
         !vote.spends().iter().any(|spend| self.vacated.contains(spend))
@@ -86,29 +87,29 @@ impl Register {
     }
 
     fn ballots(&self, ids: &BTreeSet<VoteId>) -> Vec<Ballot> {
-        ids.iter().filter_map(|id| Some(self.shelf.unfinished(id)?.ballot)).collect()
+        ids.iter().filter_map(|id| Some(self.table.unfinished(id)?.ballot)).collect()
     }
 
     /// The unfinished vote with this id and these spends.
     pub fn vote(&self, id: &VoteId, seal: Digest) -> Option<&Vote> {
-        self.shelf.unfinished(id).filter(|vote| vote.seal == seal)
+        self.table.unfinished(id).filter(|vote| vote.seal == seal)
     }
 
     pub fn winner(&self, spends: &[SpendId], archive: &dyn Archive) -> Option<VoteId> {
-        spends.iter().find_map(|spend| self.shelf.winner(spend, archive))
+        spends.iter().find_map(|spend| self.table.winner(spend, archive))
     }
 
     /// Takes a vote in for the next round, or rejects it at once if a rival has won.
-    pub fn enter(&mut self, id: VoteId, vote: Vote, at: Moment<'_>) {
+    pub fn enter(&mut self, id: VoteId, vote: Vote, at: Context<'_>) {
         if let Some(winner) = self.winner(vote.spends(), at.archive) {
-            return self.shelf.end(
+            return self.table.end(
                 id,
-                vote.into_decision(Opinion::Dislike, Basis::LostTo(winner)),
+                vote.into_decision(Opinion::Dislike, Justification::LostTo(winner)),
                 at,
             );
         }
         self.spenders.set(id, vote.spends(), true);
-        self.shelf.submit(id, vote);
+        self.table.submit(id, vote);
     }
 
     pub fn take(&mut self, id: VoteId) -> Option<Vote> {
@@ -116,18 +117,18 @@ impl Register {
     }
 
     fn remove(&mut self, id: VoteId) -> Option<Vote> {
-        let vote = self.shelf.withdraw(id)?;
+        let vote = self.table.withdraw(id)?;
         self.spenders.set(id, vote.spends(), false);
         self.favourites.set(id, vote.spends(), false);
         Some(vote)
     }
 
     /// A quorum has shown that the vote has these spends, whatever the ledger said or left unsaid.
-    pub fn learn(&mut self, id: VoteId, spends: Spends, at: Moment<'_>) {
+    pub fn learn(&mut self, id: VoteId, spends: Spends, at: Context<'_>) {
         let mistaken = self.take(id);
-        let undecided = self.shelf.record(&id, at.archive);
+        let undecided = self.table.record(&id, at.archive);
         if mistaken.is_none() && undecided.is_none() {
-            self.shelf.changes.learned.push(id);
+            self.table.changes.learned.push(id);
         }
         let vote = match undecided.filter(|record| *record.spends == *spends.ids()) {
             Some(record) => Vote::revived(&record, false, at.now_ms),
@@ -138,7 +139,7 @@ impl Register {
 
     /// Whether nothing here has this id, or has won one of these spends.
     pub fn is_unheard_of(&self, id: VoteId, spends: &Spends, archive: &dyn Archive) -> bool {
-        self.shelf.life(&id).is_none()
+        self.table.slot(&id).is_none()
             && archive.vote(&id).is_none()
             && self.winner(spends.ids(), archive).is_none()
     }
@@ -148,26 +149,33 @@ impl Register {
         &mut self,
         id: VoteId,
         (opinion, spends): (Opinion, Spends),
-        basis: Basis,
-        at: Moment<'_>,
+        justification: Justification,
+        at: Context<'_>,
     ) {
         let won = if opinion.is_like() { spends.ids().to_vec() } else { Vec::new() };
         let vote = Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms);
-        self.shelf.changes.learned.push(id);
-        self.shelf.end(id, vote.into_decision(opinion, basis), at);
-        self.reject_rivals(id, &won, &Basis::LostTo(id), at);
+        self.table.changes.learned.push(id);
+        self.table.end(id, vote.into_decision(opinion, justification), at);
+        self.reject_rivals(id, &won, &Justification::LostTo(id), at);
     }
 
     /// Gives a decision of the older rules the certificate that it lacked.
-    pub fn prove(&mut self, id: VoteId, record: VoteRecord, basis: Basis, at: Moment<'_>) {
+    pub fn prove(
+        &mut self,
+        id: VoteId,
+        record: VoteRecord,
+        justification: Justification,
+        at: Context<'_>,
+    ) {
         let (texts, leaning) = (record.named_spends().into_parts().0, Leaning::of(record.opinion));
-        let standing = Standing { texts, leaning, lock: None, basis: Some(basis) };
-        self.shelf.prove(id, VoteRecord { standing: Some(standing), ..record }, at);
+        let certified =
+            CertifiedState { texts, leaning, lock: None, justification: Some(justification) };
+        self.table.prove(id, VoteRecord { certified: Some(certified), ..record }, at);
     }
 
     pub fn is_news(&self, id: VoteId, spends: &Spends, lock: Lock) -> bool {
         let fresh = Ballot::new(Leaning::Defer, false);
-        let own = self.shelf.unfinished(&id).map_or(fresh, |vote| vote.ballot);
+        let own = self.table.unfinished(&id).map_or(fresh, |vote| vote.ballot);
         own.is_news(lock, &self.ballots(&self.opposed(id, spends.ids(), lock)))
     }
 
@@ -175,20 +183,20 @@ impl Register {
         self.locked_rivals(id, if lock.opinion.is_like() { spends } else { &[] })
     }
 
-    pub fn lock(&mut self, id: VoteId, lock: Lock, basis: Basis, at: Moment<'_>) {
-        let Some(vote) = self.shelf.unfinished(&id) else { return };
+    pub fn lock(&mut self, id: VoteId, lock: Lock, justification: Justification, at: Context<'_>) {
+        let Some(vote) = self.table.unfinished(&id) else { return };
         let (mut ballot, rivals) = (vote.ballot, self.opposed(id, vote.spends(), lock));
         let mut ballots = self.ballots(&rivals);
         if !ballot.adopt(lock, &mut ballots) {
             return;
         }
         let released = rivals.into_iter().zip(ballots).map(|(rival, ballot)| (rival, ballot, None));
-        for (id, ballot, basis) in released.chain([(id, ballot, Some(basis))]) {
-            if let Some(vote) = self.shelf.unfinished_mut(&id).filter(|vote| vote.ballot != ballot)
+        for (id, ballot, justification) in released.chain([(id, ballot, Some(justification))]) {
+            if let Some(vote) = self.table.unfinished_mut(&id).filter(|vote| vote.ballot != ballot)
             {
-                (vote.ballot, vote.basis) = (ballot, basis);
+                (vote.ballot, vote.justification) = (ballot, justification);
                 self.favourites.set(id, vote.spends(), ballot.is_locked_on_like());
-                self.shelf.store(id);
+                self.table.store(id);
             }
         }
         self.unstored.push_back((at.ticket, id, lock));
@@ -196,11 +204,11 @@ impl Register {
 
     pub fn note_stored(&mut self, stored: Ticket) {
         let count = self.unstored.partition_point(|(ticket, ..)| *ticket <= stored);
-        self.shelf.prefetch(self.unstored.range(..count).map(|(_, id, _)| id), |vote| {
+        self.table.prefetch(self.unstored.range(..count).map(|(_, id, _)| id), |vote| {
             vote.ballot.rounds.into()
         });
         for (_, id, lock) in self.unstored.drain(..count) {
-            self.shelf
+            self.table
                 .unfinished_mut(&id)
                 .into_iter()
                 .for_each(|vote| vote.ballot.note_stored(lock));
@@ -210,7 +218,7 @@ impl Register {
 
     pub fn take_touched(&mut self, time: LockTime) -> Vec<Touched> {
         let pledged = self.pledged.drain(..).filter_map(|id| {
-            let vote = self.shelf.unfinished(&id)?;
+            let vote = self.table.unfinished(&id)?;
             Some(Touched {
                 vote: (id, vote.seal),
                 stance: vote.ballot.stance(time, false),
@@ -224,11 +232,11 @@ impl Register {
 
     /// Call before many votes are locked or decided.
     pub fn prefetch<'a>(&self, ids: impl Iterator<Item = &'a VoteId>) {
-        let votes = self.shelf.prefetch(ids, Vote::touch);
+        let votes = self.table.prefetch(ids, Vote::touch);
         let spends = votes.iter().filter_map(|(_, vote)| vote.spends().first());
         prefetch(spends.clone(), |spend| self.spenders.touch(spend));
         prefetch(spends.clone(), |spend| self.favourites.touch(spend));
-        self.shelf.prefetch_ended(votes.iter().map(|(id, _)| *id), spends);
+        self.table.prefetch_ended(votes.iter().map(|(id, _)| *id), spends);
     }
 
     /// The time of the latest lock that binds the vote, or zeros.
@@ -243,24 +251,30 @@ impl Register {
         &mut self,
         id: VoteId,
         opinion: Opinion,
-        basis: Basis,
-        at: Moment<'_>,
+        justification: Justification,
+        at: Context<'_>,
     ) -> Option<Arc<[SpendId]>> {
         let vote = if opinion.is_like() { self.remove(id) } else { self.take(id) }?;
         let took_ms = at.now_ms.saturating_sub(vote.submitted_ms);
-        self.shelf.changes.took_ms.extend((!id.is_amendment()).then_some(took_ms));
-        let (seal, record) = (vote.seal, vote.into_decision(opinion, basis));
+        self.table.changes.took_ms.extend((!id.is_amendment()).then_some(took_ms));
+        let (seal, record) = (vote.seal, vote.into_decision(opinion, justification));
         self.finalized.push(Touched { vote: (id, seal), stance: record.stance(), has_ended: true });
         let spends = record.spends.clone();
-        self.shelf.end(id, record, at);
+        self.table.end(id, record, at);
         Some(spends)
     }
 
     /// Ends an unfinished vote by its own certificate. A like ends its rivals too.
-    pub fn decide(&mut self, id: VoteId, opinion: Opinion, basis: Basis, at: Moment<'_>) {
-        let Some(spends) = self.finalize(id, opinion, basis, at) else { return };
+    pub fn decide(
+        &mut self,
+        id: VoteId,
+        opinion: Opinion,
+        justification: Justification,
+        at: Context<'_>,
+    ) {
+        let Some(spends) = self.finalize(id, opinion, justification, at) else { return };
         if opinion.is_like() {
-            self.reject_rivals(id, &spends, &Basis::LostTo(id), at);
+            self.reject_rivals(id, &spends, &Justification::LostTo(id), at);
         }
         if self.recent.len() == RECENT_DECISIONS {
             self.recent.pop_front();
@@ -269,48 +283,54 @@ impl Register {
     }
 
     /// For a winner whose id is final here with other spends, so that no record can hold it.
-    pub fn reject_for(&mut self, winner: Shown, spends: &[SpendId], at: Moment<'_>) {
-        self.reject_rivals(winner.id, spends, &Basis::Outspent(Arc::new(winner)), at);
+    pub fn reject_for(&mut self, winner: Shown, spends: &[SpendId], at: Context<'_>) {
+        self.reject_rivals(winner.id, spends, &Justification::Outspent(Arc::new(winner)), at);
     }
 
-    fn reject_rivals(&mut self, winner: VoteId, won: &[SpendId], basis: &Basis, at: Moment<'_>) {
+    fn reject_rivals(
+        &mut self,
+        winner: VoteId,
+        won: &[SpendId],
+        justification: &Justification,
+        at: Context<'_>,
+    ) {
         for rival in self.spenders.others(winner, won).collect::<BTreeSet<_>>() {
-            self.finalize(rival, Opinion::Dislike, basis.clone(), at);
+            self.finalize(rival, Opinion::Dislike, justification.clone(), at);
         }
-        for (rival, record) in self.shelf.undecided_spenders(won, at.archive) {
+        for (rival, record) in self.table.undecided_spenders(won, at.archive) {
             let vote = Vote::revived(&record, false, at.now_ms);
-            self.shelf.end(rival, vote.into_decision(Opinion::Dislike, basis.clone()), at);
+            self.table.end(rival, vote.into_decision(Opinion::Dislike, justification.clone()), at);
         }
     }
 
-    pub fn give_up(&mut self, id: VoteId, at: Moment<'_>) {
+    pub fn give_up(&mut self, id: VoteId, at: Context<'_>) {
         if let Some(vote) = self.take(id) {
-            self.shelf.end(id, VoteRecord { status: Status::Undecided, ..vote.record() }, at);
+            self.table.end(id, VoteRecord { status: Status::Undecided, ..vote.record() }, at);
         }
     }
 
     /// The archive as it will be once all is stored.
     pub fn over<'a>(&'a self, archive: &'a dyn Archive) -> impl Archive + 'a {
-        Overlay { shelf: &self.shelf, archive }
+        Overlay { table: &self.table, archive }
     }
 }
 
 struct Overlay<'a> {
-    shelf: &'a Shelf<Vote>,
+    table: &'a VoteTable<Vote>,
     archive: &'a dyn Archive,
 }
 
 impl Archive for Overlay<'_> {
     fn vote(&self, id: &VoteId) -> Option<VoteRecord> {
-        self.shelf.unfinished(id).map(Vote::record).or_else(|| self.shelf.record(id, self.archive))
+        self.table.unfinished(id).map(Vote::record).or_else(|| self.table.record(id, self.archive))
     }
 
     fn winner(&self, spend: &SpendId) -> Option<VoteId> {
-        self.shelf.winner(spend, self.archive)
+        self.table.winner(spend, self.archive)
     }
 
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {
-        let spenders = self.shelf.undecided_spenders(&[*spend], self.archive);
+        let spenders = self.table.undecided_spenders(&[*spend], self.archive);
         spenders.into_iter().map(|(id, _)| id).collect()
     }
 
@@ -322,8 +342,8 @@ impl Archive for Overlay<'_> {
         self.archive.undecided(after, limit)
     }
 
-    fn minutes(&self, round: Round) -> Vec<Minute> {
-        self.archive.minutes(round)
+    fn statements(&self, round: Round) -> Vec<StatementRecord> {
+        self.archive.statements(round)
     }
 
     fn expired_until(&self) -> Option<LockTime> {

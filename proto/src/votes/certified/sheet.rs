@@ -1,4 +1,4 @@
-//! What the book says in one round.
+//! What the voter says in one round.
 //!
 //! It is built anew each round. It promises that a vote's leaning stays as it was written, whatever
 //! the node learns meanwhile: only the backing can grow.

@@ -8,13 +8,13 @@ use std::{
     sync::Arc,
 };
 
-use super::{epochs::Epochs, minutes::Minutes, prover::Prover, register::Register};
+use super::{epochs::Epochs, prover::Prover, register::Register, statements::Statements};
 use crate::{
     Opinion, Round, Spends, VoteId,
     codec::MAX_LIST_LEN,
     rules::certified::LockTime,
     statement::{Amendment, Certificate, Checked, Claim, Contradiction, Quorum, QuorumError},
-    votes::{Archive, Basis, Moment, Status, VoteRecord, shelf::load},
+    votes::{Archive, Context, Justification, Status, VoteRecord, table::load},
     wire::{Ask, Knows, MAX_SHOWN, Shown},
 };
 
@@ -64,7 +64,7 @@ impl Records<'_> {
     ) -> Option<(VoteId, Arc<VoteRecord>)> {
         let read = || {
             let record = afford(1).then(|| self.archive.vote(&id))??;
-            let texts = record.standing.as_ref().map_or(&[][..], |it| &it.texts);
+            let texts = record.certified.as_ref().map_or(&[][..], |it| &it.texts);
             afford(load(&record.spends, texts)).then(|| record.into())
         };
         Some((id, self.read.entry(id).or_insert_with(read).clone()?))
@@ -97,7 +97,7 @@ fn worth_showing(
         return certified.into_iter().collect();
     };
     let is_later = |id: &VoteId| {
-        let lock = register.shelf.unfinished(id).and_then(|vote| vote.ballot.lock());
+        let lock = register.table.unfinished(id).and_then(|vote| vote.ballot.lock());
         lock.is_some_and(|lock| lock.time() > known && (*id == ask.id || lock.opinion.is_like()))
     };
     let related = register.locked_rivals(ask.id, &ask.spends).into_iter().chain([ask.id]);
@@ -118,12 +118,12 @@ impl Showing {
     pub fn show(
         &self,
         asks: &[Ask],
-        (register, minutes, epochs): (&Register, &Minutes, &Epochs),
+        (register, statements, epochs): (&Register, &Statements, &Epochs),
         archive: &dyn Archive,
         mut afford: impl FnMut(usize) -> bool,
     ) -> Vec<Shown> {
         let archive = register.over(archive);
-        let mut prover = Prover::new(epochs, &archive, minutes);
+        let mut prover = Prover::new(epochs, &archive, statements);
         let (mut reply, mut seen, mut bytes) = (Vec::new(), BTreeSet::new(), 0);
         let mut records = Records { archive: &archive, read: BTreeMap::new() };
         // Or a refusal of a large read would be followed by more of them.
@@ -162,8 +162,8 @@ impl Showing {
         shown: &Shown,
         (checked, occasion): (&mut Checked, Occasion),
         afford: impl FnOnce(usize) -> bool,
-        (register, minutes, epochs): (&mut Register, &Minutes, &Epochs),
-        at: Moment<'_>,
+        (register, statements, epochs): (&mut Register, &Statements, &Epochs),
+        at: Context<'_>,
     ) -> Result<bool, QuorumError> {
         let Some((electorate, rows)) = epochs.get(shown.quorum.epoch, at.archive) else {
             return Ok(false);
@@ -201,7 +201,7 @@ impl Showing {
             let other = Certificate::new(&electorate, id, opinion, spends, shown.quorum.clone());
             // A decision of the older rules has no quorum to show, and is contradicted all the same.
             let unproven = || {
-                let (record, lists) = (register.shelf.record(&own, at.archive)?, Vec::new());
+                let (record, lists) = (register.table.record(&own, at.archive)?, Vec::new());
                 let quorum = Quorum { epoch: electorate.epoch(), round: 0, lists };
                 Some(Certificate::new(
                     &electorate,
@@ -211,12 +211,12 @@ impl Showing {
                     quorum,
                 ))
             };
-            let own = Prover::new(epochs, &register.over(at.archive), minutes)
+            let own = Prover::new(epochs, &register.over(at.archive), statements)
                 .certificate(own)
                 .or_else(unproven);
             let found = own.map(|own| Arc::new(Contradiction { own, other }));
             self.contradictions.extend(found.clone());
-            register.shelf.changes.contradictions.extend(found);
+            register.table.changes.contradictions.extend(found);
         } else if is_decided {
             if !(is_final && is_rival) {
                 return Ok(false);
@@ -230,7 +230,7 @@ impl Showing {
         } else if is_final && is_wanted {
             verify()?;
             open_as_shown(id, spends, register, at);
-            register.decide(id, opinion, Basis::Quorum(shown.quorum.clone().into()), at);
+            register.decide(id, opinion, Justification::Quorum(shown.quorum.clone().into()), at);
         } else if is_wanted && is_usable_lock(shown, &spends, occasion, register, at) {
             verify()?;
             match occasion {
@@ -243,10 +243,10 @@ impl Showing {
         Ok(true)
     }
 
-    pub fn adopt_late(&mut self, register: &mut Register, at: Moment<'_>) {
+    pub fn adopt_late(&mut self, register: &mut Register, at: Context<'_>) {
         for (shown, spends) in std::mem::take(&mut self.late) {
             let is_decided = register
-                .shelf
+                .table
                 .record(&shown.id, at.archive)
                 .is_some_and(|it| it.status == Status::Final);
             if !is_decided && is_usable_lock(&shown, &spends, Occasion::Late, register, at) {
@@ -264,9 +264,9 @@ pub(super) fn is_forgotten(time: LockTime, archive: &dyn Archive) -> bool {
     archive.expired_until().is_some_and(is_older)
 }
 
-fn adopt(shown: &Shown, spends: Spends, register: &mut Register, at: Moment<'_>) {
+fn adopt(shown: &Shown, spends: Spends, register: &mut Register, at: Context<'_>) {
     open_as_shown(shown.id, spends, register, at);
-    register.lock(shown.id, shown.lock(), Basis::Quorum(shown.quorum.clone().into()), at);
+    register.lock(shown.id, shown.lock(), Justification::Quorum(shown.quorum.clone().into()), at);
 }
 
 /// The vote whose certificate, held here, cannot be right together with this one.
@@ -274,15 +274,15 @@ fn contradicted(
     claim: Claim,
     spends: &Spends,
     register: &Register,
-    at: Moment<'_>,
+    at: Context<'_>,
 ) -> Option<VoteId> {
-    let own = register.shelf.record(&claim.id, at.archive);
+    let own = register.table.record(&claim.id, at.archive);
     let own = own.filter(|record| record.status == Status::Final && record.lost_to().is_none());
     if own.is_some_and(|own| own.opinion != claim.opinion || *own.spends != *spends.ids()) {
         return Some(claim.id);
     }
     let mut winners =
-        spends.ids().iter().filter_map(|spend| register.shelf.winner(spend, at.archive));
+        spends.ids().iter().filter_map(|spend| register.table.winner(spend, at.archive));
     winners.find(|winner| *winner != claim.id && claim.opinion.is_like())
 }
 
@@ -291,19 +291,19 @@ fn is_usable_lock(
     spends: &Spends,
     occasion: Occasion,
     register: &Register,
-    at: Moment<'_>,
+    at: Context<'_>,
 ) -> bool {
     let is_open = register.vote(&shown.id, spends.seal()).is_some();
     let is_bound =
-        register.shelf.unfinished(&shown.id).is_some_and(|vote| vote.ballot.lock().is_some());
+        register.table.unfinished(&shown.id).is_some_and(|vote| vote.ballot.lock().is_some());
     // While catching up no lock may be left out: a later one also replaces a lock on other spends.
     let has_room =
-        occasion == Occasion::CatchingUp || (!is_bound && register.shelf.len() < MAX_LIST_LEN);
+        occasion == Occasion::CatchingUp || (!is_bound && register.table.len() < MAX_LIST_LEN);
     let may_learn = || has_room && register.winner(spends.ids(), at.archive).is_none();
     (is_open || may_learn()) && register.is_news(shown.id, spends, shown.lock())
 }
 
-fn open_as_shown(id: VoteId, spends: Spends, register: &mut Register, at: Moment<'_>) {
+fn open_as_shown(id: VoteId, spends: Spends, register: &mut Register, at: Context<'_>) {
     if register.vote(&id, spends.seal()).is_none() {
         register.learn(id, spends, at);
     }

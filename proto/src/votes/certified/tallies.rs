@@ -1,7 +1,7 @@
 //! One round's briefs, summed for each vote as they arrive.
 //!
 //! It is built anew each round. It promises that no holder counts twice on a vote, and that the
-//! minutes which it hands out hold every brief that it has counted.
+//! statements which it hands out hold every brief that it has counted.
 
 use std::ops::{Index, IndexMut};
 
@@ -10,14 +10,14 @@ use crate::{
     codec::Bytes,
     mana::{Electorate, is_quorum},
     statement::Statement,
-    wire::Minute,
+    wire::StatementRecord,
 };
 
 /// A bit for each holder, by rank.
 pub(crate) type Holders = u64;
 
 #[derive(Debug, Default)]
-pub(super) struct Tally {
+pub(super) struct DrawSums {
     /// By opinion.
     said: [Holders; 2],
     marked: [Holders; 2],
@@ -37,16 +37,16 @@ pub(super) struct Tallies {
     /// The fewest holders that are a quorum.
     fewest: u32,
     /// By id and seal.
-    tallies: OrderedMap<(VoteId, Digest), Tally>,
+    tallies: OrderedMap<(VoteId, Digest), DrawSums>,
     written: usize,
-    unwritten: Vec<Minute>,
+    unwritten: Vec<StatementRecord>,
 }
 
 pub(super) fn opinion_of(stance: Stance) -> Option<Opinion> {
     stance.leaning().filter(|leaning| *leaning != Leaning::Defer).map(Leaning::opinion)
 }
 
-impl Tally {
+impl DrawSums {
     pub fn has_said(&self, rank: usize, opinion: Opinion) -> bool {
         self.said[opinion as usize] >> rank & 1 == 1
     }
@@ -59,15 +59,15 @@ impl Tally {
 }
 
 impl Index<u32> for Tallies {
-    type Output = Tally;
+    type Output = DrawSums;
 
-    fn index(&self, number: u32) -> &Tally {
+    fn index(&self, number: u32) -> &DrawSums {
         &self.tallies[number as usize]
     }
 }
 
 impl IndexMut<u32> for Tallies {
-    fn index_mut(&mut self, number: u32) -> &mut Tally {
+    fn index_mut(&mut self, number: u32) -> &mut DrawSums {
         &mut self.tallies[number as usize]
     }
 }
@@ -100,7 +100,7 @@ impl Tallies {
         if is_next { Some(last + 1) } else { self.number(vote) }
     }
 
-    pub fn get(&self, number: u32) -> (&(VoteId, Digest), &Tally) {
+    pub fn get(&self, number: u32) -> (&(VoteId, Digest), &DrawSums) {
         self.tallies.get_index(number as usize).expect("a number is that of a vote")
     }
 
@@ -133,18 +133,18 @@ impl Tallies {
             tally.said[opinion as usize] |= 1 << rank;
             tally.marked[opinion as usize] |=
                 Holders::from(stance.backing() == Backing::Mark) << rank;
-            let Tally { said, marked, is_locked, has_ended, .. } = *tally;
+            let DrawSums { said, marked, is_locked, has_ended, .. } = *tally;
             if !has_ended && self.is_quorum(marked[opinion as usize]) {
                 reached.push((number, opinion, true));
             } else if !has_ended && !is_locked && self.is_quorum(said[opinion as usize]) {
                 reached.push((number, opinion, false));
             }
         }
-        self.unwritten.push(self.minute(statement, numbers));
+        self.unwritten.push(self.statement(statement, numbers));
         reached
     }
 
-    fn minute(&self, statement: &Statement, numbers: &[u32]) -> Minute {
+    fn statement(&self, statement: &Statement, numbers: &[u32]) -> StatementRecord {
         let (epoch, signer) = (self.epoch, statement.signer);
         let (mut stances, signature) = (statement.opinions.to_bytes(), statement.signature.clone());
         match (numbers.first(), u16::try_from(numbers.len())) {
@@ -152,23 +152,23 @@ impl Tallies {
                 if stances.0.is_sorted_by(|one, next| one == next) {
                     stances = Bytes(vec![stances.0[0]]);
                 }
-                Minute::Span { epoch, signer, first, len, stances, signature }
+                StatementRecord::Span { epoch, signer, first, len, stances, signature }
             }
             _ => {
                 let picks = Bytes(numbers.iter().flat_map(|number| number.to_le_bytes()).collect());
-                Minute::Brief { epoch, signer, picks, stances, signature }
+                StatementRecord::Brief { epoch, signer, picks, stances, signature }
             }
         }
     }
 
     /// All that was counted since the last call.
-    pub fn take_minutes(&mut self) -> Vec<Minute> {
+    pub fn take_minutes(&mut self) -> Vec<StatementRecord> {
         let first = std::mem::replace(&mut self.written, self.tallies.len());
         let entries: Vec<_> =
             self.tallies.range(first..).map(|((id, seal), _)| [id.0, seal.0]).collect();
         let entries = Bytes(entries.into_flattened().into_flattened());
-        let votes =
-            (!entries.0.is_empty()).then_some(Minute::Votes { first: first as u32, entries });
+        let votes = (!entries.0.is_empty())
+            .then_some(StatementRecord::Votes { first: first as u32, entries });
         votes.into_iter().chain(self.unwritten.drain(..)).collect()
     }
 }

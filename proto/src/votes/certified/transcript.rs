@@ -1,4 +1,4 @@
-//! A round's minutes, read back into statements. It changes nothing.
+//! A round's statements, read back into statements. It changes nothing.
 //!
 //! A busy round has thousands of briefs, so each is hashed only once a quorum needs it.
 
@@ -8,8 +8,8 @@ use crate::{
     Digest, NodeId, Round, VoteId,
     codec::{self, Bytes, MAX_LIST_LEN},
     mana::Electorate,
-    statement::{Claim, Cutter, Opinions, Quorum, Statement, Version, VoteList},
-    wire::Minute,
+    statement::{CertificateBuilder, Claim, Opinions, Quorum, Statement, Version, VoteList},
+    wire::StatementRecord,
 };
 
 /// Hashing this many ids costs about one read.
@@ -35,14 +35,14 @@ pub(super) struct Transcript {
     electorate: Electorate,
     round: Round,
     answers: Vec<Arc<Statement>>,
-    cutter: OnceCell<Cutter>,
+    cutter: OnceCell<CertificateBuilder>,
     votes: Vec<(VoteId, Digest)>,
     briefs: Vec<Brief>,
     /// The ids that were hashed, and the most that may be.
     listed: (usize, usize),
 }
 
-/// What later minutes of one writer can refer to.
+/// What later statements of one writer can refer to.
 #[derive(Default)]
 struct Context {
     lists: BTreeMap<Digest, Arc<VoteList>>,
@@ -58,13 +58,14 @@ impl Transcript {
         Self { electorate, round, answers, cutter, votes, briefs, listed: (0, usize::MAX) }
     }
 
-    /// Adds the minutes of this epoch.
-    pub fn read(mut self, minutes: Vec<Minute>) -> Self {
-        let (borrowed, own): (Vec<_>, _) =
-            minutes.into_iter().partition(|minute| matches!(minute, Minute::Borrowed(..)));
+    /// Adds the statements of this epoch.
+    pub fn read(mut self, statements: Vec<StatementRecord>) -> Self {
+        let (borrowed, own): (Vec<_>, _) = statements
+            .into_iter()
+            .partition(|statement| matches!(statement, StatementRecord::Borrowed(..)));
         self.read_part(own);
-        for minute in borrowed {
-            if let Minute::Borrowed(epoch, Bytes(bytes)) = minute
+        for statement in borrowed {
+            if let StatementRecord::Borrowed(epoch, Bytes(bytes)) = statement
                 && epoch == self.electorate.epoch()
             {
                 self.read_part(codec::decode(&bytes).unwrap_or_default());
@@ -73,7 +74,7 @@ impl Transcript {
         self
     }
 
-    /// For a peer's minutes, which are read only up to a limit.
+    /// For a peer's statements, which are read only up to a limit.
     pub fn foreign(round: Round, electorate: Electorate) -> Self {
         Self { listed: (0, MAX_LISTED), ..Self::new(Vec::new(), round, electorate) }
     }
@@ -90,17 +91,17 @@ impl Transcript {
         self.answers.len() + self.briefs.len() + (self.listed.0 + self.votes.len()) / IDS_PER_READ
     }
 
-    fn read_part(&mut self, minutes: Vec<Minute>) {
+    fn read_part(&mut self, statements: Vec<StatementRecord>) {
         let mut context = Context { first_vote: self.votes.len(), ..Context::default() };
-        for minute in minutes {
-            self.take(minute, &mut context);
+        for statement in statements {
+            self.take(statement, &mut context);
         }
     }
 
-    fn take(&mut self, minute: Minute, context: &mut Context) -> Option<()> {
+    fn take(&mut self, statement: StatementRecord, context: &mut Context) -> Option<()> {
         (self.listed.0 <= self.listed.1).then_some(())?;
-        match minute {
-            Minute::List(body) => {
+        match statement {
+            StatementRecord::List(body) => {
                 let list = match body.base() {
                     Some(base) => context.lists.get(&base)?.apply(&body)?,
                     None => VoteList::empty(Some(self.electorate.scope())).apply(&body)?,
@@ -108,7 +109,7 @@ impl Transcript {
                 self.listed.0 += list.len();
                 context.lists.insert(list.root(), list.into());
             }
-            Minute::Statement { signer, root, stances, signature } => {
+            StatementRecord::Statement { signer, root, stances, signature } => {
                 context.stances = stances.or(context.stances.take());
                 let list = context.lists.get(&root)?.clone();
                 let opinions = Opinions::read(Version::V2, context.stances.clone()?, list.len())?;
@@ -117,7 +118,7 @@ impl Transcript {
                     Statement { signer, round: self.round, list, opinions, signature }.into(),
                 );
             }
-            Minute::Votes { first, entries } => {
+            StatementRecord::Votes { first, entries } => {
                 // A node that restarts within a round counts from 0 again.
                 if first == 0 {
                     context.first_vote = self.votes.len();
@@ -126,7 +127,7 @@ impl Transcript {
                 let pairs = entries.0.as_chunks().0.as_chunks().0;
                 self.votes.extend(pairs.iter().map(|&[id, seal]| (VoteId(id), Digest(seal))));
             }
-            Minute::Brief { epoch, signer, picks, stances, signature } => {
+            StatementRecord::Brief { epoch, signer, picks, stances, signature } => {
                 (epoch == self.electorate.epoch()).then_some(())?;
                 let place = |pick: &[u8; 4]| {
                     Some(context.first_vote + u32::from_le_bytes(*pick) as usize)
@@ -136,7 +137,7 @@ impl Transcript {
                 let picks = Picks { places, list: OnceCell::new() };
                 self.add_brief(signer, picks.into(), stances, signature)?;
             }
-            Minute::Span { epoch, signer, first, len, stances, signature } => {
+            StatementRecord::Span { epoch, signer, first, len, stances, signature } => {
                 let (first, len) = (context.first_vote + first as usize, usize::from(len));
                 (epoch == self.electorate.epoch() && first + len <= self.votes.len())
                     .then_some(())?;
@@ -149,7 +150,7 @@ impl Transcript {
                     if let [all] = stances.0[..] { Bytes(vec![all; len]) } else { stances };
                 self.add_brief(signer, picks.clone(), stances, signature)?;
             }
-            Minute::Borrowed(..) => return None,
+            StatementRecord::Borrowed(..) => return None,
         }
         Some(())
     }
@@ -182,8 +183,9 @@ impl Transcript {
 
     /// `None` unless the round holds such a quorum.
     pub fn cut(&self, claim: Claim) -> Option<Quorum> {
-        let cutter =
-            self.cutter.get_or_init(|| Cutter::new(self.answers.clone(), &self.electorate));
+        let cutter = self
+            .cutter
+            .get_or_init(|| CertificateBuilder::new(self.answers.clone(), &self.electorate));
         cutter.cut(claim).or_else(|| {
             let supports = |brief: &&Brief| {
                 let place =
@@ -193,8 +195,11 @@ impl Transcript {
                 })
             };
             let briefs = self.briefs.iter().filter(supports).filter_map(|brief| self.build(brief));
-            Cutter::new(briefs.chain(self.answers.iter().cloned()).collect(), &self.electorate)
-                .cut(claim)
+            CertificateBuilder::new(
+                briefs.chain(self.answers.iter().cloned()).collect(),
+                &self.electorate,
+            )
+            .cut(claim)
         })
     }
 }

@@ -2,8 +2,8 @@
 
 use crate::{
     Digest, Leaning, Opinion, SpendId, Spends,
-    rules::{Step, certified::Ballot},
-    votes::{Basis, Standing, Status, VoteRecord, shelf::Unfinished},
+    rules::{RoundResult, certified::Ballot},
+    votes::{CertifiedState, Justification, Status, VoteRecord, table::Unfinished},
 };
 
 #[derive(Debug, Clone)]
@@ -12,10 +12,10 @@ pub(super) struct Vote {
     pub spends: Spends,
     pub seal: Digest,
     /// The quorum behind its lock.
-    pub basis: Option<Basis>,
+    pub justification: Option<Justification>,
     /// Whether it began this round with a lock of its own or on a rival.
     pub was_backed: bool,
-    pub last_step: Option<Step>,
+    pub last_step: Option<RoundResult>,
     pub submitted_ms: u64,
     /// Whether it was signed in the round of its submission, or is about to be.
     pub is_express: bool,
@@ -31,7 +31,7 @@ impl Vote {
             ballot,
             spends,
             seal,
-            basis: None,
+            justification: None,
             was_backed: false,
             last_step: None,
             submitted_ms: now_ms,
@@ -43,19 +43,21 @@ impl Vote {
 
     pub fn resumed(record: VoteRecord, now_ms: u64) -> Self {
         let spends = record.named_spends();
-        let Standing { leaning, lock, basis, .. } = record.standing.unwrap_or_else(|| Standing {
-            texts: Default::default(),
-            leaning: Leaning::of(record.opinion),
-            lock: None,
-            basis: None,
-        });
+        let CertifiedState { leaning, lock, justification, .. } =
+            record.certified.unwrap_or_else(|| CertifiedState {
+                texts: Default::default(),
+                leaning: Leaning::of(record.opinion),
+                lock: None,
+                justification: None,
+            });
         let ballot = Ballot::resumed(leaning, record.invalid, lock, record.rounds);
-        Self { basis, ..Self::new(ballot, spends, now_ms) }
+        Self { justification, ..Self::new(ballot, spends, now_ms) }
     }
 
     /// An undecided vote has no lock, so it goes on like a new one with its last leaning.
     pub fn revived(record: &VoteRecord, invalid: bool, now_ms: u64) -> Self {
-        let leaning = record.standing.as_ref().map_or(Leaning::of(record.opinion), |it| it.leaning);
+        let leaning =
+            record.certified.as_ref().map_or(Leaning::of(record.opinion), |it| it.leaning);
         Self::new(Ballot::new(leaning, invalid || record.invalid), record.named_spends(), now_ms)
     }
 
@@ -63,23 +65,28 @@ impl Vote {
     pub fn touch(&self) -> usize {
         usize::from(self.seal.0[0])
             ^ usize::from(self.ballot.rounds)
-            ^ usize::from(self.basis.is_some())
+            ^ usize::from(self.justification.is_some())
             ^ self.spends.touch()
     }
 
-    pub fn into_decision(self, opinion: Opinion, basis: Basis) -> VoteRecord {
+    pub fn into_decision(self, opinion: Opinion, justification: Justification) -> VoteRecord {
         let (leaning, (texts, spends)) = (Leaning::of(opinion), self.spends.into_parts());
         VoteRecord {
             opinion,
             status: Status::Final,
             // The round in which it ends is not counted yet.
-            rounds: self
-                .ballot
-                .rounds
-                .saturating_add(u16::from(matches!(basis, Basis::Round(_) | Basis::Quorum(_)))),
+            rounds: self.ballot.rounds.saturating_add(u16::from(matches!(
+                justification,
+                Justification::Round(_) | Justification::Quorum(_)
+            ))),
             invalid: self.ballot.is_invalid(),
             spends,
-            standing: Some(Standing { texts, leaning, lock: None, basis: Some(basis) }),
+            certified: Some(CertifiedState {
+                texts,
+                leaning,
+                lock: None,
+                justification: Some(justification),
+            }),
         }
     }
 }
@@ -102,14 +109,15 @@ impl Unfinished for Vote {
     fn record(&self) -> VoteRecord {
         let (leaning, lock) = (self.ballot.leaning(), self.ballot.lock());
         let (texts, spends) = self.spends.clone().into_parts();
-        let standing = Standing { texts, leaning, lock, basis: self.basis.clone() };
+        let certified =
+            CertifiedState { texts, leaning, lock, justification: self.justification.clone() };
         VoteRecord {
             opinion: leaning.opinion(),
             status: Status::Voting,
             rounds: self.ballot.rounds,
             invalid: self.ballot.is_invalid(),
             spends,
-            standing: Some(standing),
+            certified: Some(certified),
         }
     }
 }

@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::vote::Vote;
 use crate::{
     SpendId, VoteId,
-    votes::{Archive, Status, VoteRecord, shelf::Shelf},
+    votes::{Archive, Status, VoteRecord, table::VoteTable},
 };
 
 /// Lives for the start of one round.
@@ -15,7 +15,7 @@ pub(super) struct Held<'a> {
     /// What the archive has said, since thousands of votes can share one spend.
     spends: BTreeMap<SpendId, bool>,
     holders: BTreeMap<VoteId, bool>,
-    shelf: &'a Shelf<Vote>,
+    table: &'a VoteTable<Vote>,
     /// Sorted. The archive may not know yet that these were reopened.
     admitted: &'a [VoteId],
     archive: &'a dyn Archive,
@@ -26,11 +26,15 @@ fn is_undecided_like(vote: &VoteRecord) -> bool {
 }
 
 impl<'a> Held<'a> {
-    pub fn new(shelf: &'a Shelf<Vote>, admitted: &'a [VoteId], archive: &'a dyn Archive) -> Self {
-        let holders = shelf.ended_votes().filter(|(_, vote)| is_undecided_like(vote));
+    pub fn new(
+        table: &'a VoteTable<Vote>,
+        admitted: &'a [VoteId],
+        archive: &'a dyn Archive,
+    ) -> Self {
+        let holders = table.ended_votes().filter(|(_, vote)| is_undecided_like(vote));
         let lately = holders.flat_map(|(_, vote)| &*vote.spends).copied().collect();
         let (spends, holders) = Default::default();
-        Self { lately, spends, holders, shelf, admitted, archive }
+        Self { lately, spends, holders, table, admitted, archive }
     }
 
     pub fn lately(&self, vote: &Vote) -> bool {
@@ -38,10 +42,10 @@ impl<'a> Held<'a> {
     }
 
     pub fn on_disk(&mut self, vote: &Vote) -> bool {
-        let Self { spends, holders, shelf, admitted, archive, .. } = self;
+        let Self { spends, holders, table, admitted, archive, .. } = self;
         let mut holds = |rival: VoteId| {
             *holders.entry(rival).or_insert_with(|| {
-                let is_in_memory = shelf.life(&rival).is_some_and(|life| life.ended().is_some())
+                let is_in_memory = table.slot(&rival).is_some_and(|slot| slot.ended().is_some())
                     || admitted.binary_search(&rival).is_ok();
                 !is_in_memory && archive.vote(&rival).as_ref().is_some_and(is_undecided_like)
             })

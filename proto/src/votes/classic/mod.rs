@@ -1,9 +1,9 @@
-//! The book of `vanilla`, `improved` and `hardened`.
+//! The voter of `vanilla`, `improved` and `hardened`.
 
-mod book;
 mod held;
 mod sheet;
 mod tallies;
 mod vote;
+mod voter;
 
-pub(crate) use self::book::ClassicBook;
+pub(crate) use self::voter::ClassicVoter;

@@ -1,9 +1,9 @@
-//! What the book answers in one round, packed for comparing with the peers' lists.
+//! What the voter answers in one round, packed for comparing with the peers' lists.
 
 use super::vote::Vote;
 use crate::{
     Opinion, VoteId,
-    votes::{life::Life, shelf::Shelf},
+    votes::{slot::Slot, table::VoteTable},
 };
 
 /// The open votes and those that ended lately, by id.
@@ -14,12 +14,12 @@ pub(super) struct Sheet {
 }
 
 impl Sheet {
-    pub fn of(shelf: &Shelf<Vote>) -> Self {
-        let entries = shelf.lives().filter_map(|(id, life)| match life {
-            Life::Open(vote) => Some((id, vote.ballot.answer())),
-            Life::Ended(ended) => Some((id, ended.record.decision())),
-            Life::Waiting { is_listed, .. } => is_listed.then_some((id, None)),
-            Life::Absent => None,
+    pub fn of(table: &VoteTable<Vote>) -> Self {
+        let entries = table.lives().filter_map(|(id, slot)| match slot {
+            Slot::Open(vote) => Some((id, vote.ballot.answer())),
+            Slot::Ended(ended) => Some((id, ended.record.decision())),
+            Slot::Pending { is_listed, .. } => is_listed.then_some((id, None)),
+            Slot::Absent => None,
         });
         let (ids, opinions) = entries.unzip();
         Self { ids, opinions }

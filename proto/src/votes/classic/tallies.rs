@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::{
     Opinion,
-    rules::{Conflicts, Tally, classic::Ballot},
+    rules::{Conflicts, DrawSums, classic::Ballot},
     statement::Opinions,
     votes::Answers,
 };
@@ -14,11 +14,11 @@ pub(super) fn tally(
     ballots: &[Ballot],
     answers: &Answers<'_>,
     conflicts: &Conflicts,
-) -> Vec<Tally> {
+) -> Vec<DrawSums> {
     let given = || answers.peers.iter().filter_map(|&(weight, answer)| Some((weight, answer?)));
     let answered = answers.own_weight + given().map(|(weight, _)| weight).sum::<u128>();
     let drawn = answers.own_weight + answers.peers.iter().map(|(weight, _)| weight).sum::<u128>();
-    let agreeing = |ballot: &Ballot| Tally {
+    let agreeing = |ballot: &Ballot| DrawSums {
         like: if ballot.opinion().is_like() { answered } else { 0 },
         answered,
         drawn,

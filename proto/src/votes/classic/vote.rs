@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use crate::{
     SpendId,
-    rules::{Rules, Step, classic::Ballot},
-    votes::{Status, Submission, VoteRecord, shelf::Unfinished},
+    rules::{RoundResult, Rules, classic::Ballot},
+    votes::{Status, Submission, VoteRecord, table::Unfinished},
 };
 
 #[derive(Debug, Clone)]
 pub(super) struct Vote {
     pub ballot: Ballot,
     pub spends: Arc<[SpendId]>,
-    pub last_step: Option<Step>,
+    pub last_step: Option<RoundResult>,
     pub submitted_ms: u64,
 }
 
@@ -64,7 +64,7 @@ impl Unfinished for Vote {
             rounds: self.ballot.progress().rounds(),
             invalid: self.ballot.invalid,
             spends: self.spends.clone(),
-            standing: None,
+            certified: None,
         }
     }
 }

@@ -1,0 +1,196 @@
+//! The writes that are in the write-ahead log, and not yet in the database.
+//!
+//! Readers look here first. It keeps only the last record of each vote, so one that is submitted,
+//! locked and decided between two commits reaches the database once.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use fpc_proto::{
+    OrderedMap, Round, SpendId, prefetch, prefetched,
+    votes::{CertifiedState, StatementRecord},
+    wire::Cursor,
+};
+
+use super::*;
+
+const USUAL_WRITE_BYTES: usize = 320;
+
+/// A write as the log has it. Stored by position: add variants at the end.
+#[derive(Serialize, Deserialize)]
+enum Logged<Record, CertifiedState, Statements> {
+    Guard(Round),
+    Vote(VoteId, Record, CertifiedState),
+    Statements(Round, Statements),
+    Cursor(NodeId, Cursor),
+    Wanted(VoteId),
+}
+
+fn touch(write: &Write) -> usize {
+    if let Write::Vote(_, record) = write { record.touch() } else { 0 }
+}
+
+/// `None` if one of the writes is of a rare kind, which goes straight to the database.
+pub(super) fn encode_batch(writes: &[Write], stamp: Stamp) -> Option<Vec<u8>> {
+    let logged = prefetched(writes, |write| touch(write)).map(|write| match write {
+        Write::Guard(round) => Some(Logged::Guard(*round)),
+        Write::Vote(id, record) if record.status != Status::Undecided => {
+            Some(Logged::Vote(*id, record, &record.certified))
+        }
+        Write::Statements(round, statements) => Some(Logged::Statements(*round, statements)),
+        Write::Cursor(peer, cursor) => Some(Logged::Cursor(*peer, *cursor)),
+        Write::Wanted(id) => Some(Logged::Wanted(*id)),
+        _ => None,
+    });
+    let mut all = Vec::with_capacity(writes.len());
+    for write in logged {
+        all.push(write?);
+    }
+    Some(wire::encode_sized(&(stamp, all), writes.len() * USUAL_WRITE_BYTES))
+}
+
+type Batch = (Stamp, Vec<Logged<VoteRecord, Option<CertifiedState>, Vec<StatementRecord>>>);
+
+#[derive(Default)]
+pub(super) struct Memtable {
+    /// The one that the database names while it lacks these writes.
+    pub salt: Option<wal::Salt>,
+    /// In their order. A record that a later one has replaced is gone.
+    writes: Vec<Option<(Write, Stamp)>>,
+    /// The places of the votes and of the statements among those.
+    votes: OrderedMap<VoteId, usize>,
+    statements: Vec<(Round, usize)>,
+    pub winners: OrderedMap<SpendId, VoteId>,
+    rejected: BTreeSet<(SpendId, VoteId)>,
+    /// They follow those of the database. A reader shares them.
+    pub events: Arc<Vec<StoredEvent>>,
+    pub guard: Option<Round>,
+}
+
+impl Memtable {
+    pub fn replay(batches: Vec<Vec<u8>>) -> Result<Self> {
+        let mut memtable = Self::default();
+        for batch in batches {
+            let (stamp, logged): Batch = decode(&batch)?;
+            let writes = logged.into_iter().map(|logged| match logged {
+                Logged::Guard(round) => Write::Guard(round),
+                Logged::Vote(id, record, certified) => {
+                    Write::Vote(id, VoteRecord { certified, ..record })
+                }
+                Logged::Statements(round, statements) => Write::Statements(round, statements),
+                Logged::Cursor(peer, cursor) => Write::Cursor(peer, cursor),
+                Logged::Wanted(id) => Write::Wanted(id),
+            });
+            memtable.add(writes.collect(), stamp);
+        }
+        Ok(memtable)
+    }
+
+    /// It keeps its memory.
+    pub fn clear(&mut self) {
+        let writes = self.writes.drain(..).flatten();
+        prefetched(writes, |(write, _)| touch(write)).for_each(drop);
+        self.votes.clear();
+        self.statements.clear();
+        self.winners.clear();
+        self.rejected.clear();
+        self.events = Arc::default();
+        (self.salt, self.guard) = (None, None);
+    }
+
+    /// Its votes.
+    pub fn len(&self) -> usize {
+        self.votes.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.writes.is_empty()
+    }
+
+    /// Only for a batch that [`encode_batch`] takes.
+    pub fn add(&mut self, writes: Vec<Write>, stamp: Stamp) {
+        let votes = || {
+            writes.iter().filter_map(|it| {
+                if let Write::Vote(id, record) = it { Some((id, record)) } else { None }
+            })
+        };
+        prefetch(votes(), |(id, _)| self.vote(id).map_or(0, |it| it.rounds.into()));
+        let won = votes().filter_map(|(_, it)| it.spends.first().filter(|_| it.has_won()));
+        prefetch(won, |spend| self.winners.contains_key(spend).into());
+        let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
+        Arc::make_mut(&mut self.events).extend(writes.iter().filter_map(EventData::of).map(event));
+        for write in writes {
+            let mut place = self.writes.len();
+            match &write {
+                Write::Guard(round) => self.guard = Some(*round),
+                Write::Statements(round, _) => self.statements.push((*round, place)),
+                Write::Vote(id, record) => place = self.add_vote(*id, record),
+                _ => {}
+            }
+
+            match self.writes.get_mut(place) {
+                Some(earlier) => *earlier = Some((write, stamp)),
+                None => self.writes.push(Some((write, stamp))),
+            }
+        }
+    }
+
+    /// Returns its place.
+    fn add_vote(&mut self, id: VoteId, record: &VoteRecord) -> usize {
+        let next = self.writes.len();
+        let place = self.votes.entry(id).or_push_back(next);
+        // An ended one has an event, whose number must not change.
+        if let Some(earlier) = self.writes.get_mut(*place)
+            && matches!(earlier, Some((Write::Vote(_, it), _)) if it.status == Status::Voting)
+        {
+            if record.status == Status::Voting {
+                return *place;
+            }
+            *earlier = None;
+        }
+        *place = next;
+        let spends = record.spends.iter().map(|spend| (*spend, id));
+        match record.decision() {
+            Some(Opinion::Like) => self.winners.extend(spends),
+            Some(Opinion::Dislike) => self.rejected.extend(spends),
+            None => {}
+        }
+        next
+    }
+
+    fn record_at(&self, place: usize) -> Option<&VoteRecord> {
+        match &self.writes[place] {
+            Some((Write::Vote(_, record), _)) => Some(record),
+            _ => None,
+        }
+    }
+
+    pub fn writes(&self) -> impl Iterator<Item = (&Write, Stamp)> {
+        let writes = self.writes.iter().flatten().map(|(write, stamp)| (write, *stamp));
+        prefetched(writes, |(write, _)| touch(write))
+    }
+
+    pub fn vote(&self, id: &VoteId) -> Option<&VoteRecord> {
+        self.record_at(*self.votes.get(id)?)
+    }
+
+    /// In no order.
+    pub fn votes(&self) -> impl Iterator<Item = (VoteId, &VoteRecord)> {
+        self.votes.iter().filter_map(|(id, place)| Some((*id, self.record_at(*place)?)))
+    }
+
+    /// By id.
+    pub fn rejected_for(&self, spend: &SpendId) -> impl Iterator<Item = VoteId> {
+        let all = (*spend, VoteId([0; 32]))..=(*spend, VoteId([255; 32]));
+        self.rejected.range(all).map(|(_, id)| *id)
+    }
+
+    pub fn statements(&self, round: Round) -> impl Iterator<Item = &StatementRecord> {
+        let places = self.statements.iter().filter(move |(of, _)| *of == round);
+        places.flat_map(|(_, place)| match &self.writes[*place] {
+            Some((Write::Statements(_, statements), _)) => &statements[..],
+            _ => &[],
+        })
+    }
+}

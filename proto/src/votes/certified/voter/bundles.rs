@@ -1,0 +1,248 @@
+//! Hands many decisions to a node that catches up, with each round's statements once.
+
+use std::collections::BTreeMap;
+
+use foldhash::{HashMap, HashSet, HashSetExt as _};
+
+use super::CertifiedVoter;
+use crate::{
+    Backing, Opinion, VoteId,
+    codec::{self, Bytes},
+    mana::is_quorum,
+    rules::certified::LockTime,
+    statement::{CertificateBuilder, Checked, Claim, Quorum, QuorumError},
+    votes::{
+        Archive, Context, Justification, Status, VoteRecord,
+        certified::{
+            prover::Prover,
+            showing::{self, Occasion},
+            transcript::Transcript,
+        },
+    },
+    wire::{Bundle, Shown, StatementRecord, SyncPage},
+};
+
+/// Longer statements would not fit a message beside the rest of the page.
+const MAX_MINUTES_BYTES: usize = 3 << 20;
+/// Session or hashing this many bytes of statements costs about one read.
+const BYTES_PER_READ: usize = 128;
+/// What each read of stored statements counts beside their size, as every certificate pays it again.
+const STORED_BYTES_PER_READ: usize = 4;
+
+/// The decisions of one round that a page holds.
+struct Group {
+    /// `None` if they cannot be sent.
+    statements: Option<(Vec<StatementRecord>, usize)>,
+    records: Vec<(VoteId, VoteRecord)>,
+}
+
+impl CertifiedVoter {
+    /// What a decision takes with a certificate of its own.
+    fn bytes_alone(&self) -> usize {
+        Quorum::size(self.electorate.table().ids().len().min(64) * 2 / 3)
+    }
+
+    /// The certificate or the lock's quorum of the first few `ids`.
+    pub(super) fn quorums(
+        &self,
+        ids: &[VoteId],
+        max_bytes: usize,
+        mut afford: impl FnMut(usize) -> bool,
+        at: Context<'_>,
+    ) -> SyncPage {
+        let (archive, alone) = (self.register.over(at.archive), self.bytes_alone());
+        let mut prover = Prover::new(&self.epochs, &archive, &self.statements);
+        let (mut shown, mut handled, mut bytes, mut seen) = (Vec::new(), 0, 0, HashSet::new());
+        // The first round's statements come on top, or a large one would fill the page before it pays.
+        let (mut groups, mut allowance) = (BTreeMap::<LockTime, Group>::new(), None);
+        for id in ids {
+            let mut reads = 1;
+            handled += 1;
+            // The log names a decision of the older rules again once it is proven.
+            let Some(record) = seen.insert(id).then(|| archive.vote(id)).flatten() else {
+                if afford(reads) { continue } else { break }
+            };
+            reads += record.spends.len();
+            let certified = record.certified.as_ref().filter(|_| record.status == Status::Final);
+            let group = certified.and_then(|certified| match certified.justification {
+                Some(Justification::Round(time)) if !id.is_amendment() => Some(time),
+                _ => None,
+            });
+            let group = group.map(|time| {
+                groups.entry(time).or_insert_with(|| {
+                    let statements = self
+                        .statements
+                        .is_stored(time.1, at.stored)
+                        .then(|| archive.statements(time.1));
+                    let sized =
+                        statements.map(|statements| (codec::encode(&statements).len(), statements));
+                    reads += sized.as_ref().map_or(0, |(size, _)| size / BYTES_PER_READ);
+                    let sized = sized.filter(|(size, statements)| {
+                        !statements.is_empty() && *size <= MAX_MINUTES_BYTES
+                    });
+                    allowance = allowance.or(sized.as_ref().map(|(size, _)| *size));
+                    Group {
+                        statements: sized.map(|(size, statements)| (statements, size)),
+                        records: Vec::new(),
+                    }
+                })
+            });
+            if let Some(Group { statements: Some((_, size)), records }) = group {
+                let texts = certified.iter().flat_map(|it| &*it.texts).map(|text| 8 + text.len());
+                bytes += 48
+                    + texts.sum::<usize>()
+                    + size.saturating_sub(records.len() * alone).min(alone);
+                records.push((*id, record));
+            } else if let Some(quorum) = prover.show(*id, &record) {
+                bytes += showing::size(&quorum);
+                shown.push(quorum);
+            }
+            if !afford(reads + std::mem::take(&mut prover.reads))
+                || bytes > max_bytes + allowance.unwrap_or(0)
+            {
+                break;
+            }
+        }
+        let mut bundles = Vec::new();
+        for (time, Group { statements, records }) in groups {
+            match statements.filter(|(_, size)| *size < records.len() * alone) {
+                Some((statements, _)) => {
+                    let decision =
+                        |(id, record): (_, VoteRecord)| (id, record.opinion, record.named_spends());
+                    bundles.push(Bundle {
+                        time,
+                        statements,
+                        decisions: records.into_iter().map(decision).collect(),
+                    });
+                }
+                None => {
+                    shown.extend(records.iter().filter_map(|(id, record)| prover.show(*id, record)))
+                }
+            }
+        }
+        afford(prover.reads);
+        SyncPage::Bundles { bundles, shown, handled }
+    }
+
+    /// Returns how many decisions were news, or `None` if `afford` refused.
+    pub fn take_bundle(
+        &mut self,
+        Bundle { time: (epoch, round), statements, decisions }: Bundle,
+        mut afford: impl FnMut(usize) -> bool,
+        at: Context<'_>,
+    ) -> Result<Option<u64>, QuorumError> {
+        let Some((electorate, rows)) = self.epochs.get(epoch, at.archive) else {
+            return Ok(Some(0));
+        };
+        let (mut parts, own): (Vec<_>, Vec<_>) = statements
+            .into_iter()
+            .partition(|statement| matches!(statement, StatementRecord::Borrowed(..)));
+        parts.retain(|part| matches!(part, StatementRecord::Borrowed(of, _) if *of == epoch));
+        parts.extend(
+            (!own.is_empty()).then(|| StatementRecord::Borrowed(epoch, Bytes(codec::encode(&own)))),
+        );
+        let size = codec::encode(&parts).len();
+        if !afford(rows + decisions.len() + size / BYTES_PER_READ) {
+            return Ok(None);
+        }
+        // A list can repeat another in a few bytes, so its cost shows only now.
+        let transcript = Transcript::foreign(round, electorate.clone()).read(parts.clone());
+        if !afford(transcript.reads() / 2) {
+            return Ok(None);
+        }
+        let mut statements = transcript
+            .statements()
+            .filter(|_| !decisions.is_empty())
+            .ok_or(QuorumError::OtherVote)?;
+        if !afford(statements.iter().map(|it| 1 + it.list.len() / 16).sum()) {
+            return Ok(None);
+        }
+        // All of them, as any may later go into a certificate.
+        if let Some(forged) = statements
+            .iter()
+            .find(|it| electorate.mana(&it.signer) == 0 || !it.is_signed(electorate.network()))
+        {
+            return Err(QuorumError::Signature(forged.signer));
+        }
+        // The mana that has marked each decision, and the last of its holders.
+        let claim = |(id, opinion, spends): &(VoteId, Opinion, crate::Spends)| {
+            (*id, (spends.seal(), *opinion, 0, None))
+        };
+        let mut marks: HashMap<_, _> = decisions.iter().map(claim).collect();
+        if marks.len() < decisions.len() {
+            return Err(QuorumError::OtherVote);
+        }
+        statements.sort_by_key(|statement| statement.signer);
+        for statement in &statements {
+            let weight = electorate.mana(&statement.signer);
+            for (index, stance) in statement
+                .opinions
+                .stances()
+                .enumerate()
+                .filter(|(_, it)| it.backing() == Backing::Mark)
+            {
+                if let Some((seal, opinion, mana, last)) =
+                    marks.get_mut(&statement.list.ids()[index])
+                    && statement.list.seal(index) == Some(*seal)
+                    && stance.supports(*opinion, true)
+                    && last.replace(statement.signer) != Some(statement.signer)
+                {
+                    *mana += weight;
+                }
+            }
+        }
+        if !marks.values().all(|(_, _, mana, _)| is_quorum(*mana, electorate.total())) {
+            return Err(QuorumError::TooLittleMana);
+        }
+
+        let is_forgotten = showing::is_forgotten((epoch, round), at.archive);
+        let is_plain = |(id, _, spends): &(VoteId, _, crate::Spends)| {
+            (!is_forgotten || !spends.ids().is_empty())
+                && self.showing.may_name(*id, spends)
+                && !id.is_amendment()
+                && self.register.is_unheard_of(*id, spends, at.archive)
+        };
+        let (mut plain, mut others): (Vec<_>, Vec<_>) = decisions.into_iter().partition(is_plain);
+        // Or a peer could fill the disk with statements that prove next to nothing.
+        if plain.len() * self.bytes_alone() < size + STORED_BYTES_PER_READ * transcript.reads() {
+            others.append(&mut plain);
+        } else {
+            self.statements.keep(round, &parts, at);
+            self.register.table.changes.statements.push((round, parts));
+        }
+        let mut news = 0;
+        for (id, opinion, spends) in plain {
+            // Within one bundle, a winner may have come before.
+            if self.register.table.is_won_lately(spends.ids()) {
+                others.push((id, opinion, spends));
+            } else {
+                self.register.import(
+                    id,
+                    (opinion, spends),
+                    Justification::Round((epoch, round)),
+                    at,
+                );
+                news += 1;
+            }
+        }
+        let (cutter, mut checked) =
+            (CertificateBuilder::new(statements, &electorate), Checked::default());
+        for (id, opinion, spends) in others {
+            let quorum = cutter.cut(Claim { id, seal: spends.seal(), opinion, is_final: true });
+            let shown = Shown {
+                id,
+                spends: Some(spends),
+                opinion,
+                is_final: true,
+                quorum: quorum.ok_or(QuorumError::TooLittleMana)?,
+            };
+            news += u64::from(self.take_shown(
+                &shown,
+                (&mut checked, Occasion::CatchingUp),
+                |_| true,
+                at,
+            )?);
+        }
+        Ok(Some(news))
+    }
+}

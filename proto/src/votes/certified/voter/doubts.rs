@@ -1,0 +1,114 @@
+//! Which open votes to ask peers for a quorum on, and which locks need a quorum of their own.
+
+use std::collections::BTreeMap;
+
+use super::CertifiedVoter;
+use crate::{
+    Backing, NodeId, Round, VoteId,
+    mana::is_quorum,
+    statement::spread,
+    votes::{
+        Archive, Context, Justification,
+        certified::{
+            prover::Prover,
+            statements::{FRESH_ROUNDS, STATEMENTS_NEEDED_ROUNDS},
+        },
+        slot::Slot,
+        table::Unfinished,
+    },
+    wire::{Ask, Knows, MAX_ASKED_SPENDS, MAX_SHOWN},
+};
+
+/// A quorum of its own costs a vote a hundred times what its share of a round does. A node that has
+/// fallen behind on many votes would fall further behind, so it then gets only this many a round.
+const QUORUMS_IN_A_CROWD: usize = 16;
+const CROWD: usize = 64;
+
+/// The votes that a round has left open, on which a peer may have something to show.
+#[derive(Debug, Default)]
+pub(crate) struct Doubts {
+    /// By the holder whose stance said so.
+    pub backed: BTreeMap<NodeId, Vec<VoteId>>,
+    /// Too few hold these to say anything, but a rival may have won long ago.
+    pub lonely: Vec<VoteId>,
+}
+
+impl CertifiedVoter {
+    /// Call as a round ends. Among many votes it looks at a window that moves with the rounds.
+    pub fn doubts(&self, round: Round) -> Doubts {
+        let (ids, mut doubts) = (self.count.list.ids(), Doubts::default());
+        let start = spread(round, ids.len());
+        let is_doubtful = |index: &usize| match self.register.table.slot(&ids[*index]) {
+            // A first lock of this round is the usual way to a decision in the next.
+            Some(Slot::Open(vote)) => {
+                vote.was_backed || self.register.latest_lock(ids[*index], vote) < self.time(round)
+            }
+            slot => slot.is_none(),
+        };
+        let mut doubtful: Vec<_> =
+            (start..ids.len()).chain(0..start).filter(is_doubtful).take(CROWD + 1).collect();
+        if doubtful.len() > CROWD {
+            doubtful.truncate(QUORUMS_IN_A_CROWD);
+        }
+        for index in doubtful {
+            let backers = self
+                .count
+                .said
+                .iter()
+                .filter(|(_, said)| said.stance(index).backing() != Backing::Nothing);
+            backers.for_each(|(peer, _)| doubts.backed.entry(*peer).or_default().push(ids[index]));
+            // Every other round will do, and undecided votes are probed in even ones.
+            if round.is_multiple_of(2)
+                && !is_quorum(self.count.support[index].answered(), self.count.heard)
+            {
+                doubts.lonely.push(ids[index]);
+            }
+        }
+        doubts
+    }
+
+    /// As many of these votes as one request holds, each with what this node knows of it.
+    pub fn asks(&self, ids: &[VoteId], archive: &dyn Archive) -> Vec<Ask> {
+        let ask = |&id: &VoteId| match self.register.table.unfinished(&id) {
+            Some(vote) => Some(Ask {
+                id,
+                spends: vote.spends().to_vec(),
+                knows: Knows::Lock(self.register.latest_lock(id, vote)),
+            }),
+            None => self.register.table.record(&id, archive).map(|record| Ask {
+                id,
+                knows: record.decision().map_or(Knows::Lock((0, 0)), Knows::Decision),
+                spends: record.spends.to_vec(),
+            }),
+        };
+        let mut spends = 0;
+        let fits = |ask: &Ask| {
+            spends += ask.spends.len();
+            spends <= MAX_ASKED_SPENDS
+        };
+        ids.iter().filter_map(ask).take(MAX_SHOWN).take_while(fits).collect()
+    }
+
+    /// Gives each old lock its own quorum.
+    pub(super) fn detach_old_locks(&mut self, at: Context<'_>) {
+        let mut prover = Prover::new(&self.epochs, at.archive, &self.statements);
+        let mut room = QUORUMS_IN_A_CROWD;
+        let old = self.register.table.open_votes().filter(|(_, vote)| {
+            let Some(Justification::Round((_, round))) = vote.justification else { return false };
+            let age = round.abs_diff(at.round);
+            let is_due = age > STATEMENTS_NEEDED_ROUNDS || (age > FRESH_ROUNDS && room > 0);
+            room = room.saturating_sub(is_due.into());
+            is_due
+        });
+        let cuts: Vec<_> = old.map(|(id, vote)| (id, prover.show(id, &vote.record()))).collect();
+        for (id, shown) in cuts {
+            let justification = shown.map(|shown| Justification::Quorum(shown.quorum.into()));
+            self.register
+                .table
+                .unfinished_mut(&id)
+                .into_iter()
+                .for_each(|vote| vote.justification = justification.clone());
+            self.register.table.store(id);
+        }
+    }
+}

@@ -1,0 +1,75 @@
+//! A vote's slot on one node, and every step that it can take.
+
+use super::{Status, Ticket, VoteRecord};
+use crate::Round;
+
+/// `V` is what the rule set keeps of a vote that has not ended.
+#[derive(Debug, Default)]
+pub(super) enum Slot<V> {
+    /// Not in memory: never submitted, or ended and on disk.
+    #[default]
+    Absent,
+    /// Submitted in this round. It opens with the next, so that no answer changes within a round.
+    Pending {
+        vote: V,
+        /// Whether it began the round as an ended vote, and so is still in this round's answers.
+        is_listed: bool,
+    },
+    Open(V),
+    /// It stays in memory until it is on disk, so that its answer never has two sources.
+    Ended(Ended),
+}
+
+#[derive(Debug)]
+pub(super) struct Ended {
+    pub record: VoteRecord,
+    pub round: Round,
+    /// The batch that stores the record.
+    pub ticket: Ticket,
+}
+
+pub(super) enum Event<V> {
+    Submitted(V),
+    RoundBegan,
+    Ended(Ended),
+    /// Its rule set takes it back, to end it or to give it other spends.
+    Withdrawn,
+    /// It has been on disk for a while.
+    Expired,
+}
+
+impl<V> Slot<V> {
+    /// Also returns the vote, if it is withdrawn.
+    pub fn after(self, event: Event<V>) -> (Self, Option<V>) {
+        let slot = match (self, event) {
+            (Self::Ended(_), Event::Expired) => Self::Absent,
+            (Self::Ended(ended), _) if ended.record.status == Status::Final => Self::Ended(ended),
+            (Self::Absent, Event::Submitted(vote)) => Self::Pending { vote, is_listed: false },
+            (Self::Ended(_), Event::Submitted(vote)) => Self::Pending { vote, is_listed: true },
+            (Self::Pending { vote, .. }, Event::RoundBegan) => Self::Open(vote),
+            (Self::Pending { vote, .. } | Self::Open(vote), Event::Withdrawn) => {
+                return (Self::Absent, Some(vote));
+            }
+            // A rival's win also ends a vote that is still waiting, or undecided and on disk.
+            (_, Event::Ended(ended)) => Self::Ended(ended),
+            (slot, Event::Submitted(_) | Event::RoundBegan | Event::Withdrawn | Event::Expired) => {
+                slot
+            }
+        };
+        (slot, None)
+    }
+
+    pub fn unfinished(&self) -> Option<&V> {
+        match self {
+            Self::Pending { vote, .. } | Self::Open(vote) => Some(vote),
+            Self::Absent | Self::Ended(_) => None,
+        }
+    }
+
+    pub fn ended(&self) -> Option<&VoteRecord> {
+        match self {
+            Self::Ended(ended) => Some(&ended.record),
+            _ => None,
+        }
+    }
+}

@@ -4,6 +4,7 @@
 extern crate fpc_daemon;
 
 mod cli;
+mod misbehave;
 
 use std::process::ExitCode;
 

@@ -14,7 +14,6 @@ pub mod engine;
 mod ids;
 pub mod mana;
 mod opinion;
-mod prefetch;
 pub mod rules;
 mod schedule;
 mod spends;
@@ -25,7 +24,6 @@ pub mod wire;
 
 pub use ids::{Digest, Epoch, IdError, NetworkId, NodeId, Round, SpendId, VoteId};
 pub use opinion::Opinion;
-pub use prefetch::{prefetch, prefetched};
 pub use schedule::Schedule;
 pub use spends::Spends;
 pub use stance::{Backing, Leaning, Stance};

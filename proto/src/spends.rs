@@ -25,29 +25,17 @@ pub fn seal(spends: &[SpendId]) -> Digest {
     Digest(hasher.finalize().into())
 }
 
-pub(crate) fn touch_texts(texts: &Arc<[String]>) -> usize {
-    let ends = |text: &String| Some(text.as_bytes().first()? ^ text.as_bytes().last()?);
-    Arc::strong_count(texts) ^ texts.first().and_then(ends).map_or(0, usize::from)
-}
-
-pub(crate) fn touch_ids(ids: &Arc<[SpendId]>) -> usize {
-    Arc::strong_count(ids) ^ ids.first().map_or(0, |id| id.0[31].into())
-}
-
 impl Spends {
-    /// See [`crate::prefetched`].
-    pub(crate) fn touch(&self) -> usize {
-        touch_ids(&self.ids)
-            ^ Arc::strong_count(&self.texts)
-            ^ self.texts.first().map_or(0, String::len)
-    }
-
     /// Sorted, like the ids, but not in step with them.
     pub fn texts(&self) -> &[String] {
         &self.texts
     }
 
     pub fn ids(&self) -> &[SpendId] {
+        &self.ids
+    }
+
+    pub fn shared_ids(&self) -> &Arc<[SpendId]> {
         &self.ids
     }
 

@@ -78,7 +78,7 @@ pub enum Request {
 pub const MAX_BRIEF_LEN: usize = 8192;
 pub const MAX_BRIEF_BYTES: usize = 65 * MAX_BRIEF_LEN + 1024;
 
-/// A statement on the sender's newest opinions and marks, which it sends to all holders unasked.
+/// A statement on the sender's newest opinions and marks, which it pushes to the other holders.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Brief {
     pub time: LockTime,
@@ -109,6 +109,16 @@ impl Brief {
             .0
             .iter()
             .map(|&[id, seal]| (VoteId(id), Digest(seal)))
+    }
+
+    /// The index of a vote, if the brief came with its list.
+    pub fn position(&self, id: &VoteId) -> Option<usize> {
+        self.votes.0.as_chunks::<64>().0.binary_search_by(|vote| vote[..32].cmp(&id.0)).ok()
+    }
+
+    /// About what it takes in memory.
+    pub fn size(&self) -> usize {
+        256 + self.votes.0.len() + self.stances.0.len()
     }
 
     /// Whether these are the bytes of such a request. They have a rate of their own.
@@ -295,7 +305,7 @@ pub enum Reply {
 }
 
 /// What a node heard in the previous round, without signatures.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VList {
     pub votes: Vec<VoteId>,
     /// Each signer's opinions on `votes`.

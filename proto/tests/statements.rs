@@ -98,7 +98,7 @@ fn the_number_of_gossipers_follows_the_paper() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { mismatches: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+    #![proptest_config(ProptestConfig { cases: 200, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
 
     #[test]
     fn any_entry_can_be_proven_and_no_bit_of_a_proof_can_change(len in 1..3000u32, index: usize, bit: usize) {

@@ -112,9 +112,30 @@ async fn under_hardened_a_new_table_outlives_a_restart_and_a_node_without_mana_f
 }
 
 #[tokio::test]
-async fn nodes_that_keep_only_a_sample_of_the_holders_look_up_the_rest_and_agree() {
+async fn nodes_that_know_only_two_peers_look_up_the_rest_and_agree() {
     let settings = Settings { max_peers: Some(16), ..Settings::default() };
     let net = Net::start(Plan { settings, committee: Some(3), ..Plan::new(20, 500) }).await;
     submit(&net.clients(), 0..1, |_, _| true).await;
     assert_eq!(agreed(&net.clients(), 0).await[0].opinion, Like);
+}
+
+/// The eight heaviest of 400 holders have 77% of the mana, and the others never come.
+#[tokio::test]
+async fn the_top_holders_of_a_long_table_are_ready_and_decide_without_asking() {
+    let amounts: Vec<_> = (1..=400).map(|rank| (1e12 / f64::from(rank).powf(1.5)) as u64).collect();
+    let share = amounts[..8].iter().sum::<u64>() as f64 / amounts.iter().sum::<u64>() as f64;
+    let net = Net::start(Plan::new(8, 2000).with_weights(amounts).unwrap()).await;
+    let clients = net.clients();
+    for client in &clients {
+        eventually(async || holds((client.status().await?.reachable_mana - share).abs() < 1e-3))
+            .await;
+    }
+    let mut rounds = Vec::new();
+    for vote in 100..110 {
+        submit_all(&clients, &[spending(vote, &format!("own coin {vote}"))]).await;
+        rounds.push(agreed(&clients, vote).await[0].rounds);
+    }
+    assert_eq!(rounds.iter().max(), Some(&1), "no round has counted them: {rounds:?}");
+    crate::epochs::double_spends(&clients, 0..5, |node| node % 2).await;
+    crate::epochs::each_coin_is_spent_once(&clients, 0..5).await;
 }

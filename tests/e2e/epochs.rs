@@ -43,7 +43,7 @@ pub fn address(net: &Testnet, node: usize) -> String {
 }
 
 /// Vote `2n` and vote `2n + 1` spend coin `n`. Each ledger likes the one that `first` picks.
-async fn double_spends(
+pub async fn double_spends(
     clients: &[Client],
     coins: std::ops::Range<usize>,
     first: impl Fn(usize) -> usize,

@@ -13,7 +13,7 @@ use fpc_testnet::Testnet;
 
 use crate::{
     epochs::{address, each_coin_is_spent_once, join, put, reach_epoch, table},
-    released::released,
+    released::{FIRST, released},
     support::*,
 };
 
@@ -76,10 +76,11 @@ async fn public_key(client: &Client) -> serde_json::Value {
 
 #[tokio::test]
 async fn every_node_key_member_and_rule_is_replaced_under_double_spends() {
+    let release = released(FIRST).unwrap_or(FPCD.into());
     let (_room, temporary) = (room_for(14).await, tempfile::tempdir().unwrap());
     let (folder, plan) =
         (temporary.path(), hardened(Plan { committee: Some(3), ..Plan::new(4, 150) }));
-    let mut net = Testnet::create(&released(), folder, &plan).unwrap();
+    let mut net = Testnet::create(&release, folder, &plan).unwrap();
     net.start().await.unwrap();
     fs::copy(folder.join("node-0/genesis.json"), folder.join("first.json")).unwrap();
     let founders =

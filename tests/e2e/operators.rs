@@ -7,7 +7,10 @@ use fpc_daemon::files::keys;
 use fpc_proto::{Digest, NodeId, wire};
 use serde_json::{Value, from_value};
 
-use crate::{released::released, support::*};
+use crate::{
+    released::{FIRST, released},
+    support::*,
+};
 
 async fn begin_ceremony(folder: &Path, count: usize) -> Vec<Operator> {
     let mut operators = Vec::new();
@@ -93,10 +96,10 @@ async fn a_ceremony_that_the_release_began_is_finished_by_both_binaries() {
     begin_ceremony(folder, 3).await;
     edit(&folder.join("dkg/ceremony.json"), "\"version\": 2", "\"version\": 1");
     contains(&run(folder, "dkg step --home op2 --dir dkg").await.2, "not signed").unwrap();
-    let mut outputs = Vec::new();
+    let (mut outputs, release) = (Vec::new(), released(FIRST));
     for turn in 0..12 {
-        let program = if turn < 2 || turn % 3 == 0 { released() } else { FPCD.into() };
-        let mut step = tokio::process::Command::new(program);
+        let program = release.as_deref().filter(|_| turn < 2 || turn % 3 == 0);
+        let mut step = tokio::process::Command::new(program.unwrap_or(FPCD.as_ref()));
         step.args(["dkg", "step", "--dir", "dkg", "--home", &format!("op{}", turn % 3)]);
         outputs.push(step.current_dir(folder).output().await.unwrap().stdout);
     }

@@ -58,11 +58,36 @@ impl DerefMut for Net {
     }
 }
 
+/// A node whose signer had to refuse a statement fails whichever test it ran in.
+fn check_signer(log: &Path) {
+    let log = std::fs::read_to_string(log).unwrap_or_default();
+    let refusal = log.lines().find(|line| line.contains("the signer refused"));
+    assert!(refusal.is_none() || std::thread::panicking(), "{refusal:?}");
+}
+
+impl Drop for Net {
+    fn drop(&mut self) {
+        self.nodes.iter().for_each(|node| check_signer(&node.log_file()));
+    }
+}
+
+impl Drop for Operator {
+    fn drop(&mut self) {
+        check_signer(&self.home.join("log"));
+    }
+}
+
 impl Net {
     pub async fn start(plan: Plan) -> Self {
+        Self::start_mixed(plan, Path::new(FPCD), 0).await
+    }
+
+    /// The first `old` nodes run `release`.
+    pub async fn start_mixed(plan: Plan, release: &Path, old: usize) -> Self {
         let _room = room_for(plan.nodes).await;
         let folder = TempDir::new().unwrap();
         let mut testnet = Testnet::create(Path::new(FPCD), folder.path(), &plan).unwrap();
+        testnet.nodes[..old].iter_mut().for_each(|node| node.program = release.into());
         testnet.start().await.unwrap();
         Self { testnet, folder, _room }
     }
@@ -239,6 +264,7 @@ impl Operator {
     }
 
     pub async fn start(&mut self, flags: &str) {
+        check_signer(&self.home.join("log"));
         let log = std::fs::File::create(self.home.join("log")).unwrap();
         self.process =
             Some(command(&self.home, format!("run --home . {flags}")).stderr(log).spawn().unwrap());

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use ed25519_dalek::SigningKey;
-use fpc_lab::adversary::{Adversary, Script};
 use fpc_proto::{
     Epoch, NetworkId, NodeId, Round,
     engine::{self, Actor, Engine, Saved},
@@ -16,7 +15,7 @@ use tokio::sync::{mpsc, watch};
 
 use super::{
     database,
-    orders::{Directed, Orders},
+    orders::Orders,
     timekeeper::{self, Timekeeper},
 };
 use crate::{
@@ -31,6 +30,11 @@ use crate::{
 /// Time for a vote to be reported as missing, and submitted.
 const MIN_IDLE_ROUNDS: u64 = 10;
 
+/// Makes what runs in place of the honest engine, from the engine's parts, the orders and the time.
+pub type MakeActor = Box<
+    dyn Fn((engine::Config, SigningKey, Saved), watch::Receiver<Orders>, u64) -> Box<dyn Actor>,
+>;
+
 /// What stays the same for as long as the process runs.
 pub(super) struct Assembly {
     pub home: Home,
@@ -38,7 +42,7 @@ pub(super) struct Assembly {
     pub genesis: Genesis,
     pub network: NetworkId,
     pub key: SigningKey,
-    pub misbehave: Option<Script>,
+    pub make_actor: Option<MakeActor>,
     pub orders: watch::Receiver<Orders>,
     /// The epoch and the handover that the home had reached.
     pub reached: (Epoch, Epoch),
@@ -105,18 +109,10 @@ impl Assembly {
     }
 
     fn actor(&self, config: engine::Config, saved: Saved, now_ms: u64) -> Box<dyn Actor> {
-        let Some(script) = self.misbehave.clone() else {
-            return Box::new(Engine::new(config, self.key.clone(), saved, rand::random(), now_ms));
-        };
-        let strategies: Vec<_> =
-            script.rules.iter().map(|rule| rule.strategy.to_string()).collect();
-        tracing::error!(
-            ?strategies,
-            "THIS NODE MISBEHAVES ON PURPOSE (--misbehave); peers may blacklist its key for good"
-        );
-        let adversary =
-            Adversary::new(script, config, self.key.clone(), saved, rand::random(), now_ms);
-        Box::new(Directed::new(adversary, self.orders.clone()))
+        match &self.make_actor {
+            Some(make) => make((config, self.key.clone(), saved), self.orders.clone(), now_ms),
+            None => Box::new(Engine::new(config, self.key.clone(), saved, rand::random(), now_ms)),
+        }
     }
 
     fn beacon_share(&self, terms: &Terms, is_first_start: bool) -> Result<Option<[u8; 32]>> {

@@ -57,6 +57,7 @@ pub struct Metrics {
     refusals: Counts,
     sent_messages: Counts,
     sent_bytes: Counts,
+    signer_refusals: Counter,
     finality: Histogram,
     beacon_delay: Histogram,
     /// Name and help of each of the counts.
@@ -129,6 +130,7 @@ impl Metrics {
                 "kind",
                 &kinds,
             ),
+            signer_refusals: Counter::default(),
             finality: Histogram::new(
                 [0.005, 0.01, 0.025, 0.05, 0.1]
                     .into_iter()
@@ -144,6 +146,10 @@ impl Metrics {
             Note::RoundEnded { outcome, .. } => (&self.rounds, outcome.name()),
             Note::Refused { reason, .. } => (&self.refusals, reason.name()),
             Note::Finalized { took_ms } => return self.finality.observe(*took_ms as f64 / 1000.0),
+            Note::SignerRefused(_) => {
+                self.signer_refusals.inc();
+                return;
+            }
             Note::Signed(_) | Note::Heard(_) => return,
             Note::Traffic(Traffic::QuerySent) => (&self.queries, "sent"),
             Note::Traffic(Traffic::QueryAnswered) => (&self.queries, "answered"),
@@ -196,6 +202,11 @@ impl Metrics {
         for (name, help, counts) in &self.described {
             registry.register(*name, *help, counts.family.clone());
         }
+        registry.register(
+            "signer_refusals",
+            "Statements that would have contradicted this node's own, each of which is a bug",
+            self.signer_refusals.clone(),
+        );
         registry.register(
             "finality_seconds",
             "From submission to a final opinion",

@@ -13,21 +13,21 @@ mod presence;
 mod timekeeper;
 
 use anyhow::{Result, ensure};
-use fpc_lab::adversary::Script;
 use fpc_proto::NodeId;
 use tokio::sync::{mpsc, watch};
 
-use self::{
-    assembly::{Assembly, Parts},
-    driver::{Driver, Duty, Files, Reloader},
-    metrics::Metrics,
-};
 pub use self::{
+    assembly::MakeActor,
     database::{back_up, compact, restore},
     metrics::refusal_reasons,
     offline::{force, switch_key},
     orders::Orders,
     presence::Presence,
+};
+use self::{
+    assembly::{Assembly, Parts},
+    driver::{Driver, Duty, Files, Reloader},
+    metrics::Metrics,
 };
 use crate::{
     api::{self, Api},
@@ -49,12 +49,12 @@ use crate::{
 pub struct Launch {
     pub home: Home,
     pub settings: Settings,
-    pub misbehave: Option<Script>,
+    pub make_actor: Option<MakeActor>,
     /// Take [`Orders`] from standard input, and stop when it closes.
     pub supervised: bool,
 }
 
-pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Result<()> {
+pub async fn run(Launch { home, settings, make_actor, supervised }: Launch) -> Result<()> {
     let (stop, hangup) = (Stop::listen()?, Hangup::listen()?);
     let _lock = home.lock()?;
     let config = Config::load(&home, settings.clone())?;
@@ -70,7 +70,9 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     dkg::check_genesis(&home, &genesis)?;
     let files = Files::read(&home, config)?;
     let (token, Files { config, table, .. }) = (watch::Sender::new(files.token_hash()), files);
-    let open_files = limits::open_files(table.ids().len().min(4 * config.max_peers))?;
+    let open_files = limits::open_files(
+        table.ids().len().min(net::MAX_CONNECTIONS_PER_PEER * config.max_peers),
+    )?;
     let listener = api::bind(config.api, token.borrow().is_some())?;
 
     let (store, reached) = database::open(&home, network_id, id)?;
@@ -86,7 +88,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
         genesis,
         network: network_id,
         key,
-        misbehave,
+        make_actor,
         orders: orders.clone(),
         reached,
         latest_beacon: watch::Sender::new(0),
@@ -101,7 +103,7 @@ pub async fn run(Launch { home, settings, misbehave, supervised }: Launch) -> Re
     let options = net::Options::new(
         &config,
         (network_id, founders.map(|it| it.table_digest())),
-        (terms.period_ms, engine.full_table().ids().len()),
+        (terms.period_ms, engine.full_table()),
         peers::read(&home.peers()),
     );
     let mut network = Network::start(&assembly.key, &options)?;

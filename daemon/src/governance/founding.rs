@@ -79,14 +79,10 @@ pub async fn found(
     let meeting = NetworkId(proposal.digest()?.0);
     let mut governance = Governance::new((home.clone(), key.clone(), meeting), terms, None)?;
     governance.approve(Some(proposal))?;
-    let options = net::Options::new(
-        config,
-        (meeting, None),
-        (period_ms, table.ids().len()),
-        Default::default(),
-    );
+    let options =
+        net::Options::new(config, (meeting, None), (period_ms, &table), Default::default());
     let mut network = Network::start(&key, &options)?;
-    network.follow(&table, governance.candidates(), true);
+    network.follow((&table, &[]), governance.candidates(), true);
 
     let (mut tick, mut ticks, mut told) = (tokio::time::interval(TICK), 0_u64, None);
     let (mut agreed, mut done, mut leaves_at) = (None, BTreeSet::from([id]), None::<Instant>);

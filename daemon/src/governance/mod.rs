@@ -175,7 +175,7 @@ impl Governance {
     ) -> Result<Option<Vec<u8>>> {
         let is_classic = !self.terms.rules.is_certified();
         let announcement = Announcement::read(bytes, is_classic && !is_request)
-            .context("a letter is malformed")?;
+            .context("an announcement is malformed")?;
         let counts = table.mana(&from) > 0
             || self.terms.members().contains(&from)
             || self.candidates().contains(&from);

@@ -75,10 +75,10 @@ fn exchanges(codec: RawCodec, protocol: StreamProtocol) -> request_response::Beh
 
 fn gossip(
     topics: [TopicHash; 4],
-    is_full_mesh: bool,
+    keeps_sample: bool,
 ) -> Result<gossipsub::Behaviour<IdentityTransform, WhitelistSubscriptionFilter>> {
-    // A publisher sends to all its peers. Where those are all holders, the mesh is only a backup.
-    let (low, usual, high) = if is_full_mesh { (1, 2, 3) } else { (4, 6, 10) };
+    // A publisher sends to all its peers. Where every holder keeps it as a peer, the mesh is only a backup.
+    let (low, usual, high) = if keeps_sample { (4, 6, 10) } else { (1, 2, 3) };
     let config = gossipsub::ConfigBuilder::default()
         // Every message carries its own proof. Ids by content make equal ones from several
         // publishers one message, and spare a second signature.
@@ -153,7 +153,7 @@ impl Behaviour {
             announcements: exchanges(codec, GOVERNANCE),
             gossip: gossip(
                 TOPICS.map(|topic| topic_name(network, topic).hash()),
-                options.is_full_mesh,
+                options.keeps_sample,
             )?,
             identify: identify::Behaviour::new(identify),
             kademlia,

@@ -6,13 +6,20 @@ use std::{
     time::{Duration, Instant},
 };
 
-use fpc_proto::{NodeId, mana::ManaTable};
+use fpc_proto::{
+    NodeId,
+    mana::{MAX_SPEAKERS, ManaTable},
+};
 use libp2p::{Multiaddr, PeerId, kad, multiaddr::Protocol, swarm::ConnectionId};
 
 use super::{Options, node_id, peer_id};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(200);
 pub(super) const MAX_BACKOFF: Duration = Duration::from_secs(4);
+/// Each further this many ranks are dialled more seldom, so that a long tail may be away.
+const RANKS_PER_BACKOFF: usize = 32;
+/// For each of `max_peers`.
+pub const MAX_CONNECTIONS_PER_PEER: usize = 16;
 const MAX_ADDRESSES: usize = 8;
 
 /// Doubles with each failure, with jitter so that nodes do not act in step.
@@ -81,9 +88,10 @@ pub(super) struct Dialer {
     pub own: PeerId,
     pub max_peers: usize,
     pub table: Option<Arc<ManaTable>>,
+    pub speakers: Vec<NodeId>,
     pub committee: Vec<NodeId>,
     pub kept: HashSet<PeerId>,
-    pub keeps_all: bool,
+    pub keeps_sample: bool,
     pub started: Instant,
     /// Dialled only while connections are few, or every node would hold one to them.
     pub bootstrap: HashSet<PeerId>,
@@ -94,6 +102,8 @@ pub(super) struct Dialer {
     pub nameless: Vec<Nameless>,
     pub sessions: HashMap<PeerId, Session>,
     pub lookups: HashSet<kad::QueryId>,
+    /// It grows while searches find nobody, as when holders are away.
+    pub lookup_pause: Backoff,
     pub sample_key: [u8; 32],
     /// Whether a peer has told of other addresses than the remembered ones.
     pub has_news: bool,
@@ -107,9 +117,10 @@ impl Dialer {
             own,
             max_peers: options.max_peers,
             table: None,
+            speakers: Vec::new(),
             committee: Vec::new(),
             kept: HashSet::new(),
-            keeps_all: options.is_full_mesh,
+            keeps_sample: options.keeps_sample,
             started: Instant::now(),
             bootstrap: HashSet::new(),
             in_use: Duration::from_millis(options.period_ms),
@@ -117,6 +128,7 @@ impl Dialer {
             nameless: Vec::new(),
             sessions: HashMap::new(),
             lookups: HashSet::new(),
+            lookup_pause: Backoff::default(),
             sample_key: rand::random(),
             has_news: false,
             given: HashSet::new(),
@@ -130,7 +142,7 @@ impl Dialer {
         // In a large network the kept peers are drawn anew, and these are the way to them.
         let remembered =
             options.remembered.keys().map(|node| peer_id(*node)).filter(|peer| *peer != own);
-        dialer.bootstrap.extend(remembered.filter(|_| !options.is_full_mesh));
+        dialer.bootstrap.extend(remembered.filter(|_| options.keeps_sample));
         dialer
     }
 
@@ -157,16 +169,21 @@ impl Dialer {
         }
     }
 
+    pub fn rank(&self, peer: &PeerId) -> Option<usize> {
+        self.table.as_ref()?.rank(&node_id(peer)?)
+    }
+
     pub fn is_holder(&self, peer: &PeerId) -> bool {
-        node_id(peer)
-            .zip(self.table.as_ref())
-            .is_some_and(|(node, table)| table.rank(&node).is_some())
+        self.rank(peer).is_some()
     }
 
     /// The connections to close: those of nodes without mana first, then the longest unused.
     pub fn surplus(&self, now: Instant) -> Vec<PeerId> {
-        // Others keep about as many connections to this node as it keeps to them.
-        let surplus = self.sessions.len().saturating_sub(4 * self.max_peers);
+        // Others keep about as many connections to this node as it keeps to them, but all holders
+        // keep one to a speaker.
+        let is_speaker = node_id(&self.own).is_some_and(|own| self.speakers.contains(&own));
+        let room = if is_speaker { MAX_CONNECTIONS_PER_PEER } else { 4 } * self.max_peers;
+        let surplus = self.sessions.len().saturating_sub(room);
         if surplus == 0 {
             return Vec::new();
         }
@@ -200,14 +217,16 @@ impl Dialer {
         } else {
             addresses.retain(|address| !contact.learned.contains(address));
             contact.learned.truncate(MAX_ADDRESSES);
-            self.has_news |= !addresses.is_empty();
+            if !addresses.is_empty() {
+                (self.has_news, self.lookup_pause) = (true, Backoff::default());
+            }
             contact.learned.extend(addresses);
         }
     }
 
     pub fn retry_now(&mut self, peer: &PeerId) {
         if let Some(contact) = self.contacts.get_mut(peer) {
-            (contact.dials, contact.lookups) = Default::default();
+            (contact.dials, contact.lookups, self.lookup_pause) = Default::default();
         }
     }
 
@@ -228,8 +247,9 @@ impl Dialer {
     }
 
     pub fn back_off(&mut self, peer: &PeerId) {
+        let rank = self.rank(peer).filter(|_| !self.keeps_sample).unwrap_or(0).min(MAX_SPEAKERS);
         if let Some(contact) = self.contacts.get_mut(peer) {
-            contact.dials.fail(MAX_BACKOFF);
+            contact.dials.fail(MAX_BACKOFF * (1 + rank / RANKS_PER_BACKOFF) as u32);
         }
     }
 }
@@ -251,7 +271,7 @@ mod tests {
             bootstrap: Vec::new(),
             remembered: Default::default(),
             max_peers: 1,
-            is_full_mesh: false,
+            keeps_sample: true,
         };
         let (peer, start) = (|number| peer_id(NodeId([number; 32])), Instant::now());
         let mut dialer = Dialer::new(peer(0), &options);

@@ -1,7 +1,8 @@
 //! Whom to stay connected to, and when to dial them again.
 //!
-//! Up to `max_peers` holders are kept connected. In a larger network the kept ones are a random
-//! sample, drawn peers are dialled on demand, and the least used connections are closed.
+//! A node stays connected to all holders if they fit `max_peers`, and else to the speakers. Where a
+//! table is too flat to have speakers, it keeps a random sample. Other holders are dialled when they
+//! are drawn, and the least used connections are closed.
 
 use std::{
     sync::Arc,
@@ -13,7 +14,9 @@ use libp2p::{PeerId, swarm::dial_opts::DialOpts};
 
 use super::{Network, contacts::MAX_BACKOFF, node_id, peer_id};
 
-const MAX_LOOKUP_BACKOFF: Duration = Duration::from_secs(20);
+/// Between two searches for one holder, and between any two while they find nobody.
+const MAX_LOOKUP_BACKOFF: Duration = Duration::from_secs(200);
+const MAX_LOOKUP_PAUSE: Duration = Duration::from_secs(30);
 const MAX_LOOKUPS: usize = 3;
 const FEW_CONNECTIONS: usize = 3;
 /// Spreads the handshakes of a start over a moment.
@@ -26,32 +29,44 @@ pub fn is_full_mesh(holders: usize, max_peers: usize) -> bool {
 }
 
 impl Network {
-    /// Chooses the kept peers for this table, unless it is the one from before.
-    pub fn follow(&mut self, table: &Arc<ManaTable>, committee: &[NodeId], on_committee: bool) {
+    /// Chooses the kept peers, unless nothing has changed. `table` has all holders to stay in touch with.
+    pub fn follow(
+        &mut self,
+        (table, speakers): (&Arc<ManaTable>, &[NodeId]),
+        committee: &[NodeId],
+        on_committee: bool,
+    ) {
         let dialer = &mut self.dialer;
         if dialer.table.as_ref().is_some_and(|known| Arc::ptr_eq(known, table))
-            && dialer.committee == committee
+            && (&dialer.speakers[..], &dialer.committee[..]) == (speakers, committee)
         {
             return;
         }
-        dialer.committee = committee.to_vec();
+        (dialer.speakers, dialer.committee) = (speakers.to_vec(), committee.to_vec());
         dialer.table = Some(table.clone());
-        let mut holders = table.ids().to_vec();
-        dialer.keeps_all = is_full_mesh(holders.len(), dialer.max_peers);
-        if !dialer.keeps_all {
+        let (mut holders, fits) =
+            (table.ids().to_vec(), is_full_mesh(table.ids().len(), dialer.max_peers));
+        dialer.keeps_sample = !fits && speakers.is_empty();
+        if dialer.keeps_sample {
             // A keyed order keeps the sample the same from one table to the next.
             holders.sort_by_cached_key(|node| {
                 *blake3::keyed_hash(&dialer.sample_key, &node.0).as_bytes()
             });
-            holders.truncate(dialer.max_peers);
         }
-        holders.extend(committee.iter().filter(|_| dialer.keeps_all || on_committee));
+        holders.truncate(dialer.max_peers + usize::from(fits));
+        holders.extend(speakers.iter().filter(|node| table.rank(node).is_some()));
+        holders.extend(committee.iter().filter(|_| !dialer.keeps_sample || on_committee));
         dialer.kept = holders.into_iter().map(peer_id).filter(|peer| *peer != dialer.own).collect();
         let is_holder =
             |peer: &PeerId| node_id(peer).is_some_and(|node| table.rank(&node).is_some());
         dialer.contacts.retain(|peer, _| {
             dialer.kept.contains(peer) || dialer.bootstrap.contains(peer) || is_holder(peer)
         });
+    }
+
+    /// Whether the kept peers stand for the other holders. If not, a quorum needs no others.
+    pub fn keeps_sample(&self) -> bool {
+        self.dialer.keeps_sample
     }
 
     /// The peers that this node tries to stay connected to.
@@ -69,11 +84,12 @@ impl Network {
         let contact = self.dialer.contacts.entry(peer).or_default();
         let is_placed = !contact.pinned.is_empty() || !contact.learned.is_empty();
         if (!is_placed || contact.dials.failures > 3)
-            && contact.lookups.is_due()
+            && (contact.lookups.is_due() && self.dialer.lookup_pause.is_due())
             && self.dialer.lookups.len() < MAX_LOOKUPS
             && self.dialer.sessions.values().any(|session| session.expires.is_none())
         {
             contact.lookups.fail(MAX_LOOKUP_BACKOFF);
+            self.dialer.lookup_pause.fail(MAX_LOOKUP_PAUSE);
             self.dialer.lookups.insert(self.swarm.behaviour_mut().kademlia.get_closest_peers(peer));
         }
         is_placed && contact.dials.is_due()
@@ -92,7 +108,12 @@ impl Network {
             .iter()
             .chain(self.dialer.bootstrap.difference(&self.dialer.kept).filter(|_| is_lonely));
         let absent = wanted.filter(|peer| !self.dialer.sessions.contains_key(peer));
-        let absent: Vec<_> = absent.filter(|peer| !self.blocks.contains(peer)).copied().collect();
+        let mut absent: Vec<_> =
+            absent.filter(|peer| !self.blocks.contains(peer)).copied().collect();
+        // Searches are few, so each holder has its turn, the heaviest first.
+        let searches =
+            |peer: &PeerId| self.dialer.contacts.get(peer).map_or(0, |it| it.lookups.failures);
+        absent.sort_by_cached_key(|peer| (searches(peer), self.dialer.rank(peer)));
         let counters = self.swarm.network_info().connection_counters().clone();
         let mut dials = counters.num_pending_outgoing() as usize;
         // Of two nodes the lower id dials first, or a busy start would connect every pair twice.

@@ -89,13 +89,13 @@ impl Network {
                     ..
                 },
             )) => {
-                // Kademlia starts these by itself. Among nodes that all know each other, they are waste.
+                // Kademlia starts these by itself. Where all keep the same peers, they are waste.
                 if let Some(mut query) = self
                     .swarm
                     .behaviour_mut()
                     .kademlia
                     .query_mut(&id)
-                    .filter(|_| self.dialer.keeps_all)
+                    .filter(|_| !self.dialer.keeps_sample)
                 {
                     query.finish();
                 }

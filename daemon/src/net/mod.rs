@@ -23,6 +23,7 @@ use ed25519_dalek::SigningKey;
 use fpc_proto::{
     Digest, NetworkId, NodeId,
     engine::{Handle, Input},
+    mana::ManaTable,
     wire::{Brief, Topic},
 };
 use futures::StreamExt;
@@ -38,6 +39,7 @@ use self::behaviour::{Behaviour, TOPICS};
 pub use self::{
     behaviour::requests,
     codec::RawCodec,
+    contacts::MAX_CONNECTIONS_PER_PEER,
     dialer::is_full_mesh,
     transport::{swarm_config, transport},
 };
@@ -53,15 +55,15 @@ pub struct Options {
     pub bootstrap: Vec<Multiaddr>,
     pub remembered: Addresses,
     pub max_peers: usize,
-    /// Whether all holders fit within `max_peers` at the start.
-    pub is_full_mesh: bool,
+    /// At the start. See [`Network::keeps_sample`].
+    pub keeps_sample: bool,
 }
 
 impl Options {
     pub fn new(
         config: &Config,
         (network, founders): (NetworkId, Option<Digest>),
-        (period_ms, holders): (u64, usize),
+        (period_ms, table): (u64, &ManaTable),
         remembered: Addresses,
     ) -> Self {
         Self {
@@ -73,7 +75,8 @@ impl Options {
             bootstrap: config.bootstrap.clone(),
             remembered,
             max_peers: config.max_peers,
-            is_full_mesh: is_full_mesh(holders, config.max_peers),
+            keeps_sample: !is_full_mesh(table.ids().len(), config.max_peers)
+                && table.speakers().is_empty(),
         }
     }
 }

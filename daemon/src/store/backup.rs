@@ -82,7 +82,7 @@ fn copy_tables(
         VOTES[0],
         VOTES[1],
         VOTES[2],
-        JOURNAL,
+        migrate::JOURNAL,
         WINNERS,
         UNDECIDED_SPENDS,
         EVENTS,
@@ -96,14 +96,14 @@ fn copy_tables(
         AMENDMENTS,
         CURSORS,
         CONTRADICTIONS
-    ) + copy_all!(settled::SETTLED, settled::PROVING_ROUNDS);
+    ) + copy_all!(decisions::DECISIONS, decisions::PROVING_ROUNDS);
     ensure!(
         copied == from.list_tables()?.count(),
         "a node has found it damaged, or it is no database of fpcd"
     );
     {
         let mut tables = tables::Tables::open(&to)?;
-        tables.take(memtable.writes())?;
+        tables.apply(memtable.writes())?;
         tables.meta.remove(meta::WAL)?;
         tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
     }

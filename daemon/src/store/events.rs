@@ -1,14 +1,14 @@
 //! Reads the events: as a stream from a cursor, as a ledger's feed, and as the log that peers read.
 
-use std::{collections::VecDeque, ops::Bound};
+use std::ops::Bound;
 
 use anyhow::Result;
 use fpc_proto::wire::Cursor;
 use redb::ReadOnlyTable;
 
 use super::{
+    decisions::{DECISIONS, DecisionRow},
     read::Snapshot,
-    settled::{DecisionRow, SETTLED},
     *,
 };
 
@@ -32,36 +32,10 @@ pub struct Feed {
     pub has_gap: bool,
 }
 
-/// For each of the database's last events, the vote that it has decided.
-///
-/// Every holder reads them, and to decode each for each would cost more than to store it.
-#[derive(Default)]
-pub(super) struct Newest {
-    ids: VecDeque<Option<VoteId>>,
-    /// The number of events in each of the last commits that had any.
-    commits: VecDeque<usize>,
-}
-
-impl Newest {
-    const MAX_LEN: usize = 1 << 18;
-    /// Under a light load they span five minutes, by when each holder has had its turn.
-    const MAX_COMMITS: usize = 64;
-
-    pub fn extend(&mut self, more: &[Option<VoteId>]) {
-        self.commits.extend((!more.is_empty()).then_some(more.len()));
-        self.commits.drain(..self.commits.len().saturating_sub(Self::MAX_COMMITS));
-        let len = self.commits.iter().sum::<usize>().min(Self::MAX_LEN);
-        let more = &more[more.len().saturating_sub(len)..];
-        self.ids.drain(..(self.ids.len() + more.len()).saturating_sub(len));
-        self.ids.reserve_exact(more.len());
-        self.ids.extend(more);
-    }
-}
-
 /// The events as of one moment. It holds up no writer.
 pub(super) struct Events {
     table: ReadOnlyTable<u64, Blob>,
-    settled: ReadOnlyTable<u64, Blob>,
+    decisions: ReadOnlyTable<u64, Blob>,
     /// The last one that has expired, and the last one of the table.
     expired: u64,
     stored: u64,
@@ -70,39 +44,28 @@ pub(super) struct Events {
 
 impl Snapshot<'_> {
     pub fn events(&self) -> Result<Events> {
-        let (table, stored) = (self.transaction.open_table(EVENTS)?, self.memory.recent.now.event);
+        let (table, stored) = (self.transaction.open_table(EVENTS)?, self.memory.stored_event);
         let expired = table.first()?.map_or(stored, |(first, _)| stored.min(first.value() - 1));
-        let (settled, memtable) =
-            (self.transaction.open_table(SETTLED)?, self.memory.memtable.events.clone());
-        Ok(Events { table, settled, expired, stored, memtable })
+        let (decisions, memtable) =
+            (self.transaction.open_table(DECISIONS)?, self.memory.memtable.events.clone());
+        Ok(Events { table, decisions, expired, stored, memtable })
     }
 
     /// See [`fpc_proto::votes::Archive::decisions`].
     pub fn decisions(&self, after: Cursor, limit: usize) -> Result<(Vec<VoteId>, Cursor, bool)> {
-        let (events, newest) = (self.events()?, &self.memory.newest.ids);
+        let events = self.events()?;
         let first = if events.cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
-        let known = first.checked_sub(events.stored - newest.len() as u64);
-        let (ids, last, is_last) = if let Some(known) = known.filter(|_| first >= events.expired) {
-            let memtable = events.memtable.iter().map(|event| event.what.decided());
-            let mut page: Vec<_> =
-                newest.iter().copied().chain(memtable).skip(known as usize).take(limit).collect();
-            if first + (page.len() as u64) < events.last() {
-                // A peer knows a run of ascending ids only whole.
-                let last_run = page
-                    .chunk_by(|one, next| one.is_some() && one < next)
-                    .next_back()
-                    .map_or(0, <[_]>::len);
-                page.truncate(if last_run < page.len() { page.len() - last_run } else { limit });
-            }
-            let last = first + page.len() as u64;
-            (page.into_iter().flatten().collect(), last, last == events.last())
-        } else {
-            let mut page = events.lasting_after(first, limit.saturating_add(1))?;
-            let is_last = page.len() <= limit;
-            page.truncate(limit);
-            let ids = page.iter().filter_map(|(_, event)| event.what.decided()).collect();
-            (ids, page.last().map_or(first, |(seq, _)| *seq), is_last)
-        };
+        let mut page = events.lasting_after(first, limit.saturating_add(1))?;
+        let is_last = page.len() <= limit;
+        if !is_last {
+            // A peer knows a run of ascending ids only whole, so a page ends with one if it can.
+            let id = |(_, event): &Numbered| event.what.decided();
+            let mut runs = page.chunk_by(|one, next| id(one).is_some() && id(one) < id(next));
+            let whole = page.len() - runs.next_back().map_or(0, <[_]>::len);
+            page.truncate(if whole > 0 { whole } else { limit });
+        }
+        let ids = page.iter().filter_map(|(_, event)| event.what.decided()).collect();
+        let last = page.last().map_or(first, |(seq, _)| *seq);
         Ok((ids, events.cursor_at(last)?.unwrap_or_default(), is_last))
     }
 }
@@ -136,11 +99,12 @@ impl Events {
 
     /// The same, after the decisions that have outlived their events.
     fn lasting_after(&self, after: u64, limit: usize) -> Result<Vec<Numbered>> {
-        let settled = self.settled.range(between(after, self.expired))?.take(limit).map(|entry| {
-            let (seq, row) = entry?;
-            Ok((seq.value(), decode::<DecisionRow>(row.value())?.event()))
-        });
-        let mut events = settled.collect::<Result<Vec<_>>>()?;
+        let decisions =
+            self.decisions.range(between(after, self.expired))?.take(limit).map(|entry| {
+                let (seq, row) = entry?;
+                Ok((seq.value(), decode::<DecisionRow>(row.value())?.event()))
+            });
+        let mut events = decisions.collect::<Result<Vec<_>>>()?;
         events.extend(self.after(after, limit - events.len())?);
         Ok(events)
     }
@@ -165,7 +129,7 @@ impl Events {
         let after = match self.page(cursor, 0)? {
             EventPage::Events(_) | EventPage::Expired(_) => cursor,
             // It is of this database, though the next event that is kept is a restore.
-            EventPage::Lost(_) if self.settled.get(cursor)?.is_some() => cursor,
+            EventPage::Lost(_) if self.decisions.get(cursor)?.is_some() => cursor,
             EventPage::Lost(resume) if self.get(resume)?.is_some() => resume,
             // Nothing says which of the expired decisions the client has seen.
             EventPage::Lost(_) | EventPage::Ahead(_) => 0,
@@ -179,7 +143,7 @@ impl Events {
     fn cursor_at(&self, seq: u64) -> Result<Option<Cursor>> {
         let event = match self.get(seq)? {
             None if seq <= self.expired => {
-                DecisionRow::read(&self.settled, seq)?.map(|it| it.event())
+                DecisionRow::read(&self.decisions, seq)?.map(|it| it.event())
             }
             event => event,
         };

@@ -4,6 +4,7 @@
 //! found or an earlier release crashed.
 
 use std::{
+    fs::Metadata,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::{Mutex, Once, PoisonError, RwLock},
@@ -31,8 +32,8 @@ const DAMAGE: TableDefinition<'_, (), ()> = TableDefinition::new("damage");
 
 pub(super) struct DatabaseFile {
     pub path: PathBuf,
-    /// The device and the inode.
-    identity: (u64, u64),
+    /// As it was opened.
+    metadata: Metadata,
     /// `None` once it is closed.
     database: RwLock<Option<Database>>,
     first_scrub: Mutex<Option<Scrub>>,
@@ -49,6 +50,13 @@ pub(super) fn builder(checks: bool) -> Builder {
 /// Makes the name of a new file durable.
 pub(super) fn sync_folder(file: &Path) -> Result<()> {
     Ok(std::fs::File::open(std::path::absolute(file)?.parent().unwrap_or(file))?.sync_all()?)
+}
+
+/// Fails if the path no longer leads to the file that was opened.
+pub(super) fn metadata_if_same(path: &Path, opened: &Metadata) -> Result<Metadata> {
+    let named = path.metadata()?;
+    ensure!((named.dev(), named.ino()) == (opened.dev(), opened.ino()), "it is another file now");
+    Ok(named)
 }
 
 /// While this file exists, each start checks every page.
@@ -124,8 +132,8 @@ impl DatabaseFile {
         _ = std::fs::remove_file(mark);
         // A new file must itself survive a power cut, or the signing guard would not.
         sync_folder(path)?;
-        let identity = path.metadata().map(|file| (file.dev(), file.ino()))?;
-        Ok(Self { path: path.into(), identity, database: RwLock::new(Some(database)), first_scrub })
+        let metadata = path.metadata()?;
+        Ok(Self { path: path.into(), metadata, database: RwLock::new(Some(database)), first_scrub })
     }
 
     fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T>) -> Result<T> {
@@ -146,8 +154,7 @@ impl DatabaseFile {
 
     /// The file's size and the room beside it. Fails if the path no longer leads to the open file.
     pub fn measure(&self) -> Result<(u64, u64)> {
-        let file = self.path.metadata()?;
-        ensure!((file.dev(), file.ino()) == self.identity, "it is another file now");
+        let file = metadata_if_same(&self.path, &self.metadata)?;
         let disk = rustix::fs::statvfs(&self.path);
         Ok((file.len(), disk.map_or(0, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))))
     }

@@ -6,8 +6,7 @@
 use anyhow::{Context, Result};
 use fpc_proto::{
     VoteId,
-    statement::Quorum,
-    votes::{CertifiedState, Justification, VoteRecord},
+    votes::{CertifiedState, VoteRecord},
     wire,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -25,14 +24,6 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     wire::decode_stored(bytes).context("a stored record cannot be read")
 }
 
-fn encode_with<'a>(value: &impl Serialize, votes: impl Iterator<Item = &'a StoredVote>) -> Vec<u8> {
-    let states: Vec<_> = votes.map(|vote| &vote.record.certified).collect();
-    if states.iter().all(|certified| certified.is_none()) {
-        return wire::encode(value);
-    }
-    [vec![WITH_CERTIFIED_STATE], wire::encode(&(value, states))].concat()
-}
-
 fn decode_with<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, Vec<Option<CertifiedState>>)> {
     match bytes {
         [WITH_CERTIFIED_STATE, rest @ ..] => decode(rest),
@@ -41,25 +32,11 @@ fn decode_with<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, Vec<Option<Certi
 }
 
 impl StoredVote {
-    /// About what it takes in memory, and more than it does on disk.
-    pub fn bytes(&self) -> usize {
-        let texts = |texts: &[String]| texts.iter().map(|text| 32 + text.len()).sum::<usize>();
-        let certified = self.record.certified.as_ref().map_or(0, |certified| {
-            let proof = match &certified.justification {
-                Some(Justification::Quorum(quorum)) => Quorum::size(quorum.signers().count()),
-                Some(Justification::Outspent(winner)) => {
-                    Quorum::size(winner.quorum.signers().count())
-                        + winner.spends.as_ref().map_or(0, |it| texts(it.texts()))
-                }
-                _ => 0,
-            };
-            96 + texts(&certified.texts) + proof
-        });
-        128 + size_of_val(&self.record.spends[..]) + certified
-    }
-
     pub fn encode(&self) -> Vec<u8> {
-        encode_with(self, [self].into_iter())
+        match &self.record.certified {
+            None => wire::encode(self),
+            state => [vec![WITH_CERTIFIED_STATE], wire::encode(&(self, &[state][..]))].concat(),
+        }
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
@@ -69,11 +46,7 @@ impl StoredVote {
     }
 }
 
-/// An entry of the journal.
-pub(super) fn encode_votes(votes: &[(VoteId, StoredVote)]) -> Vec<u8> {
-    encode_with(&votes, votes.iter().map(|(_, vote)| vote))
-}
-
+/// An entry of an earlier release's journal.
 pub(super) fn decode_votes(bytes: &[u8]) -> Result<Vec<(VoteId, StoredVote)>> {
     let (mut votes, states): (Vec<(VoteId, StoredVote)>, _) = decode_with(bytes)?;
     votes

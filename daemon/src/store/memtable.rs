@@ -6,9 +6,8 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-
 use fpc_proto::{
-    OrderedMap, Round, SpendId, prefetch, prefetched,
+    OrderedMap, Round, SpendId,
     votes::{CertifiedState, StatementRecord},
     wire::Cursor,
 };
@@ -27,13 +26,9 @@ enum Logged<Record, CertifiedState, Statements> {
     Wanted(VoteId),
 }
 
-fn touch(write: &Write) -> usize {
-    if let Write::Vote(_, record) = write { record.touch() } else { 0 }
-}
-
 /// `None` if one of the writes is of a rare kind, which goes straight to the database.
 pub(super) fn encode_batch(writes: &[Write], stamp: Stamp) -> Option<Vec<u8>> {
-    let logged = prefetched(writes, |write| touch(write)).map(|write| match write {
+    let logged = writes.iter().map(|write| match write {
         Write::Guard(round) => Some(Logged::Guard(*round)),
         Write::Vote(id, record) if record.status != Status::Undecided => {
             Some(Logged::Vote(*id, record, &record.certified))
@@ -43,10 +38,7 @@ pub(super) fn encode_batch(writes: &[Write], stamp: Stamp) -> Option<Vec<u8>> {
         Write::Wanted(id) => Some(Logged::Wanted(*id)),
         _ => None,
     });
-    let mut all = Vec::with_capacity(writes.len());
-    for write in logged {
-        all.push(write?);
-    }
+    let all: Vec<_> = logged.collect::<Option<_>>()?;
     Some(wire::encode_sized(&(stamp, all), writes.len() * USUAL_WRITE_BYTES))
 }
 
@@ -69,6 +61,15 @@ pub(super) struct Memtable {
 }
 
 impl Memtable {
+    /// An empty one for the log with this salt, with room for as much as this one has.
+    pub fn successor(&self, salt: Option<wal::Salt>) -> Self {
+        let mut next =
+            Self { salt, writes: Vec::with_capacity(self.writes.len()), ..Self::default() };
+        next.votes.reserve(self.votes.len());
+        next.winners.reserve(self.winners.len());
+        next
+    }
+
     pub fn replay(batches: Vec<Vec<u8>>) -> Result<Self> {
         let mut memtable = Self::default();
         for batch in batches {
@@ -87,18 +88,6 @@ impl Memtable {
         Ok(memtable)
     }
 
-    /// It keeps its memory.
-    pub fn clear(&mut self) {
-        let writes = self.writes.drain(..).flatten();
-        prefetched(writes, |(write, _)| touch(write)).for_each(drop);
-        self.votes.clear();
-        self.statements.clear();
-        self.winners.clear();
-        self.rejected.clear();
-        self.events = Arc::default();
-        (self.salt, self.guard) = (None, None);
-    }
-
     /// Its votes.
     pub fn len(&self) -> usize {
         self.votes.len()
@@ -110,14 +99,6 @@ impl Memtable {
 
     /// Only for a batch that [`encode_batch`] takes.
     pub fn add(&mut self, writes: Vec<Write>, stamp: Stamp) {
-        let votes = || {
-            writes.iter().filter_map(|it| {
-                if let Write::Vote(id, record) = it { Some((id, record)) } else { None }
-            })
-        };
-        prefetch(votes(), |(id, _)| self.vote(id).map_or(0, |it| it.rounds.into()));
-        let won = votes().filter_map(|(_, it)| it.spends.first().filter(|_| it.has_won()));
-        prefetch(won, |spend| self.winners.contains_key(spend).into());
         let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
         Arc::make_mut(&mut self.events).extend(writes.iter().filter_map(EventData::of).map(event));
         for write in writes {
@@ -128,7 +109,6 @@ impl Memtable {
                 Write::Vote(id, record) => place = self.add_vote(*id, record),
                 _ => {}
             }
-
             match self.writes.get_mut(place) {
                 Some(earlier) => *earlier = Some((write, stamp)),
                 None => self.writes.push(Some((write, stamp))),
@@ -167,8 +147,7 @@ impl Memtable {
     }
 
     pub fn writes(&self) -> impl Iterator<Item = (&Write, Stamp)> {
-        let writes = self.writes.iter().flatten().map(|(write, stamp)| (write, *stamp));
-        prefetched(writes, |(write, _)| touch(write))
+        self.writes.iter().flatten().map(|(write, stamp)| (write, *stamp))
     }
 
     pub fn vote(&self, id: &VoteId) -> Option<&VoteRecord> {

@@ -1,17 +1,20 @@
-//! The node's database: votes, decisions, events, proofs, the mana table and the signing guard.
+//! What a node keeps: votes, decisions, events, statements, proofs, tables and the signing guard.
+//!
+//! A batch of writes is durable once it is in the write-ahead log (`wal`). The `memtable` shows it
+//! to readers until a commit moves it into the redb `tables`. The `index` finds lasting `decisions`
+//! by id and by spend, and can be rebuilt from them.
 
 mod backup;
+mod decisions;
 mod events;
 mod file;
 mod format;
 mod index;
+mod memtable;
+mod migrate;
 mod read;
-mod recent;
 mod runs;
 mod scrub;
-mod settled;
-
-mod memtable;
 mod spends;
 mod tables;
 mod upkeep;
@@ -49,15 +52,12 @@ use self::{
     format::{StoredVote, decode},
     index::Index,
     memtable::Memtable,
-    recent::Journal,
     wal::Wal,
 };
 use crate::files::text;
 
-/// Version 1 had no journal, and differs in nothing else.
-const CLASSIC_VERSION: u64 = 2;
-/// Version 3 added what the certified rules keep, and this one the write-ahead log and the settled
-/// decisions. A database gets it with those rules, or when it is restored.
+/// Version 2 added a journal, 3 what the certified rules keep, and 4 the write-ahead log and the
+/// lasting decisions. A start brings any of them to this one: see `migrate`.
 const VERSION: u64 = 4;
 
 type Table<K, V> = TableDefinition<'static, K, V>;
@@ -68,8 +68,6 @@ const META: Table<&str, Blob> = Table::new("meta");
 /// One table for each status. The values are [`StoredVote`]s.
 const VOTES: [Table<Id, Blob>; 3] =
     [Table::new("voting"), Table::new("final"), Table::new("undecided")];
-/// Lists of ids and [`StoredVote`]s, which override the vote tables and earlier entries.
-const JOURNAL: Table<u64, Blob> = Table::new("journal");
 /// Spend, and the final like in the vote tables that has it.
 const WINNERS: Table<Id, Id> = Table::new("winners");
 const UNDECIDED_SPENDS: Table<(Id, Id), ()> = Table::new("undecided_spends");
@@ -107,6 +105,8 @@ mod meta {
     pub const STATEMENTS_FROM: &str = "minutes_from";
     pub const BACKFILL_CURSOR: &str = "inherited";
     pub const BACKFILL_END: &str = "inherited_until";
+    /// The vote tables hold no lasting decision of version 3.
+    pub const DECISIONS_MOVED: &str = "decisions_moved";
     pub const EXPIRED_UNTIL: &str = "expired_until";
 }
 
@@ -188,16 +188,15 @@ struct Stamp {
     age_ms: u64,
 }
 
-/// What the tables do not show yet. The memtable is the newer.
 struct Memory {
-    recent: Journal,
+    /// The newest event in the tables, as far as readers may know. The memtable's follow it.
+    stored_event: u64,
     memtable: Memtable,
-    newest: events::Newest,
 }
 
 impl Memory {
     fn last_event(&self) -> u64 {
-        self.recent.now.event + self.memtable.events.len() as u64
+        self.stored_event + self.memtable.events.len() as u64
     }
 }
 
@@ -206,10 +205,8 @@ pub struct Store {
     file: Arc<DatabaseFile>,
     memory: Arc<RwLock<Memory>>,
     index: Arc<Index>,
-    /// `None` before the first write, and always for a database that the first release can open.
+    /// `None` before the first write.
     wal: Arc<Mutex<Option<Wal>>>,
-    /// The memory of the memtable before. New memory would cost more than to fill it.
-    spare_memtable: Arc<Mutex<Memtable>>,
 }
 
 fn get_meta<T: DeserializeOwned>(
@@ -219,21 +216,19 @@ fn get_meta<T: DeserializeOwned>(
     table.get(key)?.map(|value| decode(value.value())).transpose()
 }
 
-/// Returns the version.
 fn check_owner(
     table: &impl ReadableTable<&'static str, Blob>,
     network: NetworkId,
     node: NodeId,
-) -> Result<u64> {
-    let version = get_meta(table, meta::VERSION)?.unwrap_or(0).max(CLASSIC_VERSION);
-    text::check_version(version.max(VERSION), VERSION)?;
+) -> Result<()> {
+    text::check_version(get_meta(table, meta::VERSION)?.unwrap_or(0).max(VERSION), VERSION)?;
     let (stored_network, owner) = get_meta(table, meta::OWNER)?.unwrap_or((network, node));
     ensure!(
         stored_network == network,
         "it belongs to network {stored_network}, but the genesis file is that of {network}; restore the genesis file, or use a new home"
     );
     ensure!(owner == node, "it belongs to node {owner}, but the key is that of {node}");
-    Ok(version)
+    Ok(())
 }
 
 /// What the last run has left in the write-ahead log.
@@ -258,34 +253,20 @@ impl Store {
         let open = || {
             let file = DatabaseFile::open(path)?;
             let transaction = file.begin_write()?;
-            let (mut recent, memtable) = {
+            let memory = {
                 let mut tables = tables::Tables::open(&transaction)?;
-                let version = check_owner(&tables.meta, network, node)?;
-                let version = if version > CLASSIC_VERSION { VERSION } else { version };
-                tables.set_meta(meta::VERSION, &version)?;
+                check_owner(&tables.meta, network, node)?;
+                tables.set_meta(meta::VERSION, &VERSION)?;
                 tables.set_meta(meta::OWNER, &(network, node))?;
-                (tables.replay_journal()?, recover_memtable(&mut tables, path)?)
+                Memory {
+                    stored_event: tables.last_event,
+                    memtable: recover_memtable(&mut tables, path)?,
+                }
             };
             transaction.commit()?;
-            let index = Index::open(path, node, &file.begin_read()?.open_table(settled::SETTLED)?)?;
-            for id in recent.after(None).map(|(id, _)| id).collect::<Vec<_>>() {
-                if index.vote(&id)?.is_some() {
-                    recent.remove(&id);
-                }
-            }
-            let memory = Arc::new(Memory { recent, memtable, newest: Default::default() }.into());
-            let store = Self {
-                file: file.into(),
-                memory,
-                index: index.into(),
-                wal: Arc::default(),
-                spare_memtable: Arc::default(),
-            };
+            let (index, memory) = (migrate::migrate(&file, node)?.into(), Arc::new(memory.into()));
+            let store = Self { file: file.into(), memory, index, wal: Arc::default() };
             store.end_wal()?;
-            // Or a node that keeps restarting would never end a lap, and its journal would only grow.
-            while !store.memory().recent.is_empty() {
-                store.settle()?;
-            }
             anyhow::Ok(store)
         };
         open().with_context(|| format!("cannot open the database {}", path.display()))

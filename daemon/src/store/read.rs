@@ -1,3 +1,5 @@
+//! Reads votes and winners: from the memtable, the tables and the index, in that order.
+
 use std::{
     cell::{OnceCell, RefCell},
     ops::Bound,
@@ -10,7 +12,6 @@ use fpc_proto::{
     Round, SpendId, VoteId,
     engine::Saved,
     mana::ManaTable,
-    prefetch,
     rules::certified::LockTime,
     statement::Certificate,
     votes::{Archive, StatementRecord},
@@ -18,7 +19,7 @@ use fpc_proto::{
 };
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, ReadableTableMetadata};
 
-use super::{settled::DecisionRow, tables::read_table, *};
+use super::{decisions::DecisionRow, tables::read_table, *};
 
 /// The votes as of one moment.
 pub(super) struct Snapshot<'a> {
@@ -29,7 +30,7 @@ pub(super) struct Snapshot<'a> {
     index: &'a Index,
     /// For the tables that few inputs need.
     pub transaction: ReadTransaction,
-    settled: OnceCell<ReadOnlyTable<u64, Blob>>,
+    decisions: OnceCell<ReadOnlyTable<u64, Blob>>,
 }
 
 /// A status, the id before the first, and the most votes.
@@ -52,23 +53,22 @@ fn indexed(
 }
 
 impl Snapshot<'_> {
-    fn settled(&self, seq: Option<u64>) -> Result<Option<DecisionRow>> {
+    fn decision(&self, seq: Option<u64>) -> Result<Option<DecisionRow>> {
         let Some(seq) = seq else { return Ok(None) };
-        let table = match self.settled.get() {
+        let table = match self.decisions.get() {
             Some(table) => table,
             None => self
                 .transaction
-                .open_table(settled::SETTLED)
-                .map(|it| self.settled.get_or_init(|| it))?,
+                .open_table(decisions::DECISIONS)
+                .map(|it| self.decisions.get_or_init(|| it))?,
         };
-        let (row, is_ahead) = (DecisionRow::read(table, seq)?, seq > self.memory.recent.now.event);
+        let (row, is_ahead) = (DecisionRow::read(table, seq)?, seq > self.memory.stored_event);
         ensure!(row.is_some() || is_ahead, "the index names a decision that is missing");
         Ok(row)
     }
 
     pub fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
-        let Memory { recent, memtable, .. } = &*self.memory;
-        if let Some(record) = memtable.vote(id).or_else(|| Some(&recent.get(id)?.record)) {
+        if let Some(record) = self.memory.memtable.vote(id) {
             return Ok(Some(record.clone()));
         }
         for table in &self.votes {
@@ -76,9 +76,9 @@ impl Snapshot<'_> {
                 return Ok(Some(StoredVote::decode(value.value())?.record));
             }
         }
-        let settled = self.settled(self.index.vote(id)?)?;
-        ensure!(settled.as_ref().is_none_or(|it| it.id == *id), "the index names another decision");
-        Ok(settled.map(DecisionRow::into_record))
+        let row = self.decision(self.index.vote(id)?)?;
+        ensure!(row.as_ref().is_none_or(|it| it.id == *id), "the index names another decision");
+        Ok(row.map(DecisionRow::into_record))
     }
 
     pub fn winner(&self, spend: &SpendId) -> Result<Option<VoteId>> {
@@ -87,7 +87,7 @@ impl Snapshot<'_> {
         } else if let Some(id) = self.winners.get(&spend.0)? {
             Ok(Some(VoteId(*id.value())))
         } else {
-            Ok(self.settled(self.index.winner(spend)?)?.map(|it| it.id))
+            Ok(self.decision(self.index.winner(spend)?)?.map(|it| it.id))
         }
     }
 
@@ -110,15 +110,13 @@ impl Snapshot<'_> {
 
 /// The part of a page that is in memory, and the ids whose rows in the tables are out of date.
 fn page_in_memory(
-    Memory { recent, memtable, .. }: &Memory,
+    Memory { memtable, .. }: &Memory,
     (status, after, limit): Selection,
 ) -> (Vec<(VoteId, VoteRecord)>, HashSet<VoteId>) {
     let is_wanted = |record: &VoteRecord| status.is_none_or(|status| status == record.status);
     let mut newest: Vec<_> = memtable.votes().filter(|(id, _)| Some(*id) > after).collect();
-    let mut overridden: HashSet<_> = newest.iter().map(|(id, _)| *id).collect();
+    let overridden: HashSet<_> = newest.iter().map(|(id, _)| *id).collect();
     newest.retain(|(_, record)| is_wanted(record));
-    let older = recent.after(after).map(|(id, vote)| (id, &vote.record));
-    newest.extend(older.filter(|(id, it)| overridden.insert(*id) && is_wanted(it)).take(limit));
     newest.sort_unstable_by_key(|(id, _)| *id);
     (newest.into_iter().take(limit).map(|(id, record)| (id, record.clone())).collect(), overridden)
 }
@@ -162,7 +160,7 @@ impl Store {
             undecided_spends: transaction.open_table(UNDECIDED_SPENDS)?,
             index: &self.index,
             transaction,
-            settled: OnceCell::new(),
+            decisions: OnceCell::new(),
         })
     }
 
@@ -180,7 +178,7 @@ impl Store {
             transaction.open_table(AMENDMENTS)?,
             transaction.open_table(CURSORS)?,
         );
-        let mut open_votes = self.unsettled((Some(Status::Voting), None, usize::MAX))?;
+        let mut open_votes = self.records((Some(Status::Voting), None, usize::MAX))?;
         if let Some((id, Bytes(bytes))) = get_meta(&meta, meta::LOCKED_AMENDMENT)?.flatten() {
             open_votes.push((id, StoredVote::decode(&bytes)?.record));
         }
@@ -210,8 +208,8 @@ impl Store {
         self.snapshot()?.vote(id)
     }
 
-    /// By id. It may leave out settled decisions.
-    fn unsettled(&self, selection: Selection) -> Result<Vec<(VoteId, VoteRecord)>> {
+    /// By id. It may leave out lasting decisions.
+    fn records(&self, selection: Selection) -> Result<Vec<(VoteId, VoteRecord)>> {
         let Snapshot { memory, votes, .. } = self.snapshot()?;
         let begun = page_in_memory(&memory, selection);
         // Reading a long page must not hold up the writer, and through it the engine.
@@ -226,8 +224,8 @@ impl Store {
         after: Option<VoteId>,
         limit: usize,
     ) -> Result<Vec<VoteId>> {
-        let unsettled = self.unsettled((status, after, limit))?;
-        let mut ids: Vec<_> = unsettled.into_iter().map(|(id, _)| id).collect();
+        let records = self.records((status, after, limit))?;
+        let mut ids: Vec<_> = records.into_iter().map(|(id, _)| id).collect();
         // Decisions only move into the index, so in this order none is missed.
         if status.is_none_or(|status| status == Status::Final) {
             ids.extend(self.index.votes(after, limit)?);
@@ -270,15 +268,6 @@ impl Archive for StoreArchive<'_> {
 
     fn winner(&self, spend: &SpendId) -> Option<VoteId> {
         self.read(|snapshot| snapshot.winner(spend))
-    }
-
-    fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
-        self.read(|Snapshot { memory, index, .. }| {
-            prefetch(ids, |id| memory.memtable.vote(id).is_some().into());
-            prefetch(spends, |spend| memory.memtable.winners.contains_key(spend).into());
-            index.prefetch(ids, spends);
-            Ok(())
-        })
     }
 
     fn was_rejected(&self, spend: &SpendId) -> bool {

@@ -75,13 +75,13 @@ impl Store {
         file.jumps.drain(..file.jumps.len().saturating_sub(MAX_JUMPS));
         file.runs = [run].into_iter().chain(is_same.then_some(last_run)).collect();
         file.write(path)?;
-        self.memory_mut().newest = Default::default();
-        self.memory_mut().recent.now.event = self.change(|tables| {
+        self.memory_mut().stored_event = self.change(|tables| {
             if !is_same {
                 tables.last_event = before_jump;
-                let last_event = tables.add_event(EventData::Restored { foreign_from }, now_ms)?;
-                tables.set_meta(meta::LAST_EVENT, &last_event)?;
-                tables.set_meta(meta::VERSION, &VERSION)?;
+                tables.append_events(&[StoredEvent {
+                    time_ms: now_ms,
+                    what: EventData::Restored { foreign_from },
+                }])?;
             }
             tables.set_meta(meta::RUN, &(run, inode))?;
             Ok(tables.last_event)

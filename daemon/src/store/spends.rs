@@ -74,10 +74,7 @@ impl Store {
                 record.status == Status::Voting && record.spends.binary_search(spend).is_ok()
             };
             let Snapshot { memory, votes, .. } = snapshot;
-            let Memory { recent, memtable, .. } = &*memory;
-            let older = recent.after(after).map(|(id, vote)| (id, &vote.record));
-            let open = older.chain(memtable.votes()).filter(|(_, record)| is_open(record));
-            ids.extend(open.map(|(id, _)| id).filter(|id| memtable.vote(id).is_none_or(is_open)));
+            ids.extend(memory.memtable.votes().filter(|(_, it)| is_open(it)).map(|(id, _)| id));
             // The search must not hold up the writer.
             drop(memory);
             for entry in votes[Status::Voting as usize].iter()? {

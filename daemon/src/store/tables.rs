@@ -1,49 +1,37 @@
 //! The tables within one write transaction.
 
-use std::ops::Bound;
+use std::{collections::BTreeMap, ops::Bound};
 
 use anyhow::Result;
-use fpc_proto::{mana::ManaTable, rules::certified::LockTime, votes::StatementRecord};
+use fpc_proto::{
+    mana::ManaTable,
+    rules::certified::LockTime,
+    votes::{Justification, StatementRecord},
+};
 use redb::{ReadableTableMetadata, WriteTransaction};
 
-use super::{
-    format::{decode_votes, encode_votes},
-    index::Additions,
-    *,
-};
+use super::{index::Additions, *};
 
 /// Keeps one transaction short. It is above any rate at which decisions are made.
 const MAX_EXPIRED_AT_ONCE: usize = 20_000;
-/// An entry of the journal ends with the vote that takes it past this.
-const ENTRY_BYTES: usize = 256 << 10;
 
-/// An entry of the journal, with its number.
-pub(super) type JournalEntry = (u64, Vec<(VoteId, StoredVote)>);
-
-/// What a commit's writes leave for the memory to show.
+/// The rows of one commit that are written last, each kind in the order of its table.
 #[derive(Default)]
-pub(super) struct Taken {
-    pub entries: Vec<JournalEntry>,
-    pub settled: Additions,
-    /// For each event.
-    pub decided: Vec<Option<VoteId>>,
-    pub last_event: u64,
-}
-
-/// Rows for the ends of their tables, which take them fastest in one go.
-#[derive(Default)]
-struct Appendix {
-    events: Vec<(u64, Vec<u8>)>,
-    settled: Vec<(u64, Vec<u8>)>,
-    journal: Vec<(VoteId, StoredVote)>,
+struct Rows {
+    events: Vec<StoredEvent>,
+    decisions: Vec<(u64, Vec<u8>)>,
+    votes: BTreeMap<VoteId, StoredVote>,
     index: Additions,
-    decided: Vec<Option<VoteId>>,
 }
 
-fn append_rows(table: &mut redb::Table<'_, u64, Blob>, rows: &[(u64, Vec<u8>)]) -> Result<()> {
-    if !rows.is_empty() {
+fn append_rows(
+    table: &mut redb::Table<'_, u64, Blob>,
+    rows: impl Iterator<Item = (u64, Vec<u8>)>,
+) -> Result<()> {
+    let mut rows = rows.peekable();
+    if rows.peek().is_some() {
         let mut cursor = table.upper_bound_mut(Bound::<u64>::Unbounded)?;
-        rows.iter().try_for_each(|(seq, row)| cursor.insert_before(seq, &row[..]))?;
+        rows.try_for_each(|(seq, row)| cursor.insert_before(seq, &row[..]))?;
         cursor.close()?;
     }
     Ok(())
@@ -51,11 +39,10 @@ fn append_rows(table: &mut redb::Table<'_, u64, Blob>, rows: &[(u64, Vec<u8>)]) 
 
 pub(super) struct Tables<'a> {
     pub meta: redb::Table<'a, &'static str, Blob>,
-    votes: [redb::Table<'a, Id, Blob>; 3],
-    journal: redb::Table<'a, u64, Blob>,
-    winners: redb::Table<'a, Id, Id>,
+    pub votes: [redb::Table<'a, Id, Blob>; 3],
+    pub winners: redb::Table<'a, Id, Id>,
     undecided_spends: redb::Table<'a, (Id, Id), ()>,
-    events: redb::Table<'a, u64, Blob>,
+    pub events: redb::Table<'a, u64, Blob>,
     pub ages: redb::Table<'a, u64, u64>,
     proofs: redb::Table<'a, Id, Blob>,
     pub mana: redb::Table<'a, Id, u64>,
@@ -65,12 +52,10 @@ pub(super) struct Tables<'a> {
     contradictions: redb::Table<'a, u64, Blob>,
     amendments: redb::Table<'a, u64, Blob>,
     cursors: redb::Table<'a, Id, Blob>,
-    settled: redb::Table<'a, u64, Blob>,
+    pub decisions: redb::Table<'a, u64, Blob>,
     proving_rounds: redb::Table<'a, u64, ()>,
     last_proving_round: Option<u64>,
     pub last_event: u64,
-    /// The journal's next entry comes after this one, also if that is gone.
-    pub last_entry: u64,
 }
 
 impl<'a> Tables<'a> {
@@ -79,10 +64,8 @@ impl<'a> Tables<'a> {
         let [voting, decided, undecided] = VOTES.map(|table| transaction.open_table(table));
         Ok(Self {
             last_event: get_meta(&meta, meta::LAST_EVENT)?.unwrap_or(0),
-            last_entry: 0,
             meta,
             votes: [voting?, decided?, undecided?],
-            journal: transaction.open_table(JOURNAL)?,
             winners: transaction.open_table(WINNERS)?,
             undecided_spends: transaction.open_table(UNDECIDED_SPENDS)?,
             events: transaction.open_table(EVENTS)?,
@@ -95,8 +78,8 @@ impl<'a> Tables<'a> {
             contradictions: transaction.open_table(CONTRADICTIONS)?,
             amendments: transaction.open_table(AMENDMENTS)?,
             cursors: transaction.open_table(CURSORS)?,
-            settled: transaction.open_table(settled::SETTLED)?,
-            proving_rounds: transaction.open_table(settled::PROVING_ROUNDS)?,
+            decisions: transaction.open_table(decisions::DECISIONS)?,
+            proving_rounds: transaction.open_table(decisions::PROVING_ROUNDS)?,
             last_proving_round: None,
         })
     }
@@ -106,49 +89,41 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
-    pub fn add_event(&mut self, what: EventData, time_ms: u64) -> Result<u64> {
-        self.last_event += 1;
-        self.events.insert(self.last_event, &wire::encode(&StoredEvent { time_ms, what })[..])?;
-        Ok(self.last_event)
+    pub fn append_events(&mut self, events: &[StoredEvent]) -> Result<()> {
+        append_rows(
+            &mut self.events,
+            (self.last_event + 1..).zip(events.iter().map(wire::encode)),
+        )?;
+        self.last_event += events.len() as u64;
+        self.set_meta(meta::LAST_EVENT, &self.last_event.clone())
     }
 
-    pub fn take<'w>(&mut self, writes: impl Iterator<Item = (&'w Write, Stamp)>) -> Result<Taken> {
-        let mut more = Appendix::default();
+    /// Returns what the index must learn of the writes.
+    pub fn apply<'w>(
+        &mut self,
+        writes: impl Iterator<Item = (&'w Write, Stamp)>,
+    ) -> Result<Additions> {
+        let mut rows = Rows::default();
         for (write, stamp) in writes {
-            if let Some(what) = EventData::of(write) {
-                self.note_event(what, stamp.time_ms, &mut more);
-            }
-            self.apply(write, stamp, &mut more)?;
+            let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
+            rows.events.extend(EventData::of(write).map(event));
+            self.apply_one(write, stamp, &mut rows)?;
         }
-        self.set_meta(meta::LAST_EVENT, &self.last_event.clone())?;
-        append_rows(&mut self.events, &more.events)?;
-        append_rows(&mut self.settled, &more.settled)?;
-        more.settled.last().into_iter().for_each(|(seq, row)| more.index.end_with(*seq, row));
-        let entries = self.append_to_journal(more.journal)?;
-        Ok(Taken {
-            entries,
-            settled: more.index,
-            decided: more.decided,
-            last_event: self.last_event,
-        })
+        self.append_events(&rows.events)?;
+        rows.decisions.last().into_iter().for_each(|(seq, row)| rows.index.end_with(*seq, row));
+        append_rows(&mut self.decisions, rows.decisions.into_iter())?;
+        rows.votes.iter().try_for_each(|(id, vote)| self.put_vote(*id, vote))?;
+        Ok(rows.index)
     }
 
-    fn note_event(&mut self, what: EventData, time_ms: u64, more: &mut Appendix) {
-        self.last_event += 1;
-        more.decided.push(what.decided());
-        more.events.push((self.last_event, wire::encode(&StoredEvent { time_ms, what })));
-    }
-
-    fn apply(&mut self, write: &Write, stamp: Stamp, more: &mut Appendix) -> Result<()> {
+    fn apply_one(&mut self, write: &Write, stamp: Stamp, rows: &mut Rows) -> Result<()> {
         let Stamp { time_ms, age_ms } = stamp;
         match write {
             Write::Guard(round) => self.set_meta(meta::GUARD, &round)?,
-            Write::Vote(id, record) => self.put_vote(*id, record, time_ms, more)?,
+            Write::Vote(id, record) => self.add_vote(*id, record, time_ms, rows)?,
             Write::Proven(id, record) => {
-                if !record.spends.is_empty() {
-                    self.votes[Status::Final as usize].remove(&id.0)?;
-                }
-                self.put_vote(*id, record, time_ms, more)?
+                self.votes[Status::Final as usize].remove(&id.0)?;
+                self.add_vote(*id, record, time_ms, rows)?
             }
             Write::Backfilled(cursor) => self.set_meta(meta::BACKFILL_CURSOR, &cursor)?,
             Write::Proof(proof) => {
@@ -180,7 +155,8 @@ impl<'a> Tables<'a> {
             Write::Epoch(amendment) => {
                 let next = amendment.successor().context("an amendment names no table")?;
                 self.amendments.insert(amendment.epoch, &wire::encode(&amendment)[..])?;
-                self.note_event(EventData::Epoch(next.epoch(), next.table_digest()), time_ms, more);
+                let what = EventData::Epoch(next.epoch(), next.table_digest());
+                rows.events.push(StoredEvent { time_ms, what });
             }
             Write::HandedOver(epoch) => self.set_meta(meta::HANDED_OVER, &epoch)?,
             Write::Cursor(peer, cursor) => {
@@ -191,15 +167,15 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
-    /// Call after its event. A vote's spends stay the same for as long as it is stored.
-    fn put_vote(
+    /// Call after the record's event. A vote's spends stay the same for as long as it is stored.
+    fn add_vote(
         &mut self,
         id: VoteId,
         record: &VoteRecord,
         time_ms: u64,
-        more: &mut Appendix,
+        rows: &mut Rows,
     ) -> Result<()> {
-        let row = settled::row_of(id, record, time_ms);
+        let is_lasting = decisions::is_lasting(record);
         for spend in &*record.spends {
             if record.status == Status::Undecided {
                 self.undecided_spends.insert((&spend.0, &id.0), ())?;
@@ -207,90 +183,51 @@ impl<'a> Tables<'a> {
                 self.undecided_spends.remove((&spend.0, &id.0))?;
             }
             match record.decision() {
-                Some(Opinion::Like) if row.is_none() => _ = self.winners.insert(&spend.0, &id.0)?,
+                Some(Opinion::Like) if !is_lasting => _ = self.winners.insert(&spend.0, &id.0)?,
                 Some(Opinion::Dislike) => _ = self.rejected_spends.insert((&spend.0, &id.0), ())?,
                 _ => {}
             }
         }
-        let event = if record.status == Status::Voting { 0 } else { self.last_event };
-        let Some((row, proving_round)) = row else {
-            more.journal.push((id, StoredVote { record: record.clone(), event }));
+        let has_event = record.status != Status::Voting;
+        let event = if has_event { self.last_event + rows.events.len() as u64 } else { 0 };
+        if !is_lasting {
+            rows.votes.insert(id, StoredVote { record: record.clone(), event });
             return Ok(());
-        };
-        for status in [Status::Voting, Status::Undecided] {
-            if !self.votes[status as usize].is_empty()? {
-                self.votes[status as usize].remove(&id.0)?;
-            }
         }
-        more.settled.push((event, row));
-        more.index.add(event, id, record);
-        self.keep_statements(proving_round)
+        rows.votes.remove(&id);
+        self.remove_unfinished(id, Status::Final)?;
+        rows.decisions.push((event, decisions::row_of(id, record, time_ms)));
+        rows.index.add(event, id, record);
+        self.keep_statements(record)
     }
 
-    fn keep_statements(&mut self, round: Option<u64>) -> Result<()> {
-        if let Some(round) = round.filter(|it| self.last_proving_round.replace(*it) != Some(*it)) {
+    /// Removes the vote's earlier record, unless that has this status too.
+    fn remove_unfinished(&mut self, id: VoteId, status: Status) -> Result<()> {
+        for other in [Status::Voting, Status::Undecided] {
+            if other != status && !self.votes[other as usize].is_empty()? {
+                self.votes[other as usize].remove(&id.0)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn put_vote(&mut self, id: VoteId, vote: &StoredVote) -> Result<()> {
+        self.votes[vote.record.status as usize].insert(&id.0, &vote.encode()[..])?;
+        self.remove_unfinished(id, vote.record.status)
+    }
+
+    /// The statements that prove a lasting decision never expire.
+    pub fn keep_statements(&mut self, record: &VoteRecord) -> Result<()> {
+        let justification = record.certified.as_ref().and_then(|it| it.justification.as_ref());
+        if let Some(&Justification::Round((_, round))) = justification
+            && self.last_proving_round.replace(round) != Some(round)
+        {
             self.proving_rounds.insert(round, ())?;
         }
         Ok(())
     }
 
-    /// Returns the new entries.
-    fn append_to_journal(&mut self, votes: Vec<(VoteId, StoredVote)>) -> Result<Vec<JournalEntry>> {
-        let stored = self.journal.last()?.map_or(0, |(number, _)| number.value());
-        let mut last = self.last_entry.max(stored);
-        let (mut entries, mut votes) = (Vec::new(), votes.into_iter().peekable());
-        while votes.peek().is_some() {
-            let (mut entry, mut bytes) = (Vec::new(), 0);
-            while let Some((id, vote)) = votes.next_if(|_| bytes < ENTRY_BYTES) {
-                bytes += vote.bytes();
-                entry.push((id, vote));
-            }
-            last += 1;
-            self.journal.insert(last, &encode_votes(&entry)[..])?;
-            entries.push((last, entry));
-        }
-        Ok(entries)
-    }
-
-    pub fn replay_journal(&self) -> Result<Journal> {
-        let mut recent = Journal::default();
-        for entry in self.journal.iter()? {
-            let (number, votes) = entry?;
-            recent.add(number.value(), decode_votes(votes.value())?);
-        }
-        recent.now.event = self.last_event;
-        Ok(recent)
-    }
-
-    pub fn settle(&mut self, step: &recent::Sweep) -> Result<()> {
-        for (id, vote) in &step.votes {
-            for (status, table) in self.votes.iter_mut().enumerate() {
-                if status == vote.record.status as usize {
-                    table.insert(&id.0, &vote.encode()[..])?;
-                } else if status != Status::Final as usize {
-                    table.remove(&id.0)?;
-                }
-            }
-        }
-        if let Some(last) = step.last_entry {
-            self.journal.retain_in(..=last, |_, _| false)?;
-        }
-        Ok(())
-    }
-
-    /// Returns the time of its certificate.
-    fn remove_vote(
-        &mut self,
-        id: VoteId,
-        vote: StoredVote,
-        time_ms: u64,
-    ) -> Result<Option<LockTime>> {
-        let StoredVote { record, event } = vote;
-        // Version 3 wrote such decisions here. They stay, and the feed finds them by their row.
-        if let Some((row, proving_round)) = settled::row_of(id, &record, time_ms) {
-            self.settled.insert(event, &row[..])?;
-            return self.keep_statements(proving_round).map(|()| None);
-        }
+    fn remove_vote(&mut self, id: VoteId, record: &VoteRecord) -> Result<()> {
         self.votes[record.status as usize].remove(&id.0)?;
         for spend in &*record.spends {
             self.undecided_spends.remove((&spend.0, &id.0))?;
@@ -300,10 +237,10 @@ impl<'a> Tables<'a> {
                 self.rejected_spends.remove((&spend.0, &id.0))?;
             }
         }
-        Ok(record.proven_at())
+        Ok(())
     }
 
-    pub fn expire(&mut self, due: Due, recent: &Journal) -> Result<()> {
+    pub fn expire(&mut self, due: Due) -> Result<()> {
         // The newest of these stays, as it says which events are due.
         self.ages.retain_in(..due.age_ms, |_, _| false)?;
         let mut until: Option<LockTime> = get_meta(&self.meta, meta::EXPIRED_UNTIL)?;
@@ -321,15 +258,14 @@ impl<'a> Tables<'a> {
                 let stored =
                     self.votes[status as usize].get(&id.0)?.map(|v| StoredVote::decode(v.value()));
                 // A vote that was reopened since belongs to a later event.
-                if let Some(vote) = stored.transpose()?.filter(|vote| vote.event == seq)
-                    && recent.get(&id).is_none()
-                {
-                    until = until.max(self.remove_vote(id, vote, event.time_ms)?);
+                if let Some(vote) = stored.transpose()?.filter(|vote| vote.event == seq) {
+                    self.remove_vote(id, &vote.record)?;
+                    until = until.max(vote.record.proven_at());
                 }
             }
         }
         until.map_or(Ok(()), |until| self.set_meta(meta::EXPIRED_UNTIL, &until))?;
-        // The decisions of version 3 claim their statements only as their events expire.
+        // Statements must outlast the decisions that rest on them.
         if expired_event(&self.events, due)?.is_some() {
             return Ok(());
         }

@@ -15,7 +15,6 @@ fn open(folder: &Path) -> Store {
     Store::open(&folder.join("db"), NetworkId([1; 32]), NodeId([2; 32])).unwrap()
 }
 
-/// It has a write-ahead log from its first write on.
 fn open_certified(folder: &Path) -> Store {
     let store = open(folder);
     store.founding_table(&table(1), None).unwrap();
@@ -74,9 +73,9 @@ fn old_decisions_expire_with_their_events_and_spends_but_a_reopened_vote_stays()
     let store = open(folder.path());
     write(&store, vec![vote(1, Status::Final), vote(2, Status::Undecided)], 100);
     write(&store, vec![vote(2, Status::Voting), vote(2, Status::Undecided)], 200);
+    store.empty_wal().unwrap();
     assert!(StoreArchive::new(&store).winner(&SPEND).is_some());
 
-    store.settle().unwrap();
     store.expire(150, 0).unwrap();
     let archive = StoreArchive::new(&store);
     assert_eq!((archive.vote(&VoteId([1; 32])), archive.winner(&SPEND).is_some()), (None, false));
@@ -91,7 +90,6 @@ fn the_feed_pages_through_expired_winners_up_to_a_restore() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
     write(&store, winners(1..6), 100);
-    store.settle().unwrap();
     store.expire(150, 0).unwrap();
     assert_eq!(StoreArchive::new(&store).winner(&SpendId::of("1")), Some(numbered(1)));
     std::fs::write(
@@ -164,7 +162,6 @@ fn assert_shows(store: &Store, model: &Model, rng: &mut ChaCha12Rng) {
     }
 }
 
-/// Enough that a lap takes several steps.
 const IDS: u32 = 1200;
 
 fn numbered(number: u32) -> VoteId {
@@ -177,7 +174,7 @@ fn stays(record: &VoteRecord) -> bool {
 }
 
 #[test]
-fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
+fn writes_commits_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
     for seed in 0..8 {
         let is_certified = seed % 2 == 1;
         let open = if is_certified { open_certified } else { open };
@@ -188,7 +185,6 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                 0 => {
                     drop(store);
                     store = open(folder.path());
-                    assert!(store.memory().recent.is_empty(), "a start must end the lap");
                 }
                 1..=3 => {
                     // A batch with an undecided vote does not go through the write-ahead log.
@@ -216,23 +212,20 @@ fn writes_laps_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                     (0..3).for_each(|_| _ = store.index.renew_filter().unwrap());
                 }
                 5..=6 => {
-                    // A decision may stay for another lap, but never goes early.
+                    // A decision may stay until a commit, but never goes early.
                     let before_ms = now_ms.saturating_sub(5);
                     store.expire(before_ms, 0).unwrap();
                     model.retain(|id, (record, ended_ms)| {
                         stays(record) || *ended_ms >= before_ms || store.vote(id).unwrap().is_some()
                     });
                 }
-                _ => store.settle().unwrap(),
+                _ => store.empty_wal().unwrap(),
             }
             assert_shows(&store, &model, &mut rng);
         }
 
         store.empty_wal().unwrap();
         store.note_age(100).unwrap();
-        while !store.memory().recent.is_empty() {
-            store.settle().unwrap();
-        }
         store.expire(u64::MAX, 0).unwrap();
         drop(store);
         model.retain(|_, (record, _)| stays(record));

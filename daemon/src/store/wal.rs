@@ -9,7 +9,7 @@
 
 use std::{
     fs::File,
-    os::unix::fs::{FileExt, MetadataExt},
+    os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
@@ -127,9 +127,7 @@ impl Wal {
 
     /// Fails if the path no longer leads to the open file.
     pub fn check_path(&self) -> Result<()> {
-        let (named, open) = (self.path.metadata()?, self.file.metadata()?);
-        ensure!((named.dev(), named.ino()) == (open.dev(), open.ino()), "it is another file now");
-        Ok(())
+        super::file::metadata_if_same(&self.path, &self.file.metadata()?).map(drop)
     }
 }
 

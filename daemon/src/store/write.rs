@@ -34,7 +34,7 @@ impl Store {
             self.memory_mut().memtable.add(writes, stamp);
             return Ok(self.last_event());
         }
-        if wal.is_none() && self.meta(meta::VERSION)? == Some(VERSION) {
+        if wal.is_none() {
             *wal = Some(Wal::create(&self.file.path)?);
         }
         self.commit(Some((&writes, stamp)), wal.as_mut())?;
@@ -45,32 +45,20 @@ impl Store {
     fn commit(&self, batch: Option<(&[Write], Stamp)>, wal: Option<&mut Wal>) -> Result<()> {
         let writes = batch.iter().flat_map(|(writes, stamp)| writes.iter().map(|it| (it, *stamp)));
         let (salt, memory) = (wal.as_deref().map(Wal::next_salt).transpose()?, self.memory());
-        let (taken, settled) = self.change(|tables| {
+        let stored_event = self.change(|tables| {
             match salt {
                 Some(salt) => tables.set_meta(meta::WAL, &salt)?,
                 None => _ = tables.meta.remove(meta::WAL)?,
             }
-            tables.last_entry = memory.recent.now.entry;
-            let mut taken = tables.take(memory.memtable.writes().chain(writes))?;
-            let settled: Vec<_> = taken.settled.votes().collect();
-            // Before the commit, which takes their earlier records away.
-            self.index.add(std::mem::take(&mut taken.settled));
-            Ok((taken, settled))
+            // The index comes before the commit, which takes the decisions' earlier records away.
+            self.index.add(tables.apply(memory.memtable.writes().chain(writes))?);
+            Ok(tables.last_event)
         })?;
         wal.zip(salt).into_iter().try_for_each(|(wal, salt)| wal.restart(salt))?;
+        let next = Memory { stored_event, memtable: memory.memtable.successor(salt) };
         drop(memory);
-
-        let mut spare = self.spare_memtable.lock().unwrap_or_else(PoisonError::into_inner);
-        let mut memory = self.memory_mut();
-        taken.entries.into_iter().for_each(|(number, votes)| memory.recent.add(number, votes));
-        settled.iter().for_each(|id| memory.recent.remove(id));
-        memory.newest.extend(&taken.decided);
-        memory.recent.now.event = taken.last_event;
-        spare.salt = salt;
-        std::mem::swap(&mut memory.memtable, &mut spare);
-        // Freeing its records must not keep the readers waiting.
-        drop(memory);
-        spare.clear();
+        // The old memtable is freed only after the lock, so that readers do not wait for that.
+        let _old = std::mem::replace(&mut *self.memory_mut(), next);
         Ok(())
     }
 
@@ -100,16 +88,6 @@ impl Store {
         self.file.measure()
     }
 
-    /// Moves some of the journal's votes into their tables.
-    pub(super) fn settle(&self) -> Result<()> {
-        if !self.memory().recent.is_empty() {
-            let step = self.memory_mut().recent.next_step();
-            self.change(|tables| tables.settle(&step))?;
-            self.memory_mut().recent.finish(&step);
-        }
-        Ok(())
-    }
-
     /// How long nodes have run on this store, as last noted.
     pub(super) fn age_ms(&self) -> Result<u64> {
         Ok(self.file.begin_read()?.open_table(AGES)?.last()?.map_or(0, |(age, _)| age.value()))
@@ -128,30 +106,25 @@ impl Store {
 
     /// Removes what was there before this age. Statements stay longer by the margin.
     pub(super) fn expire(&self, before_ms: u64, margin_ms: u64) -> Result<()> {
-        let recent = &self.memory().recent;
         let transaction = self.file.begin_read()?;
         let ages = transaction.open_table(AGES)?;
         let Some((age, event)) = ages.range(..before_ms)?.next_back().transpose()? else {
             return Ok(());
         };
-        let (age_ms, last_event) = (age.value(), event.value().min(recent.last_expirable_event()));
+        let (age_ms, last_event) = (age.value(), event.value());
         let due =
             Due { age_ms, last_event, statements_before_ms: age_ms.saturating_sub(margin_ms) };
         let from = get_meta(&transaction.open_table(META)?, meta::STATEMENTS_FROM)?.unwrap_or(0);
         if expired_event(&transaction.open_table(EVENTS)?, due)?.is_some()
             || expired_statement(&transaction.open_table(STATEMENTS)?, from, due)?.is_some()
         {
-            self.change(|tables| tables.expire(due, recent))?;
+            self.change(|tables| tables.expire(due))?;
         }
         Ok(())
     }
 
-    fn meta(&self, key: &str) -> Result<Option<u64>> {
-        get_meta(&self.file.begin_read()?.open_table(META)?, key)
-    }
-
     pub fn noted(&self, what: Noted) -> Result<Option<u64>> {
-        self.meta(what.key())
+        get_meta(&self.file.begin_read()?.open_table(META)?, what.key())
     }
 
     pub(super) fn note(&self, what: Noted, value: u64) -> Result<()> {
@@ -175,13 +148,13 @@ impl Store {
                 "the mana file is not the table that the genesis file names; a node's first start needs the table that the network began with, there or in founders.csv"
             );
             write_table(&mut tables.founders, file)?;
-            tables.set_meta(meta::VERSION, &VERSION)?;
             Ok(file.clone())
         })
     }
 
     /// Notes where the decisions of the older rules end, unless that is known.
     pub fn begin_backfill(&self) -> Result<()> {
+        self.empty_wal()?;
         self.change(|tables| {
             let end = get_meta(&tables.meta, meta::BACKFILL_END)?.unwrap_or(tables.last_event);
             tables.set_meta(meta::BACKFILL_END, &end)

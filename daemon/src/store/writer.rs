@@ -68,7 +68,7 @@ impl Worker {
             self.health.busy_since_ms.store(0, Relaxed);
             let first = queue.recv_timeout(TIDY_EVERY);
             if matches!(first, Err(RecvTimeoutError::Disconnected)) {
-                self.store.end_wal()?;
+                self.store.empty_wal()?;
                 return self.store.note_age(self.upkeep.age_ms());
             }
             self.begin_step();
@@ -81,13 +81,8 @@ impl Worker {
             if self.store.index.is_due() {
                 _ = self.wake_indexer.try_send(());
             }
-            while self.store.memory().recent.is_crowded() {
-                self.begin_step();
-                self.store.settle()?;
-            }
             if tidied.elapsed() >= TIDY_EVERY {
                 self.begin_step();
-                self.store.settle()?;
                 self.measure();
                 self.upkeep.tidy(&self.store, self.health.file_bytes.load(Relaxed))?;
                 tidied = Instant::now();

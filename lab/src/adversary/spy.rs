@@ -10,7 +10,7 @@ use fpc_proto::{
     NodeId, Opinion, Round, Stance, VoteId,
     engine::Handle,
     mana::Electorate,
-    statement::{CertificateBuilder, Claim, Opinions, Quorum, Signable, Statement, VoteList},
+    statement::{Claim, Opinions, Provable, Quorum, Signable, Statement, VoteList},
     wire::{self, Ask, Knows, Query, Reply, Request, Shown},
 };
 
@@ -71,7 +71,8 @@ impl Spy {
         for opinion in [Opinion::Like, Opinion::Dislike].into_iter().filter(|_| !heard.is_empty()) {
             let stances = list.ids().iter().map(|_| Stance::plain(Some(opinion))).collect();
             let own = Statement::sign(key, electorate.network(), self.round, list.clone(), stances);
-            let cutter = CertificateBuilder::new([&heard[..], &[own.into()]].concat(), electorate);
+            let statements: Vec<_> =
+                heard.iter().cloned().chain([own.into()]).map(Provable::from).collect();
             for (index, &id) in list.ids().iter().enumerate().take(MAX_HOARDED_VOTES) {
                 let claim = Claim {
                     id,
@@ -81,8 +82,7 @@ impl Spy {
                 };
                 let kept = self.hoard.entry(id).or_default();
                 kept.extend(
-                    cutter
-                        .cut(claim)
+                    Quorum::cut(claim, statements.iter(), electorate)
                         .filter(|_| kept.len() < MAX_HOARDED_QUORUMS)
                         .map(|it| (opinion, it)),
                 );

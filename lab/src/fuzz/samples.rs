@@ -2,7 +2,7 @@
 
 use fpc_proto::{
     SpendId,
-    statement::{Certificate, CertificateBuilder, Claim, Proof},
+    statement::{Certificate, Claim, Proof, Provable, Quorum},
     wire::{
         Ask, BeaconShare, BeaconValue, Brief, Bundle, Cursor, Knows, Shown, StatementRecord, VList,
     },
@@ -71,10 +71,9 @@ pub fn samples() -> Vec<Vec<u8>> {
 /// All three holders have marked the first vote.
 pub fn certificate() -> Certificate {
     let (electorate, id, opinion) = (electorate(), VoteId([0; 32]), Opinion::Like);
-    let marks = (0..3).map(|holder| stated(holder, Stance::marked(opinion)).into()).collect();
+    let marks = [0, 1, 2].map(|it| Provable::from(Arc::new(stated(it, Stance::marked(opinion)))));
     let claim = Claim { id, seal: Spends::default().seal(), opinion, is_final: true };
-    let quorum =
-        CertificateBuilder::new(marks, &electorate).cut(claim).expect("all holders are a quorum");
+    let quorum = Quorum::cut(claim, marks.iter(), &electorate).expect("all holders are a quorum");
     Certificate::new(&electorate, id, opinion, Spends::default(), quorum)
 }
 

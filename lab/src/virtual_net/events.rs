@@ -230,6 +230,9 @@ impl VirtualNet {
                 *counts.refusals.entry(reason).or_default() += 1
             }
             Action::Note(Note::Signed(statement)) => self.check_signature(node, &statement),
+            Action::Note(Note::SignerRefused(vote)) => {
+                self.violation(node, &format!("its signer had to refuse a statement on {vote}"))
+            }
             Action::Note(_) | Action::Reconnect(_) => {}
         }
     }

@@ -1,7 +1,7 @@
 //! Three honest nodes, each at its own pace, and all that they have signed.
 //!
-//! The fourth node signs everything, so two honest signatures are a quorum. Any quorum can be shown
-//! to any node at any later time or never, which covers every delay, loss and partition.
+//! The fourth node signs everything, and the real [`Tally`] says what is a quorum. Any quorum can be
+//! shown to any node at any later time or never, which covers every delay, loss and partition.
 //!
 //! With two epochs, an old node can stop at any moment and report its locks. A new one takes its
 //! place once two have, which with the fourth node is a quorum.
@@ -11,7 +11,10 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use fpc_proto::{Opinion, Round, rules::certified::Lock};
+use fpc_proto::{
+    Backing, Leaning, Opinion, Round, Stance,
+    rules::certified::{Counts, Lock, Reached, Seat, Tally},
+};
 use stateright::{Model, Property};
 
 use crate::{
@@ -32,9 +35,34 @@ fn claim(round: Round, vote: usize, opinion: Opinion) -> Claims {
     1 << ((round - 1) * CLAIMS + 2 * vote as u64 + opinion as u64)
 }
 
-/// What one honest node has signed, and what two have.
+/// The claims of one round for which the real tally reports a quorum once so many honest nodes sign them.
+///
+/// It is fed the worst that the model allows beside them: everything comes twice, the fourth node
+/// says both, and the other honest nodes come as near to the claim as they can without making it.
+fn quorums_with(honest: usize, is_final: bool, total: u128) -> Claims {
+    let reaches = |opinion: Opinion| {
+        let say = |it| if is_final { Stance::marked(it) } else { Stance::plain(Some(it)) };
+        let near = [Stance::Says(Leaning::Defer, Backing::Quorum), Stance::plain(Some(!opinion))]
+            .into_iter()
+            .chain(is_final.then(|| Stance::Says(Leaning::of(opinion), Backing::Quorum)));
+        near.into_iter().any(|near| {
+            let stances =
+                (0..HONEST).map(|node| (node, if node < honest { say(opinion) } else { near }));
+            let all = stances.chain([(HONEST, say(opinion)), (HONEST, say(!opinion))]);
+            let mut tally = Tally::default();
+            all.clone().chain(all).any(|(index, stance)| {
+                let added = tally.add(Seat { index, mana: 1 }, stance, Counts::All, total);
+                added.reached == Some(Reached { opinion, is_final })
+            })
+        })
+    };
+    let opinions = [Opinion::Dislike, Opinion::Like].into_iter().filter(|it| reaches(*it));
+    opinions.flat_map(|opinion| (0..3).map(move |vote| claim(1, vote, opinion))).sum()
+}
+
+/// What one honest node has signed, and what has a quorum.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
-struct Tally {
+struct Signed {
     once: Claims,
     quorum: Claims,
 }
@@ -43,9 +71,9 @@ struct Tally {
 pub struct State {
     /// Their rounds and their numbers in the catalogue. Sorted, since the nodes are alike.
     nodes: [(Round, usize); HONEST],
-    opinions: Tally,
+    opinions: Signed,
     /// Its quorums are certificates, and are all filed under round 1.
-    marks: Tally,
+    marks: Signed,
     /// The locks of the old nodes that have stopped, sorted.
     reports: Vec<Vec<(usize, Lock)>>,
 }
@@ -117,6 +145,8 @@ impl Catalogue {
 pub struct Network {
     bounds: Bounds,
     catalogue: Mutex<Catalogue>,
+    /// For opinions and for marks: the claims that the first and the second honest signer complete.
+    completes: [[Claims; 2]; 2],
 }
 
 impl Network {
@@ -127,7 +157,11 @@ impl Network {
             handovers: HashMap::new(),
             nodes: Vec::new(),
         };
-        Self { bounds, catalogue: catalogue.into() }
+        let total = if bounds.flaw == Some(Flaw::HalfIsAQuorum) { 2 } else { HONEST as u128 + 1 };
+        let completes = [false, true].map(|is_final| {
+            [1, 2].map(|honest| Self::in_all_rounds(quorums_with(honest, is_final, total)))
+        });
+        Self { bounds, catalogue: catalogue.into(), completes }
     }
 
     fn make(&self, mut state: State, node: usize, step: Move) -> State {
@@ -142,14 +176,14 @@ impl Network {
             state.reports.sort();
         }
         state.nodes[node] = step.to;
-        let needs_one = self.bounds.flaw == Some(Flaw::HalfIsAQuorum);
-        let add = |tally: &mut Tally, signed: Claims| {
-            let reached = if needs_one { signed } else { tally.once & signed };
-            tally.once |= signed;
+        let add = |known: &mut Signed, signed: Claims, [first, second]: [Claims; 2]| {
+            let reached = signed & (first | known.once & second);
+            known.once |= signed;
             reached
         };
-        state.opinions.quorum |= add(&mut state.opinions, step.opinions);
-        state.marks.quorum |= add(&mut state.marks, step.marks) >> ((step.to.0 - 1) * CLAIMS);
+        state.opinions.quorum |= add(&mut state.opinions, step.opinions, self.completes[0]);
+        let certified = add(&mut state.marks, step.marks, self.completes[1]);
+        state.marks.quorum |= certified >> ((step.to.0 - 1) * CLAIMS);
         state
     }
 

@@ -10,7 +10,7 @@ use fpc_proto::{
     engine::{Input, Traffic},
     mana::Gossipers,
     mana::ManaTable,
-    rules::{Rules, Step},
+    rules::{RoundResult, Rules},
     votes::{Status, Submission},
     wire,
 };
@@ -70,7 +70,7 @@ fn exactly_two_thirds_of_the_mana_cannot_finalize_and_says_why() {
     assert!(none_ended(&net));
     assert_eq!(
         net.engine(0).unwrap().live_vote(&vote(0)).unwrap().last_step,
-        Some(Step::LowAttendance)
+        Some(RoundResult::LowAttendance)
     );
 }
 

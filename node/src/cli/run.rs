@@ -42,7 +42,7 @@ impl Run {
         daemon::run(Launch {
             home,
             settings: self.settings,
-            misbehave,
+            make_actor: misbehave.map(crate::misbehave::adversary),
             supervised: self.supervised,
         })
         .await

@@ -9,6 +9,7 @@ use fpc_lab::adversary::{Script, Strategy};
 use fpc_daemon::{
     files::{
         genesis::Parameters,
+        mana,
         text::{self, Access},
     },
     signals::Stop,
@@ -26,6 +27,9 @@ pub struct TestnetArgs {
     /// The Zipf exponent of the honest nodes' mana; 0 makes all equal
     #[arg(long, default_value_t = 0.0, value_name = "S")]
     zipf: f64,
+    /// A list of amounts, one a line: the heaviest N run, and the rest are in the table but away
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["zipf", "compose"])]
+    weights: Option<PathBuf>,
     /// The length of a round
     #[arg(long, default_value_t = 500, value_name = "MS")]
     round_ms: u64,
@@ -76,7 +80,7 @@ impl TestnetArgs {
         let strategies: Vec<_> =
             self.adversary.iter().flat_map(|&(strategy, count)| vec![strategy; count]).collect();
         let honest = self.nodes.saturating_sub(strategies.len());
-        let plan = Plan {
+        let mut plan = Plan {
             zipf: self.zipf,
             committee: self.committee,
             adversaries: (honest..).zip(strategies.iter().copied().map(Script::always)).collect(),
@@ -84,6 +88,9 @@ impl TestnetArgs {
             parameters: self.parameters,
             ..Plan::new(self.nodes, self.round_ms)
         };
+        if let Some(file) = &self.weights {
+            plan = plan.with_weights(mana::read_amounts(file)?)?;
+        }
         plan.validate()?;
         if self.compose {
             let file = self.dir.join("compose.yaml");
@@ -173,6 +180,13 @@ async fn supervise(testnet: &mut Testnet, folder: &Path, mut listing: Listing) -
         say!("{name:8}  {api}  {:5.1}% of the mana  {strategy}", mana * 100.0);
     }
     listing.write(folder)?;
+    let running: f64 = listing.nodes.iter().map(|node| node.mana).sum();
+    if running <= 2.0 / 3.0 {
+        eprintln!(
+            "These nodes hold {:.1}% of the mana, and a decision needs more than 2/3; give more --nodes.",
+            running * 100.0
+        );
+    }
     eprintln!(
         "Ready; see {}. Each address serves a dashboard. Ctrl-C stops all nodes.\nTry `fpcd double-spend --testnet {}`.",
         folder.join(LISTING).display(),

@@ -21,8 +21,7 @@ const MAX_UNDER_WAY: u32 = 64;
 pub(super) struct SentByRoot {
     pub root: Digest,
     pub whole: Request,
-    /// With their ranks.
-    pub peers: Vec<(usize, NodeId)>,
+    pub peers: Vec<NodeId>,
 }
 
 #[derive(Debug, Default)]

@@ -2,17 +2,27 @@
 
 use std::sync::Arc;
 
-use crate::{NodeId, Round, rules::RoundResult, statement::Statement};
+use crate::{NodeId, Round, VoteId, rules::RoundResult, statement::Statement};
 
 /// Something to log or count. It asks for nothing.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Note {
-    RoundEnded { round: Round, outcome: RoundOutcome },
-    Finalized { took_ms: u64 },
+    RoundEnded {
+        round: Round,
+        outcome: RoundOutcome,
+    },
+    Finalized {
+        took_ms: u64,
+    },
     Signed(Arc<Statement>),
+    /// The signer has refused to contradict itself on this vote. That is always a bug.
+    SignerRefused(VoteId),
     Heard(Arc<Statement>),
     Traffic(Traffic),
-    Refused { from: NodeId, reason: Refusal },
+    Refused {
+        from: NodeId,
+        reason: Refusal,
+    },
 }
 
 /// The furthest that any vote got in a round.

@@ -3,15 +3,12 @@
 //! It owns the statements of this round and the one before, so that peers with the same votes
 //! share one signature and one look into the archive. The asker pays for any other work.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::{Refusal, peers::Meter};
 use crate::{
-    Digest, Stance, VoteId,
-    statement::{Opinions, Statement, VoteList},
+    Digest,
+    statement::{Draft, OwnVotes, Statement, Version, VoteList},
     votes::{Archive, Voter},
 };
 
@@ -23,8 +20,6 @@ pub(super) struct Statements {
     /// By list root.
     signed: BTreeMap<Digest, Arc<Statement>>,
     signed_before: BTreeMap<Digest, Arc<Statement>>,
-    /// The decisions that this round has repeated from the archive. One may expire and be submitted anew.
-    repeated: HashSet<VoteId>,
 }
 
 impl Statements {
@@ -46,44 +41,34 @@ impl Statements {
         self.signed.get(root).cloned()
     }
 
-    /// Errs on the side of yes.
-    pub fn has_repeated(&self, id: &VoteId) -> bool {
-        self.repeated.len() >= MAX_SIGNED_IDS || self.repeated.contains(id)
-    }
-
-    /// The opinions to sign on `list`. Without an asker, the list holds only votes in memory.
-    pub fn opinions(
-        &mut self,
-        list: &VoteList,
-        mut asker: Option<Meter<'_>>,
-        voter: &dyn Voter,
+    /// What to sign on `list`. Without an asker, the list is this node's own.
+    pub fn draft(
+        &self,
+        (list, mut asker): (Arc<VoteList>, Option<Meter<'_>>),
+        (voter, own): (&dyn Voter, &OwnVotes),
         archive: &dyn Archive,
-    ) -> Result<Opinions, Refusal> {
-        if let Some(asker) = asker.as_mut().filter(|_| list.root() != voter.list().root()) {
-            asker.ids(list.len())?;
+    ) -> Result<Draft, Refusal> {
+        asker.take_if(|_| list.root() == voter.list().root());
+        asker.iter_mut().try_for_each(|asker| asker.ids(list.len()))?;
+        let (mut draft, elsewhere) = voter.draft(list.clone(), own);
+        // A vote that is not in memory now has not changed since the round before. Version 2 must
+        // read it all the same, as the signer needs its spends.
+        let before = self.signed_before.get(&list.root()).filter(|_| list.version() == Version::V1);
+        if before.is_none() && !elsewhere.is_empty() {
+            asker.iter_mut().try_for_each(|asker| asker.reads(elsewhere.len()))?;
         }
-        let (mut opinions, elsewhere) = voter.opinions_on(list);
-        // A vote that is not in memory now has not changed since the round before.
-        if let Some(before) = self.signed_before.get(&list.root()) {
-            elsewhere
-                .iter()
-                .for_each(|&index| opinions.set_stance(index, before.opinions.stance(index)));
-        } else if let Some(mut asker) = asker.filter(|_| !elsewhere.is_empty()) {
-            asker.reads(elsewhere.len())?;
-            for &index in &elsewhere {
-                let stance =
-                    archive.vote(&list.ids()[index]).map(|it| it.stance_under(list.seal(index)));
-                opinions.set_stance(index, stance.unwrap_or(Stance::Unknown));
+        for index in elsewhere {
+            let id = &list.ids()[index];
+            let said = match before {
+                Some(before) => Some((before.opinions.stance(index), Arc::default())),
+                None => archive.vote(id).map(|it| (it.stance_under(list.seal(index)), it.spends)),
+            };
+            if let Some((stance, spends)) = said.filter(|(it, spends)| own.allows(id, *it, spends))
+            {
+                draft.set(index, stance, &spends);
             }
         }
-        let repeated = elsewhere.into_iter().filter(|index| opinions.get(*index).is_some());
-
-        for id in repeated.map(|index| list.ids()[index]) {
-            if self.repeated.len() < MAX_SIGNED_IDS {
-                self.repeated.insert(id);
-            }
-        }
-        Ok(opinions)
+        Ok(draft)
     }
 
     pub fn keep(&mut self, statement: &Arc<Statement>) {

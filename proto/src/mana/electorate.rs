@@ -15,12 +15,6 @@ pub struct Electorate {
     terms: Option<Arc<str>>,
 }
 
-/// More than two thirds. Any two such parts share more than a third.
-#[inline]
-pub fn is_quorum(part: u128, total: u128) -> bool {
-    part * 3 > total * 2
-}
-
 impl Electorate {
     /// Of the table that a network begins with.
     pub fn founding(network: NetworkId, table: Arc<ManaTable>) -> Self {

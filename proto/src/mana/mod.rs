@@ -6,8 +6,8 @@ mod table;
 mod weights;
 
 pub use self::{
-    electorate::{Electorate, is_quorum},
+    electorate::Electorate,
     gossipers::{Gossipers, MAX_GOSSIPERS, zipf_exponent},
-    table::{MAX_HOLDERS, ManaError, ManaTable},
-    weights::Weights,
+    table::{MAX_HOLDERS, MAX_SPEAKERS, ManaError, ManaTable},
+    weights::{Weights, is_quorum},
 };

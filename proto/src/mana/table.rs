@@ -2,11 +2,14 @@
 
 use std::{cmp::Reverse, collections::HashMap};
 
-use super::Weights;
+use super::{Weights, is_quorum};
 use crate::{Digest, NodeId};
 
 /// Keeps the total below 2^84, which the integer comparisons of the rules rely on.
 pub const MAX_HOLDERS: usize = 1_000_000;
+
+/// A cut by share in place of this would let fewer faults stop the fast path.
+pub const MAX_SPEAKERS: usize = 256;
 
 /// The holders by falling mana, with ties by id. Rank 0 is the top holder.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -80,6 +83,13 @@ impl ManaTable {
 
     pub fn ids(&self) -> &[NodeId] {
         &self.ids
+    }
+
+    /// The top holders, which push their statements unasked. There are none if they are no quorum.
+    pub fn speakers(&self) -> &[NodeId] {
+        let count = self.ids.len().min(MAX_SPEAKERS);
+        let are_enough = is_quorum(self.weights.of_top(count), self.weights.total());
+        &self.ids[..if are_enough { count } else { 0 }]
     }
 
     pub fn weights(&self) -> &Weights {

@@ -16,6 +16,12 @@ pub(crate) struct Pool<'a> {
     gap: (u128, u128),
 }
 
+/// More than two thirds. Any two such parts share more than a third.
+#[inline]
+pub fn is_quorum(part: u128, total: u128) -> bool {
+    part * 3 > total * 2
+}
+
 impl Weights {
     /// Every amount must be above zero.
     pub fn new(amounts: impl IntoIterator<Item = u64>) -> Self {
@@ -38,6 +44,11 @@ impl Weights {
 
     pub fn total(&self) -> u128 {
         self.before[self.len()]
+    }
+
+    /// The mana of the first `count` ranks.
+    pub fn of_top(&self, count: usize) -> u128 {
+        self.before[count]
     }
 
     #[inline]

@@ -212,11 +212,6 @@ impl Rules {
         holders <= FEW_HOLDERS_PER_K * self.k as usize + 1
     }
 
-    /// Whether holders send each other briefs. A tally has one bit for each.
-    pub fn has_briefs(&self, holders: usize) -> bool {
-        self.is_certified() && self.are_few(holders) && holders <= u64::BITS as usize
-    }
-
     /// Whether this round seeks a quorum. A lock and its marks need two in a row.
     pub fn is_full(&self, round: Round, holders: usize) -> bool {
         self.certification

@@ -7,6 +7,7 @@
 mod adoption;
 mod amendment;
 mod certificate;
+mod draft;
 mod list;
 mod merkle;
 mod opinions;
@@ -20,10 +21,11 @@ pub use self::{
     adoption::{Adoption, AdoptionError},
     amendment::{Amendment, MAX_AMENDED_HOLDERS, Motion},
     certificate::{Certificate, CertificateError, Contradiction, Loss},
+    draft::{Draft, OwnVotes},
     list::{ListBody, VoteList, positions},
     opinions::{Opinions, Version},
     proof::{Excerpt, Proof, ProofError},
-    quorum::{CertificateBuilder, Checked, Claim, Quorum, QuorumError, Signed, Signers},
+    quorum::{Checked, Claim, Provable, Quorum, QuorumError, Signed, Signers},
     signed::Statement,
     signing::Signable,
 };

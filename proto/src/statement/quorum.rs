@@ -1,19 +1,19 @@
 //! What more than two thirds of the mana signed on one vote in one round, cut from their statements.
 
 use std::{
-    cell::OnceCell,
     cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use serde::{Deserialize, Serialize};
 
 use super::{Excerpt, Statement, Version, list, merkle::Tree};
 use crate::{
-    Digest, Epoch, NodeId, Opinion, Round, VoteId,
+    Digest, Epoch, NodeId, Opinion, Round, Stance, VoteId,
     codec::Bytes,
-    mana::{Electorate, is_quorum},
+    mana::Electorate,
+    rules::certified::{Counts, Seat, Tally},
 };
 
 /// What a quorum is said to show.
@@ -116,14 +116,11 @@ impl Quorum {
         if !self.lists.iter().all(is_sound) {
             return Err(QuorumError::OtherVote);
         }
-        let (mut seen, mut mana) = (BTreeSet::new(), 0);
+        let mut tally = Tally::default();
         for node in self.signers() {
-            if electorate.mana(&node) == 0 || !seen.insert(node) {
-                return Err(QuorumError::Signer(node));
-            }
-            mana += electorate.mana(&node);
+            add_signer(&mut tally, node, electorate).ok_or(QuorumError::Signer(node))?;
         }
-        is_quorum(mana, electorate.total()).then_some(()).ok_or(QuorumError::TooLittleMana)
+        tally.reached(electorate.total()).map(drop).ok_or(QuorumError::TooLittleMana)
     }
 
     pub fn verify(
@@ -154,48 +151,32 @@ impl Quorum {
         }
         Ok(())
     }
-}
 
-/// The statements of one round, ready to have many quorums cut from them.
-pub struct CertificateBuilder {
-    electorate: Electorate,
-    /// Heaviest first, which makes a quorum short.
-    statements: Vec<(Arc<Statement>, OnceCell<Tree>)>,
-}
-
-impl CertificateBuilder {
-    pub fn new(mut statements: Vec<Arc<Statement>>, electorate: &Electorate) -> Self {
+    /// The shortest quorum among these statements of one round. `None` unless they hold one.
+    pub fn cut<'a>(
+        claim: Claim,
+        statements: impl Iterator<Item = &'a Provable>,
+        electorate: &Electorate,
+    ) -> Option<Self> {
         // A round that came twice, as after a clock was set back, can hold those of two epochs.
         let scope = Some(electorate.scope());
-        statements.retain(|statement| statement.list.scope() == scope);
-        statements.sort_by_key(|statement| Reverse(electorate.mana(&statement.signer)));
-        Self {
-            electorate: electorate.clone(),
-            statements: statements.into_iter().map(|it| (it, OnceCell::new())).collect(),
-        }
-    }
-
-    /// `None` unless the statements hold such a quorum.
-    pub fn cut(&self, claim: Claim) -> Option<Quorum> {
-        let (mut lists, mut seen, mut mana) = (BTreeMap::new(), BTreeSet::new(), 0);
-        for (statement, tree) in &self.statements {
+        let mut statements: Vec<_> =
+            statements.filter(|it| it.statement.list.scope() == scope).collect();
+        statements.sort_by_cached_key(|it| Reverse(electorate.mana(&it.statement.signer)));
+        let (mut lists, mut tally) = (BTreeMap::new(), Tally::default());
+        for Provable { statement, tree } in statements {
             let Statement { signer, round, list, opinions, signature } = &**statement;
             let index = list.position(&claim.id).filter(|&index| {
                 list.seal(index) == Some(claim.seal)
                     && opinions.stance(index).supports(claim.opinion, claim.is_final)
             });
-            let Some(index) = index.filter(|_| seen.insert(*signer)) else { continue };
+            let Some(index) = index else { continue };
+            let Some(is_complete) = add_signer(&mut tally, *signer, electorate) else { continue };
             let group = lists.entry(list.root()).or_insert_with(|| {
                 let (ids, seals, path) = list.leaf_at(index);
                 let (len, index) = (list.len() as u32, index as u32);
-                Signers {
-                    len,
-                    index,
-                    ids: ids.to_vec(),
-                    seals: seals.to_vec(),
-                    path,
-                    signers: Vec::new(),
-                }
+                let (ids, seals) = (ids.to_vec(), seals.to_vec());
+                Signers { len, index, ids, seals, path, signers: Vec::new() }
             });
             let leaf = index / Version::V2.opinions_per_leaf();
             group.signers.push(Signed {
@@ -204,15 +185,33 @@ impl CertificateBuilder {
                 path: tree.get_or_init(|| opinions.tree()).path(leaf),
                 signature: signature.clone(),
             });
-            mana += self.electorate.mana(signer);
-            if is_quorum(mana, self.electorate.total()) {
-                return Some(Quorum {
-                    epoch: self.electorate.epoch(),
-                    round: *round,
-                    lists: lists.into_values().collect(),
-                });
+            if is_complete {
+                let lists = lists.into_values().collect();
+                return Some(Self { epoch: electorate.epoch(), round: *round, lists });
             }
         }
         None
+    }
+}
+
+/// For a tally of signers that agree. Returns whether this one completes the quorum, and `None` if
+/// it has no mana or is in already.
+fn add_signer(tally: &mut Tally, node: NodeId, electorate: &Electorate) -> Option<bool> {
+    let seat = Seat { index: electorate.table().rank(&node)?, mana: electorate.mana(&node) };
+    let added =
+        tally.add(seat, Stance::plain(Some(Opinion::Like)), Counts::All, electorate.total());
+    added.is_news.then_some(added.reached.is_some())
+}
+
+/// A statement from which many quorums can be cut, for one hashing of its stances.
+#[derive(Debug)]
+pub struct Provable {
+    pub statement: Arc<Statement>,
+    tree: OnceLock<Tree>,
+}
+
+impl From<Arc<Statement>> for Provable {
+    fn from(statement: Arc<Statement>) -> Self {
+        Self { statement, tree: OnceLock::new() }
     }
 }

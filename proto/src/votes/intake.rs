@@ -6,7 +6,7 @@ use super::{
     Archive, Status, Submission, VoteRecord,
     table::{Unfinished, VoteTable, load},
 };
-use crate::{SpendId, VoteId, codec::MAX_LIST_LEN, prefetch};
+use crate::{SpendId, VoteId, codec::MAX_LIST_LEN};
 
 /// The most spends that the open votes may have together.
 pub const MAX_OPEN_SPENDS: usize = 1 << 20;
@@ -44,13 +44,6 @@ impl Intake {
         max_open_votes: usize,
     ) -> Result<Self, SubmitError> {
         let mut intake = Self { fresh: Vec::with_capacity(submissions.len()), marked: Vec::new() };
-
-        prefetch(&submissions, |given| given.spends.touch());
-        let ids: Vec<_> = submissions.iter().map(|given| given.id).collect();
-        let spends: Vec<_> =
-            submissions.iter().filter_map(|it| it.spends.ids().first()).copied().collect();
-        table.prefetch_ended(&ids, &spends);
-        archive.prefetch(&ids, &spends);
         let mut places = HashMap::with_capacity(submissions.len());
         for given in submissions {
             intake.add(given, &mut places, table, archive)?;

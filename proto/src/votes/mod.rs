@@ -1,14 +1,13 @@
 //! A node's votes, from submission to decision.
 //!
-//! A [`Voter`] keeps them on a table, hands each round's answers to its rule set, and says what
+//! A [`Voter`] keeps them in a table, hands each round's answers to its rule set, and says what
 //! to store. It knows nothing of peers, messages or timers.
 
 mod any_voter;
-mod cellar;
 mod certified;
 mod classic;
+mod heard;
 mod intake;
-mod porch;
 mod record;
 mod slot;
 mod table;
@@ -16,8 +15,9 @@ mod voter;
 
 pub(crate) use self::{
     any_voter::AnyVoter,
-    certified::{CertifiedVoter, Doubts, Draft, Epochs, Occasion},
+    certified::{CertifiedVoter, Doubts, Epochs, NextBrief, Occasion},
     classic::ClassicVoter,
+    heard::{Channel, EVIDENCE_ROUNDS, Heard},
     table::{Changes, Context},
     voter::{Answers, Limits, Voter},
 };

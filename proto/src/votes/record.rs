@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Backing, Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId,
     rules::certified::{Lock, LockTime},
-    spends::{touch_ids, touch_texts},
     statement::{Certificate, Quorum},
     wire::{Cursor, Shown, StatementRecord},
 };
@@ -64,11 +63,6 @@ pub enum Justification {
 }
 
 impl VoteRecord {
-    /// See [`crate::prefetched`].
-    pub fn touch(&self) -> usize {
-        touch_ids(&self.spends) ^ self.certified.as_ref().map_or(0, |it| touch_texts(&it.texts))
-    }
-
     /// The classic rules keep only hashes, so their votes get placeholders.
     pub fn named_spends(&self) -> Spends {
         match &self.certified {
@@ -146,8 +140,6 @@ pub trait Archive {
     fn vote(&self, id: &VoteId) -> Option<VoteRecord>;
     /// The final like that has this spend.
     fn winner(&self, spend: &SpendId) -> Option<VoteId>;
-    /// These are about to be looked up. See [`crate::prefetched`].
-    fn prefetch(&self, _: &[VoteId], _: &[SpendId]) {}
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId>;
     /// Whether a certified dislike has this spend.
     fn was_rejected(&self, spend: &SpendId) -> bool;

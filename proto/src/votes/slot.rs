@@ -1,4 +1,4 @@
-//! A vote's slot on one node, and every step that it can take.
+//! A vote's place in the table, and every step that it can take.
 
 use super::{Status, Ticket, VoteRecord};
 use crate::Round;
@@ -6,7 +6,7 @@ use crate::Round;
 /// `V` is what the rule set keeps of a vote that has not ended.
 #[derive(Debug, Default)]
 pub(super) enum Slot<V> {
-    /// Not in memory: never submitted, or ended and on disk.
+    /// Withdrawn, until the next round clears the slot away.
     #[default]
     Absent,
     /// Submitted in this round. It opens with the next, so that no answer changes within a round.
@@ -34,15 +34,12 @@ pub(super) enum Event<V> {
     Ended(Ended),
     /// Its rule set takes it back, to end it or to give it other spends.
     Withdrawn,
-    /// It has been on disk for a while.
-    Expired,
 }
 
 impl<V> Slot<V> {
     /// Also returns the vote, if it is withdrawn.
     pub fn after(self, event: Event<V>) -> (Self, Option<V>) {
         let slot = match (self, event) {
-            (Self::Ended(_), Event::Expired) => Self::Absent,
             (Self::Ended(ended), _) if ended.record.status == Status::Final => Self::Ended(ended),
             (Self::Absent, Event::Submitted(vote)) => Self::Pending { vote, is_listed: false },
             (Self::Ended(_), Event::Submitted(vote)) => Self::Pending { vote, is_listed: true },
@@ -52,9 +49,7 @@ impl<V> Slot<V> {
             }
             // A rival's win also ends a vote that is still waiting, or undecided and on disk.
             (_, Event::Ended(ended)) => Self::Ended(ended),
-            (slot, Event::Submitted(_) | Event::RoundBegan | Event::Withdrawn | Event::Expired) => {
-                slot
-            }
+            (slot, Event::Submitted(_) | Event::RoundBegan | Event::Withdrawn) => slot,
         };
         (slot, None)
     }

@@ -1,23 +1,16 @@
-//! The one home of the votes in memory.
+//! The votes in memory, each in one [`Slot`], and what must be stored of them.
 //!
-//! It owns each vote's [`Slot`], and what must be stored of it. It promises that a decision is
-//! known here until the archive shows it, so that [`VoteTable::record`] never misses one.
+//! A decision stays here until the archive shows it, so [`VoteTable::record`] never misses one.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::RangeBounds,
-    sync::Arc,
-};
+use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
     Archive, Status, Ticket, VoteRecord,
-    cellar::Cellar,
-    porch::Porch,
     slot::{Ended, Event, Slot},
 };
 use crate::{
-    Round, SpendId, VoteId, prefetch,
-    statement::{Certificate, Contradiction},
+    OrderedMap, Round, SpendId, VoteId,
+    statement::{Certificate, Contradiction, Proof},
     wire::{Cursor, StatementRecord},
 };
 
@@ -41,11 +34,13 @@ pub(super) fn load(spends: &[SpendId], texts: &[String]) -> usize {
     spends.len() + texts.iter().map(|text| text.len().saturating_sub(1) / 64).sum::<usize>()
 }
 
-/// When something happens to a voter.
+/// The time and the state of the disk, for one call to a voter.
 #[derive(Clone, Copy)]
 pub(crate) struct Context<'a> {
     pub now_ms: u64,
     pub round: Round,
+    /// False past the round's deadline, when its threshold may be known.
+    pub is_in_time: bool,
     /// The batch that takes whatever is written now.
     pub ticket: Ticket,
     /// The last batch that is on disk.
@@ -63,101 +58,86 @@ pub(crate) struct Changes {
     /// Votes that a quorum has brought, and the ledger never gave.
     pub learned: Vec<VoteId>,
     pub contradictions: Vec<Arc<Contradiction>>,
+    /// Against signers that have contradicted themselves.
+    pub proofs: Vec<Proof>,
     /// The amendment that the node is now locked on, if that may have changed.
     pub amendment: Option<Option<(VoteId, VoteRecord)>>,
     /// The amendments that have won.
     pub epochs: Vec<Arc<Certificate>>,
     /// Decisions of the older rules that now have a certificate.
     pub proven: Vec<(VoteId, VoteRecord)>,
-    /// How far through the log that work has come.
+    /// How far through the log the backfill has come.
     pub backfill: Option<Cursor>,
 }
 
 #[derive(Debug)]
 pub(super) struct VoteTable<V> {
-    votes: BTreeMap<VoteId, Slot<Box<V>>>,
-    /// The waiting votes that were absent before, except amendments.
-    porch: Porch<Slot<Box<V>>>,
-    /// The certified decisions, except amendments. No event changes them until they expire.
-    cellar: Cellar<Box<V>>,
-    /// The spends of the other final likes.
+    slots: OrderedMap<VoteId, Slot<Box<V>>>,
+    open: BTreeSet<VoteId>,
+    /// The spends of the final likes.
     won: foldhash::HashMap<SpendId, VoteId>,
-    /// And those of the undecided votes.
+    /// The spends of the undecided votes.
     undecided: BTreeSet<(SpendId, VoteId)>,
     unfinished: usize,
     spends: usize,
     pub changes: Changes,
 }
 
-fn is_for_cellar(id: VoteId, record: &VoteRecord) -> bool {
-    record.status == Status::Final && record.certified.is_some() && !id.is_amendment()
-}
-
 impl<V: Unfinished> VoteTable<V> {
     /// The votes from before a restart wait for the next round.
     pub fn resume(votes: impl Iterator<Item = (VoteId, V)>) -> Self {
-        let mut table = Self {
-            votes: BTreeMap::new(),
-            porch: Porch::default(),
-            cellar: Cellar::default(),
-            won: Default::default(),
-            undecided: BTreeSet::new(),
-            unfinished: 0,
-            spends: 0,
-            changes: Changes::default(),
-        };
-        votes.for_each(|(id, vote)| _ = table.apply(id, Event::Submitted(vote.into())));
+        let (slots, open, won, undecided, changes) = Default::default();
+        let mut table = Self { slots, open, won, undecided, unfinished: 0, spends: 0, changes };
+        votes.for_each(|(id, vote)| table.insert(id, vote));
         table
     }
 
+    /// Moves a slot on, and keeps the indexes in step. Returns the vote that has left it.
     fn apply(&mut self, id: VoteId, event: Event<Box<V>>) -> Option<Box<V>> {
-        let slot = match self.porch.remove(&id).or_else(|| self.votes.remove(&id)) {
-            Some(slot) => slot,
-            None if self.cellar.get(&id).is_some() => return None,
-            None => Slot::Absent,
-        };
+        let slot = self.slots.entry(id).or_push_back_default();
+        match &*slot {
+            Slot::Open(_) => _ = self.open.remove(&id),
+            Slot::Ended(Ended { record, .. }) if record.status == Status::Undecided => {
+                record.spends.iter().for_each(|spend| _ = self.undecided.remove(&(*spend, id)));
+            }
+            _ => {}
+        }
         if let Some(vote) = slot.unfinished() {
             self.unfinished -= 1;
             self.spends -= load(vote.spends(), vote.texts());
-        } else if let Some(record) = slot.ended() {
-            for spend in &*record.spends {
-                if record.has_won() {
-                    self.won.remove(spend);
-                }
-                self.undecided.remove(&(*spend, id));
-            }
         }
-        let (slot, withdrawn) = slot.after(event);
+        let withdrawn;
+        (*slot, withdrawn) = std::mem::take(slot).after(event);
         if let Some(vote) = slot.unfinished() {
             self.unfinished += 1;
             self.spends += load(vote.spends(), vote.texts());
-        } else if let Some(record) = slot.ended() {
-            let spends = record.spends.iter().map(|spend| (*spend, id));
-            if record.status == Status::Undecided {
-                self.undecided.extend(spends);
-            } else if !is_for_cellar(id, record) {
-                self.won.extend(spends.filter(|_| record.has_won()));
-            }
         }
-        match slot {
-            Slot::Absent => {}
-            Slot::Pending { is_listed: false, .. } if !id.is_amendment() => {
-                self.porch.insert(id, slot)
+        match &*slot {
+            Slot::Open(_) => _ = self.open.insert(id),
+            Slot::Ended(Ended { record, .. }) if record.status == Status::Undecided => {
+                self.undecided.extend(record.spends.iter().map(|spend| (*spend, id)));
             }
-            Slot::Ended(ended) if is_for_cellar(id, &ended.record) => self.cellar.add(id, ended),
-            slot => _ = self.votes.insert(id, slot),
+            Slot::Ended(Ended { record, .. }) if record.has_won() => {
+                record.spends.iter().for_each(|spend| _ = self.won.entry(*spend).or_insert(id));
+            }
+            _ => {}
         }
         withdrawn
     }
 
-    /// The caller must put it back, ended or submitted anew.
-    pub fn withdraw(&mut self, id: VoteId) -> Option<V> {
-        self.apply(id, Event::Withdrawn).map(|vote| *vote)
+    /// The vote waits for the next round. The caller must store it.
+    pub fn insert(&mut self, id: VoteId, vote: V) {
+        self.apply(id, Event::Submitted(vote.into()));
     }
 
     pub fn submit(&mut self, id: VoteId, vote: V) {
         self.changes.records.push((id, vote.record()));
-        self.apply(id, Event::Submitted(vote.into()));
+        self.insert(id, vote);
+    }
+
+    /// The caller must put the vote back, ended or submitted anew.
+    pub fn withdraw(&mut self, id: VoteId) -> Option<V> {
+        self.apply(id, Event::Withdrawn).map(|vote| *vote)
     }
 
     pub fn open(&mut self, id: VoteId) {
@@ -186,17 +166,23 @@ impl<V: Unfinished> VoteTable<V> {
         let is_listed_as_ended = |slot: &&Slot<_>| {
             matches!(slot, Slot::Ended(_) | Slot::Pending { is_listed: true, .. })
         };
-        let crowded = self.cellar.len() + self.votes.values().filter(is_listed_as_ended).count()
-            > LONG_STAY_VOTES;
+        let crowded = self.slots.values().filter(is_listed_as_ended).nth(LONG_STAY_VOTES).is_some();
         let stay = if crowded { MIN_STAY_ROUNDS } else { long_stay_rounds.max(MIN_STAY_ROUNDS) };
-        let is_due = |ended: &Ended| ended.ticket <= at.stored && at.round >= ended.round + stay;
-        let due = self.lives().filter(|(_, slot)| matches!(slot, Slot::Ended(e) if is_due(e)));
-        for id in due.map(|(id, _)| id).collect::<Vec<_>>() {
-            self.apply(id, Event::Expired);
-        }
-        // After the round has gone back, one from the future must not keep all later ones.
-        let is_due = |it: &Ended| it.ticket <= at.stored && at.round.abs_diff(it.round) >= stay;
-        self.cellar.expire(is_due);
+        self.slots.retain(|id, slot| match slot {
+            // The round number can go back, when a clock is corrected.
+            Slot::Ended(Ended { record, round, ticket })
+                if *ticket <= at.stored && at.round.abs_diff(*round) >= stay =>
+            {
+                for spend in &*record.spends {
+                    if record.has_won() {
+                        self.won.remove(spend);
+                    }
+                    self.undecided.remove(&(*spend, *id));
+                }
+                false
+            }
+            slot => !matches!(slot, Slot::Absent),
+        });
     }
 
     /// Pending and open votes.
@@ -204,94 +190,44 @@ impl<V: Unfinished> VoteTable<V> {
         self.unfinished
     }
 
-    /// The spends of those.
+    /// The spends of the pending and open votes.
     pub fn spends(&self) -> usize {
         self.spends
     }
 
-    /// By id. They leave out the porch and the cellar.
-    pub fn lives(&self) -> impl Iterator<Item = (VoteId, &Slot<Box<V>>)> {
-        self.lives_in(..)
+    /// In no order.
+    pub fn slots(&self) -> impl ExactSizeIterator<Item = (VoteId, &Slot<Box<V>>)> {
+        self.slots.iter().map(|(id, slot)| (*id, slot))
     }
 
-    pub fn lives_in(
-        &self,
-        ids: impl RangeBounds<VoteId>,
-    ) -> impl Iterator<Item = (VoteId, &Slot<Box<V>>)> {
-        self.votes.range(ids).map(|(id, slot)| (*id, slot))
-    }
-
-    /// The waiting votes that [`Self::lives`] leaves out, in no order.
-    pub fn newcomers(&self) -> impl Iterator<Item = (VoteId, &Slot<Box<V>>)> {
-        self.porch.iter()
-    }
-
-    /// By id, like the open ones.
-    pub fn waiting(&self) -> Vec<VoteId> {
-        let lives = self.lives().chain(self.newcomers());
-        let mut ids: Vec<_> = lives
-            .filter(|(_, slot)| matches!(slot, Slot::Pending { .. }))
-            .map(|(id, _)| id)
-            .collect();
+    /// By id.
+    pub fn pending(&self) -> Vec<VoteId> {
+        let pending = self.slots().filter(|(_, slot)| matches!(slot, Slot::Pending { .. }));
+        let mut ids: Vec<_> = pending.map(|(id, _)| id).collect();
         ids.sort_unstable();
         ids
     }
 
+    /// By id.
     pub fn open_votes(&self) -> impl Iterator<Item = (VoteId, &V)> {
-        self.lives().filter_map(|(id, slot)| match slot {
-            Slot::Open(vote) => Some((id, &**vote)),
-            _ => None,
-        })
+        self.open.iter().filter_map(|id| Some((*id, self.unfinished(id)?)))
     }
 
-    pub fn open_votes_mut(&mut self) -> impl Iterator<Item = &mut V> {
-        self.votes.values_mut().filter_map(|slot| match slot {
-            Slot::Open(vote) => Some(&mut **vote),
-            _ => None,
-        })
-    }
-
-    /// All of them. Those of the cellar come last, and in no order.
+    /// In no order.
     pub fn ended_votes(&self) -> impl Iterator<Item = (VoteId, &VoteRecord)> {
-        self.lives().chain(self.cellar.lives()).filter_map(|(id, slot)| Some((id, slot.ended()?)))
-    }
-
-    /// The cellar's decisions that are not on disk yet.
-    pub fn unstored(&self, stored: Ticket) -> impl Iterator<Item = VoteId> {
-        self.cellar.newer_than(stored).map(|(id, _)| id)
+        self.slots().filter_map(|(id, slot)| Some((id, slot.ended()?)))
     }
 
     pub fn slot(&self, id: &VoteId) -> Option<&Slot<Box<V>>> {
-        self.porch.get(id).or_else(|| self.votes.get(id)).or_else(|| self.cellar.get(id))
+        self.slots.get(id).filter(|slot| !matches!(slot, Slot::Absent))
     }
 
     pub fn unfinished(&self, id: &VoteId) -> Option<&V> {
-        self.porch.get(id).or_else(|| self.votes.get(id))?.unfinished().map(|vote| &**vote)
-    }
-
-    /// Returns those that are unfinished. See [`prefetch`].
-    pub fn prefetch<'a>(
-        &self,
-        ids: impl Iterator<Item = &'a VoteId>,
-        touch: impl Fn(&V) -> usize,
-    ) -> Vec<(&'a VoteId, &V)> {
-        let votes: Vec<_> = ids.filter_map(|id| Some((id, self.unfinished(id)?))).collect();
-        prefetch(&votes, |(_, vote)| touch(vote));
-        votes
-    }
-
-    /// The same for the places that these have among the decisions, or will have.
-    pub fn prefetch_ended<'a, 'b>(
-        &self,
-        ids: impl IntoIterator<Item = &'a VoteId>,
-        spends: impl IntoIterator<Item = &'b SpendId>,
-    ) {
-        prefetch(ids, |id| self.cellar.get(id).is_some().into());
-        prefetch(spends, |spend| self.cellar.winner(spend).is_some().into());
+        self.slots.get(id)?.unfinished().map(|vote| &**vote)
     }
 
     pub fn unfinished_mut(&mut self, id: &VoteId) -> Option<&mut V> {
-        match self.porch.get_mut(id).or_else(|| self.votes.get_mut(id))? {
+        match self.slots.get_mut(id)? {
             Slot::Pending { vote, .. } | Slot::Open(vote) => Some(vote),
             Slot::Absent | Slot::Ended(_) => None,
         }
@@ -302,16 +238,13 @@ impl<V: Unfinished> VoteTable<V> {
         self.slot(id).map_or_else(|| archive.vote(id), |slot| slot.ended().cloned())
     }
 
-    /// Whether a vote in memory has won one of these.
+    /// Whether a vote in memory has won one of these spends.
     pub fn is_won_lately(&self, spends: &[SpendId]) -> bool {
-        spends
-            .iter()
-            .any(|spend| self.won.contains_key(spend) || self.cellar.winner(spend).is_some())
+        spends.iter().any(|spend| self.won.contains_key(spend))
     }
 
     pub fn winner(&self, spend: &SpendId, archive: &dyn Archive) -> Option<VoteId> {
-        let lately = self.won.get(spend).copied().or_else(|| self.cellar.winner(spend));
-        lately.or_else(|| archive.winner(spend))
+        self.won.get(spend).copied().or_else(|| archive.winner(spend))
     }
 
     /// The undecided votes that have one of these sorted spends.

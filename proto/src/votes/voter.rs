@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Changes, Context, Submission, SubmitError, VoteRecord};
+use super::{Changes, Channel, Context, Heard, Submission, SubmitError, VoteRecord};
 use crate::{
-    Digest, Opinion, VoteId,
+    Digest, Opinion, Round, VoteId,
     rules::{Outcome, RoundResult, certified::Lock},
-    statement::{Opinions, VoteList},
+    statement::{Draft, Opinions, OwnVotes, Statement, VoteList},
 };
 
 /// A node's own bounds on its votes.
@@ -41,11 +41,17 @@ impl LiveVote {
     }
 }
 
-/// A node's votes. Between two calls of [`Self::begin_round`] it never gives two opinions on one
-/// vote, which is why an honest node cannot contradict itself.
+/// A node's votes. Between two calls of [`Self::begin_round`] it must not give two opinions on one
+/// vote, or the signer refuses.
 pub(crate) trait Voter {
     /// Takes all of the submissions or none.
     fn submit(&mut self, votes: Vec<Submission>, at: Context<'_>) -> Result<(), SubmitError>;
+
+    /// Takes a checked answer or gossiped statement of this round.
+    fn hear(&mut self, statement: &Arc<Statement>, channel: Channel, at: Context<'_>);
+
+    /// What the node heard in one of the last rounds.
+    fn heard(&self, round: Round) -> Option<&dyn Heard>;
 
     /// Counts the round, with an outcome for each vote of its list. [`Self::begin_round`] follows.
     fn count(&mut self, answers: &Answers<'_>, beacon: &Digest, at: Context<'_>) -> Vec<Outcome>;
@@ -59,7 +65,7 @@ pub(crate) trait Voter {
     fn list(&self) -> &Arc<VoteList>;
 
     /// This round's opinions on `list`, and the indices of the votes that only the archive can know.
-    fn opinions_on(&self, list: &VoteList) -> (Opinions, Vec<usize>);
+    fn draft(&self, list: Arc<VoteList>, own: &OwnVotes) -> (Draft, Vec<usize>);
 
     /// The open votes, and as many of those that ended lately as fit. It is `previous` if it can be.
     fn gossip_list(&self, previous: &Arc<VoteList>) -> Arc<VoteList>;

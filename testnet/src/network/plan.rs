@@ -35,6 +35,8 @@ pub struct Plan {
     pub zipf: f64,
     /// One amount for each node, in place of that.
     pub mana: Option<Vec<u64>>,
+    /// The amounts of further holders, which are in the table and never run.
+    pub away: Vec<u64>,
     pub round_ms: u64,
     pub committee: Option<usize>,
     pub adversaries: BTreeMap<usize, Script>,
@@ -70,6 +72,7 @@ impl Plan {
             nodes,
             zipf: 0.0,
             mana: None,
+            away: Vec::new(),
             round_ms,
             committee: None,
             adversaries: BTreeMap::new(),
@@ -77,6 +80,13 @@ impl Plan {
             parameters: Parameters::default(),
             settings: Settings::default(),
         }
+    }
+
+    /// The first amounts go to the nodes, and the rest to holders that are away.
+    pub fn with_weights(self, mut amounts: Vec<u64>) -> Result<Self> {
+        let (nodes, holders) = (self.nodes, amounts.len());
+        ensure!(nodes <= holders, "{nodes} nodes need as many amounts, and the list has {holders}");
+        Ok(Self { away: amounts.split_off(nodes), mana: Some(amounts), ..self })
     }
 
     pub fn validate(&self) -> Result<()> {
@@ -138,7 +148,8 @@ impl Plan {
             homes.iter().map(|_| SigningKey::from_bytes(&rand::random())).collect();
         keys.sort_by_key(NodeId::of);
         let ids: Vec<_> = keys.iter().map(NodeId::of).collect();
-        let table = ManaTable::new(ids.iter().copied().zip(self.amounts()).collect())?;
+        let away = self.away.iter().map(|mana| (NodeId(rand::random()), *mana));
+        let table = ManaTable::new(ids.iter().copied().zip(self.amounts()).chain(away).collect())?;
         let (committee, shares) = beacon::deal(ids[..self.committee_size()].to_vec())?;
         let genesis = self
             .parameters

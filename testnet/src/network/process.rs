@@ -16,6 +16,7 @@ use tokio::{
 
 use super::{Member, Ports};
 use fpc_daemon::daemon::Orders;
+use fpc_lab::adversary::Script;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -24,7 +25,7 @@ pub struct Node {
     pub member: Member,
     pub api: String,
     pub client: Client,
-    pub(crate) orders: Orders,
+    pub(crate) orders: Orders<Script>,
     /// The fpcd binary of its next start.
     pub program: PathBuf,
     process: Option<(Child, ChildStdin)>,
@@ -37,7 +38,7 @@ impl Node {
         program: &Path,
         member: Member,
         ports: Ports,
-        orders: Orders,
+        orders: Orders<Script>,
     ) -> Result<Self> {
         let api = format!("http://127.0.0.1:{}", ports.api);
         let (client, program) = (Client::new(&api)?, program.to_owned());

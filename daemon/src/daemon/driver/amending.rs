@@ -62,8 +62,7 @@ impl Driver {
 
     fn review_governance(&mut self) -> Result<()> {
         let table = self.quorum_table().clone();
-        self.governance
-            .review(&Audience { table: &table, kept: self.network.kept_peers().collect() })
+        self.governance.review(&Audience { table: &table, kept: self.counted_holders() })
     }
 
     pub(super) fn maintain_governance(&mut self, is_new_second: bool) -> Result<()> {

@@ -100,11 +100,11 @@ impl Driver {
     }
 
     fn review_time(&mut self) {
-        let (now, engine) = (self.now(), self.actor.engine());
+        let (now, holders) = (self.now(), self.counted_holders());
         let (table, mana) = (self.quorum_table().clone(), self.own_and_other_mana());
         let Some(time) = &mut self.duty.time else { return };
-        let holders = self.network.kept_peers().filter(|peer| !engine.proofs().contains_key(peer));
-        let holders: Vec<_> = holders.map(|peer| (peer, table.mana(&peer).into())).collect();
+        let holders: Vec<_> =
+            holders.into_iter().map(|peer| (peer, table.mana(&peer).into())).collect();
         self.clock.shift(time.review(now, mana, &holders));
         let now = Now::of(&self.clock);
         time.take_note(now).into_iter().for_each(|time_ms| self.writer.note_time(time_ms));

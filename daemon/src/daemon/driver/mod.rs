@@ -225,6 +225,9 @@ impl Driver {
                     Note::Refused { from, reason } => {
                         tracing::debug!(%from, reason = reason.name(), "message refused")
                     }
+                    Note::SignerRefused(vote) => {
+                        tracing::error!(%vote, "the signer refused to contradict itself; please report this bug")
+                    }
                     _ => {}
                 }
                 self.metrics.note(&note);
@@ -235,23 +238,30 @@ impl Driver {
 
     fn notice(&mut self, write: &Write) {
         match write {
-    Write::Guard(round) => {
-        let start_ms = self.engine().config().schedule.end_ms(round.saturating_sub(1));
-        self.duty.time.iter_mut().for_each(|time| time.signed_until_ms = start_ms);
-    }
-    Write::Contradiction(found) => tracing::error!(
-        own = %found.own.id, other = %found.other.id,
-        "two valid certificates contradict each other, so a third of the mana or more has lied; see /v1/contradictions"
-    ),
-    Write::Epoch(amendment) => amendment.successor().into_iter().for_each(|next| {
-        let (holders, mana) = (next.table().ids().len(), next.table().share(&self.engine().id()));
-        tracing::info!(epoch = next.epoch(), table = %next.table_digest(), holders, mana, "a new mana table has been decided");
-                let terms = next.terms().map(|terms| &**terms);
-                self.state.has_new_terms |= terms.is_some_and(|new| self.governance.terms().text().is_ok_and(|old| old != new));
-    }),
-    Write::HandedOver(epoch) => tracing::info!(epoch, "the handover is complete"),
-    _ => {}
-}
+            Write::Guard(round) => {
+                let start_ms = self.engine().config().schedule.end_ms(round.saturating_sub(1));
+                self.duty.time.iter_mut().for_each(|time| time.signed_until_ms = start_ms);
+            }
+            Write::Contradiction(found) => {
+                let (own, other) = (found.own.id, found.other.id);
+                tracing::error!(
+                    %own, %other,
+                    "two valid certificates contradict each other, so a third of the mana or more has lied; see /v1/contradictions"
+                );
+            }
+            Write::Epoch(amendment) => {
+                let Some(next) = amendment.successor() else { return };
+                let (epoch, table) = (next.epoch(), next.table_digest());
+                let (holders, mana) =
+                    (next.table().ids().len(), next.table().share(&self.engine().id()));
+                tracing::info!(epoch, %table, holders, mana, "a new mana table has been decided");
+                let differs =
+                    |new: &str| self.governance.terms().text().is_ok_and(|old| old != new);
+                self.state.has_new_terms |= next.terms().is_some_and(|new| differs(new));
+            }
+            Write::HandedOver(epoch) => tracing::info!(epoch, "the handover is complete"),
+            _ => {}
+        }
     }
 
     pub(super) fn suspend(&mut self, peer: NodeId, why: &str) {
@@ -303,7 +313,12 @@ impl Driver {
     fn maintain(&mut self) -> Result<()> {
         let members = [self.beacon.members(), self.governance.candidates()].concat();
         let needs_members = self.beacon.is_member() || !self.governance.candidates().is_empty();
-        self.network.follow(self.actor.engine().contacts(), &members, needs_members);
+        let table = self.quorum_table().clone();
+        self.network.follow(
+            (self.actor.engine().contacts(), table.speakers()),
+            &members,
+            needs_members,
+        );
         self.network.maintain();
         self.state.maintenances += 1;
         let is_new_second = self.state.maintenances.is_multiple_of(MAINTENANCES_PER_SECOND);

@@ -23,13 +23,20 @@ impl Driver {
         self.engine().is_reachable(peer) && !self.duty.presence.off_duty.contains(peer)
     }
 
-    /// It is exact if all holders are kept peers; otherwise those are a sample of the rest.
-    pub(super) fn reach(&self) -> Reach {
+    /// The other holders by which this node judges the network: all, or the sample that it keeps.
+    pub(super) fn counted_holders(&self) -> Vec<NodeId> {
         let (engine, table) = (self.engine(), self.quorum_table());
-        let holders = self
-            .network
-            .kept_peers()
-            .filter(|peer| table.rank(peer).is_some() && !engine.proofs().contains_key(peer));
+        let mut holders: Vec<_> = match self.network.keeps_sample() {
+            true => self.network.kept_peers().filter(|peer| table.rank(peer).is_some()).collect(),
+            false => table.ids().to_vec(),
+        };
+        holders.retain(|peer| *peer != engine.id() && !engine.proofs().contains_key(peer));
+        holders
+    }
+
+    /// It is exact unless the counted holders are a sample.
+    pub(super) fn reach(&self) -> Reach {
+        let (holders, table) = (self.counted_holders().into_iter(), self.quorum_table());
         let (reached, mut missing): (Vec<_>, Vec<_>) =
             holders.partition(|peer| self.is_reachable(peer));
         missing.sort_by_key(|peer| table.rank(peer));
@@ -104,10 +111,14 @@ impl Driver {
     pub(super) fn table_notice(&self) -> Option<String> {
         let (engine, electorate) = (self.engine(), self.engine().electorate()?);
         let given = self.other_table(&engine.id())?;
-        let outlook = match engine.full_table().ids().len() {
-        ..=MAX_AMENDED_HOLDERS => "quorums count by it only once holders with more than 2/3 of the mana have put the same".into(),
-        _ => format!("it guides only the draws, as a new epoch can have at most {MAX_AMENDED_HOLDERS} holders"),
-    };
+        let outlook = if engine.full_table().ids().len() <= MAX_AMENDED_HOLDERS {
+            "quorums count by it only once holders with more than 2/3 of the mana have put the same"
+                .into()
+        } else {
+            format!(
+                "it guides only the draws, as a new epoch can have at most {MAX_AMENDED_HOLDERS} holders"
+            )
+        };
         Some(format!(
             "this node's mana table ({given:.12}) differs from that of epoch {} ({:.12}); {outlook}",
             electorate.epoch(),
@@ -130,9 +141,21 @@ impl Driver {
                 named.join(", ")
             )
         };
+        let blacklisted = engine.proofs().get(&engine.id()).map(|proof| {
+            format!(
+                "this node is blacklisted for good: its key signed two opinions in round {}; see /v1/proofs",
+                proof.round
+            )
+        });
+        let contradicted = engine.contradictions().first().map(|found| {
+            format!(
+                "two valid certificates contradict each other on vote {}: a third of the mana or more has lied; see /v1/contradictions",
+                found.own.id
+            )
+        });
         [
-            engine.proofs().get(&engine.id()).map(|proof| format!("this node is blacklisted for good: its key signed two opinions in round {}; see /v1/proofs", proof.round)),
-            engine.contradictions().first().map(|found| format!("two valid certificates contradict each other on vote {}: a third of the mana or more has lied; see /v1/contradictions", found.own.id)),
+            blacklisted,
+            contradicted,
             self.reason_for_silence(),
             self.writer.stall(),
             limits::problem(),
@@ -140,7 +163,7 @@ impl Driver {
             // It takes no values while it doubts the time.
             self.beacon_problem().filter(|_| self.duty.trusts_time()),
             (!is_quorum).then(too_little),
-self.catch_up_problem(),
+            self.catch_up_problem(),
         ]
     }
 }

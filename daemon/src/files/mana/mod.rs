@@ -1,5 +1,6 @@
 //! Reads a mana table from CSV or JSON. Every refusal names its line.
 
+mod amounts;
 mod csv_rows;
 mod json_rows;
 
@@ -12,6 +13,7 @@ use fpc_proto::{
     mana::{MAX_HOLDERS, ManaError, ManaTable},
 };
 
+pub use self::amounts::read_amounts;
 use super::text::{self, quoted};
 
 pub const MAX_MANA_BYTES: u64 = 128 << 20;

@@ -1,4 +1,4 @@
-//! Finds the number of a settled decision by its id, or by a spend that it has won.
+//! Finds the number of a lasting decision by its id, or by a spend that it has won.
 //!
 //! Ids are random, so in the database each would cost a page to write, and one to learn that it is
 //! new. An LSM tree beside it writes them in sorted batches, and a filter knows most new ones.
@@ -20,11 +20,11 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, prefetch, votes::VoteRecord};
+use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, votes::VoteRecord};
 use redb::ReadableTable;
 
 use self::{filter::BloomFilter, tree::Tree};
-use super::{Blob, decode, settled::DecisionRow};
+use super::{Blob, decisions::DecisionRow, decode};
 
 /// Keys wait in memory until they are this many. A start after a crash reads their decisions again.
 const BATCH_KEYS: usize = if cfg!(test) { 600 } else { 80_000 };
@@ -62,10 +62,6 @@ impl Additions {
     pub fn end_with(&mut self, seq: u64, row: &[u8]) {
         self.last_row = (seq, Digest(blake3::hash(row).into()));
     }
-
-    pub fn votes(&self) -> impl Iterator<Item = VoteId> {
-        self.keys.iter().filter_map(|(key, _)| vote_of(key))
-    }
 }
 
 fn vote_of(key: &[u8]) -> Option<VoteId> {
@@ -83,8 +79,6 @@ struct Unwritten {
     growing: KeyBatch,
     /// It stays until the tree has it.
     being_written: Arc<KeyBatch>,
-    /// The memory of the batch before. New memory would cost more than to fill it.
-    spare: OrderedMap<Key, u64>,
     /// It has every key of the tree. After a start there is none until the tree has been read.
     filter: Option<Arc<BloomFilter>>,
 }
@@ -102,6 +96,19 @@ pub(super) struct Index {
     writing: Mutex<Option<Renewal>>,
 }
 
+/// The next start builds the index anew.
+pub(super) fn remove(database: &Path) -> Result<()> {
+    // The folder is moved first, as half of it might pass for a whole one.
+    let (folder, aside) = (database.with_extension("index"), database.with_extension("index-old"));
+    _ = std::fs::remove_dir_all(&aside);
+    if folder.exists() {
+        std::fs::rename(folder, &aside)?;
+        std::fs::remove_dir_all(aside)?;
+        super::file::sync_folder(database)?;
+    }
+    Ok(())
+}
+
 impl Index {
     pub fn open(
         database: &Path,
@@ -116,19 +123,15 @@ impl Index {
             Some(Ok((tree, last))) => (_, known) = (index.tree.set(tree), last),
             Some(Err(why)) => {
                 tracing::warn!("building {} anew: {why:#}", index.folder.display());
-                // It is moved first, as half of it might pass for a whole one.
-                let aside = database.with_extension("index-old");
-                _ = std::fs::remove_dir_all(&aside);
-                std::fs::rename(&index.folder, &aside)?;
-                std::fs::remove_dir_all(aside)?;
+                remove(database)?;
             }
             None => {}
         }
         for entry in rows.range((Bound::Excluded(known), Bound::Unbounded))? {
             let (seq, row) = entry?;
-            let (settled, mut additions) =
+            let (decision, mut additions) =
                 (decode::<DecisionRow>(row.value())?, Additions::default());
-            additions.add(seq.value(), settled.id, &settled.into_record());
+            additions.add(seq.value(), decision.id, &decision.into_record());
             additions.end_with(seq.value(), row.value());
             index.add(additions);
             index.write_if_due()?;
@@ -220,11 +223,7 @@ impl Index {
         if unwritten.growing.keys.len() < fewest_keys || !unwritten.being_written.keys.is_empty() {
             return Ok(false);
         }
-        let keys = std::mem::take(&mut unwritten.spare);
-        let batch = Arc::new(std::mem::replace(
-            &mut unwritten.growing,
-            KeyBatch { keys, ..KeyBatch::default() },
-        ));
+        let batch = Arc::new(std::mem::take(&mut unwritten.growing));
         unwritten.being_written = batch.clone();
         let filter = unwritten.filter.clone();
         drop(unwritten);
@@ -241,11 +240,6 @@ impl Index {
         };
         self.checked(tree.ingest(self.owner, &batch))?;
         self.unwritten_mut().being_written = Arc::default();
-        if let Some(KeyBatch { mut keys, .. }) = Arc::into_inner(batch) {
-            keys.clear();
-            keys.shrink_to(BATCH_KEYS * 4 / 3);
-            self.unwritten_mut().spare = keys;
-        }
         Ok(true)
     }
 
@@ -266,14 +260,6 @@ impl Index {
         }
         drop(unwritten);
         self.tree.get().map_or(Ok(None), |tree| self.checked(tree.get(key)))
-    }
-
-    pub fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
-        let Unwritten { growing, filter, .. } = &*self.unwritten();
-        let keys =
-            ids.iter().map(|id| key(VOTE, &id.0)).chain(spends.iter().map(|it| key(SPEND, &it.0)));
-        prefetch(keys.clone(), |key| growing.keys.contains_key(&key).into());
-        filter.iter().for_each(|filter| prefetch(keys.clone(), |key| filter.may_have(&key).into()));
     }
 
     pub fn vote(&self, id: &VoteId) -> Result<Option<u64>> {

@@ -7,5 +7,4 @@ mod vlists;
 pub(super) use self::{
     blacklist::Blacklist,
     detector::{EquivocationDetector, Finding, Mismatch},
-    vlists::Channel,
 };

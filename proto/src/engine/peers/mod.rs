@@ -108,6 +108,11 @@ impl Peers {
         request: &Request,
         now_ms: u64,
     ) -> Action {
+        self.send(peer, purpose, wire::encode(request), now_ms)
+    }
+
+    /// For a request that is encoded once for many peers.
+    pub fn send(&mut self, peer: NodeId, purpose: Purpose, bytes: Vec<u8>, now_ms: u64) -> Action {
         if matches!(purpose, Purpose::Ping) {
             self.links.pinged(&peer, now_ms);
         }
@@ -115,7 +120,7 @@ impl Peers {
         let handle = self.last_handle;
         self.outstanding.insert(handle, Outstanding { peer, purpose, sent_ms: now_ms });
         self.links.asked(&peer, now_ms);
-        Action::Request { handle, to: peer, bytes: wire::encode(request) }
+        Action::Request { handle, to: peer, bytes }
     }
 
     /// The request that a reply or a failure ends.

@@ -2,7 +2,7 @@
 
 use super::Engine;
 use crate::{
-    Digest, NodeId,
+    Backing, Digest, NodeId,
     engine::{
         Refusal,
         flow::SentByRoot,
@@ -10,8 +10,8 @@ use crate::{
         signer::{Denied, Permit},
         timers::Timer,
     },
-    votes::{Archive, Draft},
-    wire::{Brief, Bytes, Reply, Request},
+    votes::{Archive, NextBrief},
+    wire::{self, Brief, Bytes, Reply, Request},
 };
 
 /// Of each brief's new votes. The list of recent ones is for people to look at.
@@ -25,23 +25,22 @@ impl Engine {
         archive: &dyn Archive,
     ) -> Result<Reply, Refusal> {
         self.peers.meter(self.sender(from)).ids(brief.stances.0.len())?;
-        let (at, is_open) = (self.context(archive), self.poll.is_open(self.now_ms));
+        let at = self.context(archive);
         let voter = self.voter.certified_mut().ok_or(Refusal::Malformed)?;
         if voter.electorate().mana(&from) > 0 && root.is_some_and(|root| voter.has_batch(&root)) {
             self.flow.note_alike(from, at.round);
         }
-        let counted = voter
-            .hear_brief((from, root, brief), is_open, at)
-            .map_err(|_| Refusal::BadSignature)?;
-        counted.into_iter().for_each(|statement| self.peers.note_statement(from, statement.round));
+        let counted =
+            voter.hear_brief((from, root, brief), at).map_err(|_| Refusal::BadSignature)?;
+        counted.into_iter().for_each(|round| self.peers.note_statement(from, round));
         self.store_changes();
         Ok(Reply::Noted)
     }
 
     pub(super) fn review_briefs(&mut self, archive: &dyn Archive) {
-        let (at, is_open) = (self.context(archive), self.poll.is_open(self.now_ms));
+        let at = self.context(archive);
         if let Some(voter) = self.voter.certified_mut() {
-            voter.review_briefs(is_open, at);
+            voter.review_briefs(at);
             self.store_changes();
         }
     }
@@ -72,10 +71,10 @@ impl Engine {
             };
             match permit {
                 Ok(permit) => {
-                    if let Some(draft) =
-                        voter.next_brief(round, |id| self.statements.has_repeated(id))
+                    if let Some(next) =
+                        voter.next_brief(self.signer.own_votes(&permit), self.now_ms)
                     {
-                        self.send_brief(draft, permit, archive);
+                        self.send_brief(next, permit, archive);
                         briefs += 1;
                     }
                 }
@@ -87,44 +86,51 @@ impl Engine {
         true
     }
 
+    /// Sends a batch's list to the peers that got only its root, and have not named it since.
     fn follow_up(&mut self, SentByRoot { root, whole, peers }: SentByRoot) {
-        let strangers = self.voter.certified().map_or(0, |voter| voter.strangers_to(&root));
-        for (_, peer) in peers.into_iter().filter(|(rank, _)| strangers >> rank & 1 == 1) {
+        let Some(voter) = self.voter.certified().filter(|it| it.is_in_flight(&root)) else {
+            return;
+        };
+        for peer in peers.into_iter().filter(|peer| !voter.has_named(peer, &root)) {
             self.flow.note_unlike(&peer);
             if self.peers.links.is_open(&peer) && self.flow.may_send(peer) {
-                self.request(peer, Purpose::Brief, &whole);
+                self.out.push(self.peers.request(peer, Purpose::Brief, &whole, self.now_ms));
             }
         }
     }
 
-    fn send_brief(&mut self, draft: Draft, permit: Permit, archive: &dyn Archive) {
-        let Draft { list, stances, new, named_by } = draft;
-        let (at, is_open) = (self.context(archive), self.poll.is_open(self.now_ms));
+    /// Speakers get every brief. The other holders need only marks.
+    fn send_brief(&mut self, next: NextBrief, permit: Permit, archive: &dyn Archive) {
+        let (NextBrief { draft, new, is_batch }, at) = (next, self.context(archive));
         let Some(voter) = self.voter.certified_mut() else { return };
+        let Some(statement) = self.signer.sign(permit, draft, &mut self.out) else { return };
         self.traces.admit(&new[..new.len().min(TRACED_PER_BRIEF)]);
-        let (root, electorate) = (list.root(), voter.electorate());
-        let statement = self.signer.sign(permit, list, stances, &mut self.out);
+        let (root, electorate) = (statement.list.root(), voter.electorate());
         let brief = Brief::of(&statement, electorate.epoch());
         let (stances, signature) = (brief.stances.clone(), brief.signature.clone());
-        let by_root =
-            Request::Batch(root, Brief { votes: Bytes::default(), stances, signature, ..brief });
-        let whole =
-            if named_by.is_some() { Request::Batch(root, brief) } else { Request::Brief(brief) };
-        let mut peers = Vec::new();
-        for (rank, &peer) in electorate.table().ids().iter().enumerate() {
-            if self.peers.links.is_open(&peer)
+        let by_root = Brief { votes: Bytes::default(), stances, signature, ..brief };
+        let by_root = wire::encode(&Request::Batch(root, by_root));
+        let whole = if is_batch { Request::Batch(root, brief) } else { Request::Brief(brief) };
+        let has_marks = statement.opinions.stances().any(|it| it.backing() == Backing::Mark);
+        let (mut peers, mut encoded) = (Vec::new(), None);
+        for peer in self.peers.links.peers().collect::<Vec<_>>() {
+            if (voter.is_speaker(&peer) || (has_marks && electorate.mana(&peer) > 0))
                 && !self.blacklist.contains(&peer)
                 && self.flow.may_send(peer)
             {
-                let has_named = named_by.is_some_and(|holders| holders >> rank & 1 == 1);
-                let is_guess = named_by.is_some() && !has_named && self.flow.is_alike(&peer);
-                peers.extend(is_guess.then_some((rank, peer)));
-                let request = if has_named || is_guess { &by_root } else { &whole };
-                self.out.push(self.peers.request(peer, Purpose::Brief, request, self.now_ms));
+                let has_named = is_batch && voter.has_named(&peer, &root);
+                let may_have = is_batch && !has_named && self.flow.is_alike(&peer);
+                peers.extend(may_have.then_some(peer));
+                let bytes = match has_named || may_have {
+                    true => &by_root,
+                    false => encoded.get_or_insert_with(|| wire::encode(&whole)),
+                };
+                self.out.push(self.peers.send(peer, Purpose::Brief, bytes.clone(), self.now_ms));
             }
         }
         self.flow.note_guess(SentByRoot { root, whole, peers }, voter.took_ms(), self.now_ms);
-        voter.count_brief(&statement, is_open, at);
+        voter.count_own_brief(&statement, at);
         self.store_changes();
+        self.note_updates();
     }
 }

@@ -7,14 +7,14 @@ use crate::{
     Digest, NodeId, Round,
     engine::{
         Action, Handle, Note, Refusal, Traffic, Write,
-        audit::{Channel, Finding, Mismatch},
+        audit::{Finding, Mismatch},
         gossip::{Checked, Taken},
         lists::ListError,
         peers::{Outstanding, Purpose, Resource},
         poll::Use,
     },
     statement::{Proof, Statement},
-    votes::Archive,
+    votes::{Archive, Channel},
     wire::{
         self, Brief, Bytes, ListBody, MAX_GOSSIP_BYTES, MAX_PROOFS_PER_REPLY, Reply, Request,
         Topic, VList,
@@ -60,9 +60,11 @@ impl Engine {
                 }
                 return Ok(None);
             }
-            Request::Evidence { signer, round, vote } => {
-                self.detector.excerpt(signer, round, vote).map(Reply::Evidence)
-            }
+            Request::Evidence { signer, round, vote } => self
+                .voter
+                .heard(round)
+                .and_then(|it| it.excerpt(&signer, &vote))
+                .map(Reply::Evidence),
             Request::Proofs { known } => {
                 Some(Reply::Proofs(self.blacklist.beyond(&known, &mut self.rng)))
             }
@@ -147,7 +149,7 @@ impl Engine {
                 }
             }
             (Purpose::Evidence(mismatch), Reply::Evidence(excerpt)) => {
-                let finding = self.detector.weigh(mismatch, excerpt)?;
+                let finding = self.detector.weigh(mismatch, excerpt, &*self.voter)?;
                 self.follow(finding);
             }
             (Purpose::Beacon, Reply::Beacon(Bytes(bytes))) => {
@@ -241,26 +243,26 @@ impl Engine {
     fn hear(&mut self, statement: Arc<Statement>, channel: Channel, archive: &dyn Archive) {
         self.peers.note_statement(statement.signer, statement.round);
         self.out.note(Note::Heard(statement.clone()));
-        self.count_toward_quorums(&statement, archive);
-        let proof = self.detector.hear(statement, channel);
-        self.follow(proof.map(|proof| Finding::Convict(proof.into())));
+        let at = self.context(archive);
+        self.voter.hear(&statement, channel, at);
+        self.store_changes();
     }
 
     fn compare(&mut self, source: NodeId, round: Round, vlist: VList) -> Result<(), Refusal> {
-        let mismatches = self.detector.compare(source, round, vlist)?;
+        let mismatches = self.detector.compare(source, round, vlist, &*self.voter)?;
         self.out.count(Traffic::VListReceived);
         for mismatch in mismatches {
             if self.table.is_holder(&mismatch.signer) && !self.blacklist.contains(&mismatch.signer)
             {
                 self.out.count(Traffic::VListMismatch);
-                let finding = self.detector.pursue(source, mismatch);
+                let finding = self.detector.pursue(source, mismatch, &*self.voter);
                 self.follow(finding);
             }
         }
         Ok(())
     }
 
-    pub(super) fn follow(&mut self, finding: Option<Finding>) {
+    fn follow(&mut self, finding: Option<Finding>) {
         match finding {
             None => {}
             Some(Finding::Ask(source, mismatch @ Mismatch { signer, round, vote, .. })) => {
@@ -270,13 +272,15 @@ impl Engine {
                     &Request::Evidence { signer, round, vote },
                 );
             }
-            Some(Finding::Convict(proof)) => {
-                let bytes = wire::encode(&proof);
-                if self.accept_proof(*proof) == Ok(true) {
-                    self.out.count(Traffic::ProofMade);
-                    self.out.push(Action::Publish { topic: Topic::Proofs, bytes });
-                }
-            }
+            Some(Finding::Convict(proof)) => self.convict(*proof),
+        }
+    }
+
+    pub(super) fn convict(&mut self, proof: Proof) {
+        let bytes = wire::encode(&proof);
+        if self.accept_proof(proof) == Ok(true) {
+            self.out.count(Traffic::ProofMade);
+            self.out.push(Action::Publish { topic: Topic::Proofs, bytes });
         }
     }
 

@@ -94,7 +94,8 @@ impl Engine {
         let founders = config.rules.is_certified().then_some(saved.founding_table);
         let voter = match founders.map(|table| Electorate::founding(network, table)) {
             None => AnyVoter::Classic(
-                ClassicVoter::resume(config.rules, limits, saved.open_votes, now_ms).into(),
+                ClassicVoter::resume((network, config.rules, limits), saved.open_votes, now_ms)
+                    .into(),
             ),
             Some(founders) => {
                 let epochs = Epochs::resume(founders, &saved.amendments);
@@ -157,7 +158,8 @@ impl Engine {
 
     fn context<'a>(&self, archive: &'a dyn Archive) -> Context<'a> {
         let (ticket, stored) = (self.out.next_ticket(), self.out.stored());
-        Context { now_ms: self.now_ms, round: self.clock.round(), ticket, stored, archive }
+        let (round, is_in_time) = (self.clock.round(), self.poll.is_open(self.now_ms));
+        Context { now_ms: self.now_ms, round, is_in_time, ticket, stored, archive }
     }
 
     /// Follows every call that may change the voter.
@@ -168,6 +170,7 @@ impl Engine {
             statements,
             learned,
             contradictions,
+            proofs,
             amendment,
             epochs,
             proven,
@@ -186,6 +189,7 @@ impl Engine {
         self.out.write_all(writes);
         epochs.into_iter().for_each(|amendment| self.end_epoch(amendment));
         took_ms.into_iter().for_each(|took_ms| self.out.note(Note::Finalized { took_ms }));
+        proofs.into_iter().for_each(|proof| self.convict(proof));
     }
 
     fn sender(&self, id: NodeId) -> Sender {
@@ -255,6 +259,7 @@ impl Actor for Engine {
         }
         self.review_briefs(archive);
         self.count_own_statement(archive);
+        self.note_updates();
         self.brief_if_due(archive);
         self.widen_poll();
         self.publish_if_due(archive);

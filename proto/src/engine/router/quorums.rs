@@ -7,10 +7,10 @@ use rand::seq::IteratorRandom;
 use super::Engine;
 use crate::{
     NodeId, VoteId,
-    engine::{Refusal, audit::Finding, peers::Purpose},
-    mana::{Electorate, ManaTable},
+    engine::{Refusal, peers::Purpose},
+    mana::ManaTable,
     rules::Draw,
-    statement::{Checked, Statement},
+    statement::Checked,
     votes::{Archive, Doubts, Occasion},
     wire::{Ask, MAX_ASKED_SPENDS, MAX_SHOWN, Reply, Request, Shown},
 };
@@ -40,20 +40,6 @@ impl Engine {
             for peer in self.poll.widen(voter.shortfall()) {
                 self.query(peer);
             }
-        }
-    }
-
-    pub(super) fn count_toward_quorums(
-        &mut self,
-        statement: &Arc<Statement>,
-        archive: &dyn Archive,
-    ) {
-        let at = self.context(archive);
-        if self.poll.is_open(self.now_ms)
-            && let Some(voter) = self.voter.certified_mut()
-        {
-            voter.hear(statement, at);
-            self.store_changes();
         }
     }
 
@@ -140,21 +126,12 @@ impl Engine {
                 !is_spent
             };
             let voter = self.voter.certified_mut().ok_or(Refusal::Malformed)?;
-            let scope = voter.epochs().in_memory(shown.quorum.epoch).map(Electorate::scope);
-            if voter
-                .take_shown(shown, (&mut checked, occasion), afford, at)
-                .map_err(|_| Refusal::BadProof)?
-            {
+            let taken = voter.take_shown(shown, (&mut checked, occasion), afford, at);
+            self.store_changes();
+            if taken.map_err(|_| Refusal::BadProof)? {
                 news += 1;
-                self.store_changes();
             } else if is_spent {
                 return Err(Refusal::Rate);
-            }
-            let Some(scope) = scope else { continue };
-            for proof in
-                self.detector.confront(shown, scope, |node| self.blacklist.contains(node))?
-            {
-                self.follow(Some(Finding::Convict(proof.into())));
             }
         }
         Ok(news)

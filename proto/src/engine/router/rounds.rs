@@ -85,7 +85,7 @@ impl Engine {
         self.traces.admit(&admitted);
         self.responder.begin_round(round);
         self.statements.begin_round(round == finished + 1);
-        self.detector.begin_round(round, self.voter.list().clone());
+        self.detector.begin_round(round);
         self.peers.begin_round(self.now_ms);
         self.flow.begin_round(round);
         self.wanted.expire(round);
@@ -155,7 +155,8 @@ impl Engine {
         };
         self.poll.take_draw(&draw, table.ids());
         self.poll.lacks_own = true;
-        if rules.is_certified() && self.detector.looks_closer(round, self.config.vlist_probability)
+        if rules.is_certified()
+            && self.detector.looks_closer(round, self.config.vlist_probability, &*self.voter)
         {
             self.poll.extra_vlists = EXTRA_VLISTS;
         }

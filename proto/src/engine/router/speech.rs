@@ -15,7 +15,7 @@ use crate::{
     },
     rules::Ratio,
     statement::{Statement, VoteList},
-    votes::Archive,
+    votes::{Archive, Channel},
     wire::{self, Published, Query, Reply, Request, Topic},
 };
 
@@ -54,38 +54,42 @@ impl Engine {
         self.signer.permit(round, &mut self.out)
     }
 
+    /// `None` if the signer has refused.
     fn state(
         &mut self,
         list: Arc<VoteList>,
         asker: Option<NodeId>,
         permit: Permit,
         archive: &dyn Archive,
-    ) -> Result<Arc<Statement>, Refusal> {
+    ) -> Result<Option<Arc<Statement>>, Refusal> {
         let asker = asker.map(|id| self.sender(id)).map(|sender| self.peers.meter(sender));
-        let opinions = self.statements.opinions(&list, asker, &*self.voter, archive)?;
-        let statement = self.signer.sign(permit, list, opinions, &mut self.out);
-        self.statements.keep(&statement);
-        Ok(statement)
+        let voter = (&*self.voter, self.signer.own_votes(&permit));
+        let draft = self.statements.draft((list, asker), voter, archive)?;
+        let statement = self.signer.sign(permit, draft, &mut self.out);
+        Ok(statement.inspect(|statement| self.statements.keep(statement)))
+    }
+
+    /// Queues the marks that the node has gained, and lets its next answers carry them.
+    pub(super) fn note_updates(&mut self) {
+        if self.voter.certified_mut().is_some_and(|voter| voter.note_updates(self.now_ms)) {
+            self.statements.forget_this_round();
+        }
     }
 
     /// Under the certified rules this node's own signature is part of its quorums.
     pub(super) fn count_own_statement(&mut self, archive: &dyn Archive) {
-        let round = self.clock.round();
-        let Some(voter) = self.voter.certified_mut() else { return };
-        let is_voter = voter.electorate().mana(&self.id) > 0;
-        if voter.refresh_sheet(round, self.now_ms) {
-            self.statements.forget_this_round();
-            self.poll.lacks_own |= self.voter.len() > 0;
-        }
-        if !self.poll.lacks_own || !is_voter || !self.poll.is_open(self.now_ms) {
+        let is_holder = self.voter.certified().is_some_and(|it| it.electorate().mana(&self.id) > 0);
+        if !self.poll.lacks_own || !is_holder || !self.poll.is_open(self.now_ms) {
             return;
         }
-        let permit = self.permit(round);
+        let permit = self.permit(self.clock.round());
         self.poll.lacks_own = matches!(permit, Err(Denied::NotYet));
-        let list = self.voter.list().clone();
-        if let Some(statement) = permit.ok().and_then(|it| self.state(list, None, it, archive).ok())
+        let (list, at) = (self.voter.list().clone(), self.context(archive));
+        if let Some(statement) =
+            permit.ok().and_then(|it| self.state(list, None, it, archive).ok()?)
         {
-            self.count_toward_quorums(&statement, archive);
+            self.voter.hear(&statement, Channel::Answer, at);
+            self.store_changes();
         }
     }
 
@@ -100,7 +104,7 @@ impl Engine {
         };
         let list = self.voter.gossip_list(self.gossip.last_list());
         let body = self.gossip.publish(&list);
-        if let Ok(statement) = self.state(list, None, permit, archive) {
+        if let Ok(Some(statement)) = self.state(list, None, permit, archive) {
             let bytes = wire::encode(&Published::of(&statement, body));
             self.out.push(Action::Publish { topic: Topic::Statements, bytes });
             self.out.count(Traffic::StatementPublished);
@@ -138,9 +142,10 @@ impl Engine {
         };
         self.responder.note_answered(from);
         let statement = match self.statements.signed(&root) {
-            Some(statement) => statement,
             None => self.state(list, Some(from), permit, archive)?,
+            signed => signed,
         };
+        let Some(statement) = statement else { return Ok(Reply::Refused) };
         if sender.is_holder && self.config.rules.is_certified() {
             let asker = (from, self.table.contacts().share(&from));
             self.missing
@@ -153,7 +158,9 @@ impl Engine {
 
         let mut vlist = None;
         if self.peers.grant_vlist(from, wants_vlist, self.config.vlist_probability) {
-            vlist = round.checked_sub(1).and_then(|last| self.detector.vlist(last, &mut self.rng));
+            vlist = round
+                .checked_sub(1)
+                .and_then(|last| self.detector.vlist(last, &*self.voter, &mut self.rng));
             vlist.iter().for_each(|_| self.out.count(Traffic::VListServed));
         } else if wants_vlist {
             self.peers.refuse(sender, Resource::Requests, Refusal::VListRate, &mut self.out);

@@ -145,6 +145,7 @@ impl Ballot {
         mut rivals: impl Iterator<Item = (Self, bool)>,
     ) -> bool {
         match self.leaning {
+            leaning if self.lock.is_some_and(|lock| Leaning::of(lock.opinion) != leaning) => false,
             Leaning::Like => {
                 !self.invalid && rivals.all(|(rival, is_signed)| !is_signed && rival.lock.is_none())
             }

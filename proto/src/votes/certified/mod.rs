@@ -1,25 +1,28 @@
-//! The voter of `certified`.
+//! The voter of `certified`. `docs/architecture.md` has a map of these files.
 
-mod batches;
-mod by_spend;
-mod count;
+mod backfill;
 mod decided;
 mod epochs;
-mod heritage;
+mod fast_path;
+mod inbox;
+mod overlay;
 mod probes;
 mod prover;
 mod register;
-mod sheet;
-mod showing;
-mod statements;
-mod tallies;
+mod round;
+mod serving;
+mod shown;
+mod spend_index;
 mod transcript;
 mod vote;
 mod voter;
 
 pub(crate) use self::{
     epochs::Epochs,
-    showing::Occasion,
-    voter::{CertifiedVoter, Doubts, Draft},
+    shown::Occasion,
+    voter::{CertifiedVoter, Doubts, NextBrief},
 };
-pub use self::{prover::certificate, statements::STATEMENTS_NEEDED_ROUNDS, voter::Workload};
+pub use self::{
+    fast_path::Workload,
+    prover::{STATEMENTS_NEEDED_ROUNDS, certificate},
+};

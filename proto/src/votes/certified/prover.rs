@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{epochs::Epochs, statements::Statements, transcript::Transcript};
+use super::{epochs::Epochs, round::Rounds, transcript::Transcript};
 use crate::{
-    VoteId,
+    Round, VoteId,
     mana::Electorate,
     rules::certified::LockTime,
     spends::seal,
@@ -13,13 +13,16 @@ use crate::{
     wire::Shown,
 };
 
+/// The statement log must keep a round this long. By then each lock of it has a quorum of its own.
+pub const STATEMENTS_NEEDED_ROUNDS: Round = 32;
+
 /// Lives for one request, in which it reads each round's statements once.
 pub(super) struct Prover<'a> {
     epochs: &'a Epochs,
-    archive: &'a dyn Archive,
-    fresh: &'a Statements,
-    /// By round, and by whether they come from the disk.
-    transcripts: BTreeMap<(LockTime, bool), Option<Transcript>>,
+    pub archive: &'a dyn Archive,
+    rounds: Option<&'a Rounds>,
+    /// Those that were read from the disk.
+    transcripts: BTreeMap<LockTime, Option<Transcript>>,
     /// The work so far.
     pub reads: usize,
 }
@@ -32,31 +35,27 @@ pub fn certificate(
     founders: &Electorate,
     archive: &dyn Archive,
 ) -> Option<Certificate> {
-    Prover::new(&Epochs::resume(founders.clone(), &[]), archive, &Statements::default())
-        .certificate(id)
+    Prover::new(&Epochs::resume(founders.clone(), &[]), archive, None).certificate(id)
 }
 
 impl<'a> Prover<'a> {
-    pub fn new(epochs: &'a Epochs, archive: &'a dyn Archive, fresh: &'a Statements) -> Self {
-        Self { epochs, archive, fresh, transcripts: BTreeMap::new(), reads: 0 }
+    pub fn new(epochs: &'a Epochs, archive: &'a dyn Archive, rounds: Option<&'a Rounds>) -> Self {
+        Self { epochs, archive, rounds, transcripts: BTreeMap::new(), reads: 0 }
     }
 
-    pub fn cut(&mut self, (epoch, round): LockTime, claim: Claim) -> Option<Quorum> {
-        let Self { epochs, archive, fresh, transcripts, reads } = self;
-        let quorum = [false, true].into_iter().find_map(|from_disk| {
-            let load = || {
-                let (electorate, rows) = epochs.get(epoch, *archive)?;
-                *reads += rows;
-                let (answers, statements) = match from_disk {
-                    false => (fresh.statements(round), fresh.verbatim(round)),
-                    true => (Vec::new(), archive.statements(round)),
-                };
-                let transcript = Transcript::new(answers, round, electorate).read(statements);
-                *reads += if from_disk { transcript.reads() } else { 0 };
-                Some(transcript)
-            };
-            transcripts.entry(((epoch, round), from_disk)).or_insert_with(load).as_ref()?.cut(claim)
-        })?;
+    fn cut(&mut self, time: LockTime, claim: Claim) -> Option<Quorum> {
+        let Self { epochs, archive, rounds, transcripts, reads } = self;
+        let read = || {
+            let (electorate, rows) = epochs.get(time.0, *archive)?;
+            let mut records = archive.statements(time.1);
+            records.extend(rounds.iter().flat_map(|it| it.borrowed(time.1)).cloned());
+            let transcript = Transcript::new(electorate, time.1).read(records);
+            *reads += rows + transcript.reads();
+            Some(transcript)
+        };
+        let mut in_memory = rounds.iter().flat_map(|it| it.iter()).filter(|it| it.time == time);
+        let quorum = (in_memory.find_map(|round| round.cut(claim)))
+            .or_else(|| transcripts.entry(time).or_insert_with(read).as_ref()?.cut(claim))?;
         *reads += quorum.signers().count();
         Some(quorum)
     }

@@ -1,93 +1,83 @@
-//! The votes with their locks and decisions.
+//! The votes with their locks and decisions. Only this type changes them.
 //!
-//! It owns the table, and indexes of the unfinished votes by spend. It promises that no unfinished
-//! vote has a spend that is won, and that a lock and those that it releases are stored as one batch.
+//! Every quorum, however it came, goes to [`Register::apply`], which locks or decides.
+//!
+//! - No unfinished vote has a spend that is won.
+//! - A lock and the locks that it releases are stored as one batch.
+//! - A vote is marked only once its lock is on disk: see [`Register::note_stored`].
 
 use std::{
     collections::{BTreeSet, VecDeque},
     sync::Arc,
 };
 
-use super::{by_spend::BySpend, vote::Vote};
+use super::{spend_index::SpendIndex, vote::Vote};
 use crate::{
-    Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId, prefetch,
+    Digest, Leaning, Opinion, SpendId, Spends, Stance, VoteId,
     rules::certified::{Ballot, Lock, LockTime},
-    statement::Certificate,
+    statement::Claim,
     votes::{
-        Archive, CertifiedState, Context, Justification, StatementRecord, Status, Ticket,
-        VoteRecord,
+        Archive, CertifiedState, Changes, Context, Justification, Status, Ticket, VoteRecord,
         slot::Slot,
         table::{Unfinished, VoteTable},
     },
-    wire::{Cursor, Shown},
+    wire::Shown,
 };
 
 /// How many of the newest decisions are compared with the peers', a sample at a time.
 const RECENT_DECISIONS: usize = 4096;
 
-/// A vote and its seal, with what the node now says of it.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Touched {
+/// What the node says of a vote whose lock has reached the disk, or that has ended.
+#[derive(Debug, Clone)]
+pub(super) struct Update {
     pub vote: (VoteId, Digest),
     pub stance: Stance,
+    pub spends: Arc<[SpendId]>,
     pub has_ended: bool,
 }
 
 #[derive(Debug)]
 pub(super) struct Register {
-    pub table: VoteTable<Vote>,
-    spenders: BySpend,
-    /// Those that are locked on like: at most one for a spend, among any number of rivals.
-    favourites: BySpend,
+    table: VoteTable<Vote>,
+    spenders: SpendIndex,
+    /// Those in the table.
+    amendments: BTreeSet<VoteId>,
     /// Locks on their way to the disk.
     unstored: VecDeque<(Ticket, VoteId, Lock)>,
-    /// Oldest first.
-    pub recent: VecDeque<VoteId>,
-
-    /// The votes whose stance in this round may have gained backing: by a lock, and by their end.
-    pledged: Vec<VoteId>,
-    finalized: Vec<Touched>,
-    /// The spends of votes that have left in this round without winning. They may have been liked in it.
-    pub vacated: BTreeSet<SpendId>,
+    /// Decisions, oldest first.
+    recent: VecDeque<VoteId>,
+    updates: Vec<Update>,
 }
 
 impl Register {
     pub fn resume(votes: Vec<(VoteId, VoteRecord)>, now_ms: u64) -> Self {
-        let (mut spenders, mut favourites) = (BySpend::default(), BySpend::default());
-        let table = VoteTable::resume(votes.into_iter().map(|(id, record)| {
-            let vote = Vote::resumed(record, now_ms);
-            spenders.set(id, vote.spends(), true);
-            favourites.set(id, vote.spends(), vote.ballot.is_locked_on_like());
-            (id, vote)
-        }));
-        let (unstored, recent, pledged, finalized, vacated) = Default::default();
-        Self { table, spenders, favourites, unstored, recent, pledged, finalized, vacated }
+        let (spenders, amendments, unstored, recent, updates) = Default::default();
+        let table = VoteTable::resume(std::iter::empty());
+        let mut register = Self { table, spenders, amendments, unstored, recent, updates };
+        for (id, record) in votes {
+            register.insert(id, Vote::resumed(record, now_ms));
+        }
+        register
     }
 
-    /// Whether another unfinished vote has one of these spends.
-    pub fn has_rival(&self, id: VoteId, spends: &[SpendId]) -> bool {
-        self.spenders.others(id, spends).next().is_some()
+    pub fn table(&self) -> &VoteTable<Vote> {
+        &self.table
     }
 
-    /// For a vote that waits for the next round.
-    pub fn may_be_signed_at_once(&self, id: VoteId, vote: &Vote) -> bool {
-        let rivals = self.spenders.others(id, vote.spends()).filter_map(|rival| {
-            match self.table.slot(&rival)? {
-                Slot::Pending { vote, .. } => Some((vote.ballot, vote.is_briefed)),
-                slot => Some((slot.unfinished()?.ballot, true)),
-            }
-        });
-        !vote.spends().iter().any(|spend| self.vacated.contains(spend))
-            && vote.ballot.may_be_signed_at_once(!vote.spends().is_empty(), rivals)
+    pub fn changes(&mut self) -> &mut Changes {
+        &mut self.table.changes
     }
 
-    /// Those of them that are locked on like.
-    pub fn locked_rivals(&self, id: VoteId, spends: &[SpendId]) -> BTreeSet<VoteId> {
-        self.favourites.others(id, spends).collect()
+    pub fn take_updates(&mut self) -> Vec<Update> {
+        std::mem::take(&mut self.updates)
     }
 
-    fn ballots(&self, ids: &BTreeSet<VoteId>) -> Vec<Ballot> {
-        ids.iter().filter_map(|id| Some(self.table.unfinished(id)?.ballot)).collect()
+    pub fn recent(&self) -> &VecDeque<VoteId> {
+        &self.recent
+    }
+
+    pub fn amendments(&self) -> impl Iterator<Item = (VoteId, &Slot<Box<Vote>>)> {
+        self.amendments.iter().filter_map(|id| Some((*id, self.table.slot(id)?)))
     }
 
     /// The unfinished vote with this id and these spends.
@@ -99,33 +89,85 @@ impl Register {
         spends.iter().find_map(|spend| self.table.winner(spend, archive))
     }
 
+    /// Whether another unfinished vote has one of these spends.
+    pub fn has_rival(&self, id: VoteId, spends: &[SpendId]) -> bool {
+        self.spenders.rivals(id, spends).next().is_some()
+    }
+
+    /// The rivals that are locked on like.
+    pub fn locked_rivals(&self, id: VoteId, spends: &[SpendId]) -> BTreeSet<VoteId> {
+        self.spenders.locked_rivals(id, spends)
+    }
+
+    /// The rivals whose locks `lock` would release, with their ballots.
+    fn opposed(
+        &self,
+        id: VoteId,
+        spends: &[SpendId],
+        opinion: Opinion,
+    ) -> (Vec<VoteId>, Vec<Ballot>) {
+        let rivals = self.locked_rivals(id, if opinion.is_like() { spends } else { &[] });
+        rivals.into_iter().filter_map(|id| Some((id, self.table.unfinished(&id)?.ballot))).unzip()
+    }
+
+    /// The time of the latest lock that binds the vote, or zeros.
+    pub fn latest_lock(&self, id: VoteId, vote: &Vote) -> LockTime {
+        let (_, rivals) = self.opposed(id, vote.spends(), Opinion::Like);
+        let binding = rivals.iter().chain([&vote.ballot]);
+        binding.filter_map(Ballot::lock).map(|lock| lock.time()).max().unwrap_or_default()
+    }
+
+    pub fn is_news(&self, id: VoteId, spends: &Spends, lock: Lock) -> bool {
+        let fresh = Ballot::new(Leaning::Defer, false);
+        let own = self.table.unfinished(&id).map_or(fresh, |vote| vote.ballot);
+        own.is_news(lock, &self.opposed(id, spends.ids(), lock.opinion).1)
+    }
+
+    /// For a pending vote.
+    pub fn may_be_signed_at_once(&self, id: VoteId, vote: &Vote) -> bool {
+        let rivals = self.spenders.rivals(id, vote.spends()).filter_map(|rival| {
+            match self.table.slot(&rival)? {
+                Slot::Pending { vote, .. } => Some((vote.ballot, vote.is_briefed)),
+                slot => Some((slot.unfinished()?.ballot, true)),
+            }
+        });
+        vote.ballot.may_be_signed_at_once(!vote.spends().is_empty(), rivals)
+    }
+
+    /// Whether nothing here has this id, or has won one of these spends.
+    pub fn is_unheard_of(&self, id: VoteId, spends: &Spends, archive: &dyn Archive) -> bool {
+        self.table.slot(&id).is_none()
+            && archive.vote(&id).is_none()
+            && self.winner(spends.ids(), archive).is_none()
+    }
+
+    fn insert(&mut self, id: VoteId, vote: Vote) {
+        self.spenders.insert(id, vote.spends());
+        if vote.ballot.is_locked_on_like() {
+            self.spenders.set_locked(id, vote.spends(), true);
+        }
+        self.amendments.extend(id.is_amendment().then_some(id));
+        self.table.insert(id, vote);
+    }
+
     /// Takes a vote in for the next round, or rejects it at once if a rival has won.
     pub fn enter(&mut self, id: VoteId, vote: Vote, at: Context<'_>) {
         if let Some(winner) = self.winner(vote.spends(), at.archive) {
-            return self.table.end(
-                id,
-                vote.into_decision(Opinion::Dislike, Justification::LostTo(winner)),
-                at,
-            );
+            let vote = Vote { submitted_ms: None, ..vote };
+            self.decide(id, vote, (Opinion::Dislike, Justification::LostTo(winner)), at);
+        } else {
+            self.table.changes.records.push((id, vote.record()));
+            self.insert(id, vote);
         }
-        self.spenders.set(id, vote.spends(), true);
-        self.table.submit(id, vote);
     }
 
-    pub fn take(&mut self, id: VoteId) -> Option<Vote> {
-        self.remove(id).inspect(|vote| self.vacated.extend(vote.spends()))
-    }
-
-    fn remove(&mut self, id: VoteId) -> Option<Vote> {
-        let vote = self.table.withdraw(id)?;
-        self.spenders.set(id, vote.spends(), false);
-        self.favourites.set(id, vote.spends(), false);
-        Some(vote)
+    pub fn withdraw(&mut self, id: VoteId) -> Option<Vote> {
+        self.table.withdraw(id).inspect(|vote| self.spenders.remove(id, vote.spends()))
     }
 
     /// A quorum has shown that the vote has these spends, whatever the ledger said or left unsaid.
     pub fn learn(&mut self, id: VoteId, spends: Spends, at: Context<'_>) {
-        let mistaken = self.take(id);
+        let mistaken = self.withdraw(id);
         let undecided = self.table.record(&id, at.archive);
         if mistaken.is_none() && undecided.is_none() {
             self.table.changes.learned.push(id);
@@ -137,26 +179,102 @@ impl Register {
         self.enter(id, vote, at);
     }
 
-    /// Whether nothing here has this id, or has won one of these spends.
-    pub fn is_unheard_of(&self, id: VoteId, spends: &Spends, archive: &dyn Archive) -> bool {
-        self.table.slot(&id).is_none()
-            && archive.vote(&id).is_none()
-            && self.winner(spends.ids(), archive).is_none()
+    /// The same without a read or a write, for a vote that is unheard of and about to be decided.
+    pub fn import(&mut self, id: VoteId, spends: Spends) {
+        self.table.changes.learned.push(id);
+        let vote = Vote::new(Ballot::new(Leaning::Defer, false), spends, 0);
+        self.insert(id, Vote { submitted_ms: None, ..vote });
     }
 
-    /// Takes the certified decision of a vote that is unheard of.
-    pub fn import(
+    /// Takes a quorum of round `time` on an unfinished vote. A quorum of marks decides, any other locks.
+    pub fn apply(
         &mut self,
-        id: VoteId,
-        (opinion, spends): (Opinion, Spends),
+        Claim { id, seal, opinion, is_final }: Claim,
+        (epoch, round): LockTime,
         justification: Justification,
         at: Context<'_>,
     ) {
-        let won = if opinion.is_like() { spends.ids().to_vec() } else { Vec::new() };
-        let vote = Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms);
-        self.table.changes.learned.push(id);
-        self.table.end(id, vote.into_decision(opinion, justification), at);
-        self.reject_rivals(id, &won, &Justification::LostTo(id), at);
+        if self.vote(&id, seal).is_none() {
+        } else if !is_final {
+            self.lock(id, Lock { opinion, epoch, round }, justification, at);
+        } else if let Some(vote) = self.withdraw(id) {
+            let spends = vote.spends.clone();
+            self.decide(id, vote, (opinion, justification), at);
+            if opinion.is_like() {
+                self.reject_rivals(id, spends.ids(), &Justification::LostTo(id), at);
+            }
+            self.recent.extend((!id.is_amendment()).then_some(id));
+            self.recent.drain(..self.recent.len().saturating_sub(RECENT_DECISIONS));
+        }
+    }
+
+    fn lock(&mut self, id: VoteId, lock: Lock, justification: Justification, at: Context<'_>) {
+        let Some(vote) = self.table.unfinished(&id) else { return };
+        let (mut ballot, (rivals, mut ballots)) =
+            (vote.ballot, self.opposed(id, vote.spends(), lock.opinion));
+        if !ballot.adopt(lock, &mut ballots) {
+            return;
+        }
+        let released = rivals.into_iter().zip(ballots).map(|(rival, ballot)| (rival, ballot, None));
+        for (id, ballot, justification) in released.chain([(id, ballot, Some(justification))]) {
+            if let Some(vote) = self.table.unfinished_mut(&id) {
+                (vote.ballot, vote.justification) = (ballot, justification);
+                self.spenders.set_locked(id, vote.spends(), ballot.is_locked_on_like());
+                let record = vote.record();
+                self.table.changes.records.push((id, record));
+            }
+        }
+        self.unstored.push_back((at.ticket, id, lock));
+    }
+
+    fn decide(
+        &mut self,
+        id: VoteId,
+        vote: Vote,
+        (opinion, justification): (Opinion, Justification),
+        at: Context<'_>,
+    ) {
+        let since_ms = vote.submitted_ms.filter(|_| !id.is_amendment());
+        self.table.changes.took_ms.extend(since_ms.map(|ms| at.now_ms.saturating_sub(ms)));
+        let (seal, record) = (vote.seal, vote.into_decision(opinion, justification));
+        let (stance, spends) = (record.stance(), record.spends.clone());
+        self.updates.push(Update { vote: (id, seal), stance, spends, has_ended: true });
+        self.table.end(id, record, at);
+    }
+
+    fn reject_rivals(
+        &mut self,
+        winner: VoteId,
+        won: &[SpendId],
+        justification: &Justification,
+        at: Context<'_>,
+    ) {
+        let rivals: BTreeSet<_> = self.spenders.rivals(winner, won).collect();
+        let mut losers: Vec<_> =
+            rivals.into_iter().filter_map(|id| Some((id, self.withdraw(id)?))).collect();
+        for (id, record) in self.table.undecided_spenders(won, at.archive) {
+            losers.push((id, Vote { submitted_ms: None, ..Vote::revived(&record, false, 0) }));
+        }
+        for (id, vote) in losers {
+            self.decide(id, vote, (Opinion::Dislike, justification.clone()), at);
+        }
+    }
+
+    /// For a winner whose id is final here with other spends, so that no record can hold it.
+    pub fn reject_for(&mut self, winner: Shown, spends: &[SpendId], at: Context<'_>) {
+        self.reject_rivals(winner.id, spends, &Justification::Outspent(Arc::new(winner)), at);
+    }
+
+    /// Rejects the votes whose rivals won while they waited, which the classic rules left for later.
+    pub fn reject_outspent(&mut self, at: Context<'_>) {
+        for id in self.table.pending() {
+            let spends = self.table.unfinished(&id).map_or(&[][..], Vote::spends);
+            if let Some(winner) = self.winner(spends, at.archive)
+                && let Some(vote) = self.withdraw(id)
+            {
+                self.decide(id, vote, (Opinion::Dislike, Justification::LostTo(winner)), at);
+            }
+        }
     }
 
     /// Gives a decision of the older rules the certificate that it lacked.
@@ -173,188 +291,37 @@ impl Register {
         self.table.prove(id, VoteRecord { certified: Some(certified), ..record }, at);
     }
 
-    pub fn is_news(&self, id: VoteId, spends: &Spends, lock: Lock) -> bool {
-        let fresh = Ballot::new(Leaning::Defer, false);
-        let own = self.table.unfinished(&id).map_or(fresh, |vote| vote.ballot);
-        own.is_news(lock, &self.ballots(&self.opposed(id, spends.ids(), lock)))
-    }
-
-    fn opposed(&self, id: VoteId, spends: &[SpendId], lock: Lock) -> BTreeSet<VoteId> {
-        self.locked_rivals(id, if lock.opinion.is_like() { spends } else { &[] })
-    }
-
-    pub fn lock(&mut self, id: VoteId, lock: Lock, justification: Justification, at: Context<'_>) {
-        let Some(vote) = self.table.unfinished(&id) else { return };
-        let (mut ballot, rivals) = (vote.ballot, self.opposed(id, vote.spends(), lock));
-        let mut ballots = self.ballots(&rivals);
-        if !ballot.adopt(lock, &mut ballots) {
-            return;
-        }
-        let released = rivals.into_iter().zip(ballots).map(|(rival, ballot)| (rival, ballot, None));
-        for (id, ballot, justification) in released.chain([(id, ballot, Some(justification))]) {
-            if let Some(vote) = self.table.unfinished_mut(&id).filter(|vote| vote.ballot != ballot)
-            {
-                (vote.ballot, vote.justification) = (ballot, justification);
-                self.favourites.set(id, vote.spends(), ballot.is_locked_on_like());
-                self.table.store(id);
-            }
-        }
-        self.unstored.push_back((at.ticket, id, lock));
-    }
-
-    pub fn note_stored(&mut self, stored: Ticket) {
-        let count = self.unstored.partition_point(|(ticket, ..)| *ticket <= stored);
-        self.table.prefetch(self.unstored.range(..count).map(|(_, id, _)| id), |vote| {
-            vote.ballot.rounds.into()
-        });
-        for (_, id, lock) in self.unstored.drain(..count) {
-            self.table
-                .unfinished_mut(&id)
-                .into_iter()
-                .for_each(|vote| vote.ballot.note_stored(lock));
-            self.pledged.push(id);
-        }
-    }
-
-    pub fn take_touched(&mut self, time: LockTime) -> Vec<Touched> {
-        let pledged = self.pledged.drain(..).filter_map(|id| {
-            let vote = self.table.unfinished(&id)?;
-            Some(Touched {
-                vote: (id, vote.seal),
-                stance: vote.ballot.stance(time, false),
-                has_ended: false,
-            })
-        });
-        let mut touched = std::mem::take(&mut self.finalized);
-        touched.extend(pledged);
-        touched
-    }
-
-    /// Call before many votes are locked or decided.
-    pub fn prefetch<'a>(&self, ids: impl Iterator<Item = &'a VoteId>) {
-        let votes = self.table.prefetch(ids, Vote::touch);
-        let spends = votes.iter().filter_map(|(_, vote)| vote.spends().first());
-        prefetch(spends.clone(), |spend| self.spenders.touch(spend));
-        prefetch(spends.clone(), |spend| self.favourites.touch(spend));
-        self.table.prefetch_ended(votes.iter().map(|(id, _)| *id), spends);
-    }
-
-    /// The time of the latest lock that binds the vote, or zeros.
-    pub fn latest_lock(&self, id: VoteId, vote: &Vote) -> LockTime {
-        let rivals = self.ballots(&self.locked_rivals(id, vote.spends()));
-        let binding = rivals.iter().chain([&vote.ballot]);
-        binding.filter_map(Ballot::lock).map(|lock| lock.time()).max().unwrap_or_default()
-    }
-
-    /// Returns its spends, if it was unfinished.
-    fn finalize(
-        &mut self,
-        id: VoteId,
-        opinion: Opinion,
-        justification: Justification,
-        at: Context<'_>,
-    ) -> Option<Arc<[SpendId]>> {
-        let vote = if opinion.is_like() { self.remove(id) } else { self.take(id) }?;
-        let took_ms = at.now_ms.saturating_sub(vote.submitted_ms);
-        self.table.changes.took_ms.extend((!id.is_amendment()).then_some(took_ms));
-        let (seal, record) = (vote.seal, vote.into_decision(opinion, justification));
-        self.finalized.push(Touched { vote: (id, seal), stance: record.stance(), has_ended: true });
-        let spends = record.spends.clone();
-        self.table.end(id, record, at);
-        Some(spends)
-    }
-
-    /// Ends an unfinished vote by its own certificate. A like ends its rivals too.
-    pub fn decide(
-        &mut self,
-        id: VoteId,
-        opinion: Opinion,
-        justification: Justification,
-        at: Context<'_>,
-    ) {
-        let Some(spends) = self.finalize(id, opinion, justification, at) else { return };
-        if opinion.is_like() {
-            self.reject_rivals(id, &spends, &Justification::LostTo(id), at);
-        }
-        if self.recent.len() == RECENT_DECISIONS {
-            self.recent.pop_front();
-        }
-        self.recent.extend((!id.is_amendment()).then_some(id));
-    }
-
-    /// For a winner whose id is final here with other spends, so that no record can hold it.
-    pub fn reject_for(&mut self, winner: Shown, spends: &[SpendId], at: Context<'_>) {
-        self.reject_rivals(winner.id, spends, &Justification::Outspent(Arc::new(winner)), at);
-    }
-
-    fn reject_rivals(
-        &mut self,
-        winner: VoteId,
-        won: &[SpendId],
-        justification: &Justification,
-        at: Context<'_>,
-    ) {
-        for rival in self.spenders.others(winner, won).collect::<BTreeSet<_>>() {
-            self.finalize(rival, Opinion::Dislike, justification.clone(), at);
-        }
-        for (rival, record) in self.table.undecided_spenders(won, at.archive) {
-            let vote = Vote::revived(&record, false, at.now_ms);
-            self.table.end(rival, vote.into_decision(Opinion::Dislike, justification.clone()), at);
-        }
-    }
-
     pub fn give_up(&mut self, id: VoteId, at: Context<'_>) {
-        if let Some(vote) = self.take(id) {
+        if let Some(vote) = self.withdraw(id) {
             self.table.end(id, VoteRecord { status: Status::Undecided, ..vote.record() }, at);
         }
     }
 
-    /// The archive as it will be once all is stored.
-    pub fn over<'a>(&'a self, archive: &'a dyn Archive) -> impl Archive + 'a {
-        Overlay { table: &self.table, archive }
-    }
-}
-
-struct Overlay<'a> {
-    table: &'a VoteTable<Vote>,
-    archive: &'a dyn Archive,
-}
-
-impl Archive for Overlay<'_> {
-    fn vote(&self, id: &VoteId) -> Option<VoteRecord> {
-        self.table.unfinished(id).map(Vote::record).or_else(|| self.table.record(id, self.archive))
+    /// Lets the locks that have reached the disk be marked. `time` is the present round.
+    pub fn note_stored(&mut self, stored: Ticket, time: LockTime) {
+        while let Some((_, id, lock)) = self.unstored.pop_front_if(|(it, ..)| *it <= stored) {
+            if let Some(vote) = self.table.unfinished_mut(&id) {
+                vote.ballot.note_stored(lock);
+                let (stance, spends) = (vote.ballot.stance(time, false), vote.spends.shared_ids());
+                let (vote, spends) = ((id, vote.seal), spends.clone());
+                self.updates.push(Update { vote, stance, spends, has_ended: false });
+            }
+        }
     }
 
-    fn winner(&self, spend: &SpendId) -> Option<VoteId> {
-        self.table.winner(spend, self.archive)
+    /// Changes an unfinished vote, but not its lock. It is stored if `change` says so.
+    pub fn edit(&mut self, id: VoteId, change: impl FnOnce(&mut Vote) -> bool) {
+        if self.table.unfinished_mut(&id).is_some_and(change) {
+            self.table.store(id);
+        }
     }
 
-    fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {
-        let spenders = self.table.undecided_spenders(&[*spend], self.archive);
-        spenders.into_iter().map(|(id, _)| id).collect()
+    pub fn expire(&mut self, at: Context<'_>) {
+        self.table.expire(0, at);
+        self.amendments.retain(|id| self.table.slot(id).is_some());
     }
 
-    fn was_rejected(&self, spend: &SpendId) -> bool {
-        self.archive.was_rejected(spend)
-    }
-
-    fn undecided(&self, after: Option<VoteId>, limit: usize) -> Vec<(VoteId, VoteRecord)> {
-        self.archive.undecided(after, limit)
-    }
-
-    fn statements(&self, round: Round) -> Vec<StatementRecord> {
-        self.archive.statements(round)
-    }
-
-    fn expired_until(&self) -> Option<LockTime> {
-        self.archive.expired_until()
-    }
-
-    fn amendment(&self, ended: Epoch) -> Option<Arc<Certificate>> {
-        self.archive.amendment(ended)
-    }
-
-    fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool) {
-        self.archive.decisions(after, limit)
+    pub fn open(&mut self, id: VoteId) {
+        self.table.open(id);
     }
 }

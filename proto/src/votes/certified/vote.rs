@@ -16,9 +16,10 @@ pub(super) struct Vote {
     /// Whether it began this round with a lock of its own or on a rival.
     pub was_backed: bool,
     pub last_step: Option<RoundResult>,
-    pub submitted_ms: u64,
-    /// Whether it was signed in the round of its submission, or is about to be.
-    pub is_express: bool,
+    /// `None` if the node has spent no time on the vote.
+    pub submitted_ms: Option<u64>,
+    /// Whether the vote takes the fast path, and whether this node has signed it in a brief.
+    pub is_fast: bool,
     pub is_briefed: bool,
     /// Whether it has waited through the beginning of a round, and so must open with the next.
     pub is_held_over: bool,
@@ -34,8 +35,8 @@ impl Vote {
             justification: None,
             was_backed: false,
             last_step: None,
-            submitted_ms: now_ms,
-            is_express: false,
+            submitted_ms: Some(now_ms),
+            is_fast: false,
             is_briefed: false,
             is_held_over: false,
         }
@@ -59,14 +60,6 @@ impl Vote {
         let leaning =
             record.certified.as_ref().map_or(Leaning::of(record.opinion), |it| it.leaning);
         Self::new(Ballot::new(leaning, invalid || record.invalid), record.named_spends(), now_ms)
-    }
-
-    /// See [`crate::prefetched`].
-    pub fn touch(&self) -> usize {
-        usize::from(self.seal.0[0])
-            ^ usize::from(self.ballot.rounds)
-            ^ usize::from(self.justification.is_some())
-            ^ self.spends.touch()
     }
 
     pub fn into_decision(self, opinion: Opinion, justification: Justification) -> VoteRecord {

@@ -1,8 +1,9 @@
 //! The voter of `vanilla`, `improved` and `hardened`.
 
+mod answers;
 mod held;
-mod sheet;
-mod tallies;
+mod statements;
+mod sums;
 mod vote;
 mod voter;
 

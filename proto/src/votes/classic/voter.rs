@@ -2,17 +2,22 @@
 //!
 //! It owns the table and the round's list. Opinions change only in `count` and `begin_round`.
 
-use std::{cell::OnceCell, cmp::Reverse, collections::BTreeSet, sync::Arc};
+use std::{
+    cell::OnceCell,
+    cmp::Reverse,
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
-use super::{held::Held, sheet::Sheet, tallies::tally, vote::Vote};
+use super::{answers::OwnAnswers, held::Held, statements::Statements, sums::sum_draw, vote::Vote};
 use crate::{
-    Digest, Opinion, Round, VoteId,
+    Digest, NetworkId, Opinion, Round, VoteId,
     codec::MAX_LIST_LEN,
     rules::{Conflicts, Ending, Outcome, RuleSet, Rules, classic::Classic},
-    statement::{Opinions, VoteList, positions},
+    statement::{Draft, OwnVotes, Statement, VoteList, positions},
     votes::{
-        Answers, Changes, Context, Limits, LiveVote, Status, Submission, SubmitError, VoteRecord,
-        Voter,
+        Answers, Changes, Channel, Context, EVIDENCE_ROUNDS, Heard, Limits, LiveVote, Status,
+        Submission, SubmitError, VoteRecord, Voter,
         intake::Intake,
         slot::Slot,
         table::{Unfinished, VoteTable},
@@ -21,13 +26,15 @@ use crate::{
 
 #[derive(Debug)]
 pub(crate) struct ClassicVoter {
+    network: NetworkId,
     rules: Rules,
     limits: Limits,
     table: VoteTable<Vote>,
     /// The ids of the open votes.
     list: Arc<VoteList>,
     /// Made on first use in a round.
-    sheet: OnceCell<Sheet>,
+    answers: OnceCell<OwnAnswers>,
+    heard: BTreeMap<Round, Statements>,
 }
 
 fn rejected(record: VoteRecord) -> VoteRecord {
@@ -36,18 +43,17 @@ fn rejected(record: VoteRecord) -> VoteRecord {
 
 impl ClassicVoter {
     pub fn resume(
-        rules: Rules,
-        limits: Limits,
+        (network, rules, limits): (NetworkId, Rules, Limits),
         votes: Vec<(VoteId, VoteRecord)>,
         now_ms: u64,
     ) -> Self {
         let votes = votes.into_iter().map(|(id, record)| (id, Vote::resumed(record, now_ms)));
-        let (list, sheet) = Default::default();
-        Self { rules, limits, table: VoteTable::resume(votes), list, sheet }
+        let (list, answers, heard) = Default::default();
+        Self { network, rules, limits, table: VoteTable::resume(votes), list, answers, heard }
     }
 
-    fn sheet(&self) -> &Sheet {
-        self.sheet.get_or_init(|| Sheet::of(&self.table))
+    fn own_answers(&self) -> &OwnAnswers {
+        self.answers.get_or_init(|| OwnAnswers::of(&self.table))
     }
 
     /// A final like also rejects the rivals that had run out of rounds.
@@ -71,7 +77,7 @@ impl ClassicVoter {
     /// Notes which votes share a spend with an undecided like.
     fn find_held(&mut self, admitted: &[VoteId], at: Context<'_>) {
         let mut held = Held::new(&self.table, admitted, at.archive);
-        let changed = self.table.lives().chain(self.table.newcomers()).filter_map(|(id, slot)| {
+        let changed = self.table.slots().filter_map(|(id, slot)| {
             let vote = slot.unfinished()?;
             let may_be_on_disk = vote.ballot.is_held || matches!(slot, Slot::Pending { .. });
             let is_held = held.lately(vote) || (may_be_on_disk && held.on_disk(vote));
@@ -120,20 +126,34 @@ impl Voter for ClassicVoter {
         Ok(())
     }
 
+    fn hear(&mut self, statement: &Arc<Statement>, channel: Channel, _: Context<'_>) {
+        let heard = self.heard.get_mut(&statement.round);
+        self.table
+            .changes
+            .proofs
+            .extend(heard.and_then(|it| it.add(statement, channel, self.network)));
+    }
+
+    fn heard(&self, round: Round) -> Option<&dyn Heard> {
+        Some(self.heard.get(&round)?)
+    }
+
     fn count(&mut self, answers: &Answers<'_>, beacon: &Digest, at: Context<'_>) -> Vec<Outcome> {
         let conflicts =
             Conflicts::of(self.table.open_votes().map(|(id, vote)| (id, vote.spends())));
         let mut ballots: Vec<_> = self.table.open_votes().map(|(_, vote)| vote.ballot).collect();
-        let tallies = tally(&ballots, answers, &conflicts);
+        let sums = sum_draw(&ballots, answers, &conflicts);
         let rule_set = Classic {
             rules: &self.rules,
             max_idle_rounds: self.limits.max_idle_rounds,
             draw_was_cut: answers.draw_was_cut,
         };
-        let outcomes = rule_set.decide(&conflicts, &mut ballots, &tallies, beacon);
+        let outcomes = rule_set.decide(&conflicts, &mut ballots, &sums, beacon);
 
-        for ((vote, ballot), outcome) in self.table.open_votes_mut().zip(ballots).zip(&outcomes) {
-            (vote.ballot, vote.last_step) = (ballot, Some(outcome.step));
+        for ((id, ballot), outcome) in self.list.ids().iter().zip(ballots).zip(&outcomes) {
+            if let Some(vote) = self.table.unfinished_mut(id) {
+                (vote.ballot, vote.last_step) = (ballot, Some(outcome.step));
+            }
         }
         let changed =
             self.list.ids().iter().zip(&outcomes).filter(|(_, outcome)| outcome.must_store);
@@ -143,9 +163,9 @@ impl Voter for ClassicVoter {
     }
 
     fn begin_round(&mut self, at: Context<'_>) -> Vec<VoteId> {
-        self.sheet.take();
+        self.answers.take();
         self.table.expire(2 * Round::from(self.rules.l), at);
-        let admitted = self.table.waiting();
+        let admitted = self.table.pending();
         self.find_held(&admitted, at);
         if !admitted.is_empty() {
             self.admit(admitted.clone(), at);
@@ -154,6 +174,8 @@ impl Voter for ClassicVoter {
             let list = VoteList::new(self.table.open_votes().map(|(id, _)| id).collect());
             self.list = Arc::new(list.expect("open votes are distinct and within the limit"));
         }
+        self.heard.retain(|kept, _| *kept < at.round && kept + EVIDENCE_ROUNDS > at.round);
+        self.heard.insert(at.round, Statements::new(self.list.clone()));
         admitted
     }
 
@@ -165,19 +187,20 @@ impl Voter for ClassicVoter {
         &self.list
     }
 
-    fn opinions_on(&self, list: &VoteList) -> (Opinions, Vec<usize>) {
-        let (sheet, mut elsewhere) = (self.sheet(), Vec::new());
-        let opinions = positions(list.ids(), &sheet.ids).enumerate().map(|(index, place)| {
+    fn draft(&self, list: Arc<VoteList>, _: &OwnVotes) -> (Draft, Vec<usize>) {
+        let (own, mut elsewhere) = (self.own_answers(), Vec::new());
+        let opinions = positions(list.ids(), &own.ids).enumerate().map(|(index, place)| {
             if place.is_none() && self.table.slot(&list.ids()[index]).is_none() {
                 elsewhere.push(index);
             }
-            sheet.opinions[place?]
+            own.opinions[place?]
         });
-        (opinions.collect(), elsewhere)
+        let opinions = opinions.collect();
+        (Draft::classic(list, opinions), elsewhere)
     }
 
     fn gossip_list(&self, previous: &Arc<VoteList>) -> Arc<VoteList> {
-        let mut ids = self.sheet().ids.clone();
+        let mut ids = self.own_answers().ids.clone();
         let mut surplus = ids.len().saturating_sub(MAX_LIST_LEN);
         ids.retain(|id| {
             let goes = surplus > 0 && self.list.position(id).is_none();
@@ -186,7 +209,7 @@ impl Voter for ClassicVoter {
         });
         let unchanged = [previous, &self.list].into_iter().find(|list| list.ids() == ids);
         unchanged.cloned().unwrap_or_else(|| {
-            Arc::new(VoteList::new(ids).expect("the sheet's ids are distinct and few enough"))
+            Arc::new(VoteList::new(ids).expect("the ids are distinct and few enough"))
         })
     }
 

@@ -4,21 +4,23 @@ use std::sync::Arc;
 
 use super::CertifiedVoter;
 use crate::{
-    Leaning, Round, VoteId,
+    Leaning, Round, Spends, VoteId,
     mana::ManaTable,
     rules::certified::Ballot,
     statement::{Amendment, MAX_AMENDED_HOLDERS, Motion},
-    votes::{
-        Changes, Context,
-        certified::{prover::Prover, vote::Vote},
-        slot::Slot,
-        table::Unfinished,
-    },
+    votes::{Changes, Context, certified::vote::Vote, slot::Slot, table::Unfinished},
 };
 
 /// A node can like one amendment at a time. With both a table and a motion, all nodes turn from one
 /// to the other this often, so that neither can block the other.
 const TURN_ROUNDS: Round = 16;
+
+/// The amendments that this node asks for.
+#[derive(Debug, Default)]
+pub(super) struct Proposals {
+    table: Option<(VoteId, Spends)>,
+    motion: Option<((VoteId, Spends), Motion)>,
+}
 
 impl CertifiedVoter {
     /// From the next round on the node likes this table as the epoch's successor, and no other.
@@ -26,28 +28,29 @@ impl CertifiedVoter {
         let latest = self.epochs.latest();
         let is_change = table != latest.table() && table.ids().len() <= MAX_AMENDED_HOLDERS;
         let (ends, terms) = (latest.epoch(), latest.terms().cloned());
-        self.proposal = is_change.then(|| Amendment { ends, table: table.clone(), terms }.vote());
+        self.proposals.table =
+            is_change.then(|| Amendment { ends, table: table.clone(), terms }.vote());
     }
 
     /// The same for new terms. It holds until other terms are decided.
     pub fn set_motion(&mut self, motion: Option<Motion>) {
-        self.motion =
+        self.proposals.motion =
             motion.and_then(|motion| Some((motion.amend(self.epochs.latest())?.vote(), motion)));
     }
 
     pub fn is_backfilling(&self) -> bool {
-        self.heritage.as_ref().is_some_and(|it| !it.is_done())
+        self.backfill.as_ref().is_some_and(|it| !it.is_done())
     }
 
     pub fn open_amendments(&self) -> impl Iterator<Item = (VoteId, &Ballot)> {
-        let lives = self.register.table.lives_in(Amendment::all_ids());
-        lives.filter_map(|(id, slot)| Some((id, &slot.unfinished()?.ballot)))
+        self.register.amendments().filter_map(|(id, slot)| Some((id, &slot.unfinished()?.ballot)))
     }
 
     /// A node holds only the table that it was given, so that FPC cannot talk it into another. A
     /// lock is the exception, as it shows that a quorum was given that one.
     pub(super) fn hold_proposal(&mut self, at: Context<'_>) {
-        let (motion, table) = (self.motion.as_ref().map(|(vote, _)| vote), self.proposal.as_ref());
+        let (motion, table) =
+            (self.proposals.motion.as_ref().map(|(vote, _)| vote), self.proposals.table.as_ref());
         let held = if (at.round / TURN_ROUNDS).is_multiple_of(2) {
             motion.or(table)
         } else {
@@ -59,10 +62,10 @@ impl CertifiedVoter {
         let is_stale =
             |(id, ballot): &(VoteId, &Ballot)| Some(*id) != proposed && ballot.lock().is_none();
         for id in self.open_amendments().filter(is_stale).map(|(id, _)| id).collect::<Vec<_>>() {
-            self.register.take(id);
+            self.register.withdraw(id);
         }
         if let Some((id, spends)) = held
-            && self.register.table.unfinished(id).is_none()
+            && self.register.table().unfinished(id).is_none()
         {
             let vote = Vote::new(Ballot::new(Leaning::Like, false), spends.clone(), at.now_ms);
             self.register.enter(*id, vote, at);
@@ -76,19 +79,20 @@ impl CertifiedVoter {
                 it.spends.contains(&Amendment::spend(self.epochs.latest().epoch()))
             })
         };
-        let Some((id, _)) = self.register.table.lives_in(Amendment::all_ids()).find(has_won) else {
+        let Some((id, _)) = self.register.amendments().find(has_won) else {
             return;
         };
-        let certificate =
-            Prover::new(&self.epochs, &self.register.over(at.archive), &self.statements)
-                .certificate(id);
+        let certificate = self.prover(&self.register.over(at.archive)).certificate(id);
         if let Some((next, certificate)) = certificate.and_then(|it| Some((it.successor()?, it))) {
-            let motion =
-                self.motion.take().filter(|_| next.terms() == self.epochs.latest().terms());
+            let motion = self
+                .proposals
+                .motion
+                .take()
+                .filter(|_| next.terms() == self.epochs.latest().terms());
             self.epochs.begin(next, at.ticket, at.stored);
-            self.proposal = None;
+            self.proposals.table = None;
             self.set_motion(motion.map(|(_, motion)| motion));
-            self.register.table.changes.epochs.push(certificate.into());
+            self.register.changes().epochs.push(certificate.into());
         }
     }
 
@@ -97,10 +101,10 @@ impl CertifiedVoter {
         changes.learned.retain(|id| !id.is_amendment());
         if changes.records.extract_if(.., |(id, _)| id.is_amendment()).count() > 0 {
             let locked = self.open_amendments().find(|(_, ballot)| ballot.is_locked_on_like());
-            changes.amendment = Some(
-                locked
-                    .and_then(|(id, _)| Some((id, self.register.table.unfinished(&id)?.record()))),
-            );
+            changes.amendment =
+                Some(locked.and_then(|(id, _)| {
+                    Some((id, self.register.table().unfinished(&id)?.record()))
+                }));
         }
         changes
     }

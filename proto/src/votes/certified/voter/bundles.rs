@@ -6,16 +6,16 @@ use foldhash::{HashMap, HashSet, HashSetExt as _};
 
 use super::CertifiedVoter;
 use crate::{
-    Backing, Opinion, VoteId,
+    Opinion, Spends, VoteId,
     codec::{self, Bytes},
-    mana::is_quorum,
-    rules::certified::LockTime,
-    statement::{CertificateBuilder, Checked, Claim, Quorum, QuorumError},
+    mana::Electorate,
+    rules::certified::{Counts, LockTime, Seat, Tally},
+    statement::{Checked, Claim, Quorum, QuorumError, Statement},
     votes::{
         Archive, Context, Justification, Status, VoteRecord,
         certified::{
-            prover::Prover,
-            showing::{self, Occasion},
+            serving,
+            shown::{Occasion, is_forgotten},
             transcript::Transcript,
         },
     },
@@ -23,8 +23,8 @@ use crate::{
 };
 
 /// Longer statements would not fit a message beside the rest of the page.
-const MAX_MINUTES_BYTES: usize = 3 << 20;
-/// Session or hashing this many bytes of statements costs about one read.
+const MAX_BUNDLE_BYTES: usize = 3 << 20;
+/// Reading or hashing this many bytes of statements costs about one read.
 const BYTES_PER_READ: usize = 128;
 /// What each read of stored statements counts beside their size, as every certificate pays it again.
 const STORED_BYTES_PER_READ: usize = 4;
@@ -51,7 +51,7 @@ impl CertifiedVoter {
         at: Context<'_>,
     ) -> SyncPage {
         let (archive, alone) = (self.register.over(at.archive), self.bytes_alone());
-        let mut prover = Prover::new(&self.epochs, &archive, &self.statements);
+        let mut prover = self.prover(&archive);
         let (mut shown, mut handled, mut bytes, mut seen) = (Vec::new(), 0, 0, HashSet::new());
         // The first round's statements come on top, or a large one would fill the page before it pays.
         let (mut groups, mut allowance) = (BTreeMap::<LockTime, Group>::new(), None);
@@ -71,14 +71,14 @@ impl CertifiedVoter {
             let group = group.map(|time| {
                 groups.entry(time).or_insert_with(|| {
                     let statements = self
-                        .statements
+                        .rounds
                         .is_stored(time.1, at.stored)
                         .then(|| archive.statements(time.1));
                     let sized =
                         statements.map(|statements| (codec::encode(&statements).len(), statements));
                     reads += sized.as_ref().map_or(0, |(size, _)| size / BYTES_PER_READ);
                     let sized = sized.filter(|(size, statements)| {
-                        !statements.is_empty() && *size <= MAX_MINUTES_BYTES
+                        !statements.is_empty() && *size <= MAX_BUNDLE_BYTES
                     });
                     allowance = allowance.or(sized.as_ref().map(|(size, _)| *size));
                     Group {
@@ -94,7 +94,7 @@ impl CertifiedVoter {
                     + size.saturating_sub(records.len() * alone).min(alone);
                 records.push((*id, record));
             } else if let Some(quorum) = prover.show(*id, &record) {
-                bytes += showing::size(&quorum);
+                bytes += serving::size(&quorum);
                 shown.push(quorum);
             }
             if !afford(reads + std::mem::take(&mut prover.reads))
@@ -127,7 +127,7 @@ impl CertifiedVoter {
     /// Returns how many decisions were news, or `None` if `afford` refused.
     pub fn take_bundle(
         &mut self,
-        Bundle { time: (epoch, round), statements, decisions }: Bundle,
+        Bundle { time: time @ (epoch, round), statements, decisions }: Bundle,
         mut afford: impl FnMut(usize) -> bool,
         at: Context<'_>,
     ) -> Result<Option<u64>, QuorumError> {
@@ -146,89 +146,60 @@ impl CertifiedVoter {
             return Ok(None);
         }
         // A list can repeat another in a few bytes, so its cost shows only now.
-        let transcript = Transcript::foreign(round, electorate.clone()).read(parts.clone());
+        let transcript = Transcript::foreign(electorate.clone(), round).read(parts.clone());
         if !afford(transcript.reads() / 2) {
             return Ok(None);
         }
-        let mut statements = transcript
+        let statements = transcript
             .statements()
             .filter(|_| !decisions.is_empty())
             .ok_or(QuorumError::OtherVote)?;
         if !afford(statements.iter().map(|it| 1 + it.list.len() / 16).sum()) {
             return Ok(None);
         }
-        // All of them, as any may later go into a certificate.
+        // All statements are checked, as any may later go into a certificate.
         if let Some(forged) = statements
             .iter()
             .find(|it| electorate.mana(&it.signer) == 0 || !it.is_signed(electorate.network()))
         {
             return Err(QuorumError::Signature(forged.signer));
         }
-        // The mana that has marked each decision, and the last of its holders.
-        let claim = |(id, opinion, spends): &(VoteId, Opinion, crate::Spends)| {
-            (*id, (spends.seal(), *opinion, 0, None))
-        };
-        let mut marks: HashMap<_, _> = decisions.iter().map(claim).collect();
-        if marks.len() < decisions.len() {
-            return Err(QuorumError::OtherVote);
-        }
-        statements.sort_by_key(|statement| statement.signer);
-        for statement in &statements {
-            let weight = electorate.mana(&statement.signer);
-            for (index, stance) in statement
-                .opinions
-                .stances()
-                .enumerate()
-                .filter(|(_, it)| it.backing() == Backing::Mark)
-            {
-                if let Some((seal, opinion, mana, last)) =
-                    marks.get_mut(&statement.list.ids()[index])
-                    && statement.list.seal(index) == Some(*seal)
-                    && stance.supports(*opinion, true)
-                    && last.replace(statement.signer) != Some(statement.signer)
-                {
-                    *mana += weight;
-                }
-            }
-        }
-        if !marks.values().all(|(_, _, mana, _)| is_quorum(*mana, electorate.total())) {
-            return Err(QuorumError::TooLittleMana);
+        check_marks(&decisions, &statements, &electorate)?;
+        if let Some(round) = self.rounds.get_mut(time) {
+            let proofs = statements.iter().filter_map(|it| round.compare_statement(it));
+            self.register.changes().proofs.extend(proofs);
         }
 
-        let is_forgotten = showing::is_forgotten((epoch, round), at.archive);
-        let is_plain = |(id, _, spends): &(VoteId, _, crate::Spends)| {
+        let is_forgotten = is_forgotten(time, at.archive);
+        let is_plain = |(id, _, spends): &(VoteId, _, Spends)| {
             (!is_forgotten || !spends.ids().is_empty())
-                && self.showing.may_name(*id, spends)
+                && self.shown.may_name(*id, spends)
                 && !id.is_amendment()
                 && self.register.is_unheard_of(*id, spends, at.archive)
         };
         let (mut plain, mut others): (Vec<_>, Vec<_>) = decisions.into_iter().partition(is_plain);
-        // Or a peer could fill the disk with statements that prove next to nothing.
+        // Statements that prove next to nothing are not stored: a peer could fill the disk with them.
         if plain.len() * self.bytes_alone() < size + STORED_BYTES_PER_READ * transcript.reads() {
             others.append(&mut plain);
         } else {
-            self.statements.keep(round, &parts, at);
-            self.register.table.changes.statements.push((round, parts));
+            self.rounds.note_borrowed(round, parts.clone(), at.ticket);
+            self.register.changes().statements.push((round, parts));
         }
         let mut news = 0;
         for (id, opinion, spends) in plain {
             // Within one bundle, a winner may have come before.
-            if self.register.table.is_won_lately(spends.ids()) {
+            if self.register.table().is_won_lately(spends.ids()) {
                 others.push((id, opinion, spends));
             } else {
-                self.register.import(
-                    id,
-                    (opinion, spends),
-                    Justification::Round((epoch, round)),
-                    at,
-                );
+                let claim = Claim { id, seal: spends.seal(), opinion, is_final: true };
+                self.register.import(id, spends);
+                self.register.apply(claim, time, Justification::Round(time), at);
                 news += 1;
             }
         }
-        let (cutter, mut checked) =
-            (CertificateBuilder::new(statements, &electorate), Checked::default());
+        let mut checked = Checked::default();
         for (id, opinion, spends) in others {
-            let quorum = cutter.cut(Claim { id, seal: spends.seal(), opinion, is_final: true });
+            let quorum = transcript.cut(Claim { id, seal: spends.seal(), opinion, is_final: true });
             let shown = Shown {
                 id,
                 spends: Some(spends),
@@ -245,4 +216,33 @@ impl CertifiedVoter {
         }
         Ok(Some(news))
     }
+}
+
+/// Fails unless the statements hold a quorum of marks for each decision.
+fn check_marks(
+    decisions: &[(VoteId, Opinion, Spends)],
+    statements: &[&Statement],
+    electorate: &Electorate,
+) -> Result<(), QuorumError> {
+    let entry =
+        |(id, opinion, spends): &(_, _, Spends)| (*id, (spends.seal(), *opinion, Tally::default()));
+    let mut tallies: HashMap<_, _> = decisions.iter().map(entry).collect();
+    let (mut seats, total) = (HashMap::default(), electorate.total());
+    for Statement { signer, list, opinions, .. } in statements {
+        let next = seats.len();
+        let seat =
+            Seat { index: *seats.entry(signer).or_insert(next), mana: electorate.mana(signer) };
+        for ((id, seal), stance) in list.votes().zip(opinions.stances()) {
+            if let Some((own_seal, opinion, tally)) = tallies.get_mut(&id)
+                && (*own_seal == seal && stance.supports(*opinion, true))
+            {
+                tally.add(seat, stance, Counts::Marks, total);
+            }
+        }
+    }
+    if tallies.len() < decisions.len() {
+        return Err(QuorumError::OtherVote);
+    }
+    let are_final = tallies.values().all(|(.., tally)| tally.reached(total).is_some());
+    are_final.then_some(()).ok_or(QuorumError::TooLittleMana)
 }

@@ -1,86 +1,79 @@
-//! Carries votes through the rounds of the certified rules.
+//! Carries votes through the certified rules.
 //!
-//! It routes between the register, this round's sheet and count, and the statements. Locks and
-//! decisions come as soon as their quorum does; leanings change only between rounds.
+//! A vote is in the register. A statement is counted in its round's state (`counting`), and a quorum
+//! from there locks or decides at once. Leanings change only between rounds (`rounds`).
 
 mod amending;
 mod bundles;
-mod doubts;
-mod express;
-mod testimony;
-mod turning;
+mod counting;
+mod fetching;
+mod hearing;
+mod rounds;
+mod speaking;
+mod sync;
 
 use std::sync::Arc;
 
-use self::express::Express;
-pub use self::express::Workload;
-pub(crate) use self::{doubts::Doubts, express::Draft};
+use self::amending::Proposals;
+pub(crate) use self::{fetching::Doubts, speaking::NextBrief};
 use super::{
-    count::{Count, Reached},
+    backfill::Backfill,
     decided::Decided,
     epochs::Epochs,
-    heritage::Backfill,
+    fast_path::{FastPath, Workload},
+    inbox::Inbox,
     probes::Probes,
+    prover::Prover,
     register::Register,
-    sheet::Sheet,
-    showing::{Occasion, Showing},
-    statements::Statements,
+    round::{Rounds, Source},
+    shown::{Occasion, ShownQuorums},
     vote::Vote,
 };
 use crate::{
-    Backing, Digest, Leaning, NodeId, Round, Spends, Stance, VoteId,
+    Digest, Leaning, NodeId, Round, VoteId,
     codec::MAX_LIST_LEN,
     mana::Electorate,
     rules::{
-        Outcome, RoundResult, RuleSet, Rules,
-        certified::{Ballot, Lock, LockTime, Reach, Support},
+        Outcome, Rules,
+        certified::{Ballot, LockTime, Reach},
     },
     spends::seal,
-    statement::{
-        CertificateBuilder, Checked, Claim, Contradiction, Motion, Opinions, Quorum, QuorumError,
-        Statement, VoteList,
-    },
+    statement::{Checked, Contradiction, Draft, OwnVotes, QuorumError, Statement, VoteList},
     votes::{
-        Answers, Archive, Changes, Context, Justification, Limits, LiveVote, Submission,
-        SubmitError, Ticket, VoteRecord, Voter, intake::Intake, slot::Slot,
+        Answers, Archive, Changes, Channel, Context, Heard, Limits, LiveVote, Submission,
+        SubmitError, Ticket, VoteRecord, Voter, intake::Intake,
     },
     wire::{Ask, Cursor, Shown},
 };
 
-/// More votes than this that have ended stay off the sheet and out of gossip, and are looked up on
-/// request. Briefs have spread them already, so far fewer are worth it there.
-const ENDED_ON_SHEET: usize = 16_384;
-const ENDED_ON_SHEET_WITH_BRIEFS: usize = 256;
-/// A lock that came too late to be marked is taken again in the next round. To do so for all votes
-/// would make those late as well, so all nodes renew the same few: those with the lowest ids.
-const RENEWALS_PER_ROUND: usize = 2048;
+/// Gossip covers the votes that ended lately, if they are at most this many. Where briefs have
+/// spread them already, far fewer are worth it.
+const ENDED_IN_GOSSIP: usize = 16_384;
+const ENDED_IN_GOSSIP_WITH_BRIEFS: usize = 256;
 
 #[derive(Debug)]
 pub(crate) struct CertifiedVoter {
     own: NodeId,
-    round: Round,
-    express: Express,
-    /// As this round began.
-    idle_votes: usize,
-    /// In this round.
-    renewals: usize,
     rules: Rules,
     limits: Limits,
     epochs: Epochs,
     /// That of this round. The latest one takes over with the next.
     electorate: Electorate,
-    /// The amendment that this node asks for.
-    proposal: Option<(VoteId, Spends)>,
-    motion: Option<((VoteId, Spends), Motion)>,
-    heritage: Option<Backfill>,
     register: Register,
-    decided: Decided,
-    statements: Statements,
-    showing: Showing,
+    rounds: Rounds,
+    fast: FastPath,
+    inbox: Inbox,
+    shown: ShownQuorums,
+    proposals: Proposals,
+    backfill: Option<Backfill>,
     probes: Probes,
+    decided: Decided,
+    /// How widely this round asks.
     reach: Reach,
-    sheet: Sheet,
-    count: Count,
+    /// The open votes that too few holders had, as this round began.
+    idle_votes: usize,
+    /// The locks that this round has taken again.
+    renewals: usize,
 }
 
 impl CertifiedVoter {
@@ -94,25 +87,22 @@ impl CertifiedVoter {
         let electorate = epochs.latest().clone();
         Self {
             own,
-            round: 0,
-            express: Express::default(),
-            idle_votes: 0,
-            renewals: 0,
             rules,
             limits,
             epochs,
-            proposal: None,
-            motion: None,
-            heritage: backfill.map(Backfill::new),
             register: Register::resume(votes, now_ms),
-            decided: Decided::default(),
-            statements: Statements::default(),
-            showing: Showing::new(contradictions, backfill.is_some()),
-            probes: Probes::default(),
-            reach: Reach::Full,
-            sheet: Sheet::default(),
-            count: Count::new(VoteList::empty(Some(electorate.scope())).into(), electorate.total()),
+            rounds: Rounds::new(&electorate),
             electorate,
+            fast: FastPath::default(),
+            inbox: Inbox::default(),
+            shown: ShownQuorums::new(contradictions, backfill.is_some()),
+            proposals: Proposals::default(),
+            backfill: backfill.map(Backfill::new),
+            probes: Probes::default(),
+            decided: Decided::default(),
+            reach: Reach::Full,
+            idle_votes: 0,
+            renewals: 0,
         }
     }
 
@@ -128,116 +118,27 @@ impl CertifiedVoter {
         (self.electorate.epoch(), round)
     }
 
+    fn prover<'a>(&'a self, archive: &'a dyn Archive) -> Prover<'a> {
+        Prover::new(&self.epochs, archive, Some(&self.rounds))
+    }
+
     pub fn contradictions(&self) -> &[Arc<Contradiction>] {
-        &self.showing.contradictions
+        &self.shown.contradictions
     }
 
     pub fn recent_decisions(&self) -> impl DoubleEndedIterator<Item = VoteId> + '_ {
-        self.register.recent.iter().copied()
+        self.register.recent().iter().copied()
     }
 
-    /// Counts a checked statement that came before this round's deadline.
-    pub fn hear(&mut self, statement: &Arc<Statement>, at: Context<'_>) {
-        let weight = self.electorate.mana(&statement.signer);
-        let counts = weight > 0 && statement.list.scope() == self.count.list.scope();
-        let Some(mut reached) = counts.then(|| self.count.add(statement, weight)).flatten() else {
-            return;
-        };
-        self.statements.note(statement.clone());
-        if reached.is_empty() {
-            return;
+    pub fn workload(&self) -> Workload {
+        Workload {
+            in_briefs: self.fast.under_way() + self.fast.overdue.len(),
+            active: self.len().saturating_sub(self.idle_votes),
         }
-        // A few quorums in a long list take less room on their own.
-        let alone = reached.len() * Quorum::size(self.count.said.len())
-            < self.statements.unwritten_bytes(at.round);
-        if !alone {
-            self.register.table.changes.statements.push((at.round, self.statements.write(at)));
-        }
-        let cutter =
-            CertificateBuilder::new(self.statements.statements(at.round), &self.electorate);
-        reached.sort_by_key(|it| !it.is_final);
-        for Reached { is_final, index, opinion } in reached {
-            let (id, seal) =
-                (self.count.list.ids()[index], self.count.list.seal(index).unwrap_or_default());
-            let claim = Claim { id, seal, opinion, is_final };
-            let time = self.time(at.round);
-            let justification = || {
-                let cut = alone.then(|| cutter.cut(claim)).flatten();
-                cut.map_or(Justification::Round(time), |quorum| {
-                    Justification::Quorum(quorum.into())
-                })
-            };
-            if let Some(vote) = self.register.vote(&id, seal) {
-                let is_renewal =
-                    !is_final && vote.ballot.lock().is_some_and(|it| it.opinion == opinion);
-                self.renewals += usize::from(is_renewal);
-                if is_renewal && self.renewals > RENEWALS_PER_ROUND {
-                    continue;
-                }
-                let justification = justification();
-                if is_final {
-                    self.register.decide(id, opinion, justification, at);
-                } else {
-                    self.register.lock(
-                        id,
-                        Lock { opinion, epoch: self.electorate.epoch(), round: at.round },
-                        justification,
-                        at,
-                    );
-                }
-                continue;
-            }
-            let Some(record) = self.register.table.record(&id, at.archive) else { continue };
-            if record.decision() == Some(opinion) {
-                if is_final && record.certified.is_none() {
-                    self.register.prove(id, record, justification(), at);
-                }
-            } else if let Some(quorum) = cutter.cut(claim) {
-                // It is undecided here, or has just ended the other way.
-                let shown = Shown { id, spends: None, opinion, is_final, quorum };
-                _ = self.showing.take(
-                    &shown,
-                    (&mut Checked::default(), Occasion::InTime),
-                    |_| true,
-                    (&mut self.register, &self.statements, &self.epochs),
-                    at,
-                );
-            }
-        }
-        self.end_epoch_if_amended(at);
-    }
-
-    /// The least mana that must still answer before every open vote can have its quorum.
-    pub fn shortfall(&self) -> u128 {
-        let list = &self.count.list;
-        let own = self.sheet.stances_on(list).enumerate();
-        let lacking = own.filter_map(|(index, stance)| {
-            let Some(vote) = self.register.table.unfinished(&list.ids()[index]) else {
-                let is_probe = self.register.table.slot(&list.ids()[index]).is_none();
-                return is_probe
-                    .then(|| self.count.shortfall(index, stance != Some(Stance::Dormant)));
-            };
-            // A rival's quorum settles a vote that defers.
-            let stance = stance.filter(|it| it.leaning() != Some(Leaning::Defer))?;
-            Some(self.count.shortfall(index, vote.was_backed && stance.backing() == Backing::Mark))
-        });
-        lacking.max().unwrap_or(0)
     }
 
     pub fn note_stored(&mut self, ticket: Ticket) {
-        self.register.note_stored(ticket);
-    }
-
-    /// Returns whether this round's statements must be signed again, to carry new marks.
-    pub fn refresh_sheet(&mut self, round: Round, now_ms: u64) -> bool {
-        let stances = self.register.take_touched(self.time(round));
-        if let Some(rank) = self.electorate.table().rank(&self.own).filter(|_| !stances.is_empty())
-        {
-            self.express.note_stances(&stances, rank, now_ms);
-        }
-        stances.iter().fold(false, |has_news, it| {
-            self.sheet.back(&it.vote.0, it.vote.1, it.stance) | has_news
-        })
+        self.register.note_stored(ticket, self.rounds.now.time);
     }
 
     pub fn show(
@@ -246,9 +147,11 @@ impl CertifiedVoter {
         archive: &dyn Archive,
         afford: impl FnMut(usize) -> bool,
     ) -> Vec<Shown> {
-        self.showing.show(asks, (&self.register, &self.statements, &self.epochs), archive, afford)
+        let archive = self.register.over(archive);
+        super::serving::show(asks, &self.register, self.prover(&archive), afford)
     }
 
+    /// Returns whether the quorum was news.
     pub fn take_shown(
         &mut self,
         shown: &Shown,
@@ -256,25 +159,20 @@ impl CertifiedVoter {
         afford: impl FnOnce(usize) -> bool,
         at: Context<'_>,
     ) -> Result<bool, QuorumError> {
-        let parts = (&mut self.register, &self.statements, &self.epochs);
-        let is_news = self.showing.take(shown, checking, afford, parts, at)?;
+        let parts = (&mut self.register, &mut self.rounds, &self.epochs);
+        let is_news = self.shown.take(shown, checking, afford, parts, at)?;
         self.end_epoch_if_amended(at);
         Ok(is_news)
     }
 
-    /// `known` if it has the same votes.
-    fn list_of(&self, votes: Vec<(VoteId, Digest)>, known: &[&Arc<VoteList>]) -> Arc<VoteList> {
+    /// One of `known` if that has the same votes, which spares the hashing.
+    fn list_of(&self, votes: &[(VoteId, Digest)], known: &[&Arc<VoteList>]) -> Arc<VoteList> {
+        let scope = self.electorate.scope();
         let is_same = |list: &&&Arc<VoteList>| {
-            list.scope() == Some(self.electorate.scope())
-                && list.len() == votes.len()
-                && votes
-                    .iter()
-                    .enumerate()
-                    .all(|(i, (id, seal))| list.ids()[i] == *id && list.seal(i) == Some(*seal))
+            list.scope() == Some(scope) && list.votes().eq(votes.iter().copied())
         };
         known.iter().find(is_same).map(|list| Arc::clone(list)).unwrap_or_else(|| {
-            let list =
-                VoteList::sealed(votes.iter().copied().take(MAX_LIST_LEN), self.electorate.scope());
+            let list = VoteList::sealed(votes.iter().copied().take(MAX_LIST_LEN), scope);
             Arc::new(list.expect("the votes are sorted, distinct and within the limit"))
         })
     }
@@ -285,168 +183,96 @@ impl Voter for CertifiedVoter {
         if let Some(vote) = votes.iter().find(|vote| vote.id.is_amendment()) {
             return Err(SubmitError::ReservedId(vote.id));
         }
-        let intake =
-            Intake::of(votes, &self.register.table, at.archive, self.limits.max_open_votes)?;
-        let fresh = intake.fresh.into_iter().map(|(given, undecided)| {
-            let (id, ballot) = (given.id, Ballot::new(Leaning::of(given.opinion), given.invalid));
-            match undecided {
-                Some(record) => (id, Vote::revived(&record, given.invalid, at.now_ms), false),
-                None => (id, Vote::new(ballot, given.spends, at.now_ms), true),
-            }
-        });
-        let fresh: Vec<_> = fresh.collect();
-        let sealed: Vec<_> = fresh.iter().map(|(id, vote, _)| (*id, vote.seal)).collect();
-        let has_room = self.express.take_on(&sealed, self.electorate.scope());
-        self.register.table.changes.records.reserve(fresh.len());
-        for (id, vote, is_new) in fresh {
-            self.register.enter(id, Vote { is_express: has_room && is_new, ..vote }, at);
+        let Intake { fresh, marked } =
+            Intake::of(votes, self.register.table(), at.archive, self.limits.max_open_votes)?;
+        let is_fast = self.fast.has_room(fresh.len(), &self.rounds.now);
+        let mut sealed = Vec::with_capacity(fresh.len());
+        self.register.changes().records.reserve(fresh.len());
+        for (Submission { id, opinion, invalid, spends }, undecided) in fresh {
+            let ballot = Ballot::new(Leaning::of(opinion), invalid);
+            let vote = match undecided {
+                Some(record) => Vote::revived(&record, invalid, at.now_ms),
+                None => Vote { is_fast, ..Vote::new(ballot, spends, at.now_ms) },
+            };
+            sealed.push((id, vote.seal));
+            self.register.enter(id, vote, at);
         }
-        for id in intake.marked {
-            self.register
-                .table
-                .unfinished_mut(&id)
-                .into_iter()
-                .for_each(|vote| vote.ballot.mark_invalid());
-            self.register.table.store(id);
+        for id in marked {
+            self.register.edit(id, |vote| {
+                vote.ballot.mark_invalid();
+                true
+            });
         }
+        self.inbox.submitted += sealed.len();
+        if is_fast {
+            self.push_votes(&sealed);
+        }
+        self.apply_early_quorums(&sealed, at);
         Ok(())
     }
 
-    fn count(&mut self, answers: &Answers<'_>, beacon: &Digest, at: Context<'_>) -> Vec<Outcome> {
-        let (ids, mut ballots, conflicts) = self.open_ballots();
-        let list = self.count.list.clone();
-        let support: Vec<_> = (ids.iter().zip(&ballots))
-            .map(|(id, ballot)| {
-                list.position(id)
-                    .map_or_else(Support::default, |i| self.support(i, ballot.leaning(), answers))
-            })
-            .collect();
-        let outcomes = self.rule_set(answers).decide(&conflicts, &mut ballots, &support, beacon);
-        self.put_ballots(&ids, &ballots);
-        self.register
-            .table
-            .open_votes_mut()
-            .zip(&outcomes)
-            .for_each(|(vote, it)| vote.last_step = Some(it.step));
-        let given_up = ids.iter().zip(&outcomes).filter(|(_, outcome)| outcome.ending.is_some());
-        given_up.for_each(|(id, _)| self.register.give_up(*id, at));
+    fn hear(&mut self, statement: &Arc<Statement>, _: Channel, at: Context<'_>) {
+        if statement.list.scope() == self.rounds.now.list.scope() {
+            let phase = self.phase(self.time(statement.round), at);
+            self.count_statement(statement, (Source::Answer, phase), at);
+        }
+    }
 
-        let (mut open, threshold) =
-            (ids.into_iter().zip(outcomes).peekable(), self.rules.random_threshold(beacon));
-        let said = self.sheet.stances_on(&list).map(|stance| stance.and_then(Stance::opinion));
-        let outcomes = list.ids().iter().zip(said).enumerate().map(|(index, (id, said))| {
-            open.next_if(|(open, _)| open == id).map(|(_, outcome)| outcome).unwrap_or_else(|| {
-                let decision = self
-                    .register
-                    .table
-                    .slot(id)
-                    .and_then(Slot::ended)
-                    .and_then(VoteRecord::decision);
-                let before = said.unwrap_or(crate::Opinion::Dislike);
-                let step =
-                    if decision.is_some() { RoundResult::Final } else { RoundResult::NoQuorum };
-                let (eta, after) = (self.count.support[index].eta(), decision.unwrap_or(before));
-                Outcome {
-                    step,
-                    ending: None,
-                    eta,
-                    threshold,
-                    before,
-                    after,
-                    lock: None,
-                    must_store: false,
-                }
-            })
-        });
-        outcomes.collect()
+    fn heard(&self, round: Round) -> Option<&dyn Heard> {
+        Some(self.rounds.iter().find(|it| it.time.1 == round)?)
+    }
+
+    fn count(&mut self, answers: &Answers<'_>, beacon: &Digest, at: Context<'_>) -> Vec<Outcome> {
+        self.end_round(answers, beacon, at)
     }
 
     fn begin_round(&mut self, at: Context<'_>) -> Vec<VoteId> {
-        self.revive_probes(at);
-        self.showing.adopt_late(&mut self.register, at);
-        (self.electorate, self.round, self.renewals) = (self.epochs.latest().clone(), at.round, 0);
-        self.hold_proposal(at);
-        self.register.table.expire(0, at);
-        let (admitted, held_over) = self.hold_over(at);
-        admitted.iter().for_each(|id| self.register.table.open(*id));
-        self.detach_old_locks(at);
-        self.statements.begin_round(at);
-        // A holder's log is read once in as many rounds as there are holders.
-        self.decided.begin_round(at.round, 2 * self.electorate.table().ids().len() as Round + 8);
-
-        let mut entries = self.fix_leanings(&admitted, at);
-        let every = 2 * self.rules.certification.map_or(1, |it| Round::from(it.full_every));
-        let probes = self.probes.choose(
-            (at.round, every),
-            MAX_LIST_LEN.saturating_sub(entries.len()),
-            at.archive,
-        );
-        let probes = probes.into_iter().filter(|(id, _)| self.register.table.slot(id).is_none());
-        entries.extend(probes.map(|(id, seal)| (id, seal, Stance::Dormant)));
-        entries.extend(self.begin_backfill(MAX_LIST_LEN.saturating_sub(entries.len()), at));
-        let mut asked: Vec<_> = entries.iter().map(|(id, seal, _)| (*id, *seal)).collect();
-        asked.sort();
-        self.count = Count::new(self.list_of(asked, &[&self.count.list]), self.electorate.total());
-
-        self.begin_express_round(held_over, at);
-        let (ended, most) = (
-            || self.register.table.ended_votes(),
-            if self.express.is_on() { ENDED_ON_SHEET_WITH_BRIEFS } else { ENDED_ON_SHEET },
-        );
-        if ended().nth(most).is_none() {
-            entries.extend(ended().map(|(id, record)| (id, seal(&record.spends), record.stance())));
-        }
-        self.sheet = Sheet::new(entries);
-        self.register.take_touched(self.time(at.round));
-        self.reach = match () {
-            () if self.rules.is_full(at.round, self.electorate.table().ids().len()) => Reach::Full,
-            () if self.register.table.open_votes().any(|(_, vote)| vote.ballot.is_contested) => {
-                Reach::LargeDraw
-            }
-            () => Reach::SmallDraw,
-        };
-        admitted.into_iter().filter(|id| !id.is_amendment()).collect()
+        self.start_round(at)
     }
 
     fn take_changes(&mut self) -> Changes {
-        let changes = std::mem::take(&mut self.register.table.changes);
+        let changes = std::mem::take(self.register.changes());
         let changes = self.set_amendments_apart(changes);
         let decisions = changes.records.iter().filter(|(_, record)| record.decision().is_some());
-        self.decided.extend(&decisions.map(|(id, _)| *id).collect::<Vec<_>>(), self.round);
+        self.decided
+            .extend(&decisions.map(|(id, _)| *id).collect::<Vec<_>>(), self.rounds.now.time.1);
         changes
     }
 
     fn list(&self) -> &Arc<VoteList> {
-        &self.count.list
+        &self.rounds.now.list
     }
 
-    fn opinions_on(&self, list: &VoteList) -> (Opinions, Vec<usize>) {
-        let mut elsewhere = Vec::new();
-        let stances = self.sheet.stances_on(list).enumerate().map(|(index, stance)| {
-            // An amendment can leave memory unfinished, and what was said of it must not be repeated.
-            let id = &list.ids()[index];
-            stance.unwrap_or_else(|| match self.register.table.slot(id) {
-                Some(Slot::Ended(ended)) if ended.round != self.round => {
-                    ended.record.stance_under(list.seal(index))
-                }
-                slot => {
-                    elsewhere.extend((slot.is_none() && !id.is_amendment()).then_some(index));
-                    Stance::Unknown
-                }
-            })
-        });
-        (stances.collect(), elsewhere)
+    fn draft(&self, list: Arc<VoteList>, own: &OwnVotes) -> (Draft, Vec<usize>) {
+        let (mut draft, mut elsewhere) = (Draft::blank(list.clone()), Vec::new());
+        for (index, vote) in list.votes().enumerate() {
+            let Some(slot) = self.register.table().slot(&vote.0) else {
+                // The archive has no amendment among its votes.
+                elsewhere.extend((!vote.0.is_amendment()).then_some(index));
+                continue;
+            };
+            if let Some((stance, spends)) = self.stance(vote, slot, |it| it.is_briefed, own) {
+                draft.set(index, stance, spends);
+            }
+        }
+        (draft, elsewhere)
     }
 
     fn gossip_list(&self, previous: &Arc<VoteList>) -> Arc<VoteList> {
-        if self.sheet.votes().len() > MAX_LIST_LEN {
-            return self.count.list.clone();
+        let (list, ended) = (self.list(), || self.register.table().ended_votes());
+        let most = if self.fast.is_on { ENDED_IN_GOSSIP_WITH_BRIEFS } else { ENDED_IN_GOSSIP };
+        if ended().nth(most.min(MAX_LIST_LEN - list.len())).is_some() {
+            return list.clone();
         }
-        self.list_of(self.sheet.votes().collect(), &[previous, &self.count.list])
+        let mut votes: Vec<_> = list.votes().collect();
+        votes.extend(ended().map(|(id, record)| (id, seal(&record.spends))));
+        votes.sort_by_key(|(id, _)| *id);
+        votes.dedup_by_key(|(id, _)| *id);
+        self.list_of(&votes, &[previous, list])
     }
 
     fn len(&self) -> usize {
-        self.register.table.len()
+        self.register.table().len()
     }
 
     fn is_contested(&self) -> bool {
@@ -454,17 +280,11 @@ impl Voter for CertifiedVoter {
     }
 
     fn live(&self, id: &VoteId) -> Option<LiveVote> {
-        let slot = self.register.table.slot(id)?;
+        let slot = self.register.table().slot(id)?;
         let Some(Vote { ballot, last_step, .. }) = slot.unfinished().map(|vote| &**vote) else {
             return slot.ended().map(LiveVote::ended);
         };
-        let (opinion, rounds) = (ballot.leaning().opinion(), ballot.rounds);
-        Some(LiveVote {
-            opinion,
-            rounds,
-            last_step: *last_step,
-            is_blocked: false,
-            lock: ballot.lock(),
-        })
+        let (opinion, rounds, lock) = (ballot.leaning().opinion(), ballot.rounds, ballot.lock());
+        Some(LiveVote { opinion, rounds, last_step: *last_step, is_blocked: false, lock })
     }
 }

@@ -8,12 +8,7 @@ use crate::{
     mana::is_quorum,
     statement::spread,
     votes::{
-        Archive, Context, Justification,
-        certified::{
-            prover::Prover,
-            statements::{FRESH_ROUNDS, STATEMENTS_NEEDED_ROUNDS},
-        },
-        slot::Slot,
+        Archive, Context, Justification, certified::prover::STATEMENTS_NEEDED_ROUNDS, slot::Slot,
         table::Unfinished,
     },
     wire::{Ask, Knows, MAX_ASKED_SPENDS, MAX_SHOWN},
@@ -23,6 +18,8 @@ use crate::{
 /// fallen behind on many votes would fall further behind, so it then gets only this many a round.
 const QUORUMS_IN_A_CROWD: usize = 16;
 const CROWD: usize = 64;
+/// A lock gets a quorum of its own once it is older than this, so that old statements can expire.
+const FRESH_ROUNDS: Round = 2;
 
 /// The votes that a round has left open, on which a peer may have something to show.
 #[derive(Debug, Default)]
@@ -36,9 +33,9 @@ pub(crate) struct Doubts {
 impl CertifiedVoter {
     /// Call as a round ends. Among many votes it looks at a window that moves with the rounds.
     pub fn doubts(&self, round: Round) -> Doubts {
-        let (ids, mut doubts) = (self.count.list.ids(), Doubts::default());
+        let (ids, mut doubts) = (self.rounds.now.list.ids(), Doubts::default());
         let start = spread(round, ids.len());
-        let is_doubtful = |index: &usize| match self.register.table.slot(&ids[*index]) {
+        let is_doubtful = |index: &usize| match self.register.table().slot(&ids[*index]) {
             // A first lock of this round is the usual way to a decision in the next.
             Some(Slot::Open(vote)) => {
                 vote.was_backed || self.register.latest_lock(ids[*index], vote) < self.time(round)
@@ -50,16 +47,14 @@ impl CertifiedVoter {
         if doubtful.len() > CROWD {
             doubtful.truncate(QUORUMS_IN_A_CROWD);
         }
+        let state = &self.rounds.now;
         for index in doubtful {
-            let backers = self
-                .count
-                .said
-                .iter()
-                .filter(|(_, said)| said.stance(index).backing() != Backing::Nothing);
-            backers.for_each(|(peer, _)| doubts.backed.entry(*peer).or_default().push(ids[index]));
+            let backers =
+                state.stances(index as u32).filter(|(_, it)| it.backing() != Backing::Nothing);
+            backers.for_each(|(peer, _)| doubts.backed.entry(peer).or_default().push(ids[index]));
             // Every other round will do, and undecided votes are probed in even ones.
             if round.is_multiple_of(2)
-                && !is_quorum(self.count.support[index].answered(), self.count.heard)
+                && !is_quorum(state.entry(index as u32).tally.support().answered(), state.heard)
             {
                 doubts.lonely.push(ids[index]);
             }
@@ -69,13 +64,13 @@ impl CertifiedVoter {
 
     /// As many of these votes as one request holds, each with what this node knows of it.
     pub fn asks(&self, ids: &[VoteId], archive: &dyn Archive) -> Vec<Ask> {
-        let ask = |&id: &VoteId| match self.register.table.unfinished(&id) {
+        let ask = |&id: &VoteId| match self.register.table().unfinished(&id) {
             Some(vote) => Some(Ask {
                 id,
                 spends: vote.spends().to_vec(),
                 knows: Knows::Lock(self.register.latest_lock(id, vote)),
             }),
-            None => self.register.table.record(&id, archive).map(|record| Ask {
+            None => self.register.table().record(&id, archive).map(|record| Ask {
                 id,
                 knows: record.decision().map_or(Knows::Lock((0, 0)), Knows::Decision),
                 spends: record.spends.to_vec(),
@@ -91,9 +86,9 @@ impl CertifiedVoter {
 
     /// Gives each old lock its own quorum.
     pub(super) fn detach_old_locks(&mut self, at: Context<'_>) {
-        let mut prover = Prover::new(&self.epochs, at.archive, &self.statements);
+        let mut prover = self.prover(at.archive);
         let mut room = QUORUMS_IN_A_CROWD;
-        let old = self.register.table.open_votes().filter(|(_, vote)| {
+        let old = self.register.table().open_votes().filter(|(_, vote)| {
             let Some(Justification::Round((_, round))) = vote.justification else { return false };
             let age = round.abs_diff(at.round);
             let is_due = age > STATEMENTS_NEEDED_ROUNDS || (age > FRESH_ROUNDS && room > 0);
@@ -102,13 +97,10 @@ impl CertifiedVoter {
         });
         let cuts: Vec<_> = old.map(|(id, vote)| (id, prover.show(id, &vote.record()))).collect();
         for (id, shown) in cuts {
-            let justification = shown.map(|shown| Justification::Quorum(shown.quorum.into()));
-            self.register
-                .table
-                .unfinished_mut(&id)
-                .into_iter()
-                .for_each(|vote| vote.justification = justification.clone());
-            self.register.table.store(id);
+            self.register.edit(id, |vote| {
+                vote.justification = shown.map(|shown| Justification::Quorum(shown.quorum.into()));
+                true
+            });
         }
     }
 }

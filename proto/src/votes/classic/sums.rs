@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// Most answers repeat the node's own opinions, so it counts them all as such and corrects the rest.
-pub(super) fn tally(
+pub(super) fn sum_draw(
     ballots: &[Ballot],
     answers: &Answers<'_>,
     conflicts: &Conflicts,
@@ -23,7 +23,7 @@ pub(super) fn tally(
         answered,
         drawn,
     };
-    let mut tallies: Vec<_> = ballots.iter().map(agreeing).collect();
+    let mut sums: Vec<_> = ballots.iter().map(agreeing).collect();
     let own: Opinions = ballots.iter().map(|ballot| Some(ballot.opinion())).collect();
     for (weight, answer) in given() {
         let mut answer = Cow::Borrowed(answer);
@@ -31,9 +31,9 @@ pub(super) fn tally(
             answer.to_mut().set(index, None);
         }
         for index in answer.differences(&own) {
-            tallies[index].take_back(weight, own.get(index));
-            tallies[index].add(weight, answer.get(index));
+            sums[index].take_back(weight, own.get(index));
+            sums[index].add(weight, answer.get(index));
         }
     }
-    tallies
+    sums
 }

@@ -3,15 +3,13 @@
 //! A vote leaves the table only once its decision is in the log. So whoever reads the locks first
 //! and the log after them misses none that was locked or decided when it began.
 
-use std::ops::Bound;
-
 use super::CertifiedVoter;
 use crate::{
     Digest, Epoch, VoteId,
     statement::Certificate,
     votes::{
         Archive, Context, Status,
-        certified::{decided, showing, vote::Vote},
+        certified::{decided, serving, vote::Vote},
         slot::Slot,
     },
     wire::{Cursor, MAX_SHOWN, Shown, SyncEntry, SyncPage, SyncRequest},
@@ -36,7 +34,7 @@ impl CertifiedVoter {
             }
             SyncRequest::Epochs => SyncPage::Epochs(Vec::new()),
             SyncRequest::Locks(after) => {
-                afford(self.register.table.len() / 16).then_some(())?;
+                afford(self.register.table().slots().len() / 16).then_some(())?;
                 self.locks(*after, len, at)
             }
             SyncRequest::Log(cursor) => log((*cursor, &[]), len, at.archive, afford)?,
@@ -47,18 +45,14 @@ impl CertifiedVoter {
     }
 
     fn locks(&self, after: Option<VoteId>, len: usize, at: Context<'_>) -> SyncPage {
-        let ids = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         let entry = |(id, slot): (VoteId, &Slot<Box<Vote>>)| match slot {
             Slot::Ended(ended) => (ended.ticket > at.stored
                 && ended.record.status == Status::Final)
                 .then_some((id, None)),
             slot => Some((id, Some(slot.unfinished()?.ballot.lock()?.time()))),
         };
-        let table = &self.register.table;
-        let unstored = table.unstored(at.stored).map(|id| (id, None));
-        let unordered = table.newcomers().filter_map(entry).chain(unstored);
-        let mut entries: Vec<_> = table.lives_in(ids).filter_map(entry).take(len + 1).collect();
-        entries.extend(unordered.filter(|(id, _)| Some(*id) > after));
+        let slots = self.register.table().slots().filter(|(id, _)| Some(*id) > after);
+        let mut entries: Vec<_> = slots.filter_map(entry).collect();
         entries.sort_unstable();
         let is_last = entries.len() <= len;
         entries.truncate(len);
@@ -77,24 +71,24 @@ impl CertifiedVoter {
         if self.decided.contains(id) {
             return false;
         }
-        match self.register.table.unfinished(id) {
+        match self.register.table().unfinished(id) {
             Some(vote) => time.is_none() || vote.ballot.lock().map(|lock| lock.time()) < *time,
-            None => {
-                self.register.table.record(id, archive).is_none_or(|it| it.status != Status::Final)
-            }
+            None => self
+                .register
+                .table()
+                .record(id, archive)
+                .is_none_or(|it| it.status != Status::Final),
         }
     }
 
     /// Call before the first round in which the node signs, after a start or a handover.
     pub fn follow_locks(&mut self) {
-        let table = &self.register.table;
-        let ids: Vec<_> = table.lives().chain(table.newcomers()).map(|(id, _)| id).collect();
-        for id in ids {
-            self.register
-                .table
-                .unfinished_mut(&id)
-                .into_iter()
-                .for_each(|vote| vote.ballot.follow_lock());
+        let unfinished = self.register.table().slots().filter(|(_, it)| it.unfinished().is_some());
+        for id in unfinished.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.register.edit(id, |vote| {
+                vote.ballot.follow_lock();
+                false
+            });
         }
     }
 }
@@ -125,7 +119,7 @@ fn amendments(
     for certificate in chain.take(MAX_SHOWN) {
         let Certificate { id, opinion, spends, quorum, .. } = Certificate::clone(&certificate);
         let shown = Shown { id, spends: Some(spends), opinion, is_final: true, quorum };
-        let size = showing::size(&shown);
+        let size = serving::size(&shown);
         page.push(shown);
         bytes += size;
         if !afford(size / 64) || bytes > max_bytes {

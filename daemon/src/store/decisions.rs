@@ -5,14 +5,14 @@
 
 use anyhow::Result;
 use fpc_proto::{
-    Leaning, Round, Spends,
+    Leaning, Spends,
     votes::{CertifiedState, Justification},
 };
 
 use super::*;
 
 /// By the number of its event, each [`DecisionRow`].
-pub(super) const SETTLED: Table<u64, Blob> = Table::new("decisions");
+pub(super) const DECISIONS: Table<u64, Blob> = Table::new("decisions");
 /// The rounds whose statements prove them.
 pub(super) const PROVING_ROUNDS: Table<u64, ()> = Table::new("proving_rounds");
 
@@ -27,26 +27,16 @@ pub(super) struct DecisionRow<Proof = Option<Justification>, Texts = Vec<String>
     texts: Texts,
 }
 
-/// The bytes of its row, and the round that proves it. `None` unless the vote is of this kind.
-pub(super) fn row_of(
-    id: VoteId,
-    record: &VoteRecord,
-    time_ms: u64,
-) -> Option<(Vec<u8>, Option<Round>)> {
-    let &VoteRecord { opinion, status, rounds, invalid, .. } = record;
-    let stays = status == Status::Final && !record.spends.is_empty();
-    let CertifiedState { texts, justification, .. } =
-        record.certified.as_ref().filter(|_| stays)?;
-    let row =
-        wire::encode(&DecisionRow { time_ms, id, opinion, rounds, invalid, justification, texts });
-    Some((
-        row,
-        if let Some(Justification::Round((_, round))) = justification {
-            Some(*round)
-        } else {
-            None
-        },
-    ))
+pub(super) fn is_lasting(record: &VoteRecord) -> bool {
+    record.status == Status::Final && !record.spends.is_empty() && record.certified.is_some()
+}
+
+/// For a record that [`is_lasting`].
+pub(super) fn row_of(id: VoteId, record: &VoteRecord, time_ms: u64) -> Vec<u8> {
+    let &VoteRecord { opinion, rounds, invalid, ref certified, .. } = record;
+    let justification = certified.as_ref().and_then(|it| it.justification.as_ref());
+    let texts = certified.as_ref().map_or(&[][..], |it| &it.texts);
+    wire::encode(&DecisionRow { time_ms, id, opinion, rounds, invalid, justification, texts })
 }
 
 impl DecisionRow {

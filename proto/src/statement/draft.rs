@@ -1,0 +1,102 @@
+//! A statement before it is signed, and the record of what a node has signed in a round.
+
+use std::{collections::hash_map::Entry, iter::repeat_n, sync::Arc};
+
+use foldhash::HashMap;
+
+use super::{Opinions, Version, VoteList};
+use crate::{Opinion, SpendId, Stance, VoteId};
+
+/// Past this many votes and spends in a round, a node speaks only of the votes that are open.
+const MAX_OWN_ENTRIES: usize = 1 << 21;
+
+#[derive(Debug, Clone)]
+pub struct Draft {
+    pub list: Arc<VoteList>,
+    pub opinions: Opinions,
+    /// Of each like in version 2. The list has only their seals, which do not show rivals.
+    spends: Vec<Option<Arc<[SpendId]>>>,
+}
+
+impl Draft {
+    /// In version 2, with `unknown` for every vote.
+    pub fn blank(list: Arc<VoteList>) -> Self {
+        let opinions = repeat_n(Stance::Unknown, list.len()).collect();
+        Self { spends: vec![None; list.len()], opinions, list }
+    }
+
+    /// In version 1, whose rules keep rivals apart by themselves.
+    pub fn classic(list: Arc<VoteList>, opinions: Opinions) -> Self {
+        Self { list, opinions, spends: Vec::new() }
+    }
+
+    pub fn set(&mut self, index: usize, stance: Stance, spends: &Arc<[SpendId]>) {
+        self.opinions.set_stance(index, stance);
+        if let Some(kept) = self.spends.get_mut(index) {
+            *kept = (stance.opinion() == Some(Opinion::Like)).then(|| spends.clone());
+        }
+    }
+
+    /// The entries that are not `unknown`, each with the spends of a like.
+    pub fn entries(&self) -> impl Iterator<Item = (usize, Stance, Option<&Arc<[SpendId]>>)> {
+        let said = self.opinions.stances().enumerate().filter(|(_, it)| *it != Stance::Unknown);
+        said.map(|(index, stance)| (index, stance, self.spends.get(index).and_then(Option::as_ref)))
+    }
+}
+
+/// The opinions that a node has signed in one round.
+#[derive(Debug, Default)]
+pub struct OwnVotes {
+    /// By id alone, as proofs against a node ignore the spends. A like keeps its spends.
+    opinions: HashMap<VoteId, (Opinion, Option<Arc<[SpendId]>>)>,
+    liked: HashMap<SpendId, VoteId>,
+}
+
+impl OwnVotes {
+    pub fn clear(&mut self) {
+        let (votes, spends) = (self.opinions.len(), self.liked.len());
+        self.opinions.clear();
+        self.opinions.shrink_to(votes);
+        self.liked.clear();
+        self.liked.shrink_to(spends);
+    }
+
+    /// Whether the node can still take this stance. A vote that was not open all round must ask.
+    pub fn allows(&self, id: &VoteId, stance: Stance, spends: &[SpendId]) -> bool {
+        let Some(opinion) = stance.opinion() else { return true };
+        let is_free = |spend| self.liked.get(spend).is_none_or(|liked| liked == id);
+        let has_room = self.opinions.len() + self.liked.len() < MAX_OWN_ENTRIES;
+        self.opinions.get(id).map_or(has_room, |(signed, _)| *signed == opinion)
+            && (!opinion.is_like() || spends.iter().all(is_free))
+    }
+
+    /// Fails with the first vote that has the opposite opinion, or is liked beside a rival.
+    pub fn record(&mut self, draft: &Draft) -> Result<(), VoteId> {
+        for (index, stance, spends) in draft.entries() {
+            let (id, Some(opinion)) = (draft.list.ids()[index], stance.opinion()) else { continue };
+            match self.opinions.entry(id) {
+                Entry::Occupied(signed) if signed.get().0 != opinion => return Err(id),
+                Entry::Occupied(signed)
+                    if spends.is_some() && signed.get().1.as_ref() == spends =>
+                {
+                    continue;
+                }
+                _ if opinion.is_like()
+                    && spends.is_none()
+                    && draft.list.version() == Version::V2 =>
+                {
+                    return Err(id);
+                }
+                entry => {
+                    for spend in spends.into_iter().flat_map(|spends| spends.iter()) {
+                        if *self.liked.entry(*spend).or_insert(id) != id {
+                            return Err(id);
+                        }
+                    }
+                    entry.insert_entry((opinion, spends.cloned()));
+                }
+            }
+        }
+        Ok(())
+    }
+}

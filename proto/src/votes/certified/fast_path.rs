@@ -1,0 +1,176 @@
+//! What this node still has to push in the present round, and how much it takes on.
+//!
+//! The heaviest holders, the speakers, push a brief as soon as they have a new vote or a new mark.
+//! So an uncontested vote waits for no round. Whatever briefs do not finish, the rounds do.
+
+use std::collections::VecDeque;
+
+use foldhash::HashSet;
+
+use super::{register::Update, round::RoundState};
+use crate::{
+    Backing, NodeId, VoteId,
+    mana::Electorate,
+    statement::{Draft, VoteList},
+};
+
+/// Fewer votes are cheaper among others than under a signature of their own.
+pub(super) const MIN_BATCH_LEN: usize = 64;
+/// Each vote in a brief travels to every speaker, so the rounds carry a crowd more cheaply. Briefs
+/// take this many votes divided by the speakers, or as many as the last round had.
+const CAPACITY: usize = 131_072;
+const MIN_CAPACITY: usize = 2048;
+/// Past this many votes in one round, the rest wait for the next.
+const MAX_VOTES_PER_ROUND: usize = 1 << 18;
+/// The bytes of unchecked briefs that are kept: of one speaker, and of all together.
+const BUDGET_BYTES: (usize, usize) = (2 << 20, 64 << 20);
+/// The time that votes take is a moving mean over about this many, each counted up to a limit.
+const SMOOTHING: u64 = 64;
+const MAX_TOOK_MS: u64 = 500;
+
+/// Whether a statement on the whole list is worth it. Peers count none that is less than half news.
+pub(super) fn is_most(count: usize, list: &VoteList) -> bool {
+    3 * count >= 2 * list.len()
+}
+
+/// The unfinished votes that take a node's time.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Workload {
+    pub in_briefs: usize,
+    /// All but those that too few holders have been given.
+    pub active: usize,
+}
+
+/// A brief that is due on a batch.
+#[derive(Debug)]
+pub(super) enum Due {
+    /// Says for each vote whether it is to be signed.
+    Opinions(Vec<bool>),
+    Marks(Draft),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct FastPath {
+    /// How many of the top holders push. None do before the first round.
+    pub speakers: usize,
+    pub is_speaker: bool,
+    /// Whether the speakers push to this node.
+    pub is_on: bool,
+    /// By the index of the batch.
+    pub batches: VecDeque<(usize, Due)>,
+    /// The other votes and marks, which share the next brief.
+    pub votes: Vec<VoteId>,
+    pub marks: Vec<Update>,
+    /// The votes of this round's briefs that have not ended, and the most that there may be.
+    pub in_flight: usize,
+    capacity: usize,
+    took_us: u64,
+    /// Votes that missed the fast path. They count against admission.
+    pub overdue: HashSet<VoteId>,
+}
+
+impl FastPath {
+    /// `last` is the number of votes in the round before.
+    pub fn begin_round(&mut self, own: &NodeId, electorate: &Electorate, last: usize) {
+        let (speakers, rank) = (electorate.table().speakers().len(), electorate.table().rank(own));
+        *self = Self {
+            speakers,
+            is_speaker: rank.is_some_and(|rank| rank < speakers),
+            is_on: rank.is_some() && speakers > 0,
+            capacity: last.max(CAPACITY / speakers.max(1)).max(MIN_CAPACITY),
+            took_us: self.took_us,
+            ..Self::default()
+        };
+    }
+
+    pub fn budget(&self) -> usize {
+        BUDGET_BYTES.0.min(BUDGET_BYTES.1 / self.speakers.max(1))
+    }
+
+    /// From a vote's first brief in a round to its end, lately.
+    pub fn took_ms(&self) -> u64 {
+        self.took_us / 1000
+    }
+
+    pub fn under_way(&self) -> usize {
+        let len = |(_, due): &(_, Due)| if let Due::Opinions(it) = due { it.len() } else { 0 };
+        self.in_flight + self.votes.len() + self.batches.iter().map(len).sum::<usize>()
+    }
+
+    pub fn has_room(&self, votes: usize, round: &RoundState) -> bool {
+        self.is_on && self.under_way() + votes <= self.capacity && round.len() < MAX_VOTES_PER_ROUND
+    }
+
+    pub fn has_brief(&self) -> bool {
+        !self.batches.is_empty() || !self.votes.is_empty() || !self.marks.is_empty()
+    }
+
+    pub fn drop_briefs(&mut self) {
+        (self.batches, self.votes, self.marks) = Default::default();
+    }
+
+    /// `is_due` says for each vote of the round's batch whether to sign it.
+    pub fn push_batch(&mut self, batch: usize, is_due: Vec<bool>, round: &mut RoundState) {
+        let numbers = round.batches[batch].numbers.clone();
+        for (index, number) in numbers.iter().enumerate().filter(|(index, _)| is_due[*index]) {
+            let entry = round.entry_mut(*number);
+            (entry.is_unfinished, entry.place) = (Some(true), Some((batch as u32, index as u32)));
+        }
+        self.batches.extend(self.is_speaker.then_some((batch, Due::Opinions(is_due))));
+    }
+
+    pub fn push_vote(&mut self, vote: (VoteId, crate::Digest), round: &mut RoundState) {
+        let number = round.enter(vote);
+        round.entry_mut(number).is_unfinished = Some(true);
+        self.votes.extend(self.is_speaker.then_some(vote.0));
+    }
+
+    /// Queues the new marks. Returns whether one is on the round's list.
+    pub fn note_updates(
+        &mut self,
+        updates: Vec<Update>,
+        (own, now_ms): (NodeId, u64),
+        round: &mut RoundState,
+    ) -> bool {
+        let (seat, mut is_listed) = (round.seat(own).index, false);
+        for update in updates {
+            let Update { vote, stance, has_ended, .. } = update;
+            if has_ended {
+                self.overdue.remove(&vote.0);
+            }
+            let Some(number) = round.number(&vote) else { continue };
+            is_listed |= round.is_listed(number);
+            let entry = round.entry_mut(number);
+            entry.is_unfinished = Some(!has_ended);
+            if let Some(since_ms) = entry.briefed_ms.take_if(|_| has_ended) {
+                let took_us = 1000 * now_ms.saturating_sub(since_ms).min(MAX_TOOK_MS);
+                self.took_us = (self.took_us * (SMOOTHING - 1) + took_us) / SMOOTHING;
+                self.in_flight = self.in_flight.saturating_sub(1);
+            }
+            // Released nodes do not end an epoch by a brief.
+            let is_due = (self.is_speaker && !vote.0.is_amendment())
+                && stance.backing() == Backing::Mark
+                && entry.tally.stance(seat).leaning() == stance.leaning()
+                && entry.tally.news(seat, stance).1;
+            match entry.place {
+                _ if !is_due => {}
+                Some(place) => self.push_mark(place, &update, round),
+                None => self.marks.push(update),
+            }
+        }
+        is_listed
+    }
+
+    fn push_mark(&mut self, (batch, index): (u32, u32), update: &Update, round: &RoundState) {
+        let is_own =
+            |(of, due): &(usize, Due)| *of == batch as usize && matches!(due, Due::Marks(_));
+        let place = self.batches.iter().rposition(is_own).unwrap_or_else(|| {
+            let draft = Draft::blank(round.batches[batch as usize].list.clone());
+            self.batches.push_back((batch as usize, Due::Marks(draft)));
+            self.batches.len() - 1
+        });
+        if let (_, Due::Marks(draft)) = &mut self.batches[place] {
+            draft.set(index as usize, update.stance, &update.spends);
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The present round, and the past ones that are still in memory.
+//!
+//! A round stays while it can serve as evidence, and until all that it wrote is on disk. So the
+//! quorum behind a lock or a decision can always be cut from here or from the archive.
+
+use super::RoundState;
+use crate::{
+    Round,
+    mana::Electorate,
+    rules::certified::LockTime,
+    votes::{Context, EVIDENCE_ROUNDS, Ticket},
+    wire::StatementRecord,
+};
+
+#[derive(Debug)]
+pub(in crate::votes::certified) struct Rounds {
+    pub now: RoundState,
+    /// In the order of their making. A number can come twice, after a clock was set back.
+    past: Vec<RoundState>,
+    /// Statements from peers' logs, on their way to the disk.
+    borrowed: Vec<(Ticket, Round, Vec<StatementRecord>)>,
+}
+
+impl Rounds {
+    pub fn new(electorate: &Electorate) -> Self {
+        Self { now: RoundState::idle(electorate, 0), past: Vec::new(), borrowed: Vec::new() }
+    }
+
+    pub fn begin(&mut self, next: RoundState, at: Context<'_>) {
+        self.now.close();
+        self.past.push(std::mem::replace(&mut self.now, next));
+        self.past
+            .retain(|it| it.ticket > at.stored || it.time.1.abs_diff(at.round) < EVIDENCE_ROUNDS);
+        self.borrowed.retain(|(ticket, ..)| *ticket > at.stored);
+    }
+
+    /// Newest first.
+    pub fn iter(&self) -> impl Iterator<Item = &RoundState> {
+        [&self.now].into_iter().chain(self.past.iter().rev())
+    }
+
+    pub fn get(&self, time: LockTime) -> Option<&RoundState> {
+        self.iter().find(|it| it.time == time)
+    }
+
+    pub fn get_mut(&mut self, time: LockTime) -> Option<&mut RoundState> {
+        [&mut self.now].into_iter().chain(self.past.iter_mut().rev()).find(|it| it.time == time)
+    }
+
+    /// Makes room for the late marks of a round that has left memory.
+    pub fn reopen(&mut self, electorate: &Electorate, round: Round) {
+        if self.get((electorate.epoch(), round)).is_none() {
+            self.past.push(RoundState::idle(electorate, round));
+        }
+    }
+
+    pub fn note_borrowed(&mut self, round: Round, records: Vec<StatementRecord>, ticket: Ticket) {
+        self.borrowed.push((ticket, round, records));
+    }
+
+    pub fn borrowed(&self, round: Round) -> impl Iterator<Item = &StatementRecord> {
+        self.borrowed.iter().filter(move |(_, of, _)| *of == round).flat_map(|(.., it)| it)
+    }
+
+    /// Whether the disk has all that was written of this round.
+    pub fn is_stored(&self, round: Round, stored: Ticket) -> bool {
+        let own = self.iter().map(|it| (it.ticket, it.time.1));
+        let mut all = own.chain(self.borrowed.iter().map(|(ticket, of, _)| (*ticket, *of)));
+        all.all(|(ticket, of)| of != round || ticket <= stored)
+    }
+}

@@ -1,0 +1,110 @@
+//! The one path from a checked statement to a lock or a decision.
+//!
+//! [`CertifiedVoter::count_statement`] adds the statement to its round's tallies, and hands each
+//! quorum that it completes to the register. The statements behind a quorum are stored with it.
+
+use std::sync::Arc;
+
+use super::CertifiedVoter;
+use crate::{
+    Digest, VoteId,
+    rules::certified::{LockTime, Reached},
+    statement::{Checked, Statement},
+    votes::{
+        Context, Justification,
+        certified::{
+            round::{Phase, Source},
+            shown::{Occasion, is_forgotten},
+        },
+    },
+    wire::Shown,
+};
+
+/// A lock that came too late to be marked is taken again in the next round. To do so for all open
+/// votes would make those late as well, so all nodes renew the same few: those with the lowest ids.
+const RENEWALS_PER_ROUND: usize = 2048;
+
+impl CertifiedVoter {
+    pub(super) fn phase(&self, time: LockTime, at: Context<'_>) -> Phase {
+        match at.is_in_time {
+            _ if time != self.rounds.now.time => Phase::MarksOnly,
+            true => Phase::InTime,
+            false => Phase::PastDeadline,
+        }
+    }
+
+    pub(super) fn count_statement(
+        &mut self,
+        statement: &Arc<Statement>,
+        (source, phase): (Source, Phase),
+        at: Context<'_>,
+    ) {
+        let time = self.time(statement.round);
+        let Some(round) = self.rounds.get_mut(time) else { return };
+        let outputs = round.add(statement, source, phase);
+        self.register.changes().proofs.extend(outputs.proof);
+        self.apply_quorums(time, outputs.reached, at);
+    }
+
+    /// Takes the quorums that came before these votes did.
+    pub(super) fn apply_early_quorums(&mut self, votes: &[(VoteId, Digest)], at: Context<'_>) {
+        let rounds = self.rounds.iter().filter(|it| it.has_early_quorum);
+        let is_current = |time: &LockTime| time.0 == self.electorate.epoch();
+        for time in rounds.map(|it| it.time).filter(is_current).collect::<Vec<_>>() {
+            let is_past = time != self.rounds.now.time;
+            let round =
+                self.rounds.get(time).filter(|_| !is_past || !is_forgotten(time, at.archive));
+            let Some(round) = round else { continue };
+            let numbers = votes.iter().filter_map(|vote| round.number(vote));
+            let reached = numbers
+                .filter_map(|it| Some((it, round.entry(it).tally.reached(round.total())?)))
+                .filter(|(_, reached)| reached.is_final || !is_past);
+            self.apply_quorums(time, reached.collect(), at);
+        }
+    }
+
+    fn apply_quorums(&mut self, time: LockTime, mut reached: Vec<(u32, Reached)>, at: Context<'_>) {
+        let Some(round) = self.rounds.get_mut(time).filter(|_| !reached.is_empty()) else { return };
+        let has_answers = round.has_answers(&reached);
+        let stand_alone = has_answers && round.are_few(reached.len());
+        let (mut needs_log, mut unexpected) = (false, Vec::new());
+        reached.sort_by_key(|(_, it)| !it.is_final);
+        self.register.changes().records.reserve(reached.len());
+        for (number, reached) in reached {
+            let (claim, is_listed) = (round.claim((number, reached)), round.is_listed(number));
+            let mut justify = || match stand_alone.then(|| round.cut(claim)).flatten() {
+                Some(quorum) => Justification::Quorum(quorum.into()),
+                None => {
+                    needs_log = true;
+                    Justification::Round(time)
+                }
+            };
+            if let Some(vote) = self.register.vote(&claim.id, claim.seal) {
+                let is_renewal = (is_listed && !claim.is_final)
+                    && vote.ballot.lock().is_some_and(|it| it.opinion == claim.opinion);
+                self.renewals += usize::from(is_renewal);
+                if !is_renewal || self.renewals <= RENEWALS_PER_ROUND {
+                    self.register.apply(claim, time, justify(), at);
+                }
+            } else if !is_listed {
+                round.has_early_quorum |= self.register.table().slot(&claim.id).is_none();
+            } else if let Some(record) = self.register.table().record(&claim.id, at.archive) {
+                if record.decision() != Some(claim.opinion) {
+                    unexpected.extend(round.cut(claim).map(|quorum| (claim, quorum)));
+                } else if claim.is_final && record.certified.is_none() {
+                    self.register.prove(claim.id, record, justify(), at);
+                }
+            }
+        }
+        if needs_log {
+            self.register.changes().statements.push((time.1, round.write(has_answers, at.ticket)));
+        }
+        // These votes are undecided here, or have just ended the other way.
+        for (claim, quorum) in unexpected {
+            let (id, opinion, is_final) = (claim.id, claim.opinion, claim.is_final);
+            let shown = Shown { id, spends: None, opinion, is_final, quorum };
+            _ = self.take_shown(&shown, (&mut Checked::default(), Occasion::InTime), |_| true, at);
+        }
+        self.end_epoch_if_amended(at);
+    }
+}

@@ -1,0 +1,304 @@
+//! The turn from one round to the next: FPC moves the leanings, and the next list is fixed.
+
+use std::collections::BTreeSet;
+
+use foldhash::HashSet;
+
+use super::CertifiedVoter;
+use crate::{
+    Backing, Digest, Leaning, Opinion, Round, Stance, VoteId,
+    codec::MAX_LIST_LEN,
+    mana::is_quorum,
+    rules::{
+        Conflicts, Outcome, RoundResult, RuleSet,
+        certified::{self, Ballot, Certified, Reach, Support},
+    },
+    votes::{
+        Answers, Context, Status, VoteRecord,
+        certified::{
+            fast_path::{MIN_BATCH_LEN, is_most},
+            round::RoundState,
+            vote::Vote,
+        },
+        slot::Slot,
+        table::Unfinished,
+    },
+};
+
+/// Decisions of the older rules that a round asks about.
+const BACKFILL_PER_ROUND: usize = 4096;
+
+/// A vote of a round's list, with its seal and what the node says of it.
+type Listed = (VoteId, Digest, Stance);
+
+impl CertifiedVoter {
+    /// A sampled round weighs only the drawn peers' answers, so that nobody can push into the draw.
+    fn support(&self, index: usize, own: Leaning, answers: &Answers<'_>) -> Support {
+        if self.reach == Reach::Full {
+            return self.rounds.now.entry(index as u32).tally.support();
+        }
+        let mut support = Support::default();
+        support.add(answers.own_weight, Stance::Says(own, Backing::Nothing));
+        for (weight, answer) in &answers.peers {
+            support.add(*weight, answer.map_or(Stance::Unknown, |answer| answer.stance(index)));
+        }
+        support
+    }
+
+    fn rule_set(&self, answers: &Answers<'_>) -> Certified<'_> {
+        let weight = |only_heard: bool| {
+            let peers = answers.peers.iter().filter(|(_, answer)| answer.is_some() || !only_heard);
+            answers.own_weight + peers.map(|(weight, _)| weight).sum::<u128>()
+        };
+        let (total, heard) = match self.reach {
+            Reach::Full => (self.electorate.total(), self.rounds.now.heard),
+            Reach::LargeDraw | Reach::SmallDraw => (weight(false), weight(true)),
+        };
+        let (rules, max_idle_rounds) = (&self.rules, self.limits.max_idle_rounds);
+        Certified { rules, max_idle_rounds, reach: self.reach, total, heard }
+    }
+
+    fn open_ballots(&self) -> (Vec<VoteId>, Vec<Ballot>, Conflicts) {
+        let open: Vec<_> = self.register.table().open_votes().collect();
+        let (ids, ballots) = open.iter().map(|(id, vote)| (*id, vote.ballot)).unzip();
+        (ids, ballots, Conflicts::of(open.iter().map(|(id, vote)| (*id, vote.spends()))))
+    }
+
+    /// The least mana that must still answer before every listed vote can have its quorum.
+    pub fn shortfall(&self) -> u128 {
+        let round = &self.rounds.now;
+        let lacking = (0..).zip(&round.opening).filter_map(|(number, stance)| {
+            let slot = self.register.table().slot(&round.vote(number).0);
+            // A rival's quorum settles a vote that defers.
+            let is_due = slot.is_none_or(|slot| slot.unfinished().is_some())
+                && stance.leaning() != Some(Leaning::Defer);
+            let of_marks = stance.backing() == Backing::Mark;
+            is_due.then(|| round.entry(number).tally.shortfall(of_marks, round.total()))
+        });
+        lacking.max().unwrap_or(0)
+    }
+
+    /// Returns an outcome for each vote of the round's list.
+    pub(super) fn end_round(
+        &mut self,
+        answers: &Answers<'_>,
+        beacon: &Digest,
+        at: Context<'_>,
+    ) -> Vec<Outcome> {
+        let ((ids, mut ballots, conflicts), list) = (self.open_ballots(), &self.rounds.now.list);
+        let support = |(id, ballot): (&VoteId, &Ballot)| {
+            let support = |index| self.support(index, ballot.leaning(), answers);
+            list.position(id).map_or_else(Support::default, support)
+        };
+        let support: Vec<_> = ids.iter().zip(&ballots).map(support).collect();
+        let outcomes = self.rule_set(answers).decide(&conflicts, &mut ballots, &support, beacon);
+        for ((id, ballot), outcome) in ids.iter().zip(ballots).zip(&outcomes) {
+            self.register.edit(*id, |vote| {
+                (vote.ballot, vote.last_step) = (ballot, Some(outcome.step));
+                outcome.must_store
+            });
+            if outcome.ending.is_some() {
+                self.register.give_up(*id, at);
+            }
+        }
+
+        let mut open = ids.into_iter().zip(outcomes).peekable();
+        let outcome = |(number, id): (u32, &VoteId)| match open.next_if(|(open, _)| open == id) {
+            Some((_, outcome)) => outcome,
+            None => self.outcome_without_ballot(number, beacon),
+        };
+        (0..).zip(list.ids()).map(outcome).collect()
+    }
+
+    /// For a listed vote that has ended in the round, or was only probed.
+    fn outcome_without_ballot(&self, number: u32, beacon: &Digest) -> Outcome {
+        let round = &self.rounds.now;
+        let slot = self.register.table().slot(&round.vote(number).0);
+        let decision = slot.and_then(Slot::ended).and_then(VoteRecord::decision);
+        let before = round.opening[number as usize].opinion().unwrap_or(Opinion::Dislike);
+        Outcome {
+            step: if decision.is_some() { RoundResult::Final } else { RoundResult::NoQuorum },
+            ending: None,
+            eta: round.entry(number).tally.support().eta(),
+            threshold: self.rules.random_threshold(beacon),
+            before,
+            after: decision.unwrap_or(before),
+            lock: None,
+            must_store: false,
+        }
+    }
+
+    /// Returns the votes that have opened.
+    pub(super) fn start_round(&mut self, at: Context<'_>) -> Vec<VoteId> {
+        if self.rounds.now.time.1 == 0 {
+            self.register.reject_outspent(at);
+        }
+        self.revive_probes(at);
+        self.shown.adopt_late(&mut self.register, at);
+        (self.electorate, self.renewals) = (self.epochs.latest().clone(), 0);
+        self.hold_proposal(at);
+        self.register.expire(at);
+        let (admitted, held_over) = self.hold_over(at);
+        admitted.iter().for_each(|id| self.register.open(*id));
+        self.detach_old_locks(at);
+        let holders = self.electorate.table().ids().len();
+        // A holder's log is read once in as many rounds as there are holders.
+        self.decided.begin_round(at.round, 2 * holders as Round + 8);
+
+        let mut listed = self.fix_leanings(&admitted, at);
+        listed.extend(self.choose_probes(MAX_LIST_LEN.saturating_sub(listed.len()), at));
+        listed.extend(self.choose_backfill(MAX_LIST_LEN.saturating_sub(listed.len()), at));
+        listed.sort();
+        listed.truncate(MAX_LIST_LEN);
+        let (votes, opening): (Vec<_>, _) = listed.iter().map(|it| ((it.0, it.1), it.2)).unzip();
+        let list = self.list_of(&votes, &[&self.rounds.now.list]);
+        let last = self.rounds.now.len();
+        self.rounds.begin(RoundState::new(&self.electorate, at.round, list, opening), at);
+        self.rounds.now.reserve(last);
+        self.inbox.begin_round(self.rounds.now.time);
+        self.fast.begin_round(&self.own, &self.electorate, last);
+        self.brief_again(held_over);
+
+        let mut open = self.register.table().open_votes();
+        self.reach = match () {
+            () if self.rules.is_full(at.round, holders) => Reach::Full,
+            () if open.any(|(_, vote)| vote.ballot.is_contested) => Reach::LargeDraw,
+            () => Reach::SmallDraw,
+        };
+        admitted.into_iter().filter(|id| !id.is_amendment()).collect()
+    }
+
+    /// Parts the pending votes into those that open with this round, and those that wait for one more.
+    ///
+    /// Under load, each round's end finds many votes that briefs are about to finish. To ask about
+    /// them as well would delay the next ones in turn. They have no rival, so to the rules they are
+    /// as if submitted now.
+    fn hold_over(&mut self, at: Context<'_>) -> (Vec<VoteId>, Vec<VoteId>) {
+        let pending = self.register.table().pending();
+        let may_wait = |id: &VoteId| {
+            self.register.table().unfinished(id).is_some_and(|vote| {
+                let leaning = vote.ballot.leaning();
+                (vote.is_fast && !vote.is_held_over)
+                    && (vote.is_briefed || leaning == Leaning::Like)
+                    && vote.ballot.lock().is_none_or(|lock| Leaning::of(lock.opinion) == leaning)
+                    && !self.register.has_rival(*id, vote.spends())
+            })
+        };
+        let (held, admitted): (Vec<_>, _) = pending.iter().copied().partition(may_wait);
+        if held.len() < MIN_BATCH_LEN || self.rounds.now.time != self.time(at.round.wrapping_sub(1))
+        {
+            return (pending, Vec::new());
+        }
+        for id in &held {
+            self.register.edit(*id, |vote| {
+                vote.is_held_over = true;
+                false
+            });
+        }
+        (admitted, held)
+    }
+
+    /// Briefs the votes that the end of the last round has interrupted, on the same lists if it can.
+    fn brief_again(&mut self, held_over: Vec<VoteId>) {
+        let (table, (epoch, round)) = (self.register.table(), self.rounds.now.time);
+        let is_uncontested = |(id, vote): &(VoteId, &Vote)| {
+            vote.is_fast
+                && vote.ballot.idle_rounds == 0
+                && !vote.ballot.is_contested
+                && !self.register.has_rival(*id, vote.spends())
+        };
+        let (interrupted, overdue): (Vec<_>, Vec<_>) = table
+            .open_votes()
+            .filter(is_uncontested)
+            .partition(|(_, vote)| vote.last_step.is_none());
+        self.fast.overdue = overdue.into_iter().map(|(id, _)| id).collect();
+        let again: Vec<_> = interrupted.into_iter().map(|(id, _)| id).chain(held_over).collect();
+        self.inbox.submitted += again.len();
+
+        let mut left: HashSet<_> = again.iter().copied().collect();
+        let batches = self.rounds.get((epoch, round.wrapping_sub(1))).map(|it| it.batches.values());
+        let lists: Vec<_> = batches.into_iter().flatten().map(|it| it.list.clone()).collect();
+        let now = &mut self.rounds.now;
+        for list in lists {
+            if is_most(list.ids().iter().filter(|id| left.contains(id)).count(), &list) {
+                let is_due = list.ids().iter().map(|id| left.remove(id)).collect();
+                self.fast.push_batch(now.add_batch(list), is_due, now);
+            }
+        }
+        let loose = again.into_iter().filter(|id| left.contains(id));
+        let sealed = loose.filter_map(|id| Some((id, table.unfinished(&id)?.seal)));
+        sealed.for_each(|vote| self.fast.push_vote(vote, now));
+    }
+
+    /// Reopens the probed votes that a quorum holds after all.
+    fn revive_probes(&mut self, at: Context<'_>) {
+        let round = &self.rounds.now;
+        for (number, id) in (0..).zip(round.list.ids()) {
+            let table = self.register.table();
+            if table.slot(id).is_none()
+                && is_quorum(round.entry(number).tally.support().holding(), round.total())
+                && table.len() < self.limits.max_open_votes.min(MAX_LIST_LEN)
+                && let Some(record) =
+                    at.archive.vote(id).filter(|it| it.status == Status::Undecided)
+            {
+                self.register.enter(*id, Vote::revived(&record, false, at.now_ms), at);
+            }
+        }
+    }
+
+    fn choose_probes(&mut self, room: usize, at: Context<'_>) -> Vec<Listed> {
+        let every = 2 * self.rules.certification.map_or(1, |it| Round::from(it.full_every));
+        let probes = self.probes.choose((at.round, every), room, at.archive).into_iter();
+        let on_disk = probes.filter(|(id, _)| self.register.table().slot(id).is_none());
+        on_disk.map(|(id, seal)| (id, seal, Stance::Dormant)).collect()
+    }
+
+    fn choose_backfill(&mut self, room: usize, at: Context<'_>) -> Vec<Listed> {
+        let Some(backfill) = self.backfill.as_mut().filter(|it| !it.is_done()) else {
+            return Vec::new();
+        };
+        if self.reach == Reach::Full && is_quorum(self.rounds.now.heard, self.electorate.total()) {
+            backfill.note_hearing();
+        }
+        let is_full = self.rules.is_full(at.round, self.electorate.table().ids().len());
+        if room < BACKFILL_PER_ROUND || !is_full {
+            return Vec::new();
+        }
+        let (listed, cursor) = backfill.choose(BACKFILL_PER_ROUND, &self.register.over(at.archive));
+        self.register.changes().backfill = cursor;
+        listed
+    }
+
+    /// Fixes the leanings of the open votes for the round.
+    fn fix_leanings(&mut self, admitted: &[VoteId], at: Context<'_>) -> Vec<Listed> {
+        let ((ids, mut ballots, conflicts), table) = (self.open_ballots(), self.register.table());
+        let ended: BTreeSet<_> = match ballots.iter().any(Ballot::awaits_rival) {
+            true => table.ended_votes().flat_map(|(_, record)| &*record.spends).collect(),
+            false => BTreeSet::new(),
+        };
+        let had_rival = |index: usize| {
+            let (id, is_new) = (ids[index], admitted.binary_search(&ids[index]).is_ok());
+            let on_disk = |spend| {
+                at.archive.was_rejected(spend)
+                    || at.archive.undecided_spenders(spend).iter().any(|other| *other != id)
+            };
+            let mut spends = table.unfinished(&id).into_iter().flat_map(Vote::spends);
+            spends.any(|spend| ended.contains(spend) || (is_new && on_disk(spend)))
+        };
+        certified::begin_round(&conflicts, &mut ballots, had_rival);
+        self.idle_votes = ballots.iter().filter(|ballot| ballot.idle_rounds > 0).count();
+
+        let locked = conflicts.count(|index| ballots[index].is_locked_on_like());
+        let (time, mut listed) = (self.time(at.round), Vec::with_capacity(ids.len()));
+        for (index, (id, ballot)) in ids.into_iter().zip(ballots).enumerate() {
+            let rival_is_locked = conflicts.groups(index).iter().any(|&group| locked[group] > 0);
+            let stance = ballot.stance(time, rival_is_locked);
+            self.register.edit(id, |vote| {
+                listed.push((id, vote.seal, stance));
+                vote.was_backed = stance.backing() != Backing::Nothing;
+                std::mem::replace(&mut vote.ballot, ballot).leaning() != ballot.leaning()
+            });
+        }
+        listed
+    }
+}

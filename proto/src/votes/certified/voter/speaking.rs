@@ -1,0 +1,199 @@
+//! What this node says of a vote, in answers, gossip and briefs alike.
+//!
+//! [`CertifiedVoter::stance`] is the one source. An open vote keeps its leaning all round. Any other
+//! vote is left out if it would go against what the node has signed in the round.
+
+use std::sync::Arc;
+
+use super::CertifiedVoter;
+use crate::{
+    Digest, Leaning, NodeId, SpendId, Stance, VoteId,
+    statement::{Draft, OwnVotes, Statement, VoteList},
+    votes::{
+        Context,
+        certified::{
+            fast_path::{Due, MIN_BATCH_LEN, is_most},
+            register::Update,
+            round::Source,
+            vote::Vote,
+        },
+        slot::Slot,
+    },
+    wire::MAX_BRIEF_LEN,
+};
+
+/// A brief that the caller must sign.
+pub(crate) struct NextBrief {
+    pub draft: Draft,
+    /// The votes that have had no round.
+    pub new: Vec<VoteId>,
+    pub is_batch: bool,
+}
+
+impl CertifiedVoter {
+    /// With the vote's spends. A pending vote is signed only if `is_briefed` says so.
+    pub(super) fn stance<'a>(
+        &self,
+        (id, seal): (VoteId, Digest),
+        slot: &'a Slot<Box<Vote>>,
+        is_briefed: impl FnOnce(&Vote) -> bool,
+        own: &OwnVotes,
+    ) -> Option<(Stance, &'a Arc<[SpendId]>)> {
+        let of = |vote: &'a Vote| {
+            let stance = vote.ballot.stance(self.rounds.now.time, vote.was_backed);
+            (vote.seal == seal).then(|| (stance, vote.spends.shared_ids()))
+        };
+        let (stance, spends) = match slot {
+            Slot::Open(vote) => return of(vote),
+            Slot::Pending { vote, .. }
+                if is_briefed(vote) && self.register.may_be_signed_at_once(id, vote) =>
+            {
+                of(vote)?
+            }
+            Slot::Ended(ended) => (ended.record.stance_under(Some(seal)), &ended.record.spends),
+            Slot::Pending { .. } | Slot::Absent => return None,
+        };
+        own.allows(&id, stance, spends).then_some((stance, spends))
+    }
+
+    /// Queues a submission's sorted votes for briefs.
+    pub(super) fn push_votes(&mut self, votes: &[(VoteId, Digest)]) {
+        let (round, scope) = (&mut self.rounds.now, self.electorate.scope());
+        for part in votes.chunks(MAX_BRIEF_LEN) {
+            let is_batch = part.len() >= MIN_BATCH_LEN;
+            match is_batch.then(|| VoteList::sealed(part.iter().copied(), scope)).flatten() {
+                Some(list) => {
+                    self.inbox.note_batch(list.root(), round.time.1);
+                    self.fast.push_batch(
+                        round.add_batch(list.into()),
+                        vec![true; part.len()],
+                        round,
+                    );
+                }
+                None => part.iter().for_each(|vote| self.fast.push_vote(*vote, round)),
+            }
+        }
+    }
+
+    /// Queues the new marks. Returns whether statements on the round's list could now say more.
+    pub fn note_updates(&mut self, now_ms: u64) -> bool {
+        let updates = self.register.take_updates();
+        !updates.is_empty()
+            && self.fast.note_updates(updates, (self.own, now_ms), &mut self.rounds.now)
+    }
+
+    pub fn has_brief(&self) -> bool {
+        self.fast.has_brief()
+    }
+
+    /// For when the node may not sign in this round.
+    pub fn drop_briefs(&mut self) {
+        self.fast.drop_briefs();
+    }
+
+    /// From a vote's first brief in a round to its end, lately.
+    pub fn took_ms(&self) -> u64 {
+        self.fast.took_ms()
+    }
+
+    pub fn is_speaker(&self, node: &NodeId) -> bool {
+        self.electorate.table().rank(node).is_some_and(|rank| rank < self.fast.speakers)
+    }
+
+    pub fn has_named(&self, peer: &NodeId, root: &Digest) -> bool {
+        self.rounds.now.batches.get(root).is_some_and(|batch| batch.named_by.contains(peer))
+    }
+
+    /// Whether the batch is still worth sending whole to a peer that may lack it.
+    pub fn is_in_flight(&self, root: &Digest) -> bool {
+        let round = &self.rounds.now;
+        round.batches.get(root).is_some_and(|batch| {
+            let has_ended = |it: &&u32| round.entry(**it).is_unfinished == Some(false);
+            !is_most(batch.numbers.iter().filter(has_ended).count(), &batch.list)
+        })
+    }
+
+    /// The first stance on a vote in this round's briefs. From here on the vote counts as signed.
+    fn first_stance(
+        &mut self,
+        (id, number): (VoteId, Option<u32>),
+        (own, now_ms): (&OwnVotes, u64),
+        new: &mut Vec<VoteId>,
+    ) -> Option<Update> {
+        let slot = self.register.table().slot(&id)?;
+        let vote =
+            slot.unfinished().filter(|it| it.is_fast && it.ballot.leaning() != Leaning::Defer)?;
+        let number = number.or_else(|| self.rounds.now.number(&(id, vote.seal)))?;
+        let vote = *self.rounds.now.vote(number);
+        let (stance, spends) = self.stance(vote, slot, |_| true, own)?;
+        let update = Update { vote, stance, spends: spends.clone(), has_ended: false };
+        new.extend(matches!(slot, Slot::Pending { .. }).then_some(id));
+        self.register.edit(id, |vote| {
+            vote.is_briefed = true;
+            false
+        });
+        let briefed_ms = &mut self.rounds.now.entry_mut(number).briefed_ms;
+        self.fast.in_flight += usize::from(briefed_ms.replace(now_ms).is_none());
+        Some(update)
+    }
+
+    /// `None` if this turn had nothing to say. Ask again while [`Self::has_brief`].
+    pub fn next_brief(&mut self, own: &OwnVotes, now_ms: u64) -> Option<NextBrief> {
+        let mut new = Vec::new();
+        let Some((batch, due)) = self.fast.batches.pop_front() else {
+            let marks = self.fast.marks.len().min(MAX_BRIEF_LEN);
+            let mut entries: Vec<_> = self.fast.marks.drain(..marks).collect();
+            let votes = self.fast.votes.len().min(MAX_BRIEF_LEN - marks);
+            for id in self.fast.votes.drain(..votes).collect::<Vec<_>>() {
+                entries.extend(self.first_stance((id, None), (own, now_ms), &mut new));
+            }
+            return self.loose_brief(entries, new);
+        };
+        let (list, numbers) = {
+            let batch = &self.rounds.now.batches[batch];
+            (batch.list.clone(), batch.numbers.clone())
+        };
+        let (draft, is_first) = match due {
+            Due::Marks(draft) => (draft, false),
+            Due::Opinions(is_due) => {
+                let mut draft = Draft::blank(list.clone());
+                for index in (0..list.len()).filter(|index| is_due[*index]) {
+                    let vote = (list.ids()[index], Some(numbers[index]));
+                    if let Some(it) = self.first_stance(vote, (own, now_ms), &mut new) {
+                        draft.set(index, it.stance, &it.spends);
+                    }
+                }
+                (draft, true)
+            }
+        };
+        let count = draft.entries().count();
+        // A node that is too late for a whole batch still names it, or it would get the next one whole.
+        if is_most(count, &list) || (count == 0 && is_first) {
+            return Some(NextBrief { draft, new, is_batch: true });
+        }
+        let entries = draft.entries().map(|(index, stance, spends)| Update {
+            vote: *self.rounds.now.vote(numbers[index]),
+            stance,
+            spends: spends.cloned().unwrap_or_default(),
+            has_ended: false,
+        });
+        if is_first {
+            return self.loose_brief(entries.collect(), new);
+        }
+        self.fast.marks.extend(entries);
+        None
+    }
+
+    fn loose_brief(&self, mut entries: Vec<Update>, new: Vec<VoteId>) -> Option<NextBrief> {
+        entries.sort_unstable_by_key(|it| it.vote.0);
+        entries.dedup_by_key(|it| it.vote.0);
+        let list = VoteList::sealed(entries.iter().map(|it| it.vote), self.electorate.scope());
+        let mut draft = Draft::blank(list.filter(|list| !list.is_empty())?.into());
+        entries.iter().enumerate().for_each(|(index, it)| draft.set(index, it.stance, &it.spends));
+        Some(NextBrief { draft, new, is_batch: false })
+    }
+
+    pub fn count_own_brief(&mut self, statement: &Arc<Statement>, at: Context<'_>) {
+        self.count_statement(statement, (Source::Brief, self.phase(self.rounds.now.time, at)), at);
+    }
+}

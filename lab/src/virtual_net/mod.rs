@@ -45,6 +45,8 @@ pub struct Setup {
     pub max_idle_rounds: u64,
     /// One amount for each node.
     pub mana: Vec<u64>,
+    /// The amounts of further holders in the first table, which never run.
+    pub away: Vec<u64>,
     /// By node. The script's allies are filled in.
     pub adversaries: BTreeMap<usize, Script>,
 }
@@ -58,6 +60,7 @@ impl Setup {
             vlist_probability: fpc_proto::engine::DEFAULT_VLIST_PROBABILITY,
             max_idle_rounds: 3600,
             mana,
+            away: Vec::new(),
             adversaries: BTreeMap::new(),
         }
     }
@@ -124,7 +127,9 @@ impl VirtualNet {
         let mut rng = ChaCha12Rng::seed_from_u64(setup.seed);
         let keys: Vec<_> =
             setup.mana.iter().map(|_| SigningKey::from_bytes(&rng.random())).collect();
-        let rows = keys.iter().map(NodeId::of).zip(setup.mana.iter().copied()).collect();
+        let away = setup.away.iter().map(|mana| (NodeId(rng.random()), *mana));
+        let rows =
+            keys.iter().map(NodeId::of).zip(setup.mana.iter().copied()).chain(away).collect();
         let table = Arc::new(ManaTable::new(rows).expect("a setup gives some node mana"));
         let nodes = keys.into_iter().map(|key| Node {
             id: NodeId::of(&key),

@@ -105,15 +105,15 @@ fn an_idle_node_sends_no_brief_and_made_up_or_forged_ones_leave_no_trace() {
 #[test]
 fn a_decision_that_expires_and_comes_back_in_one_round_is_not_signed_both_ways() {
     let mut net = certified(0, 4);
+    net.partition(&[3]);
     (0..3).for_each(|node| net.submit(node, vec![Submission::plain(vote(0), Dislike)]));
     net.run_rounds(6);
-    net.expire(3);
-    net.partition(&[3]);
     net.submit(3, vec![Submission::plain(vote(0), Like)]);
     net.run_ms(500);
     net.heal();
     // Node 3 asks as the next round begins, and the others answer from their archives.
     net.run_ms(500);
+    assert!((0..3).all(|node| net.traffic(node, Traffic::QueryAnswered) > 0));
     (0..3).for_each(|node| net.expire(node));
     (0..3).for_each(|node| net.submit(node, vec![Submission::plain(vote(0), Like)]));
     assert!(net.counts(0).acknowledged.len() == 1 && net.vote(3, vote(0)).is_some());
@@ -259,5 +259,34 @@ fn batches_with_rivals_at_any_moment_have_one_proven_winner_despite_liars_losses
                 assert_eq!(certificate.verify(founders), Ok(()), "seed {seed}");
             }
         }
+    });
+}
+
+/// Node 5 ranks after 300 holders that are away, so it does not speak.
+#[test]
+fn among_a_thousand_holders_an_uncontested_vote_waits_for_no_round_on_speakers_or_others() {
+    for_seeds(4, |seed| {
+        let away = [vec![1000; 300], vec![1; 694]].concat();
+        let mana = [vec![1_000_000; 5], vec![10]].concat();
+        let mut net =
+            VirtualNet::new(Setup { rules: Rules::CERTIFIED, away, ..Setup::new(seed, mana) });
+        net.run_ms(3600);
+        net.crash(4);
+        for votes in [vec![spending(vote(9000), Like, 9000..9001)], block(0), block(1)] {
+            [0, 1, 2, 3, 5].into_iter().for_each(|node| net.submit(node, votes.clone()));
+            net.run_ms(120);
+            let has_all = |node| votes.iter().all(|it| net.decision(node, it.id) == Some(Like));
+            assert!([0, 1, 2, 3, 5].into_iter().all(has_all), "seed {seed}");
+        }
+        assert!((0..6).all(|node| net.traffic(node, Traffic::QuerySent) == 0), "seed {seed}");
+
+        net.start(4);
+        for node in 0..6 {
+            let rival =
+                |side| spending(vote(9001 + side), Opinion::like_if(node % 2 == side), 7000..7001);
+            net.submit(node as usize, vec![rival(0), rival(1)]);
+        }
+        assert!(net.settle(100), "seed {seed}");
+        assert_ne!(agreed(&net, vote(9001), seed), agreed(&net, vote(9002), seed));
     });
 }

@@ -12,6 +12,7 @@ mod gossip;
 mod liveness;
 mod properties;
 mod refusals;
+mod tally;
 
 use fpc_lab::virtual_net::{Setup, VirtualNet};
 use fpc_proto::{Opinion, VoteId, votes::Submission};

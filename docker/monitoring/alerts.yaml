@@ -51,6 +51,10 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "The node keeps another time than the system clock's."}
+      - alert: FpcdSignerRefused
+        expr: fpcd_signer_refusals_total > 0
+        labels: {severity: warning}
+        annotations: {summary: "A bug made the node draft a statement against its own; please report the log."}
       - alert: FpcdLogLinesLost
         expr: increase(fpcd_log_lines_dropped_total[15m]) > 0
         labels: {severity: info}

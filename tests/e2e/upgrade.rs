@@ -31,6 +31,13 @@ async fn so_does_a_home_of_format_4() {
     assert_eq!(certificate["quorum"]["round"], 129_770, "it must not be decided anew");
 }
 
+/// Commit `5388605` wrote it, with a batch of votes 100 to 169, and was killed with vote 8 in its
+/// journal and vote 9 in its write-ahead log.
+#[tokio::test]
+async fn so_does_a_home_of_the_second_release() {
+    keeps_its_certificates("home-5", &[7, 8, 9, 100, 169].map(|vote| (vote, Like, 1))).await;
+}
+
 /// Returns the last one.
 async fn keeps_its_certificates(name: &str, later: &[(u8, Opinion, u64)]) -> serde_json::Value {
     let (_room, folder) = (room_for(1).await, tempfile::tempdir().unwrap());

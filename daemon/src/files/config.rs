@@ -81,7 +81,7 @@ pub struct Settings {
     #[arg(long, env = "FPCD_BOOTSTRAP", value_delimiter = ',', value_name = "ADDRESS", value_parser = address::peer)]
     #[serde(default, deserialize_with = "address::read_peers")]
     pub bootstrap: Option<Vec<Multiaddr>>,
-    /// Holders to stay connected to; in a larger network the rest are dialled when drawn
+    /// Holders to stay connected to, beside the top 256 if those are a quorum; the rest are dialled when drawn
     #[arg(long, env = "FPCD_MAX_PEERS")]
     pub max_peers: Option<usize>,
     /// Where the HTTP API listens; beyond loopback it needs token_file

@@ -13,6 +13,7 @@ mod codec;
 pub mod engine;
 mod ids;
 pub mod mana;
+mod maps;
 mod opinion;
 pub mod rules;
 mod schedule;
@@ -23,10 +24,8 @@ pub mod votes;
 pub mod wire;
 
 pub use ids::{Digest, Epoch, IdError, NetworkId, NodeId, Round, SpendId, VoteId};
+pub use maps::OrderedMap;
 pub use opinion::Opinion;
 pub use schedule::Schedule;
 pub use spends::Spends;
 pub use stance::{Backing, Leaning, Stance};
-
-/// Its entries lie in the order of their coming, so a batch of votes shares few pages of memory.
-pub type OrderedMap<K, V> = ringmap::RingMap<K, V, foldhash::fast::RandomState>;

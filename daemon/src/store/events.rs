@@ -1,6 +1,6 @@
 //! Reads the events: as a stream from a cursor, as a ledger's feed, and as the log that peers read.
 
-use std::ops::Bound;
+use std::{collections::VecDeque, ops::Bound};
 
 use anyhow::Result;
 use fpc_proto::wire::Cursor;
@@ -32,6 +32,29 @@ pub struct Feed {
     pub has_gap: bool,
 }
 
+/// The last events of the table, by commit.
+///
+/// Every holder reads them. To decode each again for each holder costs more than to store it.
+#[derive(Clone, Default)]
+pub(super) struct Newest(VecDeque<Arc<Vec<StoredEvent>>>);
+
+impl Newest {
+    const MAX_EVENTS: usize = 1 << 17;
+    /// Under a light load they span five minutes, by when each holder has had its turn.
+    const MAX_COMMITS: usize = 64;
+
+    fn len(&self) -> usize {
+        self.0.iter().map(|events| events.len()).sum()
+    }
+
+    pub fn push(&mut self, events: Vec<StoredEvent>) {
+        self.0.extend((!events.is_empty()).then(|| events.into()));
+        while self.0.len() > Self::MAX_COMMITS || self.len() > Self::MAX_EVENTS {
+            self.0.pop_front();
+        }
+    }
+}
+
 /// The events as of one moment. It holds up no writer.
 pub(super) struct Events {
     table: ReadOnlyTable<u64, Blob>,
@@ -39,6 +62,7 @@ pub(super) struct Events {
     /// The last one that has expired, and the last one of the table.
     expired: u64,
     stored: u64,
+    newest: Newest,
     memtable: Arc<Vec<StoredEvent>>,
 }
 
@@ -48,7 +72,14 @@ impl Snapshot<'_> {
         let expired = table.first()?.map_or(stored, |(first, _)| stored.min(first.value() - 1));
         let (decisions, memtable) =
             (self.transaction.open_table(DECISIONS)?, self.memory.memtable.events.clone());
-        Ok(Events { table, decisions, expired, stored, memtable })
+        Ok(Events {
+            table,
+            decisions,
+            expired,
+            stored,
+            newest: self.memory.newest.clone(),
+            memtable,
+        })
     }
 
     /// See [`fpc_proto::votes::Archive::decisions`].
@@ -88,13 +119,15 @@ impl Events {
 
     /// Those that have not expired.
     fn after(&self, after: u64, limit: usize) -> Result<Vec<Numbered>> {
-        let stored = self.table.range(between(after, self.stored))?.map(|entry| {
+        let (after, on_disk) = (after.max(self.expired), self.stored - self.newest.len() as u64);
+        let stored = self.table.range(between(after, on_disk))?.map(|entry| {
             let (seq, event) = entry?;
             Ok((seq.value(), decode(event.value())?))
         });
-        let memtable = (self.stored + 1..).zip(self.memtable.iter().copied());
-        let memtable = memtable.skip(after.saturating_sub(self.stored) as usize);
-        stored.chain(memtable.map(Ok)).take(limit).collect()
+        let in_memory =
+            self.newest.0.iter().chain([&self.memtable]).flat_map(|it| it.iter().copied());
+        let newer = (on_disk + 1..).zip(in_memory).skip(after.saturating_sub(on_disk) as usize);
+        stored.chain(newer.map(Ok)).take(limit).collect()
     }
 
     /// The same, after the decisions that have outlived their events.

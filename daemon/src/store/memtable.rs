@@ -61,13 +61,14 @@ pub(super) struct Memtable {
 }
 
 impl Memtable {
-    /// An empty one for the log with this salt, with room for as much as this one has.
-    pub fn successor(&self, salt: Option<wal::Salt>) -> Self {
-        let mut next =
-            Self { salt, writes: Vec::with_capacity(self.writes.len()), ..Self::default() };
-        next.votes.reserve(self.votes.len());
-        next.winners.reserve(self.winners.len());
-        next
+    /// Empties it for the log with this salt. It returns its records, for the caller to free.
+    pub fn restart(&mut self, salt: Option<wal::Salt>) -> impl Sized + use<> {
+        self.votes.clear();
+        self.statements.clear();
+        self.winners.clear();
+        (self.salt, self.guard, self.events) = (salt, None, Arc::default());
+        let writes = Vec::with_capacity(self.writes.len());
+        (std::mem::replace(&mut self.writes, writes), std::mem::take(&mut self.rejected))
     }
 
     pub fn replay(batches: Vec<Vec<u8>>) -> Result<Self> {

@@ -191,6 +191,7 @@ struct Stamp {
 struct Memory {
     /// The newest event in the tables, as far as readers may know. The memtable's follow it.
     stored_event: u64,
+    newest: events::Newest,
     memtable: Memtable,
 }
 
@@ -260,6 +261,7 @@ impl Store {
                 tables.set_meta(meta::OWNER, &(network, node))?;
                 Memory {
                     stored_event: tables.last_event,
+                    newest: Default::default(),
                     memtable: recover_memtable(&mut tables, path)?,
                 }
             };

@@ -75,6 +75,7 @@ impl Store {
         file.jumps.drain(..file.jumps.len().saturating_sub(MAX_JUMPS));
         file.runs = [run].into_iter().chain(is_same.then_some(last_run)).collect();
         file.write(path)?;
+        self.memory_mut().newest = Default::default();
         self.memory_mut().stored_event = self.change(|tables| {
             if !is_same {
                 tables.last_event = before_jump;

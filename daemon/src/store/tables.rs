@@ -98,11 +98,11 @@ impl<'a> Tables<'a> {
         self.set_meta(meta::LAST_EVENT, &self.last_event.clone())
     }
 
-    /// Returns what the index must learn of the writes.
+    /// Returns the new events, and what the index must learn.
     pub fn apply<'w>(
         &mut self,
         writes: impl Iterator<Item = (&'w Write, Stamp)>,
-    ) -> Result<Additions> {
+    ) -> Result<(Vec<StoredEvent>, Additions)> {
         let mut rows = Rows::default();
         for (write, stamp) in writes {
             let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
@@ -113,7 +113,7 @@ impl<'a> Tables<'a> {
         rows.decisions.last().into_iter().for_each(|(seq, row)| rows.index.end_with(*seq, row));
         append_rows(&mut self.decisions, rows.decisions.into_iter())?;
         rows.votes.iter().try_for_each(|(id, vote)| self.put_vote(*id, vote))?;
-        Ok(rows.index)
+        Ok((rows.events, rows.index))
     }
 
     fn apply_one(&mut self, write: &Write, stamp: Stamp, rows: &mut Rows) -> Result<()> {

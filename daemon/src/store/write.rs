@@ -45,20 +45,25 @@ impl Store {
     fn commit(&self, batch: Option<(&[Write], Stamp)>, wal: Option<&mut Wal>) -> Result<()> {
         let writes = batch.iter().flat_map(|(writes, stamp)| writes.iter().map(|it| (it, *stamp)));
         let (salt, memory) = (wal.as_deref().map(Wal::next_salt).transpose()?, self.memory());
-        let stored_event = self.change(|tables| {
+        let (stored_event, events) = self.change(|tables| {
             match salt {
                 Some(salt) => tables.set_meta(meta::WAL, &salt)?,
                 None => _ = tables.meta.remove(meta::WAL)?,
             }
+            let (events, keys) = tables.apply(memory.memtable.writes().chain(writes))?;
             // The index comes before the commit, which takes the decisions' earlier records away.
-            self.index.add(tables.apply(memory.memtable.writes().chain(writes))?);
-            Ok(tables.last_event)
+            self.index.add(keys);
+            Ok((tables.last_event, events))
         })?;
         wal.zip(salt).into_iter().try_for_each(|(wal, salt)| wal.restart(salt))?;
-        let next = Memory { stored_event, memtable: memory.memtable.successor(salt) };
         drop(memory);
-        // The old memtable is freed only after the lock, so that readers do not wait for that.
-        let _old = std::mem::replace(&mut *self.memory_mut(), next);
+        let mut memory = self.memory_mut();
+        let records = memory.memtable.restart(salt);
+        memory.stored_event = stored_event;
+        memory.newest.push(events);
+        // Readers must not wait while the records are freed.
+        drop(memory);
+        drop(records);
         Ok(())
     }
 

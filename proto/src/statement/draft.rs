@@ -1,11 +1,9 @@
 //! A statement before it is signed, and the record of what a node has signed in a round.
 
-use std::{collections::hash_map::Entry, iter::repeat_n, sync::Arc};
-
-use foldhash::HashMap;
+use std::{iter::repeat_n, sync::Arc};
 
 use super::{Opinions, Version, VoteList};
-use crate::{Opinion, SpendId, Stance, VoteId};
+use crate::{Opinion, OrderedMap, SpendId, Stance, VoteId, maps::CursorMap};
 
 /// Past this many votes and spends in a round, a node speaks only of the votes that are open.
 const MAX_OWN_ENTRIES: usize = 1 << 21;
@@ -48,8 +46,8 @@ impl Draft {
 #[derive(Debug, Default)]
 pub struct OwnVotes {
     /// By id alone, as proofs against a node ignore the spends. A like keeps its spends.
-    opinions: HashMap<VoteId, (Opinion, Option<Arc<[SpendId]>>)>,
-    liked: HashMap<SpendId, VoteId>,
+    opinions: CursorMap<VoteId, (Opinion, Option<Arc<[SpendId]>>)>,
+    liked: OrderedMap<SpendId, VoteId>,
 }
 
 impl OwnVotes {
@@ -74,27 +72,18 @@ impl OwnVotes {
     pub fn record(&mut self, draft: &Draft) -> Result<(), VoteId> {
         for (index, stance, spends) in draft.entries() {
             let (id, Some(opinion)) = (draft.list.ids()[index], stance.opinion()) else { continue };
-            match self.opinions.entry(id) {
-                Entry::Occupied(signed) if signed.get().0 != opinion => return Err(id),
-                Entry::Occupied(signed)
-                    if spends.is_some() && signed.get().1.as_ref() == spends =>
-                {
-                    continue;
-                }
-                _ if opinion.is_like()
-                    && spends.is_none()
-                    && draft.list.version() == Version::V2 =>
-                {
+            let place = self.opinions.enter(id, || (opinion, None));
+            let (signed, liked_with) = &mut self.opinions[place];
+            let lacks_spends =
+                opinion.is_like() && spends.is_none() && draft.list.version() == Version::V2;
+            if *signed != opinion || lacks_spends {
+                return Err(id);
+            }
+            if let Some(spends) = spends.filter(|it| liked_with.as_ref() != Some(it)) {
+                if spends.iter().any(|spend| *self.liked.entry(*spend).or_push_back(id) != id) {
                     return Err(id);
                 }
-                entry => {
-                    for spend in spends.into_iter().flat_map(|spends| spends.iter()) {
-                        if *self.liked.entry(*spend).or_insert(id) != id {
-                            return Err(id);
-                        }
-                    }
-                    entry.insert_entry((opinion, spends.cloned()));
-                }
+                *liked_with = Some(spends.clone());
             }
         }
         Ok(())

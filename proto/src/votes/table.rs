@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     OrderedMap, Round, SpendId, VoteId,
+    maps::CursorMap,
     statement::{Certificate, Contradiction, Proof},
     wire::{Cursor, StatementRecord},
 };
@@ -72,10 +73,10 @@ pub(crate) struct Changes {
 
 #[derive(Debug)]
 pub(super) struct VoteTable<V> {
-    slots: OrderedMap<VoteId, Slot<Box<V>>>,
+    slots: CursorMap<VoteId, Slot<Box<V>>>,
     open: BTreeSet<VoteId>,
     /// The spends of the final likes.
-    won: foldhash::HashMap<SpendId, VoteId>,
+    won: OrderedMap<SpendId, VoteId>,
     /// The spends of the undecided votes.
     undecided: BTreeSet<(SpendId, VoteId)>,
     unfinished: usize,
@@ -94,7 +95,8 @@ impl<V: Unfinished> VoteTable<V> {
 
     /// Moves a slot on, and keeps the indexes in step. Returns the vote that has left it.
     fn apply(&mut self, id: VoteId, event: Event<Box<V>>) -> Option<Box<V>> {
-        let slot = self.slots.entry(id).or_push_back_default();
+        let index = self.slots.enter(id, Slot::default);
+        let slot = &mut self.slots[index];
         match &*slot {
             Slot::Open(_) => _ = self.open.remove(&id),
             Slot::Ended(Ended { record, .. }) if record.status == Status::Undecided => {
@@ -118,7 +120,7 @@ impl<V: Unfinished> VoteTable<V> {
                 self.undecided.extend(record.spends.iter().map(|spend| (*spend, id)));
             }
             Slot::Ended(Ended { record, .. }) if record.has_won() => {
-                record.spends.iter().for_each(|spend| _ = self.won.entry(*spend).or_insert(id));
+                record.spends.iter().for_each(|spend| _ = self.won.entry(*spend).or_push_back(id));
             }
             _ => {}
         }
@@ -175,7 +177,7 @@ impl<V: Unfinished> VoteTable<V> {
             {
                 for spend in &*record.spends {
                     if record.has_won() {
-                        self.won.remove(spend);
+                        self.won.swap_remove_front(spend);
                     }
                     self.undecided.remove(&(*spend, *id));
                 }

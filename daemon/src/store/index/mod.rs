@@ -225,6 +225,7 @@ impl Index {
         }
         let batch = Arc::new(std::mem::take(&mut unwritten.growing));
         unwritten.being_written = batch.clone();
+        unwritten.growing.keys.reserve(batch.keys.len());
         let filter = unwritten.filter.clone();
         drop(unwritten);
         for filter in

@@ -1,8 +1,8 @@
 //! The unfinished votes by spend.
 
-use std::collections::{BTreeSet, hash_map::Entry};
+use std::collections::BTreeSet;
 
-use crate::{SpendId, VoteId};
+use crate::{SpendId, VoteId, maps::CursorMap};
 
 /// Nearly every spend has one vote, which then costs no allocation.
 #[derive(Debug)]
@@ -14,28 +14,29 @@ struct Spenders {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct SpendIndex(foldhash::HashMap<SpendId, Spenders>);
+pub(super) struct SpendIndex(CursorMap<SpendId, Spenders>);
 
 impl SpendIndex {
     pub fn insert(&mut self, id: VoteId, spends: &[SpendId]) {
         for spend in spends {
-            let alone = Spenders { first: id, others: BTreeSet::new(), locked: None };
-            let spenders = self.0.entry(*spend).or_insert(alone);
+            let alone = || Spenders { first: id, others: BTreeSet::new(), locked: None };
+            let index = self.0.enter(*spend, alone);
+            let spenders = &mut self.0[index];
             spenders.others.extend((spenders.first != id).then_some(id));
         }
     }
 
     pub fn remove(&mut self, id: VoteId, spends: &[SpendId]) {
         for spend in spends {
-            let Entry::Occupied(mut entry) = self.0.entry(*spend) else { continue };
-            let spenders = entry.get_mut();
+            let Some(index) = self.0.index_of(spend) else { continue };
+            let spenders = &mut self.0[index];
             spenders.locked.take_if(|locked| *locked == id);
             if spenders.first != id {
                 spenders.others.remove(&id);
             } else if let Some(next) = spenders.others.pop_first() {
                 spenders.first = next;
             } else {
-                entry.remove();
+                self.0.swap_remove_front_index(index);
             }
         }
     }

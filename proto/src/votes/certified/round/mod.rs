@@ -15,6 +15,7 @@ use super::transcript::{Picks, Transcript};
 use crate::{
     Digest, NodeId, OrderedMap, Stance, VoteId,
     mana::Electorate,
+    maps::CursorMap,
     rules::certified::{Counts, LockTime, Reached, Seat, Tally},
     statement::{Claim, Proof, Quorum, Statement, VoteList},
     votes::Ticket,
@@ -89,7 +90,7 @@ pub(super) struct RoundState {
     /// What this node said of those as the round began.
     pub opening: Vec<Stance>,
     /// By id and seal. An entry's index is the vote's number.
-    entries: OrderedMap<(VoteId, Digest), Entry>,
+    entries: CursorMap<(VoteId, Digest), Entry>,
     /// By root.
     pub batches: OrderedMap<Digest, Batch>,
     /// An entry's index is the signer's seat.
@@ -115,10 +116,12 @@ impl RoundState {
         opening: Vec<Stance>,
     ) -> Self {
         let (batches, signers, shown, reported) = Default::default();
+        let mut entries = CursorMap::default();
+        entries.extend(list.votes().map(|vote| (vote, Entry::default())));
         Self {
             time: (electorate.epoch(), round),
             electorate: electorate.clone(),
-            entries: list.votes().map(|vote| (vote, Entry::default())).collect(),
+            entries,
             list,
             opening,
             batches,
@@ -150,15 +153,12 @@ impl RoundState {
     }
 
     pub fn number(&self, vote: &(VoteId, Digest)) -> Option<u32> {
-        self.entries.get_index_of(vote).map(|number| number as u32)
+        self.entries.index_of(vote).map(|number| number as u32)
     }
 
     /// Gives the vote a number, unless it has one.
     pub fn enter(&mut self, vote: (VoteId, Digest)) -> u32 {
-        let entry = self.entries.entry(vote);
-        let number = entry.index() as u32;
-        entry.or_push_back_default();
-        number
+        self.entries.enter(vote, Entry::default) as u32
     }
 
     pub fn vote(&self, number: u32) -> &(VoteId, Digest) {

@@ -94,6 +94,12 @@ impl Client {
         self.send(self.request(Method::POST, &["v1", "votes"]).json(votes)).await.map(drop)
     }
 
+    /// Like [`Self::submit`], but these spends replace other ones in a vote that is neither locked nor final.
+    pub async fn correct(&self, votes: &[NewVote]) -> Result<(), Error> {
+        let request = self.request(Method::POST, &["v1", "votes"]).query(&[("correct", true)]);
+        self.send(request.json(votes)).await.map(drop)
+    }
+
     /// For fpcd's own load generator, which writes a request's JSON once for all nodes.
     #[cfg(feature = "server")]
     #[doc(hidden)]

@@ -61,6 +61,9 @@ bodies! {
         /// Up to 32 holders that it waits for, which answered that they were not given it.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub lacking: Vec<String>,
+        /// Up to 32 holders that it waits for, which have it with other spends.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub differing: Vec<String>,
         /// Up to 32 holders that it waits for, which did not answer.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub silent: Vec<String>,

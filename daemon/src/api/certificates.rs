@@ -109,8 +109,9 @@ pub async fn show(
     id: Result<Path<String>, PathRejection>,
 ) -> ApiResult<Json<Certificate>> {
     let id = parse_id(&id?).map_err(ApiError::bad_request)?;
-
-    let VoteRecord { status, certified, .. } = api.store.vote(&id)?.ok_or_else(|| unknown(id))?;
+    let store = api.store.clone();
+    let record = Api::off_thread(move || store.vote(&id)).await?;
+    let VoteRecord { status, certified, .. } = record.ok_or_else(|| unknown(id))?;
     let electorate = api.founders().await?;
     if status != Status::Final {
         return Err(ApiError::new(

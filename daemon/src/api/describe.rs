@@ -19,8 +19,6 @@ const MAX_SPENDS_BYTES: usize = 32 << 20;
 /// An answer names the absent holders of this many open votes, and so many for each.
 const MAX_EXPLAINED_VOTES: usize = 100;
 const MAX_NAMED_HOLDERS: usize = 32;
-/// Fewer votes are read at once, which is quicker than a change of threads.
-const FEW_VOTES: usize = 8;
 
 pub fn reason(Found { record, lost_to, .. }: &Found) -> Option<Reason> {
     (record.decision() == Some(Opinion::Dislike)).then_some(match lost_to {
@@ -30,7 +28,7 @@ pub fn reason(Found { record, lost_to, .. }: &Found) -> Option<Reason> {
     })
 }
 
-fn who_is_absent(Absence { lacking, silent }: &Absence) -> String {
+fn who_is_absent(Absence { lacking, differing, silent }: &Absence) -> String {
     let lack = match lacking.len() {
         0 => None,
         1 => Some("1 holder lacks this vote, so submit it there too".into()),
@@ -41,7 +39,13 @@ fn who_is_absent(Absence { lacking, silent }: &Absence) -> String {
         1 => Some("1 holder is silent".into()),
         count => Some(format!("{count} holders are silent")),
     };
-    [lack, silence].into_iter().flatten().collect::<Vec<String>>().join("; ")
+    let mismatch = (!differing.is_empty()).then(|| {
+        format!(
+            "its spends here differ from those on {} of the holders; the ledger that is wrong must submit it again with correct=true",
+            differing.len()
+        )
+    });
+    [mismatch, lack, silence].into_iter().flatten().collect::<Vec<String>>().join("; ")
 }
 
 fn waiting(live: LiveVote, absence: Option<&Absence>, has_beacon: bool) -> Option<String> {
@@ -83,6 +87,7 @@ fn describe(
         invalid: record.invalid,
         waiting: live.and_then(|live| waiting(live, absence.as_ref(), has_beacon)),
         lacking: lacking.unwrap_or_default(),
+        differing: absence.as_ref().map_or_else(Vec::new, |it| names(&it.differing)),
         silent: silent.unwrap_or_default(),
         spends: record.certified.map_or_else(Vec::new, |it| it.texts.to_vec()),
         spends_omitted: is_cut,
@@ -95,17 +100,15 @@ fn describe(
 }
 
 impl Api {
-    pub(super) async fn find(&self, ids: Vec<VoteId>, text_bytes: usize) -> ApiResult<Vec<Found>> {
-        if ids.len() <= FEW_VOTES {
-            return Ok(self.store.find(&ids, text_bytes)?);
-        }
+    /// See [`crate::store::Store::find`].
+    pub(super) async fn find(&self, ids: Vec<VoteId>, cut: (usize, bool)) -> ApiResult<Vec<Found>> {
         let store = self.store.clone();
-        Self::off_thread(move || store.find(&ids, text_bytes)).await
+        Self::off_thread(move || store.find(&ids, cut)).await
     }
 
     /// Those of the votes that the node knows, in this order.
     pub(super) async fn describe(&self, ids: Vec<VoteId>) -> ApiResult<Vec<Vote>> {
-        let found = self.find(ids, MAX_SPENDS_BYTES).await?;
+        let found = self.find(ids, (MAX_SPENDS_BYTES, true)).await?;
         let is_open = |found: &Found| found.record.status == Status::Voting;
         let open: Vec<_> = found.iter().filter(|it| is_open(it)).map(|it| it.id).collect();
         if open.is_empty() {

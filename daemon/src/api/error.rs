@@ -95,7 +95,9 @@ impl From<Refused> for ApiError {
             }
         };
         match error {
-            SubmitError::OtherSpends(_) => Self::new(StatusCode::CONFLICT, error),
+            SubmitError::OtherSpends(_) | SubmitError::TooLateToCorrect(_) => {
+                Self::new(StatusCode::CONFLICT, error)
+            }
             SubmitError::ReservedId(_) => Self::bad_request(error),
             SubmitError::TooLarge(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),
             SubmitError::TooManyVotes(_) | SubmitError::TooManySpends => {

@@ -1,10 +1,10 @@
 //! The node's events, as a stream or as pages of JSON.
 
-use std::{convert::Infallible, io::Write, time::Duration};
+use std::{convert::Infallible, io::Write, sync::Arc, time::Duration};
 
 use axum::{
     Json,
-    body::Body,
+    body::{Body, Bytes},
     extract::{Query, Request, State, rejection::QueryRejection},
     http::{StatusCode, header},
     response::{IntoResponse, Response},
@@ -13,11 +13,19 @@ use fpc_client::{Event, EventKind, EventPage, Problem};
 use fpc_proto::votes::Status;
 use futures::{StreamExt, stream};
 use serde::Deserialize;
-use tokio::time::Instant;
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::Instant,
+};
 use utoipa::IntoParams;
 
 use super::{
-    Api, ApiError, ApiResult, access::header_text, api_opinion, describe::reason, votes::page_size,
+    Api, ApiError, ApiResult,
+    access::header_text,
+    api_opinion,
+    budget::{SMALL_BYTES, holding},
+    describe::reason,
+    votes::page_size,
     waiting::patience,
 };
 use crate::store::{self, EventData, Found, StoredEvent};
@@ -125,21 +133,26 @@ fn wants_json(request: &Request) -> bool {
 
 impl Api {
     /// The first of these events, and at least one, each with what its vote's record adds.
-    async fn describe_events(&self, events: Vec<(u64, StoredEvent)>) -> ApiResult<Vec<Named>> {
+    async fn describe_events(
+        &self,
+        events: Vec<(u64, StoredEvent)>,
+        spends_bytes: usize,
+    ) -> ApiResult<Vec<Named>> {
         let vote_of = |event: &StoredEvent| match event.what {
             EventData::Ended { id, .. } => Some(id),
             _ => None,
         };
         let ids = events.iter().filter_map(|(_, event)| vote_of(event)).collect();
-        let found = self.find(ids, PAGE_SPENDS_BYTES).await?;
+        let found = self.find(ids, (spends_bytes, false)).await?;
         let (mut found, mut described) =
             (found.iter().peekable(), Vec::with_capacity(events.len()));
         for event in events {
             let vote = vote_of(&event.1).and_then(|id| found.next_if(|vote| vote.id == id));
-            if vote.is_some_and(|vote| vote.is_cut) && !described.is_empty() {
+            let is_cut = vote.is_some_and(|vote| vote.is_cut);
+            described.extend((!is_cut || described.is_empty()).then(|| describe(event, vote)));
+            if is_cut {
                 break;
             }
-            described.push(describe(event, vote));
         }
         Ok(described)
     }
@@ -149,7 +162,7 @@ impl Api {
         after: u64,
         events: Vec<(u64, StoredEvent)>,
     ) -> ApiResult<EventPage> {
-        let events = self.describe_events(events).await?;
+        let events = self.describe_events(events, PAGE_SPENDS_BYTES).await?;
         let events: Vec<_> = events.into_iter().map(|(_, event)| event).collect();
         Ok(EventPage { next: events.last().map_or(after, |event| event.seq), events, gap: false })
     }
@@ -163,12 +176,38 @@ impl Api {
         self.next_event(deadline).await
     }
 
-    fn events_after(&self, after: u64, limit: usize) -> ApiResult<Vec<(u64, StoredEvent)>> {
+    async fn stored_events(&self, after: u64, limit: usize) -> ApiResult<store::EventPage> {
+        let store = self.store.clone();
+        Self::off_thread(move || store.events(after, limit)).await
+    }
+
+    /// The next chunk of a stream, and its last event. Without room in the budget the chunk is small.
+    async fn chunk_after(&self, after: u64, unread: OwnedSemaphorePermit) -> Option<(Bytes, u64)> {
+        let mut share = self.answers.take(2 * PAGE_SPENDS_BYTES);
+        let limit = if share.is_some() { EVENTS_PER_READ } else { SMALL_BYTES / USUAL_EVENT_BYTES };
+        let events = self.events_after(after, limit).await.ok()?;
+        let spends_bytes = if share.is_some() { PAGE_SPENDS_BYTES } else { MAX_SPENDS_BYTES };
+        let mut events = self.describe_events(events, spends_bytes).await.ok()?;
+        if share.is_none() {
+            let sizes = events.iter().scan(0, |size, (_, event)| {
+                *size += bytes(&event.spends);
+                Some(*size)
+            });
+            events.truncate(sizes.take_while(|size| *size < SMALL_BYTES).count().max(1));
+        }
+        let mut chunk = to_sse(&events).ok()?;
+        chunk.shrink_to_fit();
+        let share =
+            share.as_mut().and_then(|it| it.split(it.num_permits().min(chunk.len() / 1024)));
+        Some((holding(chunk, (share, unread)), events.last()?.1.seq))
+    }
+
+    async fn events_after(&self, after: u64, limit: usize) -> ApiResult<Vec<(u64, StoredEvent)>> {
         let gone = |why: String| {
             let remedy = "/v1/feed takes any cursor; or note last_event in /v1/status, then read /v1/votes, then resume from that number";
             Err(ApiError::new(StatusCode::GONE, format!("{why}; {remedy}")))
         };
-        match self.store.events(after, limit)? {
+        match self.stored_events(after, limit).await? {
             store::EventPage::Events(events) => Ok(events),
             store::EventPage::Expired(last) => {
                 gone(format!("the cursor is too old: events up to {last} have expired"))
@@ -189,14 +228,14 @@ impl Api {
         let (limit, deadline) = query.page()?;
         let after = match after {
             Some(after) => after,
-            None => match self.store.events(0, 0)? {
+            None => match self.stored_events(0, 0).await? {
                 store::EventPage::Expired(oldest) | store::EventPage::Lost(oldest) => oldest,
                 _ => 0,
             },
         };
         loop {
             self.last_event.mark_unchanged();
-            let events = self.events_after(after, limit)?;
+            let events = self.events_after(after, limit).await?;
             if !events.is_empty() || !self.waits_for_event(deadline).await? {
                 return self.event_page(after, events).await;
             }
@@ -230,25 +269,27 @@ pub async fn stream(
         return Ok(Json(api.poll(cursor, &query).await?).into_response());
     }
     let after = cursor.unwrap_or(*api.last_event.borrow());
-    api.events_after(after, 0)?;
+    api.events_after(after, 0).await?;
 
     // A client that falls behind the expiry is cut off, and told so when it reconnects.
-    let pages = stream::unfold((api.waiter()?, api, after), async |(waiter, mut api, after)| {
+    let turns = (api.waiter()?, Arc::new(Semaphore::new(1)));
+    let pages = stream::unfold((turns, api, after), async |(turns, mut api, after)| {
+        // A stream has one chunk in memory at a time.
+        let unread = turns.1.clone().acquire_owned().await.ok()?;
         let news = tokio::time::timeout(KEEP_ALIVE, api.last_event.wait_for(|last| *last > after));
         let Ok(is_running) = news.await.map(|it| it.is_ok()) else {
-            return Some((b":\n\n".to_vec(), (waiter, api, after)));
+            return Some((Bytes::from(":\n\n"), (turns, api, after)));
         };
         is_running.then_some(())?;
-        let events = api.events_after(after, EVENTS_PER_READ).ok()?;
-        let events = api.describe_events(events).await.ok()?;
-        Some((to_sse(&events).ok()?, (waiter, api, events.last()?.1.seq)))
+        let (chunk, last) = api.chunk_after(after, unread).await?;
+        Some((chunk, (turns, api, last)))
     });
     // An id alone gives a new client its cursor, in case it reconnects before the first event.
     let opening = match cursor {
         None => format!("id: {after}\n\n"),
         Some(_) => ": resumed\n\n".into(),
     };
-    let chunks = stream::iter([opening.into_bytes()]).chain(pages).map(Ok::<_, Infallible>);
+    let chunks = stream::iter([Bytes::from(opening)]).chain(pages).map(Ok::<_, Infallible>);
     let headers =
         [(header::CONTENT_TYPE, "text/event-stream"), (header::CACHE_CONTROL, "no-cache")];
     Ok((headers, Body::from_stream(chunks)).into_response())

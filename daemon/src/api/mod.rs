@@ -2,6 +2,7 @@
 
 mod access;
 mod amendments;
+mod budget;
 mod certificates;
 mod dashboard;
 mod describe;
@@ -45,6 +46,7 @@ pub struct Api {
     max_connections: usize,
     waiters: Arc<Semaphore>,
     upload_kib: Arc<Semaphore>,
+    answers: budget::Budget,
     parser: Arc<Mutex<()>>,
     testnet_turn: Arc<Mutex<()>>,
     last_probe: Arc<probes::LastProbe>,
@@ -70,6 +72,7 @@ impl Api {
             // Event streams and `wait`s leave connections free for everything else.
             waiters: Arc::new(Semaphore::new(max_connections * 3 / 4)),
             upload_kib: Arc::new(Semaphore::new(upload::MAX_BUFFERED_KIB)),
+            answers: Default::default(),
             parser: Arc::default(),
             testnet_turn: Arc::default(),
             last_probe: Arc::default(),
@@ -104,6 +107,10 @@ impl Api {
             .route("/healthz", get(probes::health))
             .route("/readyz", get(probes::readiness))
             .route("/openapi.json", get(openapi::document))
+            .route_layer(middleware::from_fn_with_state(
+                self.answers.clone(),
+                budget::bound_answers,
+            ))
             .route_layer(middleware::from_fn(ignored::name_them))
             .merge(dashboard::routes())
             .fallback(async || {
@@ -119,7 +126,7 @@ impl Api {
             .with_state(self)
     }
 
-    /// For a read that may be long.
+    /// For every read of the store, since the disk may stall.
     async fn off_thread<T: Send + 'static>(
         read: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
     ) -> ApiResult<T> {

@@ -104,5 +104,11 @@ pub async fn set_mana(State(api): State<Api>, request: Request) -> ApiResult<Jso
 ))]
 pub async fn metrics(State(api): State<Api>) -> ApiResult<impl IntoResponse> {
     let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    Ok(([(header::CONTENT_TYPE, kind)], api.control.ask(Command::Metrics).await?))
+    let stalled = "# TYPE fpcd_ready gauge\nfpcd_ready 0\n# TYPE fpcd_not_ready gauge\nfpcd_not_ready{cause=\"disk\"} 1\n# EOF\n";
+    let text = match api.unless_stuck(api.control.ask(Command::Metrics)).await {
+        Ok(text) => text?,
+        Err(_) if api.store.stall().is_some() => stalled.into(),
+        Err(why) => return Err(ApiError::busy(why)),
+    };
+    Ok(([(header::CONTENT_TYPE, kind)], text))
 }

@@ -16,17 +16,29 @@ use utoipa::ToSchema;
 use super::{Api, ApiError, ApiResult, error::RETRY_AFTER};
 
 const FRESH_FOR: Duration = Duration::from_millis(20);
-
+const LOOK_EVERY: Duration = Duration::from_millis(500);
 const ANSWER_WITHIN: Duration = Duration::from_secs(10);
 
 pub(super) type LastProbe = Mutex<Option<(Instant, Status)>>;
 
 impl Api {
-    async fn probe(&self) -> ApiResult<Status> {
-        let stuck = |_| {
-            ApiError::busy("the node's loop does not answer; its disk or processor may be stuck")
-        };
-        tokio::time::timeout(ANSWER_WITHIN, self.fresh_status()).await.map_err(stuck)?
+    /// Waits for the engine, unless that is waiting for a stalled disk. The error says which it is.
+    pub(super) async fn unless_stuck<T>(
+        &self,
+        answer: impl Future<Output = T>,
+    ) -> Result<T, String> {
+        let (mut answer, began) = (std::pin::pin!(answer), Instant::now());
+        loop {
+            if let Ok(answer) = tokio::time::timeout(LOOK_EVERY, &mut answer).await {
+                return Ok(answer);
+            } else if let Some(stall) = self.store.stall() {
+                return Err(stall);
+            } else if began.elapsed() > ANSWER_WITHIN {
+                return Err(
+                    "the node's loop does not answer; its disk or processor may be stuck".into()
+                );
+            }
+        }
     }
 
     async fn fresh_status(&self) -> ApiResult<Status> {
@@ -47,7 +59,8 @@ pub struct Health {
 /// Answers if the engine's loop is running. Needs no token.
 #[utoipa::path(get, path = "/healthz", security(()), responses((status = 200, description = "Alive", body = Health)))]
 pub async fn health(State(api): State<Api>) -> ApiResult<Json<Health>> {
-    api.probe().await.map(|_| Json(Health { alive: true }))
+    let status = api.unless_stuck(api.fresh_status()).await.map_err(ApiError::busy)?;
+    status.map(|_| Json(Health { alive: true }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -65,7 +78,10 @@ pub struct Readiness {
     (status = 503, description = "They cannot", body = Readiness),
 ))]
 pub async fn readiness(State(api): State<Api>) -> ApiResult<Response> {
-    let Status { ready, reasons, .. } = api.probe().await?;
+    let (ready, reasons) = match api.unless_stuck(api.fresh_status()).await {
+        Ok(status) => status.map(|it| (it.ready, it.reasons))?,
+        Err(why) => (false, vec![why]),
+    };
     let body = Json(Readiness { ready, error: (!ready).then(|| reasons.join("; ")), reasons });
     Ok(if ready {
         body.into_response()

@@ -47,7 +47,7 @@ pub fn bind(address: SocketAddr, has_token: bool) -> Result<TcpListener> {
 pub fn serve(listener: TcpListener, api: Api) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .max_blocking_threads(2)
+        .max_blocking_threads(4)
         .build()?;
     let listener = {
         let _entered = runtime.enter();

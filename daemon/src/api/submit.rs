@@ -9,9 +9,9 @@ use axum::{
 };
 use fpc_client::{Accepted, NewVote, Opinion, Problem};
 use fpc_proto::votes::{Status, Submission};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use super::{
     Api, ApiError, ApiResult,
@@ -29,6 +29,13 @@ pub const MAX_SPENDS_PER_VOTE: usize = 4096;
 /// A notice costs a read for each vote, which a ledger's large batches should not pay.
 const MAX_VOTES_WITH_NOTICES: usize = 8;
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Correct {
+    /// Let these spends replace other ones, in a vote that is neither locked nor final.
+    correct: Option<bool>,
+}
+
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
 pub enum OneOrMany {
@@ -45,7 +52,7 @@ fn submission(NewVote { id, opinion, spends, invalid }: NewVote) -> Result<Submi
     }
     spends.iter().try_for_each(|spend| check_spend(spend))?;
     let opinion = fpc_proto::Opinion::like_if(opinion == Opinion::Like);
-    Ok(Submission { id, opinion, invalid, spends: spends.into() })
+    Ok(Submission { id, opinion, invalid, spends: spends.into(), corrects: false })
 }
 
 fn read_votes(body: &str) -> ApiResult<Vec<NewVote>> {
@@ -93,7 +100,7 @@ fn notice(given: &Submission, known: &[Found]) -> Option<String> {
 }
 
 /// Submits votes, all or nothing. A repeat is harmless; it reopens a vote that is undecided.
-#[utoipa::path(post, path = "/v1/votes", params(Wait), request_body = OneOrMany, responses(
+#[utoipa::path(post, path = "/v1/votes", params(Wait, Correct), request_body = OneOrMany, responses(
     (status = 200, description = "The votes are on disk", body = Accepted),
     (status = 409, description = "A vote is known with other spends", body = Problem),
     (status = 413, description = "The request could never fit; split it", body = Problem),
@@ -102,18 +109,20 @@ fn notice(given: &Submission, known: &[Found]) -> Option<String> {
 pub async fn submit(
     State(mut api): State<Api>,
     query: Result<Query<Wait>, QueryRejection>,
+    correct: Result<Query<Correct>, QueryRejection>,
     request: Request,
 ) -> ApiResult<Json<Accepted>> {
-    let wait = query?.wait;
+    let (wait, corrects) = (query?.wait, correct?.correct == Some(true));
     let deadline = Instant::now() + patience(wait)?;
     // Taken first, so that a refusal stores nothing.
     let _waiter = wait.filter(|seconds| *seconds > 0.0).map(|_| api.waiter()).transpose()?;
     let limits = (&["application/json"][..], MAX_BODY_BYTES, MAX_BODY_VALUES);
     let mut upload = api.upload(request, limits, |body| submissions(read_votes(body)?)).await?;
-    let given = std::mem::take(&mut upload.value);
+    let mut given = std::mem::take(&mut upload.value);
+    given.iter_mut().for_each(|vote| vote.corrects = corrects);
     let (accepted, mut ids): (_, Vec<_>) = (given.len(), given.iter().map(|it| it.id).collect());
     let known = match accepted {
-        ..=MAX_VOTES_WITH_NOTICES => api.find(ids.clone(), 0).await?,
+        ..=MAX_VOTES_WITH_NOTICES if !corrects => api.find(ids.clone(), (0, true)).await?,
         _ => Vec::new(),
     };
     let notices = given.iter().filter_map(|given| notice(given, &known)).collect();

@@ -51,7 +51,7 @@ pub async fn show(
 ) -> ApiResult<Json<Vote>> {
     let id = parse_id(&id?).map_err(ApiError::bad_request)?;
     let patience = patience(query?.wait)?;
-    if !patience.is_zero() && api.is_open(&id)? {
+    if !patience.is_zero() && api.first_open([id].into(), 0).await?.is_some() {
         let _waiter = api.waiter()?;
         api.until_ended(&[id], Instant::now() + patience).await?;
     }

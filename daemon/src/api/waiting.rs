@@ -1,8 +1,8 @@
 //! Holds an answer until votes have ended, or an event has come.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use fpc_proto::{VoteId, votes::Status};
+use fpc_proto::VoteId;
 use serde::Deserialize;
 use tokio::time::Instant;
 use utoipa::IntoParams;
@@ -35,21 +35,24 @@ impl Api {
         }
     }
 
-    pub(super) fn is_open(&mut self, id: &VoteId) -> ApiResult<bool> {
+    /// The index of the first of these votes that is open.
+    pub(super) async fn first_open(
+        &mut self,
+        ids: Arc<[VoteId]>,
+        from: usize,
+    ) -> ApiResult<Option<usize>> {
         self.last_event.mark_unchanged();
-        Ok(self.store.vote(id)?.is_some_and(|record| record.status == Status::Voting))
+        let store = self.store.clone();
+        Ok(Self::off_thread(move || store.first_open(&ids[from..])).await?.map(|it| from + it))
     }
 
     /// The caller holds a waiter's permit.
     pub(super) async fn until_ended(&mut self, ids: &[VoteId], deadline: Instant) -> ApiResult<()> {
-        for id in ids {
-            while self.is_open(id)? {
-                if Instant::now() >= deadline || !self.next_event(deadline).await? {
-                    return Ok(());
-                }
-            }
-            // A long list must not keep the other requests waiting.
-            tokio::task::coop::consume_budget().await;
+        let (ids, mut from) = (Arc::<[_]>::from(ids), 0);
+        while let Some(open) = self.first_open(ids.clone(), from).await?
+            && (Instant::now() < deadline && self.next_event(deadline).await?)
+        {
+            from = open;
         }
         Ok(())
     }

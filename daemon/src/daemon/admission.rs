@@ -17,6 +17,8 @@ const IDLE_AFTER_MS: u64 = 30_000;
 const ACTIVE_WHEN_IDLE: usize = 16_384;
 /// What other nodes have taken gets more room. Not without end, or the fastest would swamp the rest.
 const AWAITED_FACTOR: usize = 2;
+/// A smaller submission goes past the backlog, and so does not wait for it.
+const FEW_VOTES: usize = 64;
 const MAX_WAIT_MS: u64 = 1000;
 const MAX_WAITING: usize = 1024;
 /// Decisions that end closer together share an entry.
@@ -96,14 +98,19 @@ impl<T> Admission<T> {
         self.waiting.is_empty()
     }
 
-    /// `is_awaited` says whether other nodes have taken a submission already.
+    /// `len` gives a submission's votes, and `is_awaited` whether other nodes have taken it already.
     pub fn next(
         &mut self,
         pressure: Pressure,
-        is_awaited: impl Fn(&T) -> bool,
+        (len, is_awaited): (impl Fn(&T) -> usize, impl Fn(&T) -> bool),
         now_ms: u64,
     ) -> Option<Verdict<T>> {
         let (since_ms, first) = self.waiting.front()?;
+        let Workload { in_briefs, active, backlog } = pressure.workload;
+        let backlog = if len(first) < FEW_VOTES { 0 } else { backlog };
+        let workload =
+            Workload { in_briefs: in_briefs + backlog, active: active + backlog, backlog };
+        let pressure = Pressure { workload, ..pressure };
         if self.has_room(pressure, 1, now_ms)
             || (self.has_room(pressure, AWAITED_FACTOR, now_ms) && is_awaited(first))
         {
@@ -123,29 +130,36 @@ mod tests {
     use super::*;
 
     fn busy(in_briefs: usize, active: usize) -> Pressure {
-        Pressure { workload: Workload { in_briefs, active }, horizon_ms: 4000, can_decide: true }
+        Pressure {
+            workload: Workload { in_briefs, active, backlog: 0 },
+            horizon_ms: 4000,
+            can_decide: true,
+        }
     }
 
     #[test]
     fn a_submission_waits_for_room_and_is_refused_unless_peers_have_taken_it() {
         let mut admission = Admission::default();
         (0..4).for_each(|number| admission.push(number, 0));
-        assert!(admission.next(busy(0, 100_000), |_| false, 0).is_none());
+        assert!(admission.next(busy(0, 100_000), (|_| 1, |_| false), 0).is_none());
         let outage = Pressure { can_decide: false, ..busy(0, 100_000) };
-        assert!(matches!(admission.next(outage, |_| false, 0), Some(Verdict::Take(0))));
+        assert!(matches!(admission.next(outage, (|_| 1, |_| false), 0), Some(Verdict::Take(0))));
         admission.note_ended(5000, 4000, 10);
-        assert!(admission.next(busy(0, 5000), |_| false, 20).is_none());
-        assert!(matches!(admission.next(busy(4999, 4999), |_| false, 20), Some(Verdict::Take(1))));
+        assert!(admission.next(busy(0, 5000), (|_| 1, |_| false), 20).is_none());
+        assert!(matches!(
+            admission.next(busy(4999, 4999), (|_| 1, |_| false), 20),
+            Some(Verdict::Take(1))
+        ));
         assert!(
-            admission.next(busy(1000, 1000), |_| false, 600).is_none(),
+            admission.next(busy(1000, 1000), (|_| 1, |_| false), 600).is_none(),
             "briefs have slowed down"
         );
         assert!(matches!(
-            admission.next(busy(1000, 1000), |it| *it == 2, 1001),
+            admission.next(busy(1000, 1000), (|_| 1, |it| *it == 2), 1001),
             Some(Verdict::Take(2))
         ));
         assert!(matches!(
-            admission.next(busy(1000, 1000), |it| *it == 2, 1001),
+            admission.next(busy(1000, 1000), (|_| 1, |it| *it == 2), 1001),
             Some(Verdict::Refuse(3))
         ));
     }

@@ -58,6 +58,7 @@ pub struct Metrics {
     sent_messages: Counts,
     sent_bytes: Counts,
     signer_refusals: Counter,
+    overruled: Counter,
     finality: Histogram,
     beacon_delay: Histogram,
     /// Name and help of each of the counts.
@@ -131,6 +132,7 @@ impl Metrics {
                 &kinds,
             ),
             signer_refusals: Counter::default(),
+            overruled: Counter::default(),
             finality: Histogram::new(
                 [0.005, 0.01, 0.025, 0.05, 0.1]
                     .into_iter()
@@ -148,6 +150,10 @@ impl Metrics {
             Note::Finalized { took_ms } => return self.finality.observe(*took_ms as f64 / 1000.0),
             Note::SignerRefused(_) => {
                 self.signer_refusals.inc();
+                return;
+            }
+            Note::Overruled(_) => {
+                self.overruled.inc();
                 return;
             }
             Note::Signed(_) | Note::Heard(_) => return,
@@ -206,6 +212,11 @@ impl Metrics {
             "signer_refusals",
             "Statements that would have contradicted this node's own, each of which is a bug",
             self.signer_refusals.clone(),
+        );
+        registry.register(
+            "overruled_losses",
+            "Reported losses that a certificate with other spends has replaced",
+            self.overruled.clone(),
         );
         registry.register(
             "finality_seconds",

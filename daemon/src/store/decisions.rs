@@ -27,6 +27,37 @@ pub(super) struct DecisionRow<Proof = Option<Justification>, Texts = Vec<String>
     texts: Texts,
 }
 
+/// What most lookups need of a decision.
+#[derive(Clone, Copy)]
+pub(super) struct Head {
+    pub id: VoteId,
+    pub has_lost: bool,
+}
+
+/// The heads of the wide rows that were read. Each of a winner's thousands of spends leads to its
+/// row, and to read that for each would take seconds.
+#[derive(Default)]
+pub(super) struct Heads(Mutex<foldhash::HashMap<u64, Head>>);
+
+impl Heads {
+    const WIDE_BYTES: usize = 2048;
+    const MAX_LEN: usize = 1 << 18;
+
+    pub fn get(&self, seq: u64) -> Option<Head> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).get(&seq).copied()
+    }
+
+    pub fn note(&self, seq: u64, row: &DecisionRow, bytes: usize) {
+        if bytes > Self::WIDE_BYTES {
+            let mut heads = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+            if heads.len() == Self::MAX_LEN {
+                heads.clear();
+            }
+            heads.insert(seq, row.head());
+        }
+    }
+}
+
 pub(super) fn is_lasting(record: &VoteRecord) -> bool {
     record.status == Status::Final && !record.spends.is_empty() && record.certified.is_some()
 }
@@ -42,6 +73,14 @@ pub(super) fn row_of(id: VoteId, record: &VoteRecord, time_ms: u64) -> Vec<u8> {
 impl DecisionRow {
     pub fn read(table: &impl ReadableTable<u64, Blob>, seq: u64) -> Result<Option<Self>> {
         table.get(seq)?.map(|row| decode(row.value())).transpose()
+    }
+
+    pub fn head(&self) -> Head {
+        let has_lost = matches!(
+            self.justification,
+            Some(Justification::LostTo(_) | Justification::Outspent(_))
+        );
+        Head { id: self.id, has_lost }
     }
 
     pub fn event(&self) -> StoredEvent {

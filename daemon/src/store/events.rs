@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, ops::Bound};
 
 use anyhow::Result;
-use fpc_proto::wire::Cursor;
+use fpc_proto::{votes::MAX_READ_BYTES, wire::Cursor};
 use redb::ReadOnlyTable;
 
 use super::{
@@ -86,9 +86,9 @@ impl Snapshot<'_> {
     pub fn decisions(&self, after: Cursor, limit: usize) -> Result<(Vec<VoteId>, Cursor, bool)> {
         let events = self.events()?;
         let first = if events.cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
-        let mut page = events.lasting_after(first, limit.saturating_add(1))?;
-        let is_last = page.len() <= limit;
-        if !is_last {
+        let (mut page, is_cut) = events.lasting_after(first, limit.saturating_add(1))?;
+        let is_last = page.len() <= limit && !is_cut;
+        if page.len() > limit {
             // A peer knows a run of ascending ids only whole, so a page ends with one if it can.
             let id = |(_, event): &Numbered| event.what.decided();
             let mut runs = page.chunk_by(|one, next| id(one).is_some() && id(one) < id(next));
@@ -130,16 +130,20 @@ impl Events {
         stored.chain(newer.map(Ok)).take(limit).collect()
     }
 
-    /// The same, after the decisions that have outlived their events.
-    fn lasting_after(&self, after: u64, limit: usize) -> Result<Vec<Numbered>> {
-        let decisions =
-            self.decisions.range(between(after, self.expired))?.take(limit).map(|entry| {
-                let (seq, row) = entry?;
-                Ok((seq.value(), decode::<DecisionRow>(row.value())?.event()))
-            });
-        let mut events = decisions.collect::<Result<Vec<_>>>()?;
+    /// The same, after the decisions that have outlived their events. Also says whether wide ones
+    /// have ended the page early.
+    fn lasting_after(&self, after: u64, limit: usize) -> Result<(Vec<Numbered>, bool)> {
+        let (mut events, mut bytes) = (Vec::new(), 0);
+        for entry in self.decisions.range(between(after, self.expired))?.take(limit) {
+            let (seq, row) = entry?;
+            if bytes > MAX_READ_BYTES {
+                return Ok((events, true));
+            }
+            bytes += row.value().len();
+            events.push((seq.value(), decode::<DecisionRow>(row.value())?.event()));
+        }
         events.extend(self.after(after, limit - events.len())?);
-        Ok(events)
+        Ok((events, false))
     }
 
     fn page(&self, after: u64, limit: usize) -> Result<EventPage> {
@@ -167,7 +171,7 @@ impl Events {
             // Nothing says which of the expired decisions the client has seen.
             EventPage::Lost(_) | EventPage::Ahead(_) => 0,
         };
-        let (events, has_gap) = (self.lasting_after(after, limit)?, after < self.expired);
+        let (events, has_gap) = (self.lasting_after(after, limit)?.0, after < self.expired);
         // With nothing to give, the cursor can pass over what has expired.
         let after = if events.is_empty() { after.max(self.expired) } else { after };
         Ok(Feed { after, events, has_gap })

@@ -60,6 +60,8 @@ use crate::files::text;
 /// lasting decisions. A start brings any of them to this one: see `migrate`.
 const VERSION: u64 = 4;
 
+const STALLED_AFTER_MS: u64 = 3000;
+
 type Table<K, V> = TableDefinition<'static, K, V>;
 type Id = &'static [u8; 32];
 type Blob = &'static [u8];
@@ -206,6 +208,7 @@ pub struct Store {
     file: Arc<DatabaseFile>,
     memory: Arc<RwLock<Memory>>,
     index: Arc<Index>,
+    heads: Arc<decisions::Heads>,
     /// `None` before the first write.
     wal: Arc<Mutex<Option<Wal>>>,
 }
@@ -267,11 +270,23 @@ impl Store {
             };
             transaction.commit()?;
             let (index, memory) = (migrate::migrate(&file, node)?.into(), Arc::new(memory.into()));
-            let store = Self { file: file.into(), memory, index, wal: Arc::default() };
+            let store = Self {
+                file: file.into(),
+                memory,
+                index,
+                heads: Arc::default(),
+                wal: Arc::default(),
+            };
             store.end_wal()?;
             anyhow::Ok(store)
         };
         open().with_context(|| format!("cannot open the database {}", path.display()))
+    }
+
+    /// Why the store cannot be read now, if a lookup has been waiting for the disk.
+    pub fn stall(&self) -> Option<String> {
+        let taken = crate::clock::spoken(self.index.stalled_ms()?);
+        Some(format!("a read from the disk has not ended after {taken}"))
     }
 
     /// While this is held, no record moves from there to the tables unseen. Hold one at a time.

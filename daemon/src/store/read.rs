@@ -1,7 +1,7 @@
 //! Reads votes and winners: from the memtable, the tables and the index, in that order.
 
 use std::{
-    cell::{OnceCell, RefCell},
+    cell::{Cell, OnceCell, RefCell},
     ops::Bound,
     sync::Arc,
 };
@@ -14,12 +14,19 @@ use fpc_proto::{
     mana::ManaTable,
     rules::certified::LockTime,
     statement::Certificate,
-    votes::{Archive, StatementRecord},
+    votes::{Archive, MAX_READ_BYTES, StatementRecord},
     wire::{Bytes, Cursor},
 };
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, ReadableTableMetadata};
 
-use super::{decisions::DecisionRow, tables::read_table, *};
+use super::{
+    decisions::{DecisionRow, Head},
+    tables::read_table,
+    *,
+};
+
+/// So many reads share a snapshot, which keeps the writer waiting.
+pub(super) const READS_PER_SNAPSHOT: usize = 64;
 
 /// The votes as of one moment.
 pub(super) struct Snapshot<'a> {
@@ -31,6 +38,9 @@ pub(super) struct Snapshot<'a> {
     /// For the tables that few inputs need.
     pub transaction: ReadTransaction,
     decisions: OnceCell<ReadOnlyTable<u64, Blob>>,
+    heads: &'a decisions::Heads,
+    /// Of the records that were decoded.
+    pub bytes_read: Cell<usize>,
 }
 
 /// A status, the id before the first, and the most votes.
@@ -62,23 +72,50 @@ impl Snapshot<'_> {
                 .open_table(decisions::DECISIONS)
                 .map(|it| self.decisions.get_or_init(|| it))?,
         };
-        let (row, is_ahead) = (DecisionRow::read(table, seq)?, seq > self.memory.stored_event);
+        let (row, is_ahead) = (table.get(seq)?, seq > self.memory.stored_event);
         ensure!(row.is_some() || is_ahead, "the index names a decision that is missing");
-        Ok(row)
+        let Some(row) = row else { return Ok(None) };
+        self.bytes_read.update(|bytes| bytes + row.value().len());
+        let decision: DecisionRow = decode(row.value())?;
+        self.heads.note(seq, &decision, row.value().len());
+        Ok(Some(decision))
     }
 
-    pub fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
+    fn head(&self, seq: Option<u64>) -> Result<Option<Head>> {
+        match seq.and_then(|seq| self.heads.get(seq)) {
+            None => Ok(self.decision(seq)?.map(|row| row.head())),
+            head => Ok(head),
+        }
+    }
+
+    /// It leaves out lasting decisions.
+    fn record(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
         if let Some(record) = self.memory.memtable.vote(id) {
             return Ok(Some(record.clone()));
         }
         for table in &self.votes {
             if let Some(value) = table.get(&id.0)? {
+                self.bytes_read.update(|bytes| bytes + value.value().len());
                 return Ok(Some(StoredVote::decode(value.value())?.record));
             }
+        }
+        Ok(None)
+    }
+
+    pub fn vote(&self, id: &VoteId) -> Result<Option<VoteRecord>> {
+        if let Some(record) = self.record(id)? {
+            return Ok(Some(record));
         }
         let row = self.decision(self.index.vote(id)?)?;
         ensure!(row.as_ref().is_none_or(|it| it.id == *id), "the index names another decision");
         Ok(row.map(DecisionRow::into_record))
+    }
+
+    fn is_settled(&self, id: &VoteId) -> Result<bool> {
+        match self.record(id)? {
+            Some(record) => Ok(record.is_settled()),
+            None => Ok(self.head(self.index.vote(id)?)?.is_some_and(|head| !head.has_lost)),
+        }
     }
 
     pub fn winner(&self, spend: &SpendId) -> Result<Option<VoteId>> {
@@ -87,7 +124,7 @@ impl Snapshot<'_> {
         } else if let Some(id) = self.winners.get(&spend.0)? {
             Ok(Some(VoteId(*id.value())))
         } else {
-            Ok(self.decision(self.index.winner(spend)?)?.map(|it| it.id))
+            Ok(self.head(self.index.winner(spend)?)?.map(|head| head.id))
         }
     }
 
@@ -109,41 +146,29 @@ impl Snapshot<'_> {
 }
 
 /// The part of a page that is in memory, and the ids whose rows in the tables are out of date.
-fn page_in_memory(
-    Memory { memtable, .. }: &Memory,
-    (status, after, limit): Selection,
-) -> (Vec<(VoteId, VoteRecord)>, HashSet<VoteId>) {
-    let is_wanted = |record: &VoteRecord| status.is_none_or(|status| status == record.status);
-    let mut newest: Vec<_> = memtable.votes().filter(|(id, _)| Some(*id) > after).collect();
-    let overridden: HashSet<_> = newest.iter().map(|(id, _)| *id).collect();
-    newest.retain(|(_, record)| is_wanted(record));
-    newest.sort_unstable_by_key(|(id, _)| *id);
-    (newest.into_iter().take(limit).map(|(id, record)| (id, record.clone())).collect(), overridden)
+fn ids_in_memory(memory: &Memory, (status, after, _): Selection) -> (Vec<VoteId>, HashSet<VoteId>) {
+    let newest = || memory.memtable.votes().filter(|(id, _)| Some(*id) > after);
+    let wanted = newest().filter(|(_, record)| status.is_none_or(|it| it == record.status));
+    (wanted.map(|(id, _)| id).collect(), newest().map(|(id, _)| id).collect())
 }
 
-/// Completes it from the vote tables.
-fn page(
-    (mut votes, overridden): (Vec<(VoteId, VoteRecord)>, HashSet<VoteId>),
+/// Completes the page from the vote tables. It decodes no record.
+fn ids_page(
+    (mut ids, overridden): (Vec<VoteId>, HashSet<VoteId>),
     tables: &[ReadOnlyTable<Id, Blob>],
     (status, after, limit): Selection,
-) -> Result<Vec<(VoteId, VoteRecord)>> {
+) -> Result<Vec<VoteId>> {
     let is_wanted = |found: usize| status.is_none_or(|status| status as usize == found);
     let start = after.as_ref().map_or(Bound::Unbounded, |id| Bound::Excluded(&id.0));
     for (_, table) in tables.iter().enumerate().filter(|(index, _)| is_wanted(*index)) {
-        let full = votes.len().saturating_add(limit);
-        for entry in table.range((start, Bound::Unbounded))? {
-            let (id, value) = entry?;
-            let id = VoteId(*id.value());
-            if votes.len() == full {
-                break;
-            } else if !overridden.contains(&id) {
-                votes.push((id, StoredVote::decode(value.value())?.record));
-            }
-        }
+        let stored = table.range((start, Bound::Unbounded))?.map(|it| Ok(VoteId(*it?.0.value())));
+        let current =
+            stored.filter(|id: &Result<_>| !id.as_ref().is_ok_and(|id| overridden.contains(id)));
+        ids.extend(current.take(limit).collect::<Result<Vec<_>>>()?);
     }
-    votes.sort_by_key(|(id, _)| *id);
-    votes.truncate(limit);
-    Ok(votes)
+    ids.sort_unstable();
+    ids.truncate(limit);
+    Ok(ids)
 }
 
 impl Store {
@@ -161,6 +186,8 @@ impl Store {
             index: &self.index,
             transaction,
             decisions: OnceCell::new(),
+            heads: &self.heads,
+            bytes_read: Cell::new(0),
         })
     }
 
@@ -178,7 +205,7 @@ impl Store {
             transaction.open_table(AMENDMENTS)?,
             transaction.open_table(CURSORS)?,
         );
-        let mut open_votes = self.records((Some(Status::Voting), None, usize::MAX))?;
+        let mut open_votes = self.open_votes()?;
         if let Some((id, Bytes(bytes))) = get_meta(&meta, meta::LOCKED_AMENDMENT)?.flatten() {
             open_votes.push((id, StoredVote::decode(&bytes)?.record));
         }
@@ -208,13 +235,28 @@ impl Store {
         self.snapshot()?.vote(id)
     }
 
-    /// By id. It may leave out lasting decisions.
-    fn records(&self, selection: Selection) -> Result<Vec<(VoteId, VoteRecord)>> {
-        let Snapshot { memory, votes, .. } = self.snapshot()?;
-        let begun = page_in_memory(&memory, selection);
-        // Reading a long page must not hold up the writer, and through it the engine.
-        drop(memory);
-        page(begun, &votes, selection)
+    /// By id.
+    fn open_votes(&self) -> Result<Vec<(VoteId, VoteRecord)>> {
+        let (ids, snapshot) = (self.ids(Some(Status::Voting), None, usize::MAX)?, self.snapshot()?);
+        let with_record = |id| snapshot.record(&id).transpose().map(|record| Ok((id, record?)));
+        ids.into_iter().filter_map(with_record).collect()
+    }
+
+    /// The index of the first of these votes that is open. It decodes no record.
+    pub fn first_open(&self, ids: &[VoteId]) -> Result<Option<usize>> {
+        for (number, batch) in ids.chunks(READS_PER_SNAPSHOT).enumerate() {
+            let Snapshot { memory, votes, .. } = self.snapshot()?;
+            for (index, id) in batch.iter().enumerate() {
+                let is_open = match memory.memtable.vote(id) {
+                    Some(record) => record.status == Status::Voting,
+                    None => votes[Status::Voting as usize].get(&id.0)?.is_some(),
+                };
+                if is_open {
+                    return Ok(Some(number * READS_PER_SNAPSHOT + index));
+                }
+            }
+        }
+        Ok(None)
     }
 
     /// In their order.
@@ -224,8 +266,11 @@ impl Store {
         after: Option<VoteId>,
         limit: usize,
     ) -> Result<Vec<VoteId>> {
-        let records = self.records((status, after, limit))?;
-        let mut ids: Vec<_> = records.into_iter().map(|(id, _)| id).collect();
+        let Snapshot { memory, votes, .. } = self.snapshot()?;
+        let begun = ids_in_memory(&memory, (status, after, limit));
+        // Reading a long page must not hold up the writer, and through it the engine.
+        drop(memory);
+        let mut ids = ids_page(begun, &votes, (status, after, limit))?;
         // Decisions only move into the index, so in this order none is missed.
         if status.is_none_or(|status| status == Status::Final) {
             ids.extend(self.index.votes(after, limit)?);
@@ -275,8 +320,34 @@ impl Archive for StoreArchive<'_> {
     }
 
     fn undecided(&self, after: Option<VoteId>, limit: usize) -> Vec<(VoteId, VoteRecord)> {
-        let selection = (Some(Status::Undecided), after, limit);
-        self.read(|it| page(page_in_memory(&it.memory, selection), &it.votes, selection))
+        self.read(|snapshot| {
+            let (mut votes, mut bytes) = (Vec::new(), 0);
+            let start = after.as_ref().map_or(Bound::Unbounded, |id| Bound::Excluded(&id.0));
+            for entry in
+                snapshot.votes[Status::Undecided as usize].range((start, Bound::Unbounded))?
+            {
+                let (id, value) = entry?;
+                let id = VoteId(*id.value());
+                // The memtable has no undecided vote, but may have reopened or ended some.
+                if snapshot.memory.memtable.vote(&id).is_none() {
+                    votes.push((id, StoredVote::decode(value.value())?.record));
+                }
+                bytes += value.value().len();
+                if votes.len() == limit || bytes > MAX_READ_BYTES {
+                    break;
+                }
+            }
+            snapshot.bytes_read.update(|read| read + bytes);
+            Ok(votes)
+        })
+    }
+
+    fn is_settled(&self, id: &VoteId) -> bool {
+        self.read(|snapshot| snapshot.is_settled(id))
+    }
+
+    fn bytes_read(&self) -> usize {
+        self.snapshot.get().and_then(Option::as_ref).map_or(0, |it| it.bytes_read.get())
     }
 
     fn statements(&self, round: Round) -> Vec<StatementRecord> {

@@ -6,9 +6,12 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use fpc_proto::SpendId;
+use fpc_proto::{SpendId, votes::MAX_READ_BYTES};
 
-use super::{read::Snapshot, *};
+use super::{
+    read::{READS_PER_SNAPSHOT, Snapshot},
+    *,
+};
 
 /// The votes that have one spend.
 pub struct Spenders {
@@ -38,7 +41,10 @@ impl Snapshot<'_> {
     /// The older rules do not note it in the record, nor does a certificate that came later.
     fn lost_to(&self, record: &VoteRecord) -> Result<Option<VoteId>> {
         let is_older = |spend: &SpendId| {
-            record.certified.as_ref().is_none_or(|it| it.texts.contains(&spend.placeholder()))
+            record
+                .certified
+                .as_ref()
+                .is_none_or(|it| it.texts.binary_search(&spend.placeholder()).is_ok())
         };
         if record.decision() != Some(Opinion::Dislike)
             || record.lost_to().is_some()
@@ -91,14 +97,20 @@ impl Store {
         Ok(Spenders { winner: winner.map(|(id, _)| id), ids })
     }
 
-    /// Those of the votes that the node knows, in this order. Spends past `text_bytes` are cut.
-    pub fn find(&self, ids: &[VoteId], mut text_bytes: usize) -> Result<Vec<Found>> {
-        /// So many reads share a snapshot, which keeps the writer waiting.
-        const BATCH: usize = 64;
-        let mut found = Vec::with_capacity(ids.len());
-        for batch in ids.chunks(BATCH) {
+    /// Those of the votes that the node knows, in this order. Spends past `text_bytes` are cut, and
+    /// unless `goes_on` the first such vote is the last.
+    pub fn find(
+        &self,
+        ids: &[VoteId],
+        (mut text_bytes, goes_on): (usize, bool),
+    ) -> Result<Vec<Found>> {
+        let (mut found, mut ids) = (Vec::<Found>::with_capacity(ids.len()), ids.iter().peekable());
+        while ids.peek().is_some() {
             let snapshot = self.snapshot()?;
-            for &id in batch {
+            for _ in
+                (0..READS_PER_SNAPSHOT).take_while(|_| snapshot.bytes_read.get() < MAX_READ_BYTES)
+            {
+                let Some(&id) = ids.next() else { break };
                 let Some(mut record) = snapshot.vote(&id)? else { continue };
                 let lost_to = snapshot.lost_to(&record)?;
                 let is_text = |text: &&String| SpendId::in_place_of_text(text).is_none();
@@ -114,6 +126,9 @@ impl Store {
                 record.spends = Arc::default();
                 record.certified.take_if(|_| left.is_none());
                 found.push(Found { id, record, lost_to, is_cut: left.is_none() });
+                if left.is_none() && !goes_on {
+                    return Ok(found);
+                }
             }
         }
         Ok(found)

@@ -125,6 +125,12 @@ impl<'a> Tables<'a> {
                 self.votes[Status::Final as usize].remove(&id.0)?;
                 self.add_vote(*id, record, time_ms, rows)?
             }
+            Write::Corrected(id, spends) => {
+                for spend in &**spends {
+                    self.undecided_spends.remove((&spend.0, &id.0))?;
+                    self.rejected_spends.remove((&spend.0, &id.0))?;
+                }
+            }
             Write::Backfilled(cursor) => self.set_meta(meta::BACKFILL_CURSOR, &cursor)?,
             Write::Proof(proof) => {
                 _ = self.proofs.insert(&proof.id.0, &wire::encode(&proof)[..])?
@@ -167,7 +173,7 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
-    /// Call after the record's event. A vote's spends stay the same for as long as it is stored.
+    /// Call after the record's event.
     fn add_vote(
         &mut self,
         id: VoteId,
@@ -244,7 +250,9 @@ impl<'a> Tables<'a> {
         // The newest of these stays, as it says which events are due.
         self.ages.retain_in(..due.age_ms, |_, _| false)?;
         let mut until: Option<LockTime> = get_meta(&self.meta, meta::EXPIRED_UNTIL)?;
-        for _ in 0..MAX_EXPIRED_AT_ONCE {
+        let mut work = 0;
+        while work < MAX_EXPIRED_AT_ONCE {
+            work += 1;
             let Some((seq, event)) = expired_event(&self.events, due)? else {
                 break;
             };
@@ -257,8 +265,12 @@ impl<'a> Tables<'a> {
             if let Some((id, status)) = ended {
                 let stored =
                     self.votes[status as usize].get(&id.0)?.map(|v| StoredVote::decode(v.value()));
-                // A vote that was reopened since belongs to a later event.
-                if let Some(vote) = stored.transpose()?.filter(|vote| vote.event == seq) {
+                let stored = stored.transpose()?;
+                work += stored.as_ref().map_or(0, |it| it.record.spends.len() / 2);
+                // A vote that was reopened since belongs to a later event. An undecided one with
+                // spends stays, as it must reopen once a quorum has it.
+                let stays = |it: &VoteRecord| it.certified.is_some() && !it.spends.is_empty();
+                if let Some(vote) = stored.filter(|it| it.event == seq && !stays(&it.record)) {
                     self.remove_vote(id, &vote.record)?;
                     until = until.max(vote.record.proven_at());
                 }

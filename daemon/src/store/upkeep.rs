@@ -16,6 +16,8 @@ const MAX_STEP_MS: u64 = 60_000;
 const STATEMENTS_MARGIN_ROUNDS: u64 = fpc_proto::votes::STATEMENTS_NEEDED_ROUNDS + 6;
 /// A store with more entries would keep the engine waiting for too long while it shrinks.
 const MAX_ENTRIES_TO_SHRINK: u64 = 100_000;
+/// The same for a file with votes that never expire. It uses its free pages again anyway.
+const MAX_BYTES_TO_SHRINK: u64 = 32 << 20;
 const MIN_BYTES_TO_SHRINK: u64 = 2 << 20;
 /// For a file of a release that noted no peak.
 const USUAL_ENTRY_BYTES: u64 = 1000;
@@ -63,7 +65,9 @@ impl Upkeep {
         let margin_ms = 2 * step_ms + 5000 + STATEMENTS_MARGIN_ROUNDS * self.retention.period_ms;
         store.expire(age_ms.saturating_sub(keep_ms), margin_ms)?;
 
-        let is_due = entries <= MAX_ENTRIES_TO_SHRINK && 2 * entries < self.peak;
+        let is_due = entries <= MAX_ENTRIES_TO_SHRINK
+            && 2 * entries < self.peak
+            && (file_bytes <= MAX_BYTES_TO_SHRINK || !store.has_lasting_votes()?);
         let has_shrunk = is_due && file_bytes > MIN_BYTES_TO_SHRINK && store.file.shrink()?;
         // This commit also keeps a start after a crash quick, which the one that shrinks does not.
         if has_shrunk || entries > self.peak + self.peak / 8 {

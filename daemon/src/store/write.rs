@@ -109,6 +109,12 @@ impl Store {
         Ok(transaction.open_table(EVENTS)?.len()? + transaction.open_table(STATEMENTS)?.len()?)
     }
 
+    pub(super) fn has_lasting_votes(&self) -> Result<bool> {
+        let transaction = self.file.begin_read()?;
+        let undecided = transaction.open_table(VOTES[Status::Undecided as usize])?;
+        Ok(!transaction.open_table(decisions::DECISIONS)?.is_empty()? || !undecided.is_empty()?)
+    }
+
     /// Removes what was there before this age. Statements stay longer by the margin.
     pub(super) fn expire(&self, before_ms: u64, margin_ms: u64) -> Result<()> {
         let transaction = self.file.begin_read()?;

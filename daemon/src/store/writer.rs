@@ -18,13 +18,12 @@ use fpc_proto::{
 };
 use tokio::sync::{mpsc::UnboundedSender, watch};
 
-use super::{Noted, Retention, Stamp, Store, upkeep::Upkeep};
+use super::{Noted, Retention, STALLED_AFTER_MS, Stamp, Store, upkeep::Upkeep};
 use crate::clock::{Clock, spoken, uptime_ms};
 
 const TIDY_EVERY: Duration = Duration::from_secs(1);
 /// Nothing expires while it is in the write-ahead log.
 const EMPTY_WAL_EVERY: Duration = Duration::from_secs(5);
-const STALLED_AFTER_MS: u64 = 3000;
 const CLOSE_WITHIN: Duration = Duration::from_secs(5);
 
 pub type Batch = (Ticket, Vec<Write>);

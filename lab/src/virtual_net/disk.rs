@@ -6,7 +6,7 @@ use fpc_proto::{
     mana::ManaTable,
     rules::certified::LockTime,
     statement::{Certificate, Contradiction, Proof},
-    votes::{Archive, StatementRecord, Status, VoteRecord},
+    votes::{Archive, MAX_READ_BYTES, StatementRecord, Status, VoteRecord},
     wire::Cursor,
 };
 
@@ -19,6 +19,7 @@ pub struct Disk {
     pub contradictions: Vec<Arc<Contradiction>>,
     /// How many records the engine has read.
     pub reads: Cell<u64>,
+    bytes_read: Cell<usize>,
     statements: BTreeMap<Round, Vec<StatementRecord>>,
     won: BTreeMap<SpendId, VoteId>,
     founding_table: Arc<ManaTable>,
@@ -45,6 +46,7 @@ impl Disk {
             backfill: None,
             reached: (0, 0),
             expired_until: None,
+            bytes_read: Cell::new(0),
             reads: Cell::new(0),
             votes,
             wanted,
@@ -125,6 +127,11 @@ impl Disk {
             Write::HandedOver(epoch) => self.handed_over = epoch,
             Write::Cursor(peer, cursor) => _ = self.cursors.insert(peer, cursor),
             Write::Backfilled(cursor) => self.backfill.iter_mut().for_each(|it| it.0 = cursor),
+            Write::Corrected(id, _) => {
+                if self.votes.remove(&id).is_some_and(|old| old.is_settled()) {
+                    return Err(format!("the settled vote {id} got other spends"));
+                }
+            }
             Write::Proven(id, record) => {
                 let decision = record.decision();
                 if self.votes.insert(id, record).is_none_or(|old| old.decision() != decision) {
@@ -151,10 +158,24 @@ impl Disk {
     }
 }
 
+/// About what the record takes on a real disk.
+pub(super) fn size(record: &VoteRecord) -> usize {
+    let texts = record.certified.iter().flat_map(|it| &*it.texts);
+    64 + texts.map(|text| 8 + text.len()).sum::<usize>() + 32 * record.spends.len()
+}
+
 impl Archive for Disk {
     fn vote(&self, id: &VoteId) -> Option<VoteRecord> {
         self.reads.update(|reads| reads + 1);
-        self.votes.get(id).cloned()
+        self.votes.get(id).inspect(|it| self.bytes_read.update(|bytes| bytes + size(it))).cloned()
+    }
+
+    fn is_settled(&self, id: &VoteId) -> bool {
+        self.votes.get(id).is_some_and(VoteRecord::is_settled)
+    }
+
+    fn bytes_read(&self) -> usize {
+        self.bytes_read.get()
     }
 
     fn winner(&self, spend: &SpendId) -> Option<VoteId> {
@@ -172,7 +193,11 @@ impl Archive for Disk {
             .votes
             .iter()
             .filter(|(id, vote)| Some(**id) > after && vote.status == Status::Undecided);
-        undecided.take(limit).map(|(id, record)| (*id, record.clone())).collect()
+        let start = self.bytes_read();
+        let page =
+            undecided.take(limit).take_while(|_| self.bytes_read() - start <= MAX_READ_BYTES);
+        let page = page.inspect(|(_, it)| self.bytes_read.update(|bytes| bytes + size(it)));
+        page.map(|(id, record)| (*id, record.clone())).collect()
     }
 
     fn expired_until(&self) -> Option<LockTime> {

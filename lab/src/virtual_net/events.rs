@@ -2,8 +2,10 @@
 
 use fpc_proto::{
     Digest, Round,
+    engine::Write,
     engine::{Action, Handle, Input, Note},
     statement::Statement,
+    votes::{Archive, MAX_OPEN_SPENDS, MAX_READ_BYTES},
     wire::{self, Topic},
 };
 use rand::RngExt;
@@ -32,6 +34,24 @@ pub(super) struct Call {
 pub(super) struct Relay {
     topic: Topic,
     bytes: Vec<u8>,
+}
+
+/// A few tasks can share a step, and each may end with a wide record.
+const MAX_STEP_READ_BYTES: usize = 6 * MAX_READ_BYTES;
+/// Once all that a node can hold open, with the hash of each spend.
+const MAX_STEP_WRITE_BYTES: usize = 112 * MAX_OPEN_SPENDS;
+
+fn bytes_written(actions: &[Action]) -> usize {
+    let writes = actions.iter().flat_map(|action| match action {
+        Action::Store { writes, .. } => &writes[..],
+        _ => &[],
+    });
+    let bytes = writes.map(|write| match write {
+        Write::Vote(_, record) => super::disk::size(record),
+        Write::Statements(_, records) => wire::encode(records).len(),
+        _ => 64,
+    });
+    bytes.sum()
 }
 
 impl VirtualNet {
@@ -68,7 +88,15 @@ impl VirtualNet {
         let clock_ms = self.clock_ms(node);
         let state = &mut self.nodes[node];
         let Some(actor) = &mut state.actor else { return Vec::new() };
+        let before = state.disk.bytes_read();
         let actions = actor.handle(clock_ms, input, &state.disk);
+        let (read, written) = (state.disk.bytes_read() - before, bytes_written(&actions));
+        let (seed, work) = (self.setup.seed, &mut state.counts.disk_bytes);
+        assert!(
+            read <= MAX_STEP_READ_BYTES && written <= MAX_STEP_WRITE_BYTES,
+            "seed {seed}, node {node}: one step has read {read} bytes, and written {written}"
+        );
+        *work += read + written;
         actions.iter().for_each(|action| self.history.add(self.now_ms, node, action));
         let wake_ms = self.now_ms + actor.wake_ms().saturating_sub(clock_ms).max(1);
         if std::mem::replace(&mut state.wake_ms, wake_ms) != wake_ms {

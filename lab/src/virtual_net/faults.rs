@@ -80,6 +80,11 @@ impl VirtualNet {
         self.nodes[node].disk.expire();
     }
 
+    /// The node's ledger is about to give the vote wrong spends, so it may report a false loss.
+    pub fn expect_mistake(&mut self, node: usize, id: fpc_proto::VoteId) {
+        self.referee.mistaken.insert((node, id));
+    }
+
     /// One amount for each node.
     pub fn put_table(&mut self, node: usize, mana: &[u64]) {
         self.feed(node, Input::SetMana { handle: 0, table: self.table(mana).into() });

@@ -27,6 +27,7 @@ fn describe(write: &Write) -> Vec<u8> {
         Write::Proven(id, vote) => wire::encode(&("proven", id, vote)),
         Write::Backfilled(cursor) => wire::encode(&("inherited", cursor)),
         Write::HandedOver(epoch) => wire::encode(&("handed over", epoch)),
+        Write::Corrected(id, spends) => wire::encode(&("corrected", id, &spends[..])),
         Write::Cursor(peer, cursor) => wire::encode(&("cursor", peer, cursor)),
     }
 }

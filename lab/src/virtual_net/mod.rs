@@ -89,6 +89,8 @@ pub struct Counts {
     pub acknowledged: Vec<Result<(), SubmitError>>,
     pub suspended: BTreeSet<NodeId>,
     pub bytes_sent: u64,
+    /// Of the records and statements that its engine has read and written.
+    pub disk_bytes: usize,
 }
 
 struct Node {

@@ -18,6 +18,8 @@ pub(super) struct Referee {
     locks: BTreeSet<(usize, VoteId, Opinion, Round)>,
     /// By node: the decisions that it has made, on disk or not.
     known: BTreeSet<(usize, VoteId, Opinion)>,
+    /// The nodes whose ledgers have given a vote a won spend that it does not have.
+    pub mistaken: BTreeSet<(usize, VoteId)>,
     /// By seal.
     spends: BTreeMap<Digest, Vec<SpendId>>,
     /// By node and round.
@@ -56,7 +58,10 @@ impl Referee {
         let Some(opinion) = record.decision() else { return Ok(()) };
         self.known.insert((node, id, opinion));
         let decision = (opinion, record.spends.to_vec());
-        if *self.decisions.entry(id).or_insert_with(|| decision.clone()) != decision {
+        // A loss on other spends than the network's is its ledger's mistake, and is overruled.
+        if record.lost_to().is_some() && self.mistaken.contains(&(node, id)) {
+            return Ok(());
+        } else if *self.decisions.entry(id).or_insert_with(|| decision.clone()) != decision {
             return Err(format!("it finalized {id} as a {opinion}, and another node differently"));
         }
         let is_second = |spend: &SpendId| *self.winners.entry(*spend).or_insert(id) != id;

@@ -282,8 +282,9 @@ fn among_a_thousand_holders_an_uncontested_vote_waits_for_no_round_on_speakers_o
 
         net.start(4);
         for node in 0..6 {
-            let rival =
-                |side| spending(vote(9001 + side), Opinion::like_if(node % 2 == side), 7000..7001);
+            let rival = |side: u32| {
+                spending(vote(9001 + side), Opinion::like_if(node % 2 == side), 7000..7001)
+            };
             net.submit(node as usize, vec![rival(0), rival(1)]);
         }
         assert!(net.settle(100), "seed {seed}");

@@ -31,7 +31,7 @@ fn submission(number: u32, rng: &mut ChaCha12Rng) -> Submission {
     let invalid = rng.random_bool(0.05);
     let opinion = Opinion::like_if(!invalid && rng.random());
     let spends = spends.into_iter().collect();
-    Submission { id: vote(number), opinion, invalid, spends }
+    Submission { id: vote(number), opinion, invalid, spends, corrects: false }
 }
 
 fn setup(rules: Rules, seed: u64, rng: &mut ChaCha12Rng) -> Setup {

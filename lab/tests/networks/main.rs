@@ -9,6 +9,7 @@ mod digests;
 mod epochs;
 mod extremes;
 mod gossip;
+mod limits;
 mod liveness;
 mod properties;
 mod refusals;

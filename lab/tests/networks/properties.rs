@@ -175,7 +175,13 @@ impl Run {
                 spends.clone()
             };
             let opinion = Opinion::like_if(merit == Merit::Valid && !is_second);
-            ledger.push(Submission { id, opinion, invalid: merit == Merit::Invalid, spends });
+            ledger.push(Submission {
+                id,
+                opinion,
+                invalid: merit == Merit::Invalid,
+                spends,
+                corrects: false,
+            });
         }
         let lost = ledger.iter().filter(|it| self.net.vote(node, it.id).is_none());
         // One by one, since a vote whose spends the node has corrected is refused.

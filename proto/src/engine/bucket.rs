@@ -15,6 +15,13 @@ pub(super) struct Bucket {
 }
 
 impl Bucket {
+    /// For work that is done already. It takes what is there.
+    pub fn drain(&mut self, cost: u64, rate: Rate, now_ms: u64) {
+        if !self.take(cost, rate, now_ms) {
+            self.full_at_us = (now_ms + rate.burst * rate.interval_ms) * 1000;
+        }
+    }
+
     pub fn take(&mut self, cost: u64, rate: Rate, now_ms: u64) -> bool {
         let (now_us, interval_us) = (now_ms * 1000, rate.interval_ms * 1000);
         let empty_at_us = now_us + rate.burst * interval_us;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Note;
 use crate::{
-    Digest, Epoch, NodeId, Round, VoteId,
+    Digest, Epoch, NodeId, Round, SpendId, VoteId,
     mana::ManaTable,
     statement::{Certificate, Contradiction, Motion, Proof},
     votes::{StatementRecord, Submission, SubmitError, Ticket, VoteRecord},
@@ -116,6 +116,8 @@ pub enum Write {
     /// The node may sign in rounds up to this one.
     Guard(Round),
     Vote(VoteId, VoteRecord),
+    /// The vote no longer has these spends. Its new record follows, even if the old one was a loss.
+    Corrected(VoteId, Arc<[SpendId]>),
     Proof(Arc<Proof>),
     Mana(Arc<ManaTable>),
     /// Holders keep asking about a vote that was not submitted here.

@@ -15,6 +15,7 @@ mod io;
 mod lists;
 mod missing;
 mod notes;
+mod other_spends;
 mod outbox;
 mod peers;
 mod poll;
@@ -28,7 +29,7 @@ mod traces;
 mod wanted;
 
 pub use self::{
-    catch_up::Progress,
+    catch_up::{Obstacle, Progress},
     config::{Config, DEFAULT_VLIST_PROBABILITY, Saved},
     io::{Action, Handle, Input, Write},
     notes::{Note, Refusal, RoundOutcome, Traffic},

@@ -17,6 +17,8 @@ pub enum Note {
     Signed(Arc<Statement>),
     /// The signer has refused to contradict itself on this vote. That is always a bug.
     SignerRefused(VoteId),
+    /// A certificate with other spends has replaced a loss that this node had reported.
+    Overruled(VoteId),
     Heard(Arc<Statement>),
     Traffic(Traffic),
     Refused {

@@ -5,10 +5,10 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use super::{Refusal, peers::Meter};
+use super::{Refusal, peers::ReadMeter};
 use crate::{
     Digest,
-    statement::{Draft, OwnVotes, Statement, Version, VoteList},
+    statement::{Draft, OwnVotes, Statement, Version, VoteList, spread},
     votes::{Archive, Voter},
 };
 
@@ -20,16 +20,14 @@ pub(super) struct Statements {
     /// By list root.
     signed: BTreeMap<Digest, Arc<Statement>>,
     signed_before: BTreeMap<Digest, Arc<Statement>>,
+    turns: u64,
 }
 
 impl Statements {
     pub fn begin_round(&mut self, is_consecutive: bool) {
-        let signed_before = std::mem::take(&mut self.signed);
-        *self = if is_consecutive {
-            Self { signed_before, ..Self::default() }
-        } else {
-            Self::default()
-        };
+        self.signed_before = std::mem::take(&mut self.signed);
+        self.signed_before.retain(|_, _| is_consecutive);
+        self.turns += 1;
     }
 
     /// For when the voter has gained marks.
@@ -44,20 +42,25 @@ impl Statements {
     /// What to sign on `list`. Without an asker, the list is this node's own.
     pub fn draft(
         &self,
-        (list, mut asker): (Arc<VoteList>, Option<Meter<'_>>),
+        (list, mut asker): (Arc<VoteList>, Option<ReadMeter<'_>>),
         (voter, own): (&dyn Voter, &OwnVotes),
         archive: &dyn Archive,
     ) -> Result<Draft, Refusal> {
         asker.take_if(|_| list.root() == voter.list().root());
-        asker.iter_mut().try_for_each(|asker| asker.ids(list.len()))?;
-        let (mut draft, elsewhere) = voter.draft(list.clone(), own);
+        asker.iter_mut().try_for_each(|asker| asker.meter.ids(list.len()))?;
+        let (mut draft, mut elsewhere) = voter.draft(list.clone(), own);
         // A vote that is not in memory now has not changed since the round before. Version 2 must
         // read it all the same, as the signer needs its spends.
         let before = self.signed_before.get(&list.root()).filter(|_| list.version() == Version::V1);
         if before.is_none() && !elsewhere.is_empty() {
             asker.iter_mut().try_for_each(|asker| asker.reads(elsewhere.len()))?;
         }
-        for index in elsewhere {
+        // Wide records can end the reading early, so each round begins at another vote.
+        let start = spread(self.turns, elsewhere.len());
+        elsewhere.rotate_left(start);
+        for index in
+            elsewhere.into_iter().take_while(|_| asker.as_ref().is_none_or(ReadMeter::may_read))
+        {
             let id = &list.ids()[index];
             let said = match before {
                 Some(before) => Some((before.opinions.stance(index), Arc::default())),

@@ -8,12 +8,14 @@ use crate::{Opinion, OrderedMap, SpendId, Stance, VoteId, maps::CursorMap};
 /// Past this many votes and spends in a round, a node speaks only of the votes that are open.
 const MAX_OWN_ENTRIES: usize = 1 << 21;
 
+type SpendIds = Arc<[SpendId]>;
+
 #[derive(Debug, Clone)]
 pub struct Draft {
     pub list: Arc<VoteList>,
     pub opinions: Opinions,
     /// Of each like in version 2. The list has only their seals, which do not show rivals.
-    spends: Vec<Option<Arc<[SpendId]>>>,
+    spends: Vec<Option<SpendIds>>,
 }
 
 impl Draft {
@@ -28,7 +30,7 @@ impl Draft {
         Self { list, opinions, spends: Vec::new() }
     }
 
-    pub fn set(&mut self, index: usize, stance: Stance, spends: &Arc<[SpendId]>) {
+    pub fn set(&mut self, index: usize, stance: Stance, spends: &SpendIds) {
         self.opinions.set_stance(index, stance);
         if let Some(kept) = self.spends.get_mut(index) {
             *kept = (stance.opinion() == Some(Opinion::Like)).then(|| spends.clone());
@@ -36,7 +38,7 @@ impl Draft {
     }
 
     /// The entries that are not `unknown`, each with the spends of a like.
-    pub fn entries(&self) -> impl Iterator<Item = (usize, Stance, Option<&Arc<[SpendId]>>)> {
+    pub fn entries(&self) -> impl Iterator<Item = (usize, Stance, Option<&SpendIds>)> {
         let said = self.opinions.stances().enumerate().filter(|(_, it)| *it != Stance::Unknown);
         said.map(|(index, stance)| (index, stance, self.spends.get(index).and_then(Option::as_ref)))
     }
@@ -46,7 +48,7 @@ impl Draft {
 #[derive(Debug, Default)]
 pub struct OwnVotes {
     /// By id alone, as proofs against a node ignore the spends. A like keeps its spends.
-    opinions: CursorMap<VoteId, (Opinion, Option<Arc<[SpendId]>>)>,
+    opinions: CursorMap<VoteId, (Opinion, Option<SpendIds>)>,
     liked: OrderedMap<SpendId, VoteId>,
 }
 
@@ -60,12 +62,17 @@ impl OwnVotes {
     }
 
     /// Whether the node can still take this stance. A vote that was not open all round must ask.
-    pub fn allows(&self, id: &VoteId, stance: Stance, spends: &[SpendId]) -> bool {
+    pub fn allows(&self, id: &VoteId, stance: Stance, spends: &SpendIds) -> bool {
         let Some(opinion) = stance.opinion() else { return true };
         let is_free = |spend| self.liked.get(spend).is_none_or(|liked| liked == id);
         let has_room = self.opinions.len() + self.liked.len() < MAX_OWN_ENTRIES;
-        self.opinions.get(id).map_or(has_room, |(signed, _)| *signed == opinion)
-            && (!opinion.is_like() || spends.iter().all(is_free))
+        let are_free = || !opinion.is_like() || spends.iter().all(is_free);
+        match self.opinions.get(id) {
+            Some((signed, with)) => {
+                *signed == opinion && (with.as_ref() == Some(spends) || are_free())
+            }
+            None => has_room && are_free(),
+        }
     }
 
     /// Fails with the first vote that has the opposite opinion, or is liked beside a rival.

@@ -1,5 +1,7 @@
 //! Checks a batch of submissions against what the node holds. It changes nothing.
 
+use std::sync::Arc;
+
 use foldhash::{HashMap, HashMapExt as _};
 
 use super::{
@@ -15,6 +17,8 @@ pub const MAX_OPEN_SPENDS: usize = 1 << 20;
 pub enum SubmitError {
     #[error("vote {0} was already submitted with other spends")]
     OtherSpends(VoteId),
+    #[error("vote {0} has other spends, and it is too late to correct them: it is locked or final")]
+    TooLateToCorrect(VoteId),
     #[error("the id {0} is of a kind that is reserved for changes of the mana table")]
     ReservedId(VoteId),
     #[error("the node holds at most {0} open votes; retry when some have ended")]
@@ -33,6 +37,10 @@ pub(super) struct Intake {
     pub fresh: Vec<(Submission, Option<VoteRecord>)>,
     /// Unfinished votes that gain the mark `invalid`, which is all that a repeat can add.
     pub marked: Vec<VoteId>,
+    /// Those of the fresh votes that get other spends, each with the ones that it has.
+    pub corrected: Vec<(VoteId, Arc<[SpendId]>)>,
+    /// What the fresh votes count toward [`MAX_OPEN_SPENDS`].
+    spends: usize,
 }
 
 impl Intake {
@@ -41,28 +49,42 @@ impl Intake {
         submissions: Vec<Submission>,
         table: &VoteTable<V>,
         archive: &dyn Archive,
-        max_open_votes: usize,
     ) -> Result<Self, SubmitError> {
-        let mut intake = Self { fresh: Vec::with_capacity(submissions.len()), marked: Vec::new() };
+        let (marked, corrected) = Default::default();
+        let mut intake =
+            Self { fresh: Vec::with_capacity(submissions.len()), marked, corrected, spends: 0 };
         let mut places = HashMap::with_capacity(submissions.len());
         for given in submissions {
             intake.add(given, &mut places, table, archive)?;
         }
         intake.fresh.sort_by_cached_key(|(given, _)| given.id);
-        let (fresh, max_open) = (intake.fresh.len(), MAX_LIST_LEN.min(max_open_votes));
         let load = |(given, undecided): &(Submission, Option<VoteRecord>)| {
             let spends = undecided.as_ref().map_or(given.spends.ids(), |record| &record.spends);
             load(spends, if V::KEEPS_TEXTS { given.spends.texts() } else { &[] })
         };
-        let spends = intake.fresh.iter().map(load).sum::<usize>();
-        if fresh > max_open || spends > MAX_OPEN_SPENDS {
+        intake.spends = intake.fresh.iter().map(load).sum();
+        Ok(intake)
+    }
+
+    pub fn check_room<V: Unfinished>(
+        &self,
+        table: &VoteTable<V>,
+        max_open_votes: usize,
+    ) -> Result<(), SubmitError> {
+        let (fresh, max_open) = (self.fresh.len(), MAX_LIST_LEN.min(max_open_votes));
+        let replaced = self.corrected.iter().filter_map(|(id, _)| table.unfinished(id));
+        let (votes, spends) = replaced
+            .fold((table.len(), table.spends()), |(votes, spends), it| {
+                (votes - 1, spends - load(it.spends(), it.texts()))
+            });
+        if fresh > max_open || self.spends > MAX_OPEN_SPENDS {
             Err(SubmitError::TooLarge(max_open))
-        } else if fresh > 0 && table.len() + fresh > max_open {
+        } else if fresh > 0 && votes + fresh > max_open {
             Err(SubmitError::TooManyVotes(max_open))
-        } else if table.spends() + spends > MAX_OPEN_SPENDS {
+        } else if self.spends > 0 && spends + self.spends > MAX_OPEN_SPENDS {
             Err(SubmitError::TooManySpends)
         } else {
-            Ok(intake)
+            Ok(())
         }
     }
 
@@ -78,29 +100,42 @@ impl Intake {
             let agrees = given.spends.ids().is_empty() || given.spends.ids() == known;
             agrees.then_some(()).ok_or(SubmitError::OtherSpends(id))
         };
-        if let Some(vote) = table.unfinished(&id) {
-            agree(vote.spends())?;
-            self.marked.extend((given.invalid && !vote.is_invalid()).then_some(id));
+        if let Some((first, undecided)) = places.get(&id).map(|place| &mut self.fresh[*place]) {
+            agree(undecided.as_ref().map_or(first.spends.ids(), |record| &record.spends))?;
+            first.invalid |= given.invalid;
             return Ok(());
         }
-        match places.get(&id).map(|place| &mut self.fresh[*place]) {
-            Some((first, undecided)) => {
-                agree(undecided.as_ref().map_or(first.spends.ids(), |record| &record.spends))?;
-                first.invalid |= given.invalid;
-            }
-            None => {
-                let ended = table.record(&id, archive);
-                if let Some(ended) = &ended {
-                    agree(&ended.spends)?;
-                    if ended.status == Status::Final {
-                        return Ok(());
-                    }
-                    given.invalid |= ended.invalid;
+        let is_bare_repeat = || given.spends.ids().is_empty() && archive.is_settled(&id);
+        let known = match table.unfinished(&id) {
+            Some(vote) => Some(vote.record()),
+            None if table.slot(&id).is_none() && is_bare_repeat() => return Ok(()),
+            None => table.record(&id, archive),
+        };
+        let undecided = match known {
+            Some(known)
+                if given.corrects && V::KEEPS_TEXTS && *known.spends != *given.spends.ids() =>
+            {
+                let is_locked = known.certified.as_ref().is_some_and(|it| it.lock.is_some());
+                if is_locked || known.status == Status::Final {
+                    return Err(SubmitError::TooLateToCorrect(id));
                 }
-                places.insert(id, self.fresh.len());
-                self.fresh.push((given, ended));
+                self.corrected.push((id, known.spends));
+                None
             }
-        }
+            Some(known) => {
+                agree(&known.spends)?;
+                let is_marked = known.status == Status::Voting && given.invalid && !known.invalid;
+                self.marked.extend(is_marked.then_some(id));
+                if known.status != Status::Undecided {
+                    return Ok(());
+                }
+                given.invalid |= known.invalid;
+                Some(known)
+            }
+            None => None,
+        };
+        places.insert(id, self.fresh.len());
+        self.fresh.push((given, undecided));
         Ok(())
     }
 }

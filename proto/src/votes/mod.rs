@@ -24,7 +24,10 @@ pub(crate) use self::{
 pub use self::{
     certified::{STATEMENTS_NEEDED_ROUNDS, Workload, certificate},
     intake::{MAX_OPEN_SPENDS, SubmitError},
-    record::{Archive, CertifiedState, Justification, Status, Submission, Ticket, VoteRecord},
+    record::{
+        Archive, CertifiedState, Justification, MAX_READ_BYTES, Status, Submission, Ticket,
+        VoteRecord,
+    },
     voter::LiveVote,
 };
 pub use crate::wire::StatementRecord;

@@ -14,6 +14,9 @@ use crate::{
 /// Numbers the batches of writes, from 1.
 pub type Ticket = u64;
 
+/// One task reads records until it has passed this. The widest record is about half as large.
+pub const MAX_READ_BYTES: usize = 8 << 20;
+
 /// Stored by position: add variants at the end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -58,7 +61,7 @@ pub enum Justification {
     Quorum(Arc<Quorum>),
     /// This final like has one of its spends.
     LostTo(VoteId),
-    /// The same, for a winner whose id this node's ledger gave to another vote.
+    /// The same, for a winner whose id was final here with other spends. Only earlier releases wrote it.
     Outspent(Arc<Shown>),
 }
 
@@ -112,6 +115,11 @@ impl VoteRecord {
         (self.status == Status::Final).then_some(self.opinion)
     }
 
+    /// A loss is only derived from the spends that the ledger gave, and those may be wrong.
+    pub fn is_settled(&self) -> bool {
+        self.status == Status::Final && self.lost_to().is_none()
+    }
+
     /// Whether it is a final like, and so has its spends for good.
     pub fn has_won(&self) -> bool {
         self.decision() == Some(Opinion::Like)
@@ -124,11 +132,13 @@ pub struct Submission {
     pub opinion: Opinion,
     pub invalid: bool,
     pub spends: Spends,
+    /// Whether these spends replace other ones, if the vote has no lock.
+    pub corrects: bool,
 }
 
 impl Submission {
     pub fn plain(id: VoteId, opinion: Opinion) -> Self {
-        Self { id, opinion, invalid: false, spends: Spends::default() }
+        Self { id, opinion, invalid: false, spends: Spends::default(), corrects: false }
     }
 }
 
@@ -143,7 +153,13 @@ pub trait Archive {
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId>;
     /// Whether a certified dislike has this spend.
     fn was_rejected(&self, spend: &SpendId) -> bool;
-    /// By id.
+    /// Whether the vote is final, and not merely because a rival has won. It reads no wide record twice.
+    fn is_settled(&self, id: &VoteId) -> bool {
+        self.vote(id).is_some_and(|record| record.is_settled())
+    }
+    /// Of records, so far.
+    fn bytes_read(&self) -> usize;
+    /// By id. It ends with the record that takes it past [`MAX_READ_BYTES`].
     fn undecided(&self, after: Option<VoteId>, limit: usize) -> Vec<(VoteId, VoteRecord)>;
     /// In the order in which they were written.
     fn statements(&self, round: Round) -> Vec<StatementRecord>;

@@ -1,7 +1,9 @@
 //! A vote's place in the table, and every step that it can take.
 
+use std::cell::OnceCell;
+
 use super::{Status, Ticket, VoteRecord};
-use crate::Round;
+use crate::{Digest, Round, spends::seal};
 
 /// `V` is what the rule set keeps of a vote that has not ended.
 #[derive(Debug, Default)]
@@ -26,13 +28,25 @@ pub(super) struct Ended {
     pub round: Round,
     /// The batch that stores the record.
     pub ticket: Ticket,
+    seal: OnceCell<Digest>,
+}
+
+impl Ended {
+    pub fn new(record: VoteRecord, round: Round, ticket: Ticket) -> Self {
+        Self { record, round, ticket, seal: OnceCell::new() }
+    }
+
+    pub fn seal(&self) -> Digest {
+        *self.seal.get_or_init(|| seal(&self.record.spends))
+    }
 }
 
 pub(super) enum Event<V> {
     Submitted(V),
     RoundBegan,
     Ended(Ended),
-    /// Its rule set takes it back, to end it or to give it other spends.
+    /// Its rule set takes it back, to end it or to give it other spends. A final vote stays, unless
+    /// it has only lost to a rival.
     Withdrawn,
 }
 
@@ -40,6 +54,9 @@ impl<V> Slot<V> {
     /// Also returns the vote, if it is withdrawn.
     pub fn after(self, event: Event<V>) -> (Self, Option<V>) {
         let slot = match (self, event) {
+            (Self::Ended(ended), Event::Withdrawn) if ended.record.lost_to().is_some() => {
+                Self::Absent
+            }
             (Self::Ended(ended), _) if ended.record.status == Status::Final => Self::Ended(ended),
             (Self::Absent, Event::Submitted(vote)) => Self::Pending { vote, is_listed: false },
             (Self::Ended(_), Event::Submitted(vote)) => Self::Pending { vote, is_listed: true },

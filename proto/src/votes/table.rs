@@ -26,7 +26,6 @@ pub(super) trait Unfinished {
 
     fn spends(&self) -> &[SpendId];
     fn texts(&self) -> &[String];
-    fn is_invalid(&self) -> bool;
     fn record(&self) -> VoteRecord;
 }
 
@@ -58,6 +57,10 @@ pub(crate) struct Changes {
     pub statements: Vec<(Round, Vec<StatementRecord>)>,
     /// Votes that a quorum has brought, and the ledger never gave.
     pub learned: Vec<VoteId>,
+    /// Votes that have other spends now, each with those that it had.
+    pub corrected: Vec<(VoteId, Arc<[SpendId]>)>,
+    /// Those of them that had been reported as lost.
+    pub overruled: Vec<VoteId>,
     pub contradictions: Vec<Arc<Contradiction>>,
     /// Against signers that have contradicted themselves.
     pub proofs: Vec<Proof>,
@@ -154,13 +157,13 @@ impl<V: Unfinished> VoteTable<V> {
 
     pub fn end(&mut self, id: VoteId, record: VoteRecord, at: Context<'_>) {
         self.changes.records.push((id, record.clone()));
-        self.apply(id, Event::Ended(Ended { record, round: at.round, ticket: at.ticket }));
+        self.apply(id, Event::Ended(Ended::new(record, at.round, at.ticket)));
     }
 
     /// Like [`Self::end`], for a decision that was reported long ago.
     pub fn prove(&mut self, id: VoteId, record: VoteRecord, at: Context<'_>) {
         self.changes.proven.push((id, record.clone()));
-        self.apply(id, Event::Ended(Ended { record, round: at.round, ticket: at.ticket }));
+        self.apply(id, Event::Ended(Ended::new(record, at.round, at.ticket)));
     }
 
     /// Leaves to the archive the votes that ended long enough ago.
@@ -172,7 +175,7 @@ impl<V: Unfinished> VoteTable<V> {
         let stay = if crowded { MIN_STAY_ROUNDS } else { long_stay_rounds.max(MIN_STAY_ROUNDS) };
         self.slots.retain(|id, slot| match slot {
             // The round number can go back, when a clock is corrected.
-            Slot::Ended(Ended { record, round, ticket })
+            Slot::Ended(Ended { record, round, ticket, .. })
                 if *ticket <= at.stored && at.round.abs_diff(*round) >= stay =>
             {
                 for spend in &*record.spends {

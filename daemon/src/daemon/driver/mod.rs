@@ -12,7 +12,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result};
 use fpc_proto::{
-    NodeId,
+    NodeId, VoteId,
     engine::{Action, Actor, Handle, Input, Note, Ticket, Write},
     statement::Motion,
     votes::Submission,
@@ -72,6 +72,8 @@ pub(super) struct State {
     logged: Option<[bool; CAUSES.len()]>,
     dropped_lines: usize,
     logged_table_notice: Option<String>,
+    /// The last vote whose reported loss a certificate has replaced.
+    overruled: Option<VoteId>,
     healing: Healing,
     pub warned_of_relay: bool,
     /// In this second, by sender. Nodes without mana share `None`.
@@ -227,6 +229,10 @@ impl Driver {
                     }
                     Note::SignerRefused(vote) => {
                         tracing::error!(%vote, "the signer refused to contradict itself; please report this bug")
+                    }
+                    Note::Overruled(vote) => {
+                        tracing::error!(%vote, "the ledger gave this vote wrong spends, so the loss that was reported is replaced");
+                        self.state.overruled = Some(*vote);
                     }
                     _ => {}
                 }

@@ -1,6 +1,10 @@
 //! Why a node cannot do its job.
 
-use fpc_proto::{NodeId, engine::Progress, statement::MAX_AMENDED_HOLDERS};
+use fpc_proto::{
+    NodeId,
+    engine::{Obstacle, Progress},
+    statement::MAX_AMENDED_HOLDERS,
+};
 
 use super::Driver;
 use crate::daemon::{limits, metrics::CAUSES};
@@ -95,15 +99,27 @@ impl Driver {
     }
 
     pub(super) fn catch_up_problem(&self) -> Option<String> {
-        let Progress { handover, rounds, read_mana, learned } = self.engine().catching_up()?;
+        let Progress { handover, rounds, read_mana, learned, obstacle } =
+            self.engine().catching_up()?;
         let what = match handover {
             Some(_) if rounds < MAX_SKIPPED_ROUNDS && self.duty.has_been_ready => return None,
             Some(epoch) => format!("it is catching up to epoch {epoch}"),
             None => "it is catching up".into(),
         };
+        let percent = read_mana * 100.0;
+        let cause = match obstacle {
+            None => format!(
+                "has read all of holders with {percent:.1}% of the mana; it needs more than 2/3"
+            ),
+            Some(Obstacle::UnknownEpoch(epoch)) => format!(
+                "its home has been in epoch {epoch}, which no peer has shown it; start a node that has that epoch, or if none is left, stop this one and delete its fpcd.run"
+            ),
+            Some(Obstacle::OldHolders(epoch)) => format!(
+                "it lacks the handover from epoch {epoch}, and reaches holders with {percent:.1}% of that epoch's mana; start all of today's holders, or if some are lost, run `fpcd amend force` on the others"
+            ),
+        };
         Some(format!(
-            "{what}, and signs nothing yet: it has learned {learned} decisions and locks, and has read all of holders with {:.1}% of the mana; it needs more than 2/3",
-            read_mana * 100.0
+            "{what}, and signs nothing yet: it has learned {learned} decisions and locks, and {cause}"
         ))
     }
 
@@ -157,7 +173,7 @@ impl Driver {
             blacklisted,
             contradicted,
             self.reason_for_silence(),
-            self.writer.stall(),
+            self.writer.stall().or(self.store.stall()),
             limits::problem(),
             self.duty.time.as_ref().and_then(|time| time.problem(self.now())),
             // It takes no values while it doubts the time.

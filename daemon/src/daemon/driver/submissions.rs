@@ -48,7 +48,7 @@ impl Driver {
             let is_awaited = |(votes, _): &(Vec<Submission>, _)| {
                 votes.first().is_none_or(|it| engine.is_awaited(&it.id, votes.len()))
             };
-            match self.state.admission.next(pressure, is_awaited, uptime_ms()) {
+            match self.state.admission.next(pressure, (|it| it.0.len(), is_awaited), uptime_ms()) {
                 Some(Verdict::Take((votes, waiter))) => {
                     self.change(waiter, |handle| Input::Submit { handle, votes })?
                 }

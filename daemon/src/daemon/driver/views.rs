@@ -11,6 +11,8 @@ use fpc_proto::{
 
 use super::Driver;
 
+const NEARLY_FULL: f64 = 0.9;
+
 impl Driver {
     pub fn engine(&self) -> &Engine {
         self.actor.engine()
@@ -52,11 +54,23 @@ impl Driver {
         let engine = self.engine();
         engine.traced_votes().iter().rev().find_map(|id| {
             engine.live_vote(id)?.last_step?;
-            let lacking = engine.absence(id).map(|it| it.lacking.len()).filter(|n| *n > 0)?;
+            let Absence { lacking, differing, .. } = engine.absence(id)?;
+            let lacking = Some(lacking.len() + differing.len()).filter(|n| *n > 0)?;
             Some(format!(
                 "vote {id} waits, as {lacking} of the holders lack it; `fpcd vote ID` names them"
             ))
         })
+    }
+
+    fn notices(&self) -> Vec<String> {
+        let share = self.engine().fullness();
+        let full = (share >= NEARLY_FULL).then(|| {
+            format!("the node is full: its open votes take {:.0}% of their limit, so new ones may get 429", share * 100.0)
+        });
+        let overruled = self.state.overruled.map(|id| {
+            format!("the ledger gave vote {id} wrong spends; its reported loss was replaced by a new decision")
+        });
+        [self.table_notice(), self.vote_notice(), full, overruled].into_iter().flatten().collect()
     }
 
     pub fn status(&self) -> Status {
@@ -70,7 +84,7 @@ impl Driver {
             epoch,
             table: table.map(|digest| digest.to_string()),
             proposed_table: self.other_table(&id),
-            notices: self.table_notice().into_iter().chain(self.vote_notice()).collect(),
+            notices: self.notices(),
             id: id.to_string(),
             network: config.network.to_string(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -144,6 +158,7 @@ impl Driver {
                 "Later processes found with this node's key",
                 self.duty.presence.twins.len() as f64,
             ),
+            ("fullness", "The share of their limit that the open votes take", engine.fullness()),
             ("database_bytes", "The size of the database file", file_bytes as f64),
             ("disk_free_bytes", "The room left beside it", free_bytes as f64),
         ];

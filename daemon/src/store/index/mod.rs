@@ -24,7 +24,8 @@ use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, votes::VoteRecord};
 use redb::ReadableTable;
 
 use self::{filter::BloomFilter, tree::Tree};
-use super::{Blob, decisions::DecisionRow, decode};
+use super::{Blob, STALLED_AFTER_MS, decisions::DecisionRow, decode};
+use crate::clock::uptime_ms;
 
 /// Keys wait in memory until they are this many. A start after a crash reads their decisions again.
 const BATCH_KEYS: usize = if cfg!(test) { 600 } else { 80_000 };
@@ -94,6 +95,8 @@ pub(super) struct Index {
     unwritten: RwLock<Unwritten>,
     /// Held by whoever writes a batch or adds to a filter.
     writing: Mutex<Option<Renewal>>,
+    /// The lookups under way in the tree, and the uptime since which none has ended.
+    lookups: Mutex<(usize, u64)>,
 }
 
 /// The next start builds the index anew.
@@ -115,9 +118,15 @@ impl Index {
         owner: NodeId,
         rows: &impl ReadableTable<u64, Blob>,
     ) -> Result<Self> {
-        let (tree, unwritten, writing) = Default::default();
-        let index =
-            Self { folder: database.with_extension("index"), owner, tree, unwritten, writing };
+        let (tree, unwritten, writing, lookups) = Default::default();
+        let index = Self {
+            folder: database.with_extension("index"),
+            owner,
+            tree,
+            unwritten,
+            writing,
+            lookups,
+        };
         let mut known = 0;
         match index.folder.exists().then(|| Tree::resume(&index.folder, owner, rows)) {
             Some(Ok((tree, last))) => (_, known) = (index.tree.set(tree), last),
@@ -260,7 +269,25 @@ impl Index {
             return Ok(None);
         }
         drop(unwritten);
-        self.tree.get().map_or(Ok(None), |tree| self.checked(tree.get(key)))
+        self.tree.get().map_or(Ok(None), |tree| self.timed(|| self.checked(tree.get(key))))
+    }
+
+    /// lsm-tree keeps its readers out while it flushes its list of tables, so a slow disk stops them.
+    fn timed<T>(&self, lookup: impl FnOnce() -> T) -> T {
+        let lookups = || self.lookups.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut begun = lookups();
+        *begun = (begun.0 + 1, if begun.0 == 0 { uptime_ms() } else { begun.1 });
+        drop(begun);
+        let result = lookup();
+        let mut ended = lookups();
+        *ended = (ended.0 - 1, uptime_ms());
+        result
+    }
+
+    pub fn stalled_ms(&self) -> Option<u64> {
+        let (lookups, since_ms) = *self.lookups.lock().unwrap_or_else(PoisonError::into_inner);
+        Some(uptime_ms().saturating_sub(since_ms))
+            .filter(|ms| lookups > 0 && *ms > STALLED_AFTER_MS)
     }
 
     pub fn vote(&self, id: &VoteId) -> Result<Option<u64>> {
@@ -284,7 +311,7 @@ impl Index {
         }
         let start = after.map_or(vec![VOTE], |id| key(VOTE, &id.0).to_vec());
         let range = (Bound::Excluded(start), Bound::Excluded(vec![SPEND]));
-        let written = self.tree.get().map(|it| it.keys(range));
+        let written = self.timed(|| self.tree.get().map(|it| it.keys(range)));
         for key in written.into_iter().flatten().take(limit) {
             ids.extend(vote_of(&self.checked(key)?));
         }

@@ -19,7 +19,7 @@ use super::{Refusal, Write, outbox::Outbox};
 use crate::{
     Digest, Epoch, NodeId,
     mana::{Electorate, is_quorum},
-    votes::{Epochs, Ticket},
+    votes::{Archive, Epochs, Ticket},
     wire::{Cursor, MAX_PAGE_LEN, Position, SyncEntry, SyncPage, SyncRequest},
 };
 
@@ -40,6 +40,7 @@ const BULK_LEN: usize = 512;
 /// this many rounds before it fetches more than a few of them.
 const ROUNDS_TO_DECIDE: u64 = 4;
 const FEW: usize = 8;
+const MAX_OLDER_TABLES: usize = 8;
 
 /// Of a node that may not sign yet.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -51,6 +52,16 @@ pub struct Progress {
     pub read_mana: f64,
     /// Locks and decisions.
     pub learned: u64,
+    pub obstacle: Option<Obstacle>,
+}
+
+/// Why reading the present holders is not enough for a node that was restored.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Obstacle {
+    /// Its home has been in this epoch, and no peer has shown the way there.
+    UnknownEpoch(Epoch),
+    /// It lacks the handover from this epoch, by whose table `read_mana` then counts.
+    OldHolders(Epoch),
 }
 
 #[derive(Debug, Default)]
@@ -63,6 +74,8 @@ pub(super) struct CatchUp {
     unstored: VecDeque<(Ticket, (Epoch, Epoch))>,
     /// Those of an earlier database.
     reached: (Epoch, Epoch),
+    /// The tables of the next few handovers that are missing, except the last one.
+    older: Vec<Electorate>,
     has_started: bool,
     may_sign: bool,
     /// Since the node could last sign: rounds, news, and the round of the last news.
@@ -151,7 +164,14 @@ impl CatchUp {
 
     pub fn progress(&self, epochs: &Epochs) -> Option<Progress> {
         let (latest, (rounds, learned, _)) = (epochs.latest(), self.waited);
-        let old = epochs.previous().filter(|_| self.handed_over < latest.epoch());
+        let old =
+            self.older.iter().chain(epochs.previous()).find(|it| it.epoch() == self.handed_over);
+        let is_restored =
+            self.handed_over + 1 < latest.epoch() || self.handed_over < self.reached.1;
+        let obstacle = match old {
+            _ if self.reached.0 > latest.epoch() => Some(Obstacle::UnknownEpoch(self.reached.0)),
+            old => old.filter(|_| is_restored).map(|it| Obstacle::OldHolders(it.epoch())),
+        };
         let electorate = old.unwrap_or(latest);
         let read = self.peers.mana(electorate, |it| old.is_none_or(|old| it.epoch > old.epoch()));
         let handover =
@@ -161,7 +181,17 @@ impl CatchUp {
             rounds,
             read_mana: read as f64 / electorate.total() as f64,
             learned,
+            obstacle,
         })
+    }
+
+    /// Reads the tables of the handovers that the node has missed.
+    pub fn load_tables(&mut self, epochs: &Epochs, archive: &dyn Archive) {
+        self.older.retain(|it| it.epoch() >= self.handed_over);
+        let next = self.older.last().map_or(self.handed_over, |it| it.epoch() + 1);
+        let missing = (next..epochs.latest().epoch().saturating_sub(1))
+            .take(MAX_OLDER_TABLES - self.older.len());
+        self.older.extend(missing.map_while(|epoch| Some(epochs.get(epoch, archive)?.0)));
     }
 
     /// The node has an amendment's certificate, and so signs no more in the old epoch.
@@ -286,7 +316,11 @@ impl CatchUp {
         }
         let (epoch, handed_over) = self.stored;
         self.peers.add(self.own, Position { epoch, handed_over, table: Digest::default() });
-        let mut handed_over = self.peers.handed_over(self.handed_over, latest, epochs.previous());
+        let mut handed_over = self.peers.handed_over(
+            self.handed_over,
+            self.older.iter().chain(epochs.previous()),
+            latest,
+        );
         // It has forgotten a handover, and the old holders may be gone. Nobody else can tell it more.
         if self.reached.1 == latest.epoch()
             && self.peers.mana(latest, |it| it.epoch == latest.epoch()) == latest.total()

@@ -34,26 +34,22 @@ impl SyncPeers {
     }
 
     /// The latest epoch whose handover is complete, for a node that had come as far as `known`.
-    pub fn handed_over(
+    /// `earlier` has tables before the latest, oldest first.
+    pub fn handed_over<'a>(
         &self,
         mut known: Epoch,
-        latest: &Electorate,
-        previous: Option<&Electorate>,
+        earlier: impl Iterator<Item = &'a Electorate>,
+        latest: &'a Electorate,
     ) -> Epoch {
-        // One honest holder that has completed it will do, so that the old holders can leave.
-        for electorate in previous.into_iter().chain([latest]) {
-            if self.mana(electorate, |it| it.handed_over >= electorate.epoch()) * 3
-                > electorate.total()
-            {
-                known = known.max(electorate.epoch());
+        for table in earlier.chain([latest]) {
+            let epoch = table.epoch();
+            // One honest holder that has completed it will do, so that the old holders can leave.
+            if self.mana(table, |it| it.handed_over >= epoch) * 3 > table.total() {
+                known = known.max(epoch);
             }
+            let has_stopped = is_quorum(self.mana(table, |it| it.epoch > epoch), table.total());
+            known += Epoch::from(known == epoch && epoch < latest.epoch() && has_stopped);
         }
-        let has_stopped =
-            |old: &Electorate| is_quorum(self.mana(old, |it| it.epoch > old.epoch()), old.total());
-        if previous.is_some_and(|old| known == old.epoch() && has_stopped(old)) {
-            latest.epoch()
-        } else {
-            known
-        }
+        known
     }
 }

@@ -108,6 +108,26 @@ impl Budgets {
         }
     }
 
+    /// Whether [`Self::spend`] would grant this much work.
+    pub fn has_work(&self, (peer, is_holder): (NodeId, bool), cost: u64, now_ms: u64) -> bool {
+        let ((rate, shares), work) = (self.rate(Resource::Work), Resource::Work as usize);
+        let mut own = self.accounts.get(&peer).map_or_else(Bucket::default, |it| it.buckets[work]);
+        let (mut strangers, shared) =
+            (self.strangers[work], Rate { amount: rate.amount * shares, ..rate });
+        own.take(cost, rate, now_ms) && (is_holder || strangers.take(cost, shared, now_ms))
+    }
+
+    /// Charges for work that is done already.
+    pub fn drain_work(&mut self, (peer, is_holder): (NodeId, bool), cost: u64, now_ms: u64) {
+        let ((rate, shares), work) = (self.rate(Resource::Work), Resource::Work as usize);
+        if let Some(account) = self.accounts.get_mut(&peer) {
+            account.buckets[work].drain(cost, rate, now_ms);
+        }
+        if !is_holder {
+            self.strangers[work].drain(cost, Rate { amount: rate.amount * shares, ..rate }, now_ms);
+        }
+    }
+
     /// Each query earns twice the protocol's share of a v-list, so honest luck is not refused.
     pub fn grant_vlist(&mut self, peer: NodeId, wanted: bool, probability: Ratio) -> bool {
         let debt = &mut self.accounts.entry(peer).or_default().vlist_debt;

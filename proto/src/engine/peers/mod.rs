@@ -17,6 +17,7 @@ use super::{Action, Handle, Note, Refusal, audit::Mismatch, outbox::Outbox, tabl
 use crate::{
     Digest, NodeId, Round,
     rules::Ratio,
+    votes::{Archive, MAX_READ_BYTES},
     wire::{self, Request},
 };
 
@@ -24,6 +25,8 @@ use crate::{
 const MISCONDUCT_COST: u64 = 8;
 /// Hashing this many ids costs about one database read.
 const IDS_PER_READ: usize = 4;
+/// So does decoding this many bytes of records.
+const BYTES_PER_READ: usize = 256;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Purpose {
@@ -69,6 +72,41 @@ impl Meter<'_> {
 
     pub fn ids(&mut self, count: usize) -> Result<(), Refusal> {
         self.reads(count / IDS_PER_READ)
+    }
+}
+
+/// A [`Meter`] for work that reads records, whose sizes show only afterwards.
+///
+/// It grants more only while the peer could pay for another wide record, and the task has not read
+/// [`MAX_READ_BYTES`]. The bytes are charged when it is dropped.
+pub(super) struct ReadMeter<'a> {
+    pub meter: Meter<'a>,
+    archive: &'a dyn Archive,
+    bytes_before: usize,
+}
+
+impl ReadMeter<'_> {
+    fn bytes(&self) -> usize {
+        self.archive.bytes_read() - self.bytes_before
+    }
+
+    pub fn may_read(&self) -> bool {
+        self.bytes() < MAX_READ_BYTES
+    }
+
+    pub fn reads(&mut self, count: usize) -> Result<(), Refusal> {
+        let Meter { budgets, sender: Sender { id, is_holder, now_ms } } = &self.meter;
+        let can_pay =
+            budgets.has_work((*id, *is_holder), (MAX_READ_BYTES / BYTES_PER_READ) as u64, *now_ms);
+        if can_pay && self.may_read() { self.meter.reads(count) } else { Err(Refusal::Rate) }
+    }
+}
+
+impl Drop for ReadMeter<'_> {
+    fn drop(&mut self) {
+        let (cost, Sender { id, is_holder, now_ms }) =
+            (self.bytes() / BYTES_PER_READ, self.meter.sender);
+        self.meter.budgets.drain_work((id, is_holder), cost as u64, now_ms);
     }
 }
 
@@ -130,6 +168,10 @@ impl Peers {
 
     pub fn meter(&mut self, sender: Sender) -> Meter<'_> {
         Meter { budgets: &mut self.budgets, sender }
+    }
+
+    pub fn read_meter<'a>(&'a mut self, sender: Sender, archive: &'a dyn Archive) -> ReadMeter<'a> {
+        ReadMeter { meter: self.meter(sender), archive, bytes_before: archive.bytes_read() }
     }
 
     /// Counts messages, and has a peer suspended that is past its rate.

@@ -10,6 +10,8 @@ use crate::{NodeId, Stance, VoteId, mana::is_quorum};
 pub struct Absence {
     /// They answered that they do not know the vote.
     pub lacking: Vec<NodeId>,
+    /// They have the vote with other spends.
+    pub differing: Vec<NodeId>,
     /// They did not answer in time.
     pub silent: Vec<NodeId>,
 }
@@ -26,6 +28,9 @@ impl Engine {
             total += weight;
             match answer.map(|answer| answer.stance(index)) {
                 None => absence.silent.push(peer),
+                Some(Stance::Unknown) if self.other_spends.has(*id, peer) => {
+                    absence.differing.push(peer)
+                }
                 Some(Stance::Unknown) => absence.lacking.push(peer),
                 Some(_) => present += weight,
             }

@@ -47,10 +47,11 @@ impl Engine {
     }
 
     /// Comes before the table and the voter begin their round.
-    pub(super) fn begin_catch_up_round(&mut self) {
+    pub(super) fn begin_catch_up_round(&mut self, archive: &dyn Archive) {
         let Some((catch_up, voter)) = self.catch_up.as_mut().zip(self.voter.certified_mut()) else {
             return;
         };
+        catch_up.load_tables(voter.epochs(), archive);
         if catch_up.begin_round(&self.peers.links.peers().collect(), voter.epochs(), &mut self.out)
         {
             voter.follow_locks();
@@ -103,7 +104,7 @@ impl Engine {
         } else if sender.is_holder {
             catch_up.note_asker(from, theirs, voter.epochs());
         }
-        let mut meter = self.peers.meter(sender);
+        let mut meter = self.peers.read_meter(sender, archive);
         meter.reads(1)?;
         let position = catch_up.position(voter.epochs(), self.table.given_digest());
         Ok(position.and_then(|position| {

@@ -26,6 +26,7 @@ use super::{
     gossip::Gossip,
     lists::Lists,
     missing::Missing,
+    other_spends::OtherSpends,
     outbox::Outbox,
     peers::{Peers, Purpose, Sender},
     poll::Poll,
@@ -81,6 +82,7 @@ pub struct Engine {
     /// The classic rules use the first, and the certified ones the second.
     wanted: Wanted,
     missing: Missing,
+    other_spends: OtherSpends,
     traces: Traces,
 }
 
@@ -141,6 +143,7 @@ impl Engine {
             catch_up,
             wanted: Wanted::default(),
             missing: Missing::default(),
+            other_spends: OtherSpends::default(),
             traces: Traces::default(),
             clock,
         };
@@ -169,6 +172,8 @@ impl Engine {
             took_ms,
             statements,
             learned,
+            corrected,
+            overruled,
             contradictions,
             proofs,
             amendment,
@@ -181,6 +186,7 @@ impl Engine {
             .into_iter()
             .map(|(round, statements)| Write::Statements(round, statements)))
         .chain(learned.into_iter().map(Write::Wanted))
+        .chain(corrected.into_iter().map(|(id, spends)| Write::Corrected(id, spends)))
         .chain(records.into_iter().map(|(id, record)| Write::Vote(id, record)))
         .chain(proven.into_iter().map(|(id, record)| Write::Proven(id, record)))
         .chain(backfill.map(Write::Backfilled))
@@ -189,6 +195,7 @@ impl Engine {
         self.out.write_all(writes);
         epochs.into_iter().for_each(|amendment| self.end_epoch(amendment));
         took_ms.into_iter().for_each(|took_ms| self.out.note(Note::Finalized { took_ms }));
+        overruled.into_iter().for_each(|id| self.out.note(Note::Overruled(id)));
         proofs.into_iter().for_each(|proof| self.convict(proof));
     }
 

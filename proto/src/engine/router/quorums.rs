@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rand::seq::IteratorRandom;
+use rand::{RngExt, seq::IteratorRandom};
 
 use super::Engine;
 use crate::{
@@ -11,12 +11,14 @@ use crate::{
     mana::ManaTable,
     rules::Draw,
     statement::Checked,
-    votes::{Archive, Doubts, Occasion},
+    votes::{Archive, Doubts, MAX_READ_BYTES, Occasion},
     wire::{Ask, MAX_ASKED_SPENDS, MAX_SHOWN, Reply, Request, Shown},
 };
 
 /// Of the newest decisions and of older ones, each.
 const COMPARED_DECISIONS: usize = 32;
+/// A decision whose spends count for more is compared that much more seldom, as both sides read it.
+const COMPARED_LOAD: usize = 256;
 
 impl Engine {
     /// Every holder by exact mana, if this round is full.
@@ -61,7 +63,10 @@ impl Engine {
         let mut newest_first = voter.recent_decisions().rev();
         let mut ids: Vec<_> = newest_first.by_ref().take(COMPARED_DECISIONS).collect();
         ids.extend(newest_first.sample(&mut self.rng, COMPARED_DECISIONS));
-        self.ask_to_show(peer, &ids, archive);
+        ids.retain(|(_, load)| {
+            *load <= COMPARED_LOAD || self.rng.random_range(0..*load) < COMPARED_LOAD
+        });
+        self.ask_to_show(peer, &ids.into_iter().map(|(id, _)| id).collect::<Vec<_>>(), archive);
     }
 
     fn ask_to_show(&mut self, peer: NodeId, ids: &[VoteId], archive: &dyn Archive) {
@@ -82,7 +87,7 @@ impl Engine {
         {
             return Err(Refusal::Oversized);
         }
-        let mut meter = self.peers.meter(self.sender(from));
+        let mut meter = self.peers.read_meter(self.sender(from), archive);
         let voter = self.voter.certified().ok_or(Refusal::Malformed)?;
         Ok(Reply::Shown(voter.show(asks, archive, |reads| meter.reads(reads).is_ok())))
     }
@@ -111,6 +116,7 @@ impl Engine {
         archive: &dyn Archive,
     ) -> Result<u64, Refusal> {
         let (sender, mut checked, mut news) = (self.sender(from), Checked::default(), 0);
+        let before = archive.bytes_read();
         for shown in quorums {
             let mut is_spent = false;
             let is_signing = self.catch_up.as_ref().is_some_and(|it| it.may_sign());
@@ -120,17 +126,18 @@ impl Engine {
                 () => Occasion::Late,
             };
             let at = self.context(archive);
-            let mut meter = self.peers.meter(sender);
+            let mut meter = self.peers.read_meter(sender, archive);
             let afford = |reads| {
                 is_spent = meter.reads(reads).is_err();
                 !is_spent
             };
             let voter = self.voter.certified_mut().ok_or(Refusal::Malformed)?;
             let taken = voter.take_shown(shown, (&mut checked, occasion), afford, at);
+            drop(meter);
             self.store_changes();
             if taken.map_err(|_| Refusal::BadProof)? {
                 news += 1;
-            } else if is_spent {
+            } else if is_spent || archive.bytes_read() - before > MAX_READ_BYTES {
                 return Err(Refusal::Rate);
             }
         }

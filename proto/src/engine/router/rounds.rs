@@ -77,7 +77,7 @@ impl Engine {
 
         // The table and the voter come first, since all the other parts begin from them.
         let round = turn.next;
-        self.begin_catch_up_round();
+        self.begin_catch_up_round(archive);
         self.refresh_table();
         let at = self.context(archive);
         let admitted = self.voter.begin_round(at);
@@ -89,6 +89,7 @@ impl Engine {
         self.peers.begin_round(self.now_ms);
         self.flow.begin_round(round);
         self.wanted.expire(round);
+        self.other_spends.begin_round(round);
         let missing = self.missing.begin_round(round, self.config.schedule.period_ms);
         missing.into_iter().for_each(|id| self.out.write(Write::Wanted(id)));
         let early = self.gossip.begin_round(round, self.table.is_gossiper(&self.id));

@@ -6,7 +6,7 @@ use rand::RngExt;
 
 use super::Engine;
 use crate::{
-    NodeId, Round,
+    NodeId, Round, Stance,
     engine::{
         Action, Refusal, Traffic, Write,
         lists::ListError,
@@ -62,7 +62,8 @@ impl Engine {
         permit: Permit,
         archive: &dyn Archive,
     ) -> Result<Option<Arc<Statement>>, Refusal> {
-        let asker = asker.map(|id| self.sender(id)).map(|sender| self.peers.meter(sender));
+        let asker =
+            asker.map(|id| self.sender(id)).map(|sender| self.peers.read_meter(sender, archive));
         let voter = (&*self.voter, self.signer.own_votes(&permit));
         let draft = self.statements.draft((list, asker), voter, archive)?;
         let statement = self.signer.sign(permit, draft, &mut self.out);
@@ -146,7 +147,12 @@ impl Engine {
             signed => signed,
         };
         let Some(statement) = statement else { return Ok(Reply::Refused) };
-        if sender.is_holder && self.config.rules.is_certified() {
+        if let Some(voter) = self.voter.certified().filter(|_| sender.is_holder) {
+            for ((id, seal), stance) in statement.list.votes().zip(statement.opinions.stances()) {
+                if stance == Stance::Unknown && voter.seal_of(&id).is_some_and(|own| own != seal) {
+                    self.other_spends.note(id, from, round);
+                }
+            }
             let asker = (from, self.table.contacts().share(&from));
             self.missing
                 .notice(&statement, asker, |id| id.is_amendment() || self.voter.live(id).is_some());

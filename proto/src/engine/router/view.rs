@@ -43,6 +43,11 @@ impl Engine {
         self.voter.certified().map(|voter| voter.workload()).unwrap_or_default()
     }
 
+    /// The share of its limits that the unfinished votes take. It is 0 under the classic rules.
+    pub fn fullness(&self) -> f64 {
+        self.voter.certified().map_or(0.0, |voter| voter.fullness())
+    }
+
     /// Whether other holders have begun on this vote, and may need this node to finish it.
     pub fn is_awaited(&self, id: &VoteId, len: usize) -> bool {
         self.missing.has(id)

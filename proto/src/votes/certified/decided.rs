@@ -40,15 +40,20 @@ pub(super) fn without_runs(log: &[VoteId], known: &[Digest]) -> Vec<VoteId> {
 }
 
 impl Decided {
-    /// Takes final votes in the order of their writing.
-    pub fn extend(&mut self, ids: &[VoteId], round: Round) {
+    /// Takes final votes in the order of their writing. Those that have `lost` are left out, and so
+    /// are their runs: a peer may have a certificate on such an id with other spends.
+    pub fn extend(&mut self, ids: &[VoteId], lost: &HashSet<VoteId>, round: Round) {
         for part in ids.chunks(GENERATION) {
             if self.ids[0].len() + part.len() > GENERATION {
                 self.begin_generation(round);
             }
-            self.ids[0].extend(part);
+            self.ids[0].extend(part.iter().filter(|id| !lost.contains(id)));
         }
-        self.runs.extend(runs(ids).filter_map(|(_, name)| Some((round, name?))));
+        self.runs.extend(
+            runs(ids)
+                .filter(|(run, _)| !run.iter().any(|id| lost.contains(id)))
+                .filter_map(|(_, name)| Some((round, name?))),
+        );
         self.runs.drain(..self.runs.len().saturating_sub(MAX_KNOWN_RUNS));
     }
 
@@ -85,8 +90,8 @@ mod tests {
             (0..len).map(|it| VoteId([[it; 16], [kind; 16]].concat().try_into().unwrap())).collect()
         };
         let mut decided = Decided::default();
-        decided.extend(&run(0, 20), 1);
-        decided.extend(&[run(1, 20), run(2, 20), run(3, 5)].concat(), 2);
+        decided.extend(&run(0, 20), &HashSet::default(), 1);
+        decided.extend(&[run(1, 20), run(2, 20), run(3, 5)].concat(), &HashSet::default(), 2);
         decided.begin_round(12, 10);
         let log = [run(2, 21), run(1, 20), run(3, 5), run(0, 20), run(4, 20)].concat();
         assert_eq!(

@@ -9,17 +9,21 @@ use foldhash::HashSet;
 
 use super::{register::Update, round::RoundState};
 use crate::{
-    Backing, NodeId, VoteId,
+    Backing, Digest, NodeId, VoteId,
     mana::Electorate,
     statement::{Draft, VoteList},
+    wire::MAX_BRIEF_LEN,
 };
 
 /// Fewer votes are cheaper among others than under a signature of their own.
 pub(super) const MIN_BATCH_LEN: usize = 64;
-/// Each vote in a brief travels to every speaker, so the rounds carry a crowd more cheaply. Briefs
-/// take this many votes divided by the speakers, or as many as the last round had.
-const CAPACITY: usize = 131_072;
-const MIN_CAPACITY: usize = 2048;
+/// Each vote in a brief travels to every speaker. So the window, which is the work that briefs finish
+/// in a fraction of a second, is this many votes divided by the speakers.
+const WINDOW: usize = 32_768;
+const MIN_WINDOW: usize = 2048;
+/// The backlog is cut into batches at ids whose last two bytes are a multiple of this. Nodes with
+/// the same backlog then sign the same lists, wherever they begin.
+const BACKLOG_BATCH_LEN: u16 = 512;
 /// Past this many votes in one round, the rest wait for the next.
 const MAX_VOTES_PER_ROUND: usize = 1 << 18;
 /// The bytes of unchecked briefs that are kept: of one speaker, and of all together.
@@ -39,6 +43,8 @@ pub struct Workload {
     pub in_briefs: usize,
     /// All but those that too few holders have been given.
     pub active: usize,
+    /// Those that wait for room in the briefs. They are in neither of the others.
+    pub backlog: usize,
 }
 
 /// A brief that is due on a batch.
@@ -61,9 +67,15 @@ pub(super) struct FastPath {
     /// The other votes and marks, which share the next brief.
     pub votes: Vec<VoteId>,
     pub marks: Vec<Update>,
-    /// The votes of this round's briefs that have not ended, and the most that there may be.
+    /// Uncontested pending votes, by id, for when the window has room.
+    pub backlog: VecDeque<VoteId>,
+    /// Whether the node has turned out to be unable to sign in this round.
+    pub is_muted: bool,
+    pub began_ms: u64,
+    /// The votes of this round's briefs that have not ended.
     pub in_flight: usize,
-    capacity: usize,
+    /// The votes of the round before.
+    last: usize,
     took_us: u64,
     /// Votes that missed the fast path. They count against admission.
     pub overdue: HashSet<VoteId>,
@@ -71,13 +83,14 @@ pub(super) struct FastPath {
 
 impl FastPath {
     /// `last` is the number of votes in the round before.
-    pub fn begin_round(&mut self, own: &NodeId, electorate: &Electorate, last: usize) {
+    pub fn begin_round(&mut self, own: &NodeId, electorate: &Electorate, last: usize, now_ms: u64) {
         let (speakers, rank) = (electorate.table().speakers().len(), electorate.table().rank(own));
         *self = Self {
             speakers,
             is_speaker: rank.is_some_and(|rank| rank < speakers),
             is_on: rank.is_some() && speakers > 0,
-            capacity: last.max(CAPACITY / speakers.max(1)).max(MIN_CAPACITY),
+            last,
+            began_ms: now_ms,
             took_us: self.took_us,
             ..Self::default()
         };
@@ -97,8 +110,38 @@ impl FastPath {
         self.in_flight + self.votes.len() + self.batches.iter().map(len).sum::<usize>()
     }
 
+    pub fn window(&self) -> usize {
+        (WINDOW / self.speakers.max(1)).max(MIN_WINDOW)
+    }
+
+    /// For votes that should not wait behind the backlog: new ones, and those that a peer has begun on.
     pub fn has_room(&self, votes: usize, round: &RoundState) -> bool {
-        self.is_on && self.under_way() + votes <= self.capacity && round.len() < MAX_VOTES_PER_ROUND
+        (self.is_on && votes <= (2 * self.window()).max(MAX_BRIEF_LEN))
+            && self.under_way() + votes <= self.last.max(4 * self.window())
+            && round.len() < MAX_VOTES_PER_ROUND
+    }
+
+    pub fn add_to_backlog(&mut self, ids: impl Iterator<Item = VoteId>) {
+        if self.is_speaker {
+            self.backlog.extend(ids);
+            self.backlog.make_contiguous().sort();
+        }
+    }
+
+    /// More would fare no better while the rounds have not ended what briefs have left to them.
+    pub fn may_take_backlog(&self, round: &RoundState) -> bool {
+        (!self.backlog.is_empty() && !self.is_muted && round.len() < MAX_VOTES_PER_ROUND)
+            && self.under_way() < self.window()
+            && self.overdue.len() < self.window()
+    }
+
+    pub fn take_backlog(&mut self) -> Vec<VoteId> {
+        let ends_batch = |id: &VoteId| {
+            u16::from_be_bytes([id.0[30], id.0[31]]).is_multiple_of(BACKLOG_BATCH_LEN)
+        };
+        let ids = self.backlog.iter().take(MIN_WINDOW);
+        let len = ids.clone().position(ends_batch).map_or(ids.len(), |last| last + 1);
+        self.backlog.drain(..len).collect()
     }
 
     pub fn has_brief(&self) -> bool {
@@ -107,6 +150,7 @@ impl FastPath {
 
     pub fn drop_briefs(&mut self) {
         (self.batches, self.votes, self.marks) = Default::default();
+        self.is_muted = true;
     }
 
     /// `is_due` says for each vote of the round's batch whether to sign it.
@@ -114,14 +158,16 @@ impl FastPath {
         let numbers = round.batches[batch].numbers.clone();
         for (index, number) in numbers.iter().enumerate().filter(|(index, _)| is_due[*index]) {
             let entry = round.entry_mut(*number);
-            (entry.is_unfinished, entry.place) = (Some(true), Some((batch as u32, index as u32)));
+            (entry.is_unfinished, entry.is_queued) = (Some(true), true);
+            entry.place = Some((batch as u32, index as u32));
         }
         self.batches.extend(self.is_speaker.then_some((batch, Due::Opinions(is_due))));
     }
 
-    pub fn push_vote(&mut self, vote: (VoteId, crate::Digest), round: &mut RoundState) {
+    pub fn push_vote(&mut self, vote: (VoteId, Digest), round: &mut RoundState) {
         let number = round.enter(vote);
-        round.entry_mut(number).is_unfinished = Some(true);
+        let entry = round.entry_mut(number);
+        (entry.is_unfinished, entry.is_queued) = (Some(true), true);
         self.votes.extend(self.is_speaker.then_some(vote.0));
     }
 

@@ -39,6 +39,10 @@ impl Archive for Overlay<'_> {
         spenders.into_iter().map(|(id, _)| id).collect()
     }
 
+    fn bytes_read(&self) -> usize {
+        self.archive.bytes_read()
+    }
+
     fn was_rejected(&self, spend: &SpendId) -> bool {
         self.archive.was_rejected(spend)
     }

@@ -24,8 +24,11 @@ impl Probes {
             return Vec::new();
         }
         let limit = room.min(MAX_PROBES);
-        let votes = archive.undecided(self.cursor, limit);
-        self.cursor = votes.last().map(|(id, _)| *id).filter(|_| votes.len() == limit);
+        let mut votes = archive.undecided(self.cursor, limit);
+        if votes.is_empty() && self.cursor.is_some() {
+            votes = archive.undecided(None, limit);
+        }
+        self.cursor = votes.last().map(|(id, _)| *id);
         votes.into_iter().map(|(id, record)| (id, seal(&record.spends))).collect()
     }
 }

@@ -11,7 +11,10 @@ use std::{
     sync::Arc,
 };
 
-use super::{spend_index::SpendIndex, vote::Vote};
+use super::{
+    spend_index::SpendIndex,
+    vote::{Path, Vote},
+};
 use crate::{
     Digest, Leaning, Opinion, SpendId, Spends, Stance, VoteId,
     rules::certified::{Ballot, Lock, LockTime},
@@ -19,13 +22,15 @@ use crate::{
     votes::{
         Archive, CertifiedState, Changes, Context, Justification, Status, Ticket, VoteRecord,
         slot::Slot,
-        table::{Unfinished, VoteTable},
+        table::{Unfinished, VoteTable, load},
     },
-    wire::Shown,
 };
 
 /// How many of the newest decisions are compared with the peers', a sample at a time.
 const RECENT_DECISIONS: usize = 4096;
+
+/// A vote that shares spends with others more often than this is left to the rounds.
+const MAX_RIVALS_AT_ONCE: usize = 64;
 
 /// What the node says of a vote whose lock has reached the disk, or that has ended.
 #[derive(Debug, Clone)]
@@ -44,8 +49,8 @@ pub(super) struct Register {
     amendments: BTreeSet<VoteId>,
     /// Locks on their way to the disk.
     unstored: VecDeque<(Ticket, VoteId, Lock)>,
-    /// Decisions, oldest first.
-    recent: VecDeque<VoteId>,
+    /// Decisions, oldest first, each with the [`load`] of its spends.
+    recent: VecDeque<(VoteId, usize)>,
     updates: Vec<Update>,
 }
 
@@ -72,7 +77,7 @@ impl Register {
         std::mem::take(&mut self.updates)
     }
 
-    pub fn recent(&self) -> &VecDeque<VoteId> {
+    pub fn recent(&self) -> &VecDeque<(VoteId, usize)> {
         &self.recent
     }
 
@@ -125,11 +130,14 @@ impl Register {
 
     /// For a pending vote.
     pub fn may_be_signed_at_once(&self, id: VoteId, vote: &Vote) -> bool {
-        let rivals = self.spenders.rivals(id, vote.spends()).filter_map(|rival| {
-            match self.table.slot(&rival)? {
-                Slot::Pending { vote, .. } => Some((vote.ballot, vote.is_briefed)),
-                slot => Some((slot.unfinished()?.ballot, true)),
-            }
+        let rivals: Vec<_> =
+            self.spenders.rivals(id, vote.spends()).take(MAX_RIVALS_AT_ONCE).collect();
+        if vote.path == Path::Rounds || rivals.len() == MAX_RIVALS_AT_ONCE {
+            return false;
+        }
+        let rivals = rivals.into_iter().filter_map(|rival| match self.table.slot(&rival)? {
+            Slot::Pending { vote, .. } => Some((vote.ballot, vote.is_briefed)),
+            slot => Some((slot.unfinished()?.ballot, true)),
         });
         vote.ballot.may_be_signed_at_once(!vote.spends().is_empty(), rivals)
     }
@@ -166,13 +174,23 @@ impl Register {
     }
 
     /// A quorum has shown that the vote has these spends, whatever the ledger said or left unsaid.
+    /// A loss that was derived from other spends is taken back.
     pub fn learn(&mut self, id: VoteId, spends: Spends, at: Context<'_>) {
-        let mistaken = self.withdraw(id);
-        let undecided = self.table.record(&id, at.archive);
-        if mistaken.is_none() && undecided.is_none() {
-            self.table.changes.learned.push(id);
+        let known = self
+            .table
+            .unfinished(&id)
+            .map(Vote::record)
+            .or_else(|| self.table.record(&id, at.archive));
+        self.withdraw(id);
+        match &known {
+            None => self.table.changes.learned.push(id),
+            Some(known) if *known.spends == *spends.ids() => {}
+            Some(known) => {
+                self.table.changes.corrected.push((id, known.spends.clone()));
+                self.table.changes.overruled.extend(known.decision().map(|_| id));
+            }
         }
-        let vote = match undecided.filter(|record| *record.spends == *spends.ids()) {
+        let vote = match known.filter(|record| *record.spends == *spends.ids()) {
             Some(record) => Vote::revived(&record, false, at.now_ms),
             None => Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms),
         };
@@ -203,7 +221,8 @@ impl Register {
             if opinion.is_like() {
                 self.reject_rivals(id, spends.ids(), &Justification::LostTo(id), at);
             }
-            self.recent.extend((!id.is_amendment()).then_some(id));
+            self.recent
+                .extend((!id.is_amendment()).then(|| (id, load(spends.ids(), spends.texts()))));
             self.recent.drain(..self.recent.len().saturating_sub(RECENT_DECISIONS));
         }
     }
@@ -249,7 +268,8 @@ impl Register {
         justification: &Justification,
         at: Context<'_>,
     ) {
-        let rivals: BTreeSet<_> = self.spenders.rivals(winner, won).collect();
+        let mut rivals = BTreeSet::new();
+        rivals.extend(self.spenders.rivals(winner, won));
         let mut losers: Vec<_> =
             rivals.into_iter().filter_map(|id| Some((id, self.withdraw(id)?))).collect();
         for (id, record) in self.table.undecided_spenders(won, at.archive) {
@@ -258,11 +278,6 @@ impl Register {
         for (id, vote) in losers {
             self.decide(id, vote, (Opinion::Dislike, justification.clone()), at);
         }
-    }
-
-    /// For a winner whose id is final here with other spends, so that no record can hold it.
-    pub fn reject_for(&mut self, winner: Shown, spends: &[SpendId], at: Context<'_>) {
-        self.reject_rivals(winner.id, spends, &Justification::Outspent(Arc::new(winner)), at);
     }
 
     /// Rejects the votes whose rivals won while they waited, which the classic rules left for later.
@@ -316,6 +331,10 @@ impl Register {
         }
     }
 
+    pub fn set_path(&mut self, id: VoteId, path: Path) {
+        self.table.unfinished_mut(&id).into_iter().for_each(|vote| vote.path = path);
+    }
+
     pub fn expire(&mut self, at: Context<'_>) {
         self.table.expire(0, at);
         self.amendments.retain(|id| self.table.slot(id).is_some());
@@ -323,5 +342,6 @@ impl Register {
 
     pub fn open(&mut self, id: VoteId) {
         self.table.open(id);
+        self.set_path(id, Path::Backlog);
     }
 }

@@ -9,7 +9,7 @@ use super::{prover::Prover, register::Register};
 use crate::{
     Opinion, Spends, VoteId,
     statement::Quorum,
-    votes::{Archive, Status, VoteRecord, table::load},
+    votes::{Archive, VoteRecord},
     wire::{Ask, Knows, MAX_SHOWN, Shown},
 };
 
@@ -35,11 +35,7 @@ impl Records<'_> {
         id: VoteId,
         afford: &mut impl FnMut(usize) -> bool,
     ) -> Option<(VoteId, Arc<VoteRecord>)> {
-        let read = || {
-            let record = afford(1).then(|| self.archive.vote(&id))??;
-            let texts = record.certified.as_ref().map_or(&[][..], |it| &it.texts);
-            afford(load(&record.spends, texts)).then(|| record.into())
-        };
+        let read = || afford(1).then(|| self.archive.vote(&id))?.map(Arc::new);
         Some((id, self.read.entry(id).or_insert_with(read).clone()?))
     }
 }
@@ -55,8 +51,7 @@ fn worth_showing(
     let mut with_record = |id: VoteId| records.get(id, afford);
     let is_news = |(id, record): &(VoteId, Arc<VoteRecord>)| {
         let is_same = *id == ask.id && *record.spends == ask.spends;
-        record.status == Status::Final
-            && record.lost_to().is_none()
+        record.is_settled()
             && match ask.knows {
                 Knows::Lock(_) => true,
                 Knows::Decision(Opinion::Like) => !is_same || !record.opinion.is_like(),

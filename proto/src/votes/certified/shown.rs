@@ -76,7 +76,11 @@ impl ShownQuorums {
         }
         let claim = Claim { id, seal: spends.seal(), opinion, is_final };
         let mut verify = || shown.quorum.verify(claim, &electorate, checked);
-        let is_decided = record.as_ref().is_some_and(|record| record.status == Status::Final);
+        // A certificate with other spends overrules a loss that was only derived from the ledger's.
+        let is_overruled =
+            |it: &VoteRecord| is_final && !it.is_settled() && *it.spends != *spends.ids();
+        let is_decided =
+            record.as_ref().is_some_and(|it| it.status == Status::Final && !is_overruled(it));
         let is_rival = opinion.is_like() && register.has_rival(id, spends.ids());
         let is_wanted = record.is_some()
             || is_rival
@@ -111,11 +115,6 @@ impl ShownQuorums {
             let found = own.map(|own| Arc::new(Contradiction { own, other }));
             self.contradictions.extend(found.clone());
             register.changes().contradictions.extend(found);
-            true
-        } else if is_decided && is_final && is_rival {
-            verify()?;
-            let winner = Shown { spends: Some(spends.clone()), ..shown.clone() };
-            register.reject_for(winner, spends.ids(), at);
             true
         } else if (is_wanted && !is_decided)
             && (is_final || is_usable_lock(shown, &spends, occasion, register, at))
@@ -176,7 +175,7 @@ fn contradicted(
     at: Context<'_>,
 ) -> Option<VoteId> {
     let own = register.table().record(&claim.id, at.archive);
-    let own = own.filter(|record| record.status == Status::Final && record.lost_to().is_none());
+    let own = own.filter(VoteRecord::is_settled);
     if own.is_some_and(|own| own.opinion != claim.opinion || *own.spends != *spends.ids()) {
         return Some(claim.id);
     }

@@ -6,6 +6,19 @@ use crate::{
     votes::{CertifiedState, Justification, Status, VoteRecord, table::Unfinished},
 };
 
+/// How far a pending vote has come on the fast path.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Path {
+    /// It waits for room in the briefs.
+    Backlog,
+    /// It was given to this round's briefs.
+    Queued,
+    /// It is in the briefs of a second round, and then opens.
+    HeldOver,
+    /// Its spends were corrected. It must not be signed before a new round has opened it.
+    Rounds,
+}
+
 #[derive(Debug, Clone)]
 pub(super) struct Vote {
     pub ballot: Ballot,
@@ -18,11 +31,9 @@ pub(super) struct Vote {
     pub last_step: Option<RoundResult>,
     /// `None` if the node has spent no time on the vote.
     pub submitted_ms: Option<u64>,
-    /// Whether the vote takes the fast path, and whether this node has signed it in a brief.
-    pub is_fast: bool,
+    pub path: Path,
+    /// Whether this node has signed the vote in a brief.
     pub is_briefed: bool,
-    /// Whether it has waited through the beginning of a round, and so must open with the next.
-    pub is_held_over: bool,
 }
 
 impl Vote {
@@ -36,9 +47,8 @@ impl Vote {
             was_backed: false,
             last_step: None,
             submitted_ms: Some(now_ms),
-            is_fast: false,
+            path: Path::Backlog,
             is_briefed: false,
-            is_held_over: false,
         }
     }
 
@@ -93,10 +103,6 @@ impl Unfinished for Vote {
 
     fn texts(&self) -> &[String] {
         self.spends.texts()
-    }
-
-    fn is_invalid(&self) -> bool {
-        self.ballot.is_invalid()
     }
 
     fn record(&self) -> VoteRecord {

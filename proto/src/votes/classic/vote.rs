@@ -53,10 +53,6 @@ impl Unfinished for Vote {
         &self.spends
     }
 
-    fn is_invalid(&self) -> bool {
-        self.ballot.invalid
-    }
-
     fn record(&self) -> VoteRecord {
         VoteRecord {
             opinion: self.ballot.opinion(),

@@ -115,7 +115,8 @@ impl ClassicVoter {
 
 impl Voter for ClassicVoter {
     fn submit(&mut self, votes: Vec<Submission>, at: Context<'_>) -> Result<(), SubmitError> {
-        let intake = Intake::of(votes, &self.table, at.archive, self.limits.max_open_votes)?;
+        let intake = Intake::of(votes, &self.table, at.archive)?;
+        intake.check_room(&self.table, self.limits.max_open_votes)?;
         for (given, undecided) in intake.fresh {
             self.table.submit(given.id, Vote::submitted(given, undecided, &self.rules, at.now_ms));
         }

@@ -54,7 +54,7 @@ pub(super) struct Uncounted {
     answers: Vec<Arc<Statement>>,
     briefs: Vec<Unchecked>,
     bytes: usize,
-    /// It has said both, and no proof came of it. So it is ignored for the rest of the round.
+    /// It has said both, and no proof came of it. So its briefs are refused for the rest of the round.
     pub is_forger: bool,
 }
 
@@ -101,8 +101,15 @@ impl RoundState {
     pub(super) fn convict(&mut self, statement: &Statement, id: VoteId) -> Option<Proof> {
         let (opinion, excerpt) = (statement.opinion_on(&id)?, statement.excerpt(&id)?);
         let proof = self.prove((statement.signer, id), opinion, excerpt);
-        self.signers[&statement.signer].uncounted.is_forger |= proof.is_none();
+        if proof.is_none() {
+            let kept = &mut self.signers[&statement.signer].uncounted;
+            (kept.is_forger, kept.briefs) = (true, Vec::new());
+        }
         proof
+    }
+
+    pub fn is_forger(&self, signer: &NodeId) -> bool {
+        self.signers.get(signer).is_some_and(|it| it.uncounted.is_forger)
     }
 
     /// Compares a brief that is not worth a check. It is kept while its signer has `budget` bytes left.
@@ -132,7 +139,8 @@ impl RoundState {
             self.signers[seat.index].uncounted.is_forger |= statement.is_none();
             self.convict(&statement?, self.vote(number).0)
         });
-        self.signers[seat.index].uncounted.briefs.extend(is_kept.then_some(unchecked));
+        let kept = &mut self.signers[seat.index].uncounted;
+        kept.briefs.extend((is_kept && !kept.is_forger).then_some(unchecked));
         proof
     }
 

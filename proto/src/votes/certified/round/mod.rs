@@ -47,6 +47,8 @@ pub(super) struct Entry {
     pub tally: Tally,
     /// Whether the vote is unfinished here, if the round knows. It spares a look into the table.
     pub is_unfinished: Option<bool>,
+    /// Whether the vote was given to this node's briefs.
+    pub is_queued: bool,
     /// When this node first signed the vote in a brief.
     pub briefed_ms: Option<u64>,
     /// The batch in which this node briefs the vote, and its index there.
@@ -222,7 +224,7 @@ impl RoundState {
     /// Counts a statement of this round and epoch whose signature is good. Its signer may lack mana.
     pub fn add(&mut self, statement: &Arc<Statement>, source: Source, phase: Phase) -> Outputs {
         let (seat, total) = (self.seat(statement.signer), self.total());
-        if self.signers[seat.index].uncounted.is_forger {
+        if source == Source::Brief && self.is_forger(&statement.signer) {
             return Outputs::default();
         }
         let numbers = self.numbers(&statement.list, source);

@@ -99,6 +99,7 @@ impl CertifiedVoter {
     /// Of the open amendments only a locked one needs the disk.
     pub(super) fn set_amendments_apart(&self, mut changes: Changes) -> Changes {
         changes.learned.retain(|id| !id.is_amendment());
+        changes.corrected.retain(|(id, _)| !id.is_amendment());
         if changes.records.extract_if(.., |(id, _)| id.is_amendment()).count() > 0 {
             let locked = self.open_amendments().find(|(_, ballot)| ballot.is_locked_on_like());
             changes.amendment =

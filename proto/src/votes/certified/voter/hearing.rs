@@ -9,7 +9,6 @@ use super::CertifiedVoter;
 use crate::{
     Digest, NodeId, Round, Stance, VoteId,
     rules::certified::{Counts, LockTime},
-    spends::seal,
     statement::VoteList,
     votes::{
         Context,
@@ -75,10 +74,10 @@ impl CertifiedVoter {
     }
 
     /// `None` if the node lacks the vote.
-    fn is_unfinished(&self, (id, vote_seal): &(VoteId, Digest)) -> Option<bool> {
+    fn is_unfinished(&self, (id, seal): &(VoteId, Digest)) -> Option<bool> {
         match self.register.table().slot(id)? {
-            Slot::Ended(ended) => (seal(&ended.record.spends) == *vote_seal).then_some(false),
-            slot => (slot.unfinished()?.seal == *vote_seal).then_some(true),
+            Slot::Ended(ended) => (ended.seal() == *seal).then_some(false),
+            slot => (slot.unfinished()?.seal == *seal).then_some(true),
         }
     }
 
@@ -89,9 +88,11 @@ impl CertifiedVoter {
         // The sender has paid for this length.
         (list.len() == early.brief.stances.0.len()).then_some(())?;
         (list.scope() == self.rounds.now.list.scope()).then_some(())?;
-        // Never re-add an old batch to the present round: a peer could pin it in memory.
-        (time != self.rounds.now.time || self.rounds.now.batches.contains_key(&root))
-            .then_some(())?;
+        // A batch is copied only to a past round, and only while it is needed: a peer could pin it in memory.
+        let sample = || list.votes().step_by(list.len() / SAMPLE_LEN + 1);
+        let is_needed = time != self.rounds.now.time
+            && sample().any(|it| self.is_unfinished(&it) == Some(true));
+        (is_needed || self.rounds.get(time)?.batches.contains_key(&root)).then_some(())?;
         let round = self.rounds.get_mut(time)?;
         let index = round.add_batch(list.clone());
         round.batches[index].named_by.insert(early.signer);
@@ -101,7 +102,11 @@ impl CertifiedVoter {
     /// The number of each vote that the round or the table has.
     fn number_votes(&mut self, brief: &Brief) -> Vec<Option<u32>> {
         let mut sample = brief.votes().step_by(brief.stances.0.len() / SAMPLE_LEN + 1);
-        if sample.all(|(id, _)| self.register.table().slot(&id).is_none()) {
+        let is_present = brief.time == self.rounds.now.time;
+        let is_of_use = |slot: &Slot<_>| {
+            is_present || slot.unfinished().is_some() || brief.time.1 + 1 == self.rounds.now.time.1
+        };
+        if !sample.any(|(id, _)| self.register.table().slot(&id).is_some_and(is_of_use)) {
             return vec![None; brief.stances.0.len()];
         }
         let known = |vote| self.rounds.get(brief.time)?.number(&vote);
@@ -156,7 +161,9 @@ impl CertifiedVoter {
         } else if time.0 != self.electorate.epoch() || self.rounds.get(time).is_none() {
             return Ok(None);
         }
-        let phase = if self.fast.is_speaker { self.phase(time, at) } else { Phase::MarksOnly };
+        let phase = self.phase(time, at);
+        // A holder that does not speak needs no lock of its own, so it checks briefs only for marks.
+        let needed = if self.fast.is_speaker { phase } else { Phase::MarksOnly };
         let (list, numbers) = match self.name_batch(&early) {
             Some((list, numbers)) => (Some(list), numbers.iter().copied().map(Some).collect()),
             None => (None, self.number_votes(&early.brief)),
@@ -164,7 +171,7 @@ impl CertifiedVoter {
         let seat = self.rounds.get_mut(time).map(|round| round.seat(early.signer).index);
         let Some((round, seat)) = self.rounds.get(time).zip(seat) else { return Ok(None) };
         let stances = early.brief.stances.0.iter().filter_map(|byte| Stance::from_byte(*byte));
-        let worth = self.worth(round, (seat, phase), numbers.iter().copied().zip(stances));
+        let worth = self.worth(round, (seat, needed), numbers.iter().copied().zip(stances));
 
         // What is counted goes to the disk, so at most half of a brief may be made up.
         let lacking = numbers.len().div_ceil(2).saturating_sub(worth.news);
@@ -185,14 +192,23 @@ impl CertifiedVoter {
         }
         let unchecked = Unchecked { signer, brief, list };
         if !counts {
-            let round = self.rounds.get_mut(time);
-            let proof = round.and_then(|it| it.compare(unchecked, numbers.into_iter(), budget));
-            self.register.changes().proofs.extend(proof);
-            return Ok(None);
+            let Some(round) = self.rounds.get_mut(time) else { return Ok(None) };
+            self.register.changes().proofs.extend(round.compare(
+                unchecked,
+                numbers.into_iter(),
+                budget,
+            ));
+            return if round.is_forger(&signer) { Err(BadBrief) } else { Ok(None) };
         }
         let statement = unchecked.statement(self.electorate.scope());
         let statement = statement.filter(|it| it.is_signed(self.electorate.network()));
-        self.count_statement(&statement.ok_or(BadBrief)?.into(), (Source::Brief, phase), at);
+        let statement = Arc::new(statement.ok_or(BadBrief)?);
+        self.count_statement(&statement, (Source::Brief, phase), at);
+        if needed != Phase::MarksOnly {
+            self.follow_peer(&statement.list);
+            let batch = self.rounds.now.batches.get_mut(&statement.list.root());
+            batch.into_iter().for_each(|batch| _ = batch.named_by.insert(signer));
+        }
         Ok(Some(time.1))
     }
 }

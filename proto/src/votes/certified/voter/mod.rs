@@ -8,11 +8,12 @@ mod bundles;
 mod counting;
 mod fetching;
 mod hearing;
+mod opening;
 mod rounds;
 mod speaking;
 mod sync;
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use self::amending::Proposals;
 pub(crate) use self::{fetching::Doubts, speaking::NextBrief};
@@ -27,7 +28,7 @@ use super::{
     register::Register,
     round::{Rounds, Source},
     shown::{Occasion, ShownQuorums},
-    vote::Vote,
+    vote::{Path, Vote},
 };
 use crate::{
     Digest, Leaning, NodeId, Round, VoteId,
@@ -37,11 +38,10 @@ use crate::{
         Outcome, Rules,
         certified::{Ballot, LockTime, Reach},
     },
-    spends::seal,
     statement::{Checked, Contradiction, Draft, OwnVotes, QuorumError, Statement, VoteList},
     votes::{
-        Answers, Archive, Changes, Channel, Context, Heard, Limits, LiveVote, Submission,
-        SubmitError, Ticket, VoteRecord, Voter, intake::Intake,
+        Answers, Archive, Changes, Channel, Context, Heard, Limits, LiveVote, MAX_OPEN_SPENDS,
+        Submission, SubmitError, Ticket, VoteRecord, Voter, intake::Intake, slot::Slot,
     },
     wire::{Ask, Cursor, Shown},
 };
@@ -50,6 +50,9 @@ use crate::{
 /// spread them already, far fewer are worth it.
 const ENDED_IN_GOSSIP: usize = 16_384;
 const ENDED_IN_GOSSIP_WITH_BRIEFS: usize = 256;
+
+/// Ledgers are often a round apart, so only a vote that has been idle this long yields its room.
+const IDLE_ROUNDS_TO_YIELD: u64 = 2;
 
 #[derive(Debug)]
 pub(crate) struct CertifiedVoter {
@@ -126,15 +129,53 @@ impl CertifiedVoter {
         &self.shown.contradictions
     }
 
-    pub fn recent_decisions(&self) -> impl DoubleEndedIterator<Item = VoteId> + '_ {
+    /// Oldest first, each with what its spends count toward the limit.
+    pub fn recent_decisions(&self) -> impl DoubleEndedIterator<Item = (VoteId, usize)> + '_ {
         self.register.recent().iter().copied()
     }
 
     pub fn workload(&self) -> Workload {
         Workload {
             in_briefs: self.fast.under_way() + self.fast.overdue.len(),
-            active: self.len().saturating_sub(self.idle_votes),
+            active: self.len().saturating_sub(self.idle_votes + self.fast.backlog.len()),
+            backlog: self.fast.backlog.len(),
         }
+    }
+
+    /// The larger of the shares of the two limits that the unfinished votes take.
+    pub fn fullness(&self) -> f64 {
+        let (table, most) = (self.register.table(), self.limits.max_open_votes.min(MAX_LIST_LEN));
+        (table.len() as f64 / most as f64).max(table.spends() as f64 / MAX_OPEN_SPENDS as f64)
+    }
+
+    /// The unfinished vote's seal.
+    pub fn seal_of(&self, id: &VoteId) -> Option<Digest> {
+        Some(self.register.table().unfinished(id)?.seal)
+    }
+
+    /// Gives up on votes that too few holders have, the longest idle first, until the intake fits.
+    fn make_room(&mut self, intake: &Intake, at: Context<'_>) -> Result<(), SubmitError> {
+        let check =
+            |register: &Register| intake.check_room(register.table(), self.limits.max_open_votes);
+        if let Err(SubmitError::TooManyVotes(_) | SubmitError::TooManySpends) =
+            check(&self.register)
+        {
+            let is_idle = |(id, vote): &(VoteId, &Vote)| {
+                vote.ballot.idle_rounds >= IDLE_ROUNDS_TO_YIELD
+                    && vote.ballot.lock().is_none()
+                    && !id.is_amendment()
+            };
+            let idle = self.register.table().open_votes().filter(is_idle);
+            let mut idle: Vec<_> = idle.map(|(id, vote)| (vote.ballot.idle_rounds, id)).collect();
+            idle.sort_unstable();
+            while check(&self.register).is_err()
+                && let Some((_, id)) = idle.pop()
+            {
+                self.register.give_up(id, at);
+                self.idle_votes = self.idle_votes.saturating_sub(1);
+            }
+        }
+        check(&self.register)
     }
 
     pub fn note_stored(&mut self, ticket: Ticket) {
@@ -183,19 +224,27 @@ impl Voter for CertifiedVoter {
         if let Some(vote) = votes.iter().find(|vote| vote.id.is_amendment()) {
             return Err(SubmitError::ReservedId(vote.id));
         }
-        let Intake { fresh, marked } =
-            Intake::of(votes, self.register.table(), at.archive, self.limits.max_open_votes)?;
+        let intake = Intake::of(votes, self.register.table(), at.archive)?;
+        self.make_room(&intake, at)?;
+        let Intake { fresh, marked, corrected, .. } = intake;
         let is_fast = self.fast.has_room(fresh.len(), &self.rounds.now);
-        let mut sealed = Vec::with_capacity(fresh.len());
+        let is_corrected: BTreeSet<_> = corrected.iter().map(|(id, _)| *id).collect();
+        is_corrected.iter().for_each(|id| _ = self.register.withdraw(*id));
+        self.register.changes().corrected.extend(corrected);
         self.register.changes().records.reserve(fresh.len());
-        for (Submission { id, opinion, invalid, spends }, undecided) in fresh {
-            let ballot = Ballot::new(Leaning::of(opinion), invalid);
+        let mut sealed = Vec::with_capacity(fresh.len());
+        for (Submission { id, opinion, invalid, spends, .. }, undecided) in fresh {
             let vote = match undecided {
                 Some(record) => Vote::revived(&record, invalid, at.now_ms),
-                None => Vote { is_fast, ..Vote::new(ballot, spends, at.now_ms) },
+                None => Vote::new(Ballot::new(Leaning::of(opinion), invalid), spends, at.now_ms),
+            };
+            let path = match is_fast {
+                _ if is_corrected.contains(&id) => Path::Rounds,
+                true => Path::Queued,
+                false => Path::Backlog,
             };
             sealed.push((id, vote.seal));
-            self.register.enter(id, vote, at);
+            self.register.enter(id, Vote { path, ..vote }, at);
         }
         for id in marked {
             self.register.edit(id, |vote| {
@@ -206,6 +255,8 @@ impl Voter for CertifiedVoter {
         self.inbox.submitted += sealed.len();
         if is_fast {
             self.push_votes(&sealed);
+        } else {
+            self.fast.add_to_backlog(sealed.iter().map(|(id, _)| *id));
         }
         self.apply_early_quorums(&sealed, at);
         Ok(())
@@ -234,8 +285,9 @@ impl Voter for CertifiedVoter {
         let changes = std::mem::take(self.register.changes());
         let changes = self.set_amendments_apart(changes);
         let decisions = changes.records.iter().filter(|(_, record)| record.decision().is_some());
-        self.decided
-            .extend(&decisions.map(|(id, _)| *id).collect::<Vec<_>>(), self.rounds.now.time.1);
+        let ids: Vec<_> = decisions.clone().map(|(id, _)| *id).collect();
+        let lost = decisions.filter(|(_, record)| !record.is_settled()).map(|(id, _)| *id);
+        self.decided.extend(&ids, &lost.collect(), self.rounds.now.time.1);
         changes
     }
 
@@ -259,13 +311,19 @@ impl Voter for CertifiedVoter {
     }
 
     fn gossip_list(&self, previous: &Arc<VoteList>) -> Arc<VoteList> {
-        let (list, ended) = (self.list(), || self.register.table().ended_votes());
+        let slots = || self.register.table().slots();
+        let ended = || {
+            slots().filter_map(
+                |(id, slot)| if let Slot::Ended(it) = slot { Some((id, it)) } else { None },
+            )
+        };
+        let list = self.list();
         let most = if self.fast.is_on { ENDED_IN_GOSSIP_WITH_BRIEFS } else { ENDED_IN_GOSSIP };
         if ended().nth(most.min(MAX_LIST_LEN - list.len())).is_some() {
             return list.clone();
         }
         let mut votes: Vec<_> = list.votes().collect();
-        votes.extend(ended().map(|(id, record)| (id, seal(&record.spends))));
+        votes.extend(ended().map(|(id, ended)| (id, ended.seal())));
         votes.sort_by_key(|(id, _)| *id);
         votes.dedup_by_key(|(id, _)| *id);
         self.list_of(&votes, &[previous, list])

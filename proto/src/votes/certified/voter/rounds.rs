@@ -2,8 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use foldhash::HashSet;
-
 use super::CertifiedVoter;
 use crate::{
     Backing, Digest, Leaning, Opinion, Round, Stance, VoteId,
@@ -14,12 +12,8 @@ use crate::{
         certified::{self, Ballot, Certified, Reach, Support},
     },
     votes::{
-        Answers, Context, Status, VoteRecord,
-        certified::{
-            fast_path::{MIN_BATCH_LEN, is_most},
-            round::RoundState,
-            vote::Vote,
-        },
+        Answers, Context, MAX_OPEN_SPENDS, Status, VoteRecord,
+        certified::{round::RoundState, vote::Vote},
         slot::Slot,
         table::Unfinished,
     },
@@ -138,7 +132,12 @@ impl CertifiedVoter {
         (self.electorate, self.renewals) = (self.epochs.latest().clone(), 0);
         self.hold_proposal(at);
         self.register.expire(at);
-        let (admitted, held_over) = self.hold_over(at);
+        let (last, is_next) =
+            (self.rounds.now.len(), self.rounds.now.time == self.time(at.round.wrapping_sub(1)));
+        let (could_brief, began_ms) = (is_next && !self.fast.is_muted, self.fast.began_ms);
+        self.fast.begin_round(&self.own, &self.electorate, last, at.now_ms);
+        let mut opening = self.sort_pending((could_brief, began_ms), at);
+        let admitted = std::mem::take(&mut opening.admitted);
         admitted.iter().for_each(|id| self.register.open(*id));
         self.detach_old_locks(at);
         let holders = self.electorate.table().ids().len();
@@ -150,14 +149,12 @@ impl CertifiedVoter {
         listed.extend(self.choose_backfill(MAX_LIST_LEN.saturating_sub(listed.len()), at));
         listed.sort();
         listed.truncate(MAX_LIST_LEN);
-        let (votes, opening): (Vec<_>, _) = listed.iter().map(|it| ((it.0, it.1), it.2)).unzip();
+        let (votes, stances): (Vec<_>, _) = listed.iter().map(|it| ((it.0, it.1), it.2)).unzip();
         let list = self.list_of(&votes, &[&self.rounds.now.list]);
-        let last = self.rounds.now.len();
-        self.rounds.begin(RoundState::new(&self.electorate, at.round, list, opening), at);
+        self.rounds.begin(RoundState::new(&self.electorate, at.round, list, stances), at);
         self.rounds.now.reserve(last);
         self.inbox.begin_round(self.rounds.now.time);
-        self.fast.begin_round(&self.own, &self.electorate, last);
-        self.brief_again(held_over);
+        self.brief_again(opening);
 
         let mut open = self.register.table().open_votes();
         self.reach = match () {
@@ -168,68 +165,6 @@ impl CertifiedVoter {
         admitted.into_iter().filter(|id| !id.is_amendment()).collect()
     }
 
-    /// Parts the pending votes into those that open with this round, and those that wait for one more.
-    ///
-    /// Under load, each round's end finds many votes that briefs are about to finish. To ask about
-    /// them as well would delay the next ones in turn. They have no rival, so to the rules they are
-    /// as if submitted now.
-    fn hold_over(&mut self, at: Context<'_>) -> (Vec<VoteId>, Vec<VoteId>) {
-        let pending = self.register.table().pending();
-        let may_wait = |id: &VoteId| {
-            self.register.table().unfinished(id).is_some_and(|vote| {
-                let leaning = vote.ballot.leaning();
-                (vote.is_fast && !vote.is_held_over)
-                    && (vote.is_briefed || leaning == Leaning::Like)
-                    && vote.ballot.lock().is_none_or(|lock| Leaning::of(lock.opinion) == leaning)
-                    && !self.register.has_rival(*id, vote.spends())
-            })
-        };
-        let (held, admitted): (Vec<_>, _) = pending.iter().copied().partition(may_wait);
-        if held.len() < MIN_BATCH_LEN || self.rounds.now.time != self.time(at.round.wrapping_sub(1))
-        {
-            return (pending, Vec::new());
-        }
-        for id in &held {
-            self.register.edit(*id, |vote| {
-                vote.is_held_over = true;
-                false
-            });
-        }
-        (admitted, held)
-    }
-
-    /// Briefs the votes that the end of the last round has interrupted, on the same lists if it can.
-    fn brief_again(&mut self, held_over: Vec<VoteId>) {
-        let (table, (epoch, round)) = (self.register.table(), self.rounds.now.time);
-        let is_uncontested = |(id, vote): &(VoteId, &Vote)| {
-            vote.is_fast
-                && vote.ballot.idle_rounds == 0
-                && !vote.ballot.is_contested
-                && !self.register.has_rival(*id, vote.spends())
-        };
-        let (interrupted, overdue): (Vec<_>, Vec<_>) = table
-            .open_votes()
-            .filter(is_uncontested)
-            .partition(|(_, vote)| vote.last_step.is_none());
-        self.fast.overdue = overdue.into_iter().map(|(id, _)| id).collect();
-        let again: Vec<_> = interrupted.into_iter().map(|(id, _)| id).chain(held_over).collect();
-        self.inbox.submitted += again.len();
-
-        let mut left: HashSet<_> = again.iter().copied().collect();
-        let batches = self.rounds.get((epoch, round.wrapping_sub(1))).map(|it| it.batches.values());
-        let lists: Vec<_> = batches.into_iter().flatten().map(|it| it.list.clone()).collect();
-        let now = &mut self.rounds.now;
-        for list in lists {
-            if is_most(list.ids().iter().filter(|id| left.contains(id)).count(), &list) {
-                let is_due = list.ids().iter().map(|id| left.remove(id)).collect();
-                self.fast.push_batch(now.add_batch(list), is_due, now);
-            }
-        }
-        let loose = again.into_iter().filter(|id| left.contains(id));
-        let sealed = loose.filter_map(|id| Some((id, table.unfinished(&id)?.seal)));
-        sealed.for_each(|vote| self.fast.push_vote(vote, now));
-    }
-
     /// Reopens the probed votes that a quorum holds after all.
     fn revive_probes(&mut self, at: Context<'_>) {
         let round = &self.rounds.now;
@@ -238,6 +173,7 @@ impl CertifiedVoter {
             if table.slot(id).is_none()
                 && is_quorum(round.entry(number).tally.support().holding(), round.total())
                 && table.len() < self.limits.max_open_votes.min(MAX_LIST_LEN)
+                && table.spends() < MAX_OPEN_SPENDS
                 && let Some(record) =
                     at.archive.vote(id).filter(|it| it.status == Status::Undecided)
             {

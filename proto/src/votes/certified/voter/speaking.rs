@@ -15,7 +15,7 @@ use crate::{
             fast_path::{Due, MIN_BATCH_LEN, is_most},
             register::Update,
             round::Source,
-            vote::Vote,
+            vote::{Path, Vote},
         },
         slot::Slot,
     },
@@ -50,8 +50,10 @@ impl CertifiedVoter {
             {
                 of(vote)?
             }
-            Slot::Ended(ended) => (ended.record.stance_under(Some(seal)), &ended.record.spends),
-            Slot::Pending { .. } | Slot::Absent => return None,
+            Slot::Ended(ended) if ended.seal() == seal => {
+                (ended.record.stance(), &ended.record.spends)
+            }
+            _ => return None,
         };
         own.allows(&id, stance, spends).then_some((stance, spends))
     }
@@ -75,6 +77,33 @@ impl CertifiedVoter {
         }
     }
 
+    /// Briefs those votes of a peer's list that wait here, in the backlog or for the rounds. So
+    /// the speakers work on the same votes, whichever of them began.
+    pub(super) fn follow_peer(&mut self, list: &Arc<VoteList>) {
+        let round = &self.rounds.now;
+        if self.fast.backlog.is_empty() && self.fast.overdue.is_empty() {
+            return;
+        }
+        let waits = |(id, seal): (VoteId, Digest)| {
+            round.number(&(id, seal)).is_some_and(|number| !round.entry(number).is_queued)
+                && self.register.vote(&id, seal).is_some_and(|it| self.is_uncontested(id, it))
+        };
+        let is_due: Vec<_> = list.votes().map(waits).collect();
+        let due: Vec<_> =
+            list.votes().zip(&is_due).filter(|(_, it)| **it).map(|(vote, _)| vote).collect();
+        if due.is_empty() || !self.fast.has_room(due.len(), round) {
+            return;
+        }
+        due.iter().for_each(|(id, _)| self.register.set_path(*id, Path::Queued));
+        let round = &mut self.rounds.now;
+        if due.len() >= MIN_BATCH_LEN && is_most(due.len(), list) {
+            self.inbox.note_batch(list.root(), round.time.1);
+            self.fast.push_batch(round.add_batch(list.clone()), is_due, round);
+        } else {
+            due.into_iter().for_each(|vote| self.fast.push_vote(vote, round));
+        }
+    }
+
     /// Queues the new marks. Returns whether statements on the round's list could now say more.
     pub fn note_updates(&mut self, now_ms: u64) -> bool {
         let updates = self.register.take_updates();
@@ -83,7 +112,7 @@ impl CertifiedVoter {
     }
 
     pub fn has_brief(&self) -> bool {
-        self.fast.has_brief()
+        self.fast.has_brief() || self.fast.may_take_backlog(&self.rounds.now)
     }
 
     /// For when the node may not sign in this round.
@@ -121,8 +150,7 @@ impl CertifiedVoter {
         new: &mut Vec<VoteId>,
     ) -> Option<Update> {
         let slot = self.register.table().slot(&id)?;
-        let vote =
-            slot.unfinished().filter(|it| it.is_fast && it.ballot.leaning() != Leaning::Defer)?;
+        let vote = slot.unfinished().filter(|it| it.ballot.leaning() != Leaning::Defer)?;
         let number = number.or_else(|| self.rounds.now.number(&(id, vote.seal)))?;
         let vote = *self.rounds.now.vote(number);
         let (stance, spends) = self.stance(vote, slot, |_| true, own)?;
@@ -139,6 +167,22 @@ impl CertifiedVoter {
 
     /// `None` if this turn had nothing to say. Ask again while [`Self::has_brief`].
     pub fn next_brief(&mut self, own: &OwnVotes, now_ms: u64) -> Option<NextBrief> {
+        if !self.fast.has_brief() && self.fast.may_take_backlog(&self.rounds.now) {
+            let waiting = |id| {
+                Some((
+                    id,
+                    self.register
+                        .table()
+                        .unfinished(&id)
+                        .filter(|it| it.path == Path::Backlog)?
+                        .seal,
+                ))
+            };
+            let votes: Vec<_> = self.fast.take_backlog().into_iter().filter_map(waiting).collect();
+            votes.iter().for_each(|(id, _)| self.register.set_path(*id, Path::Queued));
+            self.inbox.submitted += votes.len();
+            self.push_votes(&votes);
+        }
         let mut new = Vec::new();
         let Some((batch, due)) = self.fast.batches.pop_front() else {
             let marks = self.fast.marks.len().min(MAX_BRIEF_LEN);

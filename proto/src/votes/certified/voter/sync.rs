@@ -71,13 +71,12 @@ impl CertifiedVoter {
         if self.decided.contains(id) {
             return false;
         }
-        match self.register.table().unfinished(id) {
-            Some(vote) => time.is_none() || vote.ballot.lock().map(|lock| lock.time()) < *time,
-            None => self
-                .register
-                .table()
-                .record(id, archive)
-                .is_none_or(|it| it.status != Status::Final),
+        match self.register.table().slot(id) {
+            Some(Slot::Ended(ended)) => !ended.record.is_settled(),
+            Some(slot) => slot.unfinished().is_none_or(|vote| {
+                time.is_none() || vote.ballot.lock().map(|it| it.time()) < *time
+            }),
+            None => !archive.is_settled(id),
         }
     }
 

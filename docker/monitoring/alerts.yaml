@@ -55,6 +55,15 @@ groups:
         expr: fpcd_signer_refusals_total > 0
         labels: {severity: warning}
         annotations: {summary: "A bug made the node draft a statement against its own; please report the log."}
+      - alert: FpcdLossOverruled
+        expr: increase(fpcd_overruled_losses_total[1h]) > 0
+        labels: {severity: critical}
+        annotations: {summary: "The ledger gave a vote wrong spends, and was told of a loss that is now replaced."}
+      - alert: FpcdFull
+        expr: fpcd_fullness > 0.9
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "The open votes are near their limit, so new ones may get 429."}
       - alert: FpcdLogLinesLost
         expr: increase(fpcd_log_lines_dropped_total[15m]) > 0
         labels: {severity: info}

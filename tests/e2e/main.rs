@@ -16,6 +16,7 @@ mod events;
 mod generations;
 mod layers;
 mod ledgers;
+mod limits;
 mod links;
 mod load;
 mod newcomers;

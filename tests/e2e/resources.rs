@@ -1,6 +1,6 @@
 //! What the machine gives a node can be stuck, scarce or gone.
 
-use std::{fs, io::Write, process::Stdio};
+use std::{fs, io::Write, path::Path, process::Stdio};
 
 use fpc_client::ManaRow;
 
@@ -10,6 +10,16 @@ async fn decides(client: &Client, vote: usize) {
     let clients = [client.clone()];
     submit(&clients, vote..vote + 1, |_, _| true).await;
     agreed(&clients, vote).await;
+}
+
+/// Flushes of files with `part` in their path hang while the home has a file named `hang`.
+fn start_with_hanging_flushes(home: &Path, part: &str) -> tokio::process::Child {
+    let mut compiler = std::process::Command::new("cc");
+    compiler.args(["-Wall", "-Werror", "-shared", "-fPIC", "-o"]).arg(home.join("hang.so"));
+    assert!(compiler.arg(repository().join("tests/e2e/hang.c")).status().unwrap().success());
+    let mut node = command(home, "run --home .");
+    node.env("LD_PRELOAD", home.join("hang.so")).env("HANG_WHILE", home.join("hang"));
+    node.env("HANG_IN", part).stderr(fs::File::create(home.join("log")).unwrap()).spawn().unwrap()
 }
 
 #[tokio::test]
@@ -35,13 +45,8 @@ async fn a_log_that_nobody_reads_is_dropped_and_counted() {
 async fn a_flush_that_hangs_is_reported_by_the_node_and_its_peers() {
     let mut net = Net::start(Plan { committee: Some(3), ..Plan::new(4, 150) }).await;
     let (clients, home) = (net.clients(), net.nodes[3].member.home.path().to_owned());
-    let mut compiler = std::process::Command::new("cc");
-    compiler.args(["-Wall", "-Werror", "-shared", "-fPIC", "-o"]).arg(home.join("hang.so"));
-    assert!(compiler.arg(repository().join("tests/e2e/hang.c")).status().unwrap().success());
     net.nodes[3].stop().await;
-    let mut node = command(&home, "run --home .");
-    node.env("LD_PRELOAD", home.join("hang.so")).env("HANG_WHILE", home.join("hang"));
-    let _node = node.stderr(fs::File::create(home.join("log")).unwrap()).spawn().unwrap();
+    let _node = start_with_hanging_flushes(&home, "");
     ready(&clients).await;
 
     fs::write(home.join("hang"), "").unwrap();
@@ -58,6 +63,39 @@ async fn a_flush_that_hangs_is_reported_by_the_node_and_its_peers() {
     agreed(&clients, 0).await;
     ready(&clients).await;
     eventually(async || holds(clients[0].status().await?.reachable_mana == 1.0)).await;
+}
+
+#[tokio::test]
+async fn the_probes_answer_and_name_the_disk_while_the_index_cannot_write_its_list_of_tables() {
+    let (node, _guard) = alone(4, "").await;
+    let (client, _node) = (&node.client, start_with_hanging_flushes(&node.home, "fpcd.index/v"));
+    ready(std::slice::from_ref(client)).await;
+    let fill_a_table = async |first: usize| {
+        let coins = |vote| (0..4096).map(move |coin| format!("{vote}:{coin}"));
+        let wide = |vote| NewVote::new(id(vote), Like).spending(coins(vote));
+        client.decide(&(first..first + 20).map(wide).collect::<Vec<_>>(), PATIENCE).await.unwrap();
+    };
+    fill_a_table(0).await;
+    eventually(async || holds(node.home.join("fpcd.index/v1").exists())).await;
+    fs::write(node.home.join("hang"), "").unwrap();
+
+    let get = async |route| {
+        let url = format!("http://127.0.0.1:{}{route}", node.ports.api);
+        anyhow::Ok(http().get(url).timeout(PATIENCE).send().await?.text().await?)
+    };
+    let watch = async {
+        eventually(async || contains(&get("/readyz").await?, "a read from the disk")).await;
+        contains(&get("/metrics").await.unwrap(), "fpcd_not_ready{cause=\"disk\"} 1").unwrap();
+        let health = get("/healthz").await.unwrap();
+        assert!(health.contains("alive") || health.contains("the disk"), "{health}");
+        fs::remove_file(node.home.join("hang")).unwrap();
+    };
+    let ask = eventually(async || {
+        client.vote(&id(0)).await?;
+        holds(!node.home.join("hang").exists())
+    });
+    tokio::join!(fill_a_table(20), watch, ask);
+    decides(client, 40).await;
 }
 
 #[tokio::test]

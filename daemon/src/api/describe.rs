@@ -41,7 +41,7 @@ fn who_is_absent(Absence { lacking, differing, silent }: &Absence) -> String {
     };
     let mismatch = (!differing.is_empty()).then(|| {
         format!(
-            "its spends here differ from those on {} of the holders; the ledger that is wrong must submit it again with correct=true",
+            "its spends here differ from those on {} of the holders; find the ledger that is wrong, and submit the true spends there with correct=true",
             differing.len()
         )
     });

@@ -169,8 +169,7 @@ fn numbered(number: u32) -> VoteId {
 }
 
 fn stays(record: &VoteRecord) -> bool {
-    record.status == Status::Voting
-        || (record.status == Status::Final && record.certified.is_some())
+    record.status == Status::Voting || record.certified.is_some()
 }
 
 #[test]
@@ -364,6 +363,42 @@ fn a_batch_larger_than_any_record_may_be_survives_a_restart() {
     let writes = (0..40).map(|number| Write::Vote(numbered(number), record.clone()));
     write(&open(folder.path()), writes.collect(), 0);
     assert_eq!(open(folder.path()).saved(table(1)).unwrap().open_votes.len(), 40);
+}
+
+fn widest_winner(number: u32) -> (VoteId, VoteRecord) {
+    let texts: Vec<_> = (0..4096).map(|coin| format!("{number:04}{coin:04}").repeat(128)).collect();
+    let ((texts, spends), mut record) =
+        (Spends::from(texts).into_parts(), certified(0, Status::Final));
+    record.certified.as_mut().unwrap().texts = texts;
+    (numbered(number), VoteRecord { spends, ..record })
+}
+
+#[test]
+fn a_wide_winner_is_read_once_for_all_of_its_spends() {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, (id, record)) = (open_certified(folder.path()), widest_winner(0));
+    write(&store, vec![Write::Vote(id, record.clone())], 1);
+    store.empty_wal().unwrap();
+    let archive = StoreArchive::new(&store);
+    assert!(record.spends.iter().all(|spend| archive.winner(spend) == Some(id)));
+    assert!(archive.bytes_read() < 5 << 20, "{}", archive.bytes_read());
+}
+
+#[test]
+fn a_large_file_of_lasting_decisions_is_not_shrunk_when_their_events_expire() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open_certified(folder.path());
+    write(&store, winners(0..100), 1);
+    store.empty_wal().unwrap();
+    store.note(Noted::Peak, 800_000).unwrap();
+    let retention = Retention { keep: std::time::Duration::ZERO, period_ms: 100 };
+    let mut upkeep = upkeep::Upkeep::new(&store, retention).unwrap();
+    let mut shrinks_at = |file_bytes| {
+        upkeep.tidy(&store, file_bytes).unwrap();
+        store.noted(Noted::Peak).unwrap() != Some(800_000)
+    };
+    assert!(!shrinks_at(400 << 20));
+    assert!(shrinks_at(4 << 20));
 }
 
 #[test]

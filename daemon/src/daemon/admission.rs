@@ -17,6 +17,11 @@ const IDLE_AFTER_MS: u64 = 30_000;
 const ACTIVE_WHEN_IDLE: usize = 16_384;
 /// What other nodes have taken gets more room. Not without end, or the fastest would swamp the rest.
 const AWAITED_FACTOR: usize = 2;
+/// While next to nothing ends, it has this much. Nodes that each keep to the submissions that came
+/// first to them may have none in common.
+const ACTIVE_WHEN_STUCK: usize = 32_768;
+/// So many of the waiting submissions are then looked at.
+const MAX_SEARCHED: usize = 16;
 /// A smaller submission goes past the backlog, and so does not wait for it.
 const FEW_VOTES: usize = 64;
 const MAX_WAIT_MS: u64 = 1000;
@@ -98,23 +103,29 @@ impl<T> Admission<T> {
         self.waiting.is_empty()
     }
 
-    /// `len` gives a submission's votes, and `is_awaited` whether other nodes have taken it already.
+    /// `len` gives a submission's votes, and `is_awaited` whether other nodes have taken it already: surely,
+    /// if that is asked, or else probably.
     pub fn next(
         &mut self,
         pressure: Pressure,
-        (len, is_awaited): (impl Fn(&T) -> usize, impl Fn(&T) -> bool),
+        (len, is_awaited): (impl Fn(&T) -> usize, impl Fn(&T, bool) -> bool),
         now_ms: u64,
     ) -> Option<Verdict<T>> {
         let (since_ms, first) = self.waiting.front()?;
         let Workload { in_briefs, active, backlog } = pressure.workload;
+        let is_stuck = self.ended_within(MAX_WAIT_MS, now_ms) < MIN_IN_BRIEFS
+            && active + backlog < ACTIVE_WHEN_STUCK;
+        let mut searched = self.waiting.iter().take(if is_stuck { MAX_SEARCHED } else { 0 });
         let backlog = if len(first) < FEW_VOTES { 0 } else { backlog };
         let workload =
             Workload { in_briefs: in_briefs + backlog, active: active + backlog, backlog };
         let pressure = Pressure { workload, ..pressure };
         if self.has_room(pressure, 1, now_ms)
-            || (self.has_room(pressure, AWAITED_FACTOR, now_ms) && is_awaited(first))
+            || (self.has_room(pressure, AWAITED_FACTOR, now_ms) && is_awaited(first, false))
         {
             self.waiting.pop_front().map(|(_, first)| Verdict::Take(first))
+        } else if let Some(place) = searched.position(|(_, it)| is_awaited(it, true)) {
+            self.waiting.remove(place).map(|(_, it)| Verdict::Take(it))
         } else if since_ms + MAX_WAIT_MS < now_ms {
             self.waiting.pop_front().map(|(_, first)| Verdict::Refuse(first))
         } else if self.waiting.len() > MAX_WAITING {
@@ -141,26 +152,38 @@ mod tests {
     fn a_submission_waits_for_room_and_is_refused_unless_peers_have_taken_it() {
         let mut admission = Admission::default();
         (0..4).for_each(|number| admission.push(number, 0));
-        assert!(admission.next(busy(0, 100_000), (|_| 1, |_| false), 0).is_none());
+        assert!(admission.next(busy(0, 100_000), (|_| 1, |_, _| false), 0).is_none());
         let outage = Pressure { can_decide: false, ..busy(0, 100_000) };
-        assert!(matches!(admission.next(outage, (|_| 1, |_| false), 0), Some(Verdict::Take(0))));
+        assert!(matches!(admission.next(outage, (|_| 1, |_, _| false), 0), Some(Verdict::Take(0))));
         admission.note_ended(5000, 4000, 10);
-        assert!(admission.next(busy(0, 5000), (|_| 1, |_| false), 20).is_none());
+        assert!(admission.next(busy(0, 5000), (|_| 1, |_, _| false), 20).is_none());
         assert!(matches!(
-            admission.next(busy(4999, 4999), (|_| 1, |_| false), 20),
+            admission.next(busy(4999, 4999), (|_| 1, |_, _| false), 20),
             Some(Verdict::Take(1))
         ));
         assert!(
-            admission.next(busy(1000, 1000), (|_| 1, |_| false), 600).is_none(),
+            admission.next(busy(1000, 1000), (|_| 1, |_, _| false), 600).is_none(),
             "briefs have slowed down"
         );
         assert!(matches!(
-            admission.next(busy(1000, 1000), (|_| 1, |it| *it == 2), 1001),
+            admission.next(busy(1000, 1000), (|_| 1, |it, _| *it == 2), 1001),
             Some(Verdict::Take(2))
         ));
         assert!(matches!(
-            admission.next(busy(1000, 1000), (|_| 1, |it| *it == 2), 1001),
+            admission.next(busy(1000, 1000), (|_| 1, |it, _| *it == 2), 1001),
             Some(Verdict::Refuse(3))
         ));
+    }
+
+    #[test]
+    fn a_node_that_is_stuck_takes_what_its_peers_have_out_of_turn() {
+        let mut admission = Admission::default();
+        (0..3).for_each(|number| admission.push(number, 5000));
+        admission.note_ended(5000, 4000, 4500);
+        let mut next = |active, now_ms| {
+            admission.next(busy(8000, active), (|_| 2000, |it, _| *it == 2), now_ms)
+        };
+        assert!(next(8000, 5000).is_none() && next(ACTIVE_WHEN_STUCK, 5600).is_none());
+        assert!(matches!(next(8000, 5600), Some(Verdict::Take(2))));
     }
 }

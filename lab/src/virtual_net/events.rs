@@ -38,8 +38,8 @@ pub(super) struct Relay {
 
 /// A few tasks can share a step, and each may end with a wide record.
 const MAX_STEP_READ_BYTES: usize = 6 * MAX_READ_BYTES;
-/// Once all that a node can hold open, with the hash of each spend.
-const MAX_STEP_WRITE_BYTES: usize = 112 * MAX_OPEN_SPENDS;
+/// All that a node can hold open, and as much that makes room for it, with the hash of each spend.
+const MAX_STEP_WRITE_BYTES: usize = 2 * 112 * MAX_OPEN_SPENDS;
 
 fn bytes_written(actions: &[Action]) -> usize {
     let writes = actions.iter().flat_map(|action| match action {

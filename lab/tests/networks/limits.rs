@@ -104,6 +104,24 @@ fn a_backlog_of_double_spends_opens_window_by_window() {
 }
 
 #[test]
+fn many_votes_that_too_few_hold_take_turns_and_end_once_the_others_have_them() {
+    const VOTES: u32 = 2000;
+    let mut net = certified(0, vec![1; 4]);
+    let votes: Vec<_> = (0..VOTES).map(small).collect();
+    submit_to(&mut net, 0..2, &votes);
+    net.run_rounds(4);
+    // To a node, peers that are cut off look like peers that are too busy to answer.
+    net.partition(&[0, 1]);
+    net.run_rounds(3);
+    net.heal();
+    net.run_rounds(1);
+    let engine = net.engine(0).unwrap();
+    assert!((0..VOTES).filter(|it| engine.absence(&vote(*it)).is_some()).count() < 1000);
+    submit_to(&mut net, 2..4, &votes);
+    assert!(net.run_until(12, |net| (0..VOTES).all(|it| is_decided(net, 0..4, it))));
+}
+
+#[test]
 fn the_widest_votes_that_too_few_hold_make_room_and_all_end_once_the_ledgers_have_them() {
     let mut net = certified(0, vec![1; 4]);
     let halves = [0, 16].map(|first| (first..first + 16).map(widest).collect::<Vec<_>>());

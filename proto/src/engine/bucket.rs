@@ -12,12 +12,15 @@ pub(super) struct Rate {
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Bucket {
     full_at_us: u64,
+    /// The last [`Self::drain`] found too little.
+    pub is_in_debt: bool,
 }
 
 impl Bucket {
     /// For work that is done already. It takes what is there.
     pub fn drain(&mut self, cost: u64, rate: Rate, now_ms: u64) {
-        if !self.take(cost, rate, now_ms) {
+        self.is_in_debt = !self.take(cost, rate, now_ms);
+        if self.is_in_debt {
             self.full_at_us = (now_ms + rate.burst * rate.interval_ms) * 1000;
         }
     }

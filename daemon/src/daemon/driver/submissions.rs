@@ -15,6 +15,8 @@ use crate::{
 
 /// A vote waits for its round, and takes up to two more.
 const ROUNDS_FOR_A_VOTE: u64 = 3;
+/// Peers may have asked about only a share of a submission's votes.
+const SAMPLE_LEN: usize = 8;
 
 impl Driver {
     pub(super) fn horizon_ms(&self) -> u64 {
@@ -45,8 +47,10 @@ impl Driver {
                 horizon_ms: self.horizon_ms(),
                 can_decide: self.state.can_decide,
             };
-            let is_awaited = |(votes, _): &(Vec<Submission>, _)| {
-                votes.first().is_none_or(|it| engine.is_awaited(&it.id, votes.len()))
+            let is_awaited = |(votes, _): &(Vec<Submission>, _), surely: bool| {
+                let len = (!surely).then_some(votes.len());
+                let mut sample = votes.iter().take(if surely { SAMPLE_LEN } else { 1 });
+                votes.is_empty() || sample.any(|it| engine.is_awaited(&it.id, len))
             };
             match self.state.admission.next(pressure, (|it| it.0.len(), is_awaited), uptime_ms()) {
                 Some(Verdict::Take((votes, waiter))) => {

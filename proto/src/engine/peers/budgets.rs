@@ -108,13 +108,13 @@ impl Budgets {
         }
     }
 
-    /// Whether [`Self::spend`] would grant this much work.
-    pub fn has_work(&self, (peer, is_holder): (NodeId, bool), cost: u64, now_ms: u64) -> bool {
+    /// Whether the peer has paid for its last work, or else could pay `cost` again by now.
+    pub fn is_solvent(&self, (peer, is_holder): (NodeId, bool), cost: u64, now_ms: u64) -> bool {
         let ((rate, shares), work) = (self.rate(Resource::Work), Resource::Work as usize);
-        let mut own = self.accounts.get(&peer).map_or_else(Bucket::default, |it| it.buckets[work]);
-        let (mut strangers, shared) =
-            (self.strangers[work], Rate { amount: rate.amount * shares, ..rate });
-        own.take(cost, rate, now_ms) && (is_holder || strangers.take(cost, shared, now_ms))
+        let pays = |mut bucket: Bucket, rate| !bucket.is_in_debt || bucket.take(cost, rate, now_ms);
+        self.accounts.get(&peer).is_none_or(|it| pays(it.buckets[work], rate))
+            && (is_holder
+                || pays(self.strangers[work], Rate { amount: rate.amount * shares, ..rate }))
     }
 
     /// Charges for work that is done already.

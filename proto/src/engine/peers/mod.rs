@@ -27,6 +27,8 @@ const MISCONDUCT_COST: u64 = 8;
 const IDS_PER_READ: usize = 4;
 /// So does decoding this many bytes of records.
 const BYTES_PER_READ: usize = 256;
+/// So few bytes are paid for by the limit on requests.
+const FREE_READS: usize = 256;
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Purpose {
@@ -77,7 +79,7 @@ impl Meter<'_> {
 
 /// A [`Meter`] for work that reads records, whose sizes show only afterwards.
 ///
-/// It grants more only while the peer could pay for another wide record, and the task has not read
+/// It grants more only while the peer is not in debt for earlier ones, and the task has not read
 /// [`MAX_READ_BYTES`]. The bytes are charged when it is dropped.
 pub(super) struct ReadMeter<'a> {
     pub meter: Meter<'a>,
@@ -96,8 +98,11 @@ impl ReadMeter<'_> {
 
     pub fn reads(&mut self, count: usize) -> Result<(), Refusal> {
         let Meter { budgets, sender: Sender { id, is_holder, now_ms } } = &self.meter;
-        let can_pay =
-            budgets.has_work((*id, *is_holder), (MAX_READ_BYTES / BYTES_PER_READ) as u64, *now_ms);
+        let can_pay = budgets.is_solvent(
+            (*id, *is_holder),
+            (MAX_READ_BYTES / BYTES_PER_READ) as u64,
+            *now_ms,
+        );
         if can_pay && self.may_read() { self.meter.reads(count) } else { Err(Refusal::Rate) }
     }
 }
@@ -106,7 +111,9 @@ impl Drop for ReadMeter<'_> {
     fn drop(&mut self) {
         let (cost, Sender { id, is_holder, now_ms }) =
             (self.bytes() / BYTES_PER_READ, self.meter.sender);
-        self.meter.budgets.drain_work((id, is_holder), cost as u64, now_ms);
+        if cost > FREE_READS {
+            self.meter.budgets.drain_work((id, is_holder), cost as u64, now_ms);
+        }
     }
 }
 

@@ -49,7 +49,7 @@ impl Engine {
     }
 
     /// Whether other holders have begun on this vote, and may need this node to finish it.
-    pub fn is_awaited(&self, id: &VoteId, len: usize) -> bool {
+    pub fn is_awaited(&self, id: &VoteId, len: Option<usize>) -> bool {
         self.missing.has(id)
             || self.voter.certified().is_some_and(|voter| voter.is_awaited(id, len))
     }

@@ -77,6 +77,8 @@ pub(super) struct FastPath {
     /// The votes of the round before.
     last: usize,
     took_us: u64,
+    /// How many votes of a kind the rounds can bear. It falls when one hears no quorum, and is 0 at first.
+    pub pace: usize,
     /// Votes that missed the fast path. They count against admission.
     pub overdue: HashSet<VoteId>,
 }
@@ -92,6 +94,7 @@ impl FastPath {
             last,
             began_ms: now_ms,
             took_us: self.took_us,
+            pace: self.pace,
             ..Self::default()
         };
     }
@@ -116,8 +119,12 @@ impl FastPath {
 
     /// For votes that should not wait behind the backlog: new ones, and those that a peer has begun on.
     pub fn has_room(&self, votes: usize, round: &RoundState) -> bool {
+        let most = match self.backlog.is_empty() || votes < MIN_BATCH_LEN {
+            true => self.last.max(4 * self.window()),
+            false => 2 * self.window().min(self.pace),
+        };
         (self.is_on && votes <= (2 * self.window()).max(MAX_BRIEF_LEN))
-            && self.under_way() + votes <= self.last.max(4 * self.window())
+            && self.under_way() + votes <= most
             && round.len() < MAX_VOTES_PER_ROUND
     }
 
@@ -128,11 +135,9 @@ impl FastPath {
         }
     }
 
-    /// More would fare no better while the rounds have not ended what briefs have left to them.
     pub fn may_take_backlog(&self, round: &RoundState) -> bool {
         (!self.backlog.is_empty() && !self.is_muted && round.len() < MAX_VOTES_PER_ROUND)
-            && self.under_way() < self.window()
-            && self.overdue.len() < self.window()
+            && self.under_way() < self.window().min(self.pace)
     }
 
     pub fn take_backlog(&mut self) -> Vec<VoteId> {

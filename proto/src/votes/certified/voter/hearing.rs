@@ -39,9 +39,10 @@ struct Worth {
 }
 
 impl CertifiedVoter {
-    /// Whether another holder has begun on a submission with this vote and this length.
-    pub fn is_awaited(&self, id: &VoteId, len: usize) -> bool {
-        let is_by_root = |brief: &Brief| brief.votes.0.is_empty() && brief.stances.0.len() == len;
+    /// Whether another holder has begun on a submission with this vote, or on any batch of this length.
+    pub fn is_awaited(&self, id: &VoteId, len: Option<usize>) -> bool {
+        let is_by_root =
+            |brief: &Brief| brief.votes.0.is_empty() && Some(brief.stances.0.len()) == len;
         self.inbox.briefs().any(|brief| brief.position(id).is_some() || is_by_root(brief))
     }
 

@@ -1,13 +1,14 @@
-//! Which pending votes open with a round. It keeps a round's work bounded, whatever the backlog.
+//! Which votes open with a round, and which it asks about. It keeps a round's work bounded, whatever the backlog.
 //!
 //! To the rules, a vote that stays pending is as if submitted later. That is safe unless it has a
 //! lock that binds a rival, so such a vote always opens, and rivals open together.
 
 use foldhash::HashSet;
 
-use super::CertifiedVoter;
+use super::{CertifiedVoter, rounds::Listed};
 use crate::{
     Round, SpendId, VoteId,
+    statement::spread,
     votes::{
         Context,
         certified::{
@@ -22,6 +23,9 @@ use crate::{
 const MAX_LOCK_ROUNDS: Round = 16;
 /// So many votes of the last round pass a backlog of contested ones.
 const FEW_NEW_VOTES: usize = 256;
+const MIN_PACE: usize = 256;
+/// With so many open votes that briefs should have ended, all go back into the backlog.
+const MAX_OVERDUE: usize = 512;
 
 /// The pending votes, each kind by id.
 #[derive(Default)]
@@ -103,23 +107,63 @@ impl CertifiedVoter {
         chosen.map(|(_, it)| *it).collect()
     }
 
-    /// Briefs the votes that the end of the last round has interrupted, on the same lists if it can.
-    pub(super) fn brief_again(&mut self, Opening { held_over, backlog, .. }: Opening) {
-        for (ids, path) in [(&held_over, Path::HeldOver), (&backlog, Path::Backlog)] {
-            ids.iter().for_each(|id| self.register.set_path(*id, path));
+    /// Leaves out all but a share of the uncontested votes, and of those that too few hold.
+    ///
+    /// Nodes with different votes must answer a different list for each peer. If that takes longer
+    /// than the round, no vote ends or is given up. So the share shrinks until a quorum is heard again.
+    pub(super) fn take_turns(&mut self, listed: &mut Vec<Listed>, has_failed: bool, round: Round) {
+        let len = self.fast.pace.min(2 * self.fast.window());
+        self.fast.pace = match has_failed && !self.rounds.now.list.is_empty() {
+            true => (len.min(self.rounds.now.list.len()) / 4).max(MIN_PACE),
+            false if len == 0 => 2 * self.fast.window(),
+            false => len + len / 2,
+        };
+        if listed.len() <= self.fast.pace {
+            return;
         }
+        let kind = |(id, ..): &Listed| {
+            let vote = self.register.table().unfinished(id)?;
+            let is_idle = vote.ballot.idle_rounds > 0 && !id.is_amendment();
+            (vote.ballot.lock().is_none() && (is_idle || self.is_uncontested(*id, vote)))
+                .then_some(usize::from(is_idle))
+        };
+        let (kinds, mut counts) = (listed.iter().map(kind).collect::<Vec<_>>(), [0usize; 2]);
+        kinds.iter().flatten().for_each(|kind| counts[*kind] += 1);
+        let mut kinds = kinds.into_iter();
+        listed.retain(|(id, ..)| {
+            // The same on all nodes, so that they lock a vote in the same round.
+            let words = id.0.as_chunks().0.iter().map(|word| u64::from_be_bytes(*word));
+            let turn = words.fold(round, u64::wrapping_add);
+            let is_due = |kind: usize| spread(turn, counts[kind].div_ceil(self.fast.pace)) == 0;
+            kinds.next().flatten().is_none_or(is_due)
+        });
+    }
+
+    /// Briefs the votes that the end of the last round has interrupted, on the same lists if it can.
+    pub(super) fn brief_again(&mut self, Opening { mut held_over, mut backlog, .. }: Opening) {
         let (table, (epoch, round)) = (self.register.table(), self.rounds.now.time);
         let uncontested = table
             .open_votes()
             .filter(|(id, vote)| vote.ballot.idle_rounds == 0 && self.is_uncontested(*id, vote));
-        let (interrupted, overdue): (Vec<_>, Vec<_>) =
-            uncontested.partition(|(_, vote)| vote.last_step.is_none());
+        let (mut interrupted, mut overdue) = (Vec::new(), Vec::new());
+        uncontested.for_each(|(id, vote)| match vote.last_step {
+            None => interrupted.push(id),
+            Some(_) => overdue.push(id),
+        });
+        // The speakers have been at different votes. In the backlog's order they meet again.
+        if self.fast.is_speaker && interrupted.len() + overdue.len() >= MAX_OVERDUE {
+            backlog
+                .extend(interrupted.drain(..).chain(overdue.drain(..)).chain(held_over.drain(..)));
+            backlog.sort_unstable();
+        }
+        for (ids, path) in [(&held_over, Path::HeldOver), (&backlog, Path::Backlog)] {
+            ids.iter().for_each(|id| self.register.set_path(*id, path));
+        }
         if !self.fast.is_on {
             return;
         }
-        self.fast.overdue = overdue.into_iter().map(|(id, _)| id).collect();
-        self.fast.backlog = backlog.into();
-        let again: Vec<_> = interrupted.into_iter().map(|(id, _)| id).chain(held_over).collect();
+        (self.fast.overdue, self.fast.backlog) = (overdue.into_iter().collect(), backlog.into());
+        let (table, again) = (self.register.table(), [interrupted, held_over].concat());
         self.inbox.submitted += again.len();
 
         let mut left: HashSet<_> = again.iter().copied().collect();

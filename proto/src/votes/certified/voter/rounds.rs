@@ -23,7 +23,7 @@ use crate::{
 const BACKFILL_PER_ROUND: usize = 4096;
 
 /// A vote of a round's list, with its seal and what the node says of it.
-type Listed = (VoteId, Digest, Stance);
+pub(super) type Listed = (VoteId, Digest, Stance);
 
 impl CertifiedVoter {
     /// A sampled round weighs only the drawn peers' answers, so that nobody can push into the draw.
@@ -86,8 +86,12 @@ impl CertifiedVoter {
         };
         let support: Vec<_> = ids.iter().zip(&ballots).map(support).collect();
         let outcomes = self.rule_set(answers).decide(&conflicts, &mut ballots, &support, beacon);
-        for ((id, ballot), outcome) in ids.iter().zip(ballots).zip(&outcomes) {
+        for ((id, mut ballot), outcome) in ids.iter().zip(ballots).zip(&outcomes) {
             self.register.edit(*id, |vote| {
+                // Nobody was asked, so nobody was found to lack it.
+                if vote.ballot.idle_rounds == 0 && list.position(id).is_none() {
+                    ballot.idle_rounds = 0;
+                }
                 (vote.ballot, vote.last_step) = (ballot, Some(outcome.step));
                 outcome.must_store
             });
@@ -129,6 +133,8 @@ impl CertifiedVoter {
         }
         self.revive_probes(at);
         self.shown.adopt_late(&mut self.register, at);
+        let has_failed =
+            self.reach == Reach::Full && !is_quorum(self.rounds.now.heard, self.electorate.total());
         (self.electorate, self.renewals) = (self.epochs.latest().clone(), 0);
         self.hold_proposal(at);
         self.register.expire(at);
@@ -145,6 +151,7 @@ impl CertifiedVoter {
         self.decided.begin_round(at.round, 2 * holders as Round + 8);
 
         let mut listed = self.fix_leanings(&admitted, at);
+        self.take_turns(&mut listed, has_failed, at.round);
         listed.extend(self.choose_probes(MAX_LIST_LEN.saturating_sub(listed.len()), at));
         listed.extend(self.choose_backfill(MAX_LIST_LEN.saturating_sub(listed.len()), at));
         listed.sort();

@@ -1,4 +1,8 @@
-use std::{cell::Cell, collections::BTreeMap, sync::Arc};
+use std::{
+    cell::Cell,
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use fpc_proto::{
     Epoch, NodeId, Opinion, Round, SpendId, VoteId,
@@ -22,6 +26,8 @@ pub struct Disk {
     bytes_read: Cell<usize>,
     statements: BTreeMap<Round, Vec<StatementRecord>>,
     won: BTreeMap<SpendId, VoteId>,
+    /// The votes that have ever been undecided, so that a search for those passes over the rest.
+    once_undecided: BTreeSet<VoteId>,
     founding_table: Arc<ManaTable>,
     proofs: Vec<Arc<Proof>>,
     mana: Arc<ManaTable>,
@@ -44,6 +50,7 @@ impl Disk {
         Self {
             guard: 0,
             backfill: None,
+            once_undecided: BTreeSet::new(),
             reached: (0, 0),
             expired_until: None,
             bytes_read: Cell::new(0),
@@ -151,6 +158,7 @@ impl Disk {
                 if record.status == Status::Final {
                     self.append(id);
                 }
+                self.once_undecided.extend((record.status == Status::Undecided).then_some(id));
                 self.votes.insert(id, record);
             }
         }
@@ -225,7 +233,11 @@ impl Archive for Disk {
     }
 
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {
-        let undecided = self.votes.iter().filter(|(_, record)| record.status == Status::Undecided);
-        undecided.filter(|(_, record)| record.spends.contains(spend)).map(|(id, _)| *id).collect()
+        let has_it = |it: &VoteRecord| it.status == Status::Undecided && it.spends.contains(spend);
+        self.once_undecided
+            .iter()
+            .copied()
+            .filter(|id| self.votes.get(id).is_some_and(has_it))
+            .collect()
     }
 }

@@ -36,7 +36,7 @@ pub(super) struct Relay {
     bytes: Vec<u8>,
 }
 
-/// A few tasks can share a step, and each may end with a wide record.
+/// A few tasks can share a step, and each may end with a wide record. What it rewrites comes on top.
 const MAX_STEP_READ_BYTES: usize = 6 * MAX_READ_BYTES;
 /// All that a node can hold open, and as much that makes room for it, with the hash of each spend.
 const MAX_STEP_WRITE_BYTES: usize = 2 * 112 * MAX_OPEN_SPENDS;
@@ -93,7 +93,7 @@ impl VirtualNet {
         let (read, written) = (state.disk.bytes_read() - before, bytes_written(&actions));
         let (seed, work) = (self.setup.seed, &mut state.counts.disk_bytes);
         assert!(
-            read <= MAX_STEP_READ_BYTES && written <= MAX_STEP_WRITE_BYTES,
+            read <= MAX_STEP_READ_BYTES + written && written <= MAX_STEP_WRITE_BYTES,
             "seed {seed}, node {node}: one step has read {read} bytes, and written {written}"
         );
         *work += read + written;

@@ -138,8 +138,8 @@ fn a_brief_an_answer_and_the_own_statement_add_up_to_a_lock_and_a_decision() {
     assert_eq!(stored(&stage.hear(1, like, Way::Gossip)), None, "one holder counts once");
     let actions = stage.hear(2, Stance::marked(Like), Way::Answer);
     assert!(stored(&actions).unwrap().certified.as_ref().unwrap().lock.is_some());
-    stage.net.run_ms(200);
-    let actions = stage.hear(1, Stance::marked(Like), Way::Brief);
+    assert_eq!(stored(&stage.hear(1, Stance::marked(Like), Way::Brief)), None);
+    let actions = stage.hear(3, Stance::marked(Like), Way::Brief);
     assert_eq!(stored(&actions).unwrap().status, Status::Final);
 }
 
@@ -163,7 +163,8 @@ fn a_like_and_a_dislike_of_one_round_convict_their_signer_however_they_come() {
 fn so_do_two_briefs_that_come_too_late_to_be_worth_a_check() {
     let mut stage = Stage::new();
     [2, 3].into_iter().for_each(|signer| _ = stage.hear(signer, Stance::marked(Like), Way::Brief));
-    stage.net.run_ms(200);
+    // Its own mark goes out after a pause.
+    stage.net.skew(0, 200);
     assert!(stage.net.engine(0).unwrap().open_votes() == 0);
     stage.hear(1, Stance::plain(Some(Like)), Way::Brief);
     stage.hear(1, Stance::plain(Some(Dislike)), Way::Brief);

@@ -56,13 +56,12 @@ impl Intake {
         let mut places = HashMap::with_capacity(submissions.len());
         for given in submissions {
             intake.add(given, &mut places, table, archive)?;
+            // It is too large already, and each further vote could be a wide record to read.
+            if intake.spends > MAX_OPEN_SPENDS {
+                break;
+            }
         }
         intake.fresh.sort_by_cached_key(|(given, _)| given.id);
-        let load = |(given, undecided): &(Submission, Option<VoteRecord>)| {
-            let spends = undecided.as_ref().map_or(given.spends.ids(), |record| &record.spends);
-            load(spends, if V::KEEPS_TEXTS { given.spends.texts() } else { &[] })
-        };
-        intake.spends = intake.fresh.iter().map(load).sum();
         Ok(intake)
     }
 
@@ -134,6 +133,10 @@ impl Intake {
             }
             None => None,
         };
+        let spends = undecided.as_ref().map_or(given.spends.ids(), |record| &record.spends);
+        let stored = undecided.as_ref().and_then(|it| it.certified.as_ref()).map(|it| &*it.texts);
+        self.spends +=
+            load(spends, stored.unwrap_or(if V::KEEPS_TEXTS { given.spends.texts() } else { &[] }));
         places.insert(id, self.fresh.len());
         self.fresh.push((given, undecided));
         Ok(())

@@ -24,7 +24,8 @@ async fn a_node_refuses_what_the_network_does_not_finish_and_takes_it_later() {
     agreed(&net.clients(), 0).await;
     net.nodes[2].stop().await;
     submit(&net.clients(), 1..3000, |_, _| true).await;
-    let refusal = net.clients()[0].submit(&[spending(3000, "note")]).await.unwrap_err();
+    let more: Vec<_> = (3000..3064).map(|vote| spending(vote, &id(vote))).collect();
+    let refusal = net.clients()[0].submit(&more).await.unwrap_err();
     assert!(
         matches!(refusal, fpc_client::Error::Refused { status: 429, retry_after: Some(_), .. }),
         "{refusal}"
@@ -34,7 +35,7 @@ async fn a_node_refuses_what_the_network_does_not_finish_and_takes_it_later() {
     net.start().await.unwrap();
     submit(&net.clients()[2..], 1..3000, |_, _| true).await;
     for client in net.clients() {
-        eventually(async || Ok(client.submit(&[spending(3000, "note")]).await?)).await;
+        eventually(async || Ok(client.submit(&more).await?)).await;
     }
     for vote in [1, 2999, 3000] {
         assert_eq!(agreed(&net.clients(), vote).await[0].opinion, Like);

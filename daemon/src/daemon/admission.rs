@@ -22,7 +22,7 @@ const AWAITED_FACTOR: usize = 2;
 const ACTIVE_WHEN_STUCK: usize = 32_768;
 /// So many of the waiting submissions are then looked at.
 const MAX_SEARCHED: usize = 16;
-/// A smaller submission goes past the backlog, and so does not wait for it.
+/// Fewer votes than this go past the backlog in a second, and so do not wait for it.
 const FEW_VOTES: usize = 64;
 const MAX_WAIT_MS: u64 = 1000;
 const MAX_WAITING: usize = 1024;
@@ -36,6 +36,8 @@ pub(super) struct Admission<T> {
     history: VecDeque<(u64, usize)>,
     ended: usize,
     last_end_ms: Option<u64>,
+    /// A second, and the votes of the small submissions that were taken in it.
+    passed: (u64, usize),
 }
 
 /// How the node is doing.
@@ -55,7 +57,13 @@ pub(super) enum Verdict<T> {
 
 impl<T> Default for Admission<T> {
     fn default() -> Self {
-        Self { waiting: VecDeque::new(), history: VecDeque::new(), ended: 0, last_end_ms: None }
+        Self {
+            waiting: VecDeque::new(),
+            history: VecDeque::new(),
+            ended: 0,
+            last_end_ms: None,
+            passed: (0, 0),
+        }
     }
 }
 
@@ -116,13 +124,17 @@ impl<T> Admission<T> {
         let is_stuck = self.ended_within(MAX_WAIT_MS, now_ms) < MIN_IN_BRIEFS
             && active + backlog < ACTIVE_WHEN_STUCK;
         let mut searched = self.waiting.iter().take(if is_stuck { MAX_SEARCHED } else { 0 });
-        let backlog = if len(first) < FEW_VOTES { 0 } else { backlog };
+        let second = now_ms / 1000;
+        let passed = len(first) + if self.passed.0 == second { self.passed.1 } else { 0 };
+        let passes = backlog > 0 && passed < FEW_VOTES;
+        let backlog = if passes { 0 } else { backlog };
         let workload =
             Workload { in_briefs: in_briefs + backlog, active: active + backlog, backlog };
         let pressure = Pressure { workload, ..pressure };
         if self.has_room(pressure, 1, now_ms)
             || (self.has_room(pressure, AWAITED_FACTOR, now_ms) && is_awaited(first, false))
         {
+            self.passed = if passes { (second, passed) } else { self.passed };
             self.waiting.pop_front().map(|(_, first)| Verdict::Take(first))
         } else if let Some(place) = searched.position(|(_, it)| is_awaited(it, true)) {
             self.waiting.remove(place).map(|(_, it)| Verdict::Take(it))
@@ -173,6 +185,19 @@ mod tests {
             admission.next(busy(1000, 1000), (|_| 1, |it, _| *it == 2), 1001),
             Some(Verdict::Refuse(3))
         ));
+    }
+
+    #[test]
+    fn only_a_few_votes_a_second_pass_a_backlog() {
+        let mut admission = Admission::default();
+        (0..3).for_each(|number| admission.push(number, 900));
+        let workload = Workload { in_briefs: 0, active: 0, backlog: 50_000 };
+        let mut takes = |now_ms| {
+            let verdict =
+                admission.next(Pressure { workload, ..busy(0, 0) }, (|_| 30, |_, _| false), now_ms);
+            matches!(verdict, Some(Verdict::Take(_)))
+        };
+        assert_eq!([900, 900, 999, 1000].map(&mut takes), [true, true, false, true]);
     }
 
     #[test]

@@ -386,19 +386,21 @@ fn a_wide_winner_is_read_once_for_all_of_its_spends() {
 
 #[test]
 fn a_large_file_of_lasting_decisions_is_not_shrunk_when_their_events_expire() {
-    let folder = tempfile::tempdir().unwrap();
-    let store = open_certified(folder.path());
-    write(&store, winners(0..100), 1);
-    store.empty_wal().unwrap();
-    store.note(Noted::Peak, 800_000).unwrap();
-    let retention = Retention { keep: std::time::Duration::ZERO, period_ms: 100 };
-    let mut upkeep = upkeep::Upkeep::new(&store, retention).unwrap();
-    let mut shrinks_at = |file_bytes| {
-        upkeep.tidy(&store, file_bytes).unwrap();
+    let shrinks_with = |count| {
+        let folder = tempfile::tempdir().unwrap();
+        let store = open_certified(folder.path());
+        write(
+            &store,
+            (0..count).map(widest_winner).map(|(id, it)| Write::Vote(id, it)).collect(),
+            1,
+        );
+        store.empty_wal().unwrap();
+        store.note(Noted::Peak, 800_000).unwrap();
+        let retention = Retention { keep: std::time::Duration::ZERO, period_ms: 100 };
+        upkeep::Upkeep::new(&store, retention).unwrap().tidy(&store, 400 << 20).unwrap();
         store.noted(Noted::Peak).unwrap() != Some(800_000)
     };
-    assert!(!shrinks_at(400 << 20));
-    assert!(shrinks_at(4 << 20));
+    assert!(shrinks_with(1) && !shrinks_with(3));
 }
 
 #[test]

@@ -16,8 +16,8 @@ const MAX_STEP_MS: u64 = 60_000;
 const STATEMENTS_MARGIN_ROUNDS: u64 = fpc_proto::votes::STATEMENTS_NEEDED_ROUNDS + 6;
 /// A store with more entries would keep the engine waiting for too long while it shrinks.
 const MAX_ENTRIES_TO_SHRINK: u64 = 100_000;
-/// The same for a file with votes that never expire. It uses its free pages again anyway.
-const MAX_BYTES_TO_SHRINK: u64 = 32 << 20;
+/// The same for the votes that never expire. A file uses its free pages again anyway.
+const MAX_LASTING_BYTES_TO_SHRINK: usize = 8 << 20;
 const MIN_BYTES_TO_SHRINK: u64 = 2 << 20;
 /// For a file of a release that noted no peak.
 const USUAL_ENTRY_BYTES: u64 = 1000;
@@ -35,6 +35,7 @@ pub(super) struct Upkeep {
     noted_ms: u64,
     /// The most entries since the file last shrank.
     peak: u64,
+    is_too_large_to_shrink: bool,
 }
 
 impl Upkeep {
@@ -48,7 +49,13 @@ impl Upkeep {
             }
         };
         let age_ms = store.age_ms()?;
-        Ok(Self { retention, start_ms: (age_ms, uptime_ms()), noted_ms: age_ms, peak })
+        Ok(Self {
+            retention,
+            start_ms: (age_ms, uptime_ms()),
+            noted_ms: age_ms,
+            peak,
+            is_too_large_to_shrink: false,
+        })
     }
 
     pub fn age_ms(&self) -> u64 {
@@ -65,10 +72,11 @@ impl Upkeep {
         let margin_ms = 2 * step_ms + 5000 + STATEMENTS_MARGIN_ROUNDS * self.retention.period_ms;
         store.expire(age_ms.saturating_sub(keep_ms), margin_ms)?;
 
-        let is_due = entries <= MAX_ENTRIES_TO_SHRINK
-            && 2 * entries < self.peak
-            && (file_bytes <= MAX_BYTES_TO_SHRINK || !store.has_lasting_votes()?);
-        let has_shrunk = is_due && file_bytes > MIN_BYTES_TO_SHRINK && store.file.shrink()?;
+        let is_due = (entries <= MAX_ENTRIES_TO_SHRINK && 2 * entries < self.peak)
+            && (file_bytes > MIN_BYTES_TO_SHRINK && !self.is_too_large_to_shrink);
+        self.is_too_large_to_shrink |=
+            is_due && store.has_lasting_bytes(MAX_LASTING_BYTES_TO_SHRINK)?;
+        let has_shrunk = is_due && !self.is_too_large_to_shrink && store.file.shrink()?;
         // This commit also keeps a start after a crash quick, which the one that shrinks does not.
         if has_shrunk || entries > self.peak + self.peak / 8 {
             self.peak = entries;

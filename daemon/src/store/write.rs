@@ -109,10 +109,20 @@ impl Store {
         Ok(transaction.open_table(EVENTS)?.len()? + transaction.open_table(STATEMENTS)?.len()?)
     }
 
-    pub(super) fn has_lasting_votes(&self) -> Result<bool> {
+    /// Whether the votes that never expire take more than this. It reads no more than that.
+    pub(super) fn has_lasting_bytes(&self, most: usize) -> Result<bool> {
         let transaction = self.file.begin_read()?;
+        let decisions = transaction.open_table(decisions::DECISIONS)?;
         let undecided = transaction.open_table(VOTES[Status::Undecided as usize])?;
-        Ok(!transaction.open_table(decisions::DECISIONS)?.is_empty()? || !undecided.is_empty()?)
+        let sizes = decisions.iter()?.map(|row| row.map(|it| it.1.value().len()));
+        let mut bytes = 0;
+        for size in sizes.chain(undecided.iter()?.map(|row| row.map(|it| it.1.value().len()))) {
+            bytes += size?;
+            if bytes > most {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Removes what was there before this age. Statements stay longer by the margin.

@@ -94,7 +94,7 @@ impl Client {
         self.send(self.request(Method::POST, &["v1", "votes"]).json(votes)).await.map(drop)
     }
 
-    /// Like [`Self::submit`], but these spends replace other ones in a vote that is neither locked nor final.
+    /// Like [`Self::submit`], but these spends replace other ones, unless a quorum has signed those.
     pub async fn correct(&self, votes: &[NewVote]) -> Result<(), Error> {
         let request = self.request(Method::POST, &["v1", "votes"]).query(&[("correct", true)]);
         self.send(request.json(votes)).await.map(drop)

@@ -53,6 +53,19 @@ async fn other_spends_are_named_and_only_an_explicit_request_corrects_them() {
     assert!(agreed(&clients, 0).await.iter().all(|it| it.opinion == Like && it.spends == ["true"]));
     assert_eq!(clients[2].spend("extra").await.unwrap_err().status(), Some(404));
     assert_eq!(clients[2].correct(&[spending(0, "other")]).await.unwrap_err().status(), Some(409));
+
+    // The extra spend is won, so the wrong ledger's node reports a loss.
+    let right = [spending(1, "second")];
+    let loss = clients[2].decide(&with_extra_spend(1, ["second", "true"]), PATIENCE).await.unwrap();
+    assert_eq!(loss.votes.unwrap()[0].lost_to, Some(id(0)));
+    submit_all(&clients[..2], &right).await;
+    contains(&clients[2].submit(&right).await.unwrap_err().to_string(), "correct=true").unwrap();
+    clients[2].correct(&right).await.unwrap();
+    assert_eq!(agreed(&clients, 1).await[2].opinion, Like);
+    net.nodes[2].kill().await;
+    net.start().await.unwrap();
+    assert_eq!(clients[2].spend("second").await.unwrap().winner, Some(id(1)));
+    assert_eq!(clients[2].vote(&id(1)).await.unwrap().opinion, Like);
 }
 
 #[tokio::test]

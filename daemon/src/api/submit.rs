@@ -32,7 +32,7 @@ const MAX_VOTES_WITH_NOTICES: usize = 8;
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct Correct {
-    /// Let these spends replace other ones, in a vote that is neither locked nor final.
+    /// Let these spends replace other ones, unless a quorum has signed those.
     correct: Option<bool>,
 }
 

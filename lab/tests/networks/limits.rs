@@ -184,6 +184,29 @@ fn other_spends_are_named_and_corrected_from_the_next_round_on_unless_the_vote_i
 }
 
 #[test]
+fn a_loss_on_a_wrong_spend_is_corrected_where_the_others_need_the_node() {
+    for_seeds(8, |seed| {
+        let mut net = certified(seed, vec![1; 4]);
+        submit_to(&mut net, 0..4, &[small(0)]);
+        net.run_rounds(2);
+        net.crash(0);
+        net.expect_mistake(3, vote(1));
+        net.submit(3, vec![spending(vote(1), Like, 0..2)]);
+        submit_to(&mut net, 1..3, &[small(1)]);
+        net.run_rounds(1 + seed);
+        assert_eq!([1, 3].map(|it| net.decision(it, vote(1))), [None, Some(Dislike)]);
+        net.submit(3, vec![Submission { corrects: true, ..small(1) }]);
+        if seed % 2 == 1 {
+            net.run_ms(300);
+            net.crash(3);
+            net.start(3);
+        }
+        let has_won = |net: &VirtualNet| (1..4).all(|it| net.decision(it, vote(1)) == Some(Like));
+        assert!(net.run_until(12, has_won), "seed {seed}");
+    });
+}
+
+#[test]
 fn nodes_that_are_restored_from_before_two_changes_of_the_table_go_on_without_a_light_holder() {
     for_seeds(4, |seed| {
         let mut net = certified(seed, vec![1250, 1250, 1250, 1250, 1]);

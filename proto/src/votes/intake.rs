@@ -15,9 +15,13 @@ pub const MAX_OPEN_SPENDS: usize = 1 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum SubmitError {
-    #[error("vote {0} was already submitted with other spends")]
+    #[error(
+        "vote {0} was already submitted with other spends; if those were wrong, add correct=true"
+    )]
     OtherSpends(VoteId),
-    #[error("vote {0} has other spends, and it is too late to correct them: it is locked or final")]
+    #[error(
+        "vote {0} has other spends, and it is too late to correct them: a quorum has signed them"
+    )]
     TooLateToCorrect(VoteId),
     #[error("the id {0} is of a kind that is reserved for changes of the mana table")]
     ReservedId(VoteId),
@@ -114,8 +118,9 @@ impl Intake {
             Some(known)
                 if given.corrects && V::KEEPS_TEXTS && *known.spends != *given.spends.ids() =>
             {
-                let is_locked = known.certified.as_ref().is_some_and(|it| it.lock.is_some());
-                if is_locked || known.status == Status::Final {
+                // A vote without spends expires, and the loss would then show again.
+                let hides_loss = known.status == Status::Final && given.spends.ids().is_empty();
+                if !known.may_be_corrected() || hides_loss {
                     return Err(SubmitError::TooLateToCorrect(id));
                 }
                 self.corrected.push((id, known.spends));

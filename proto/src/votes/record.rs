@@ -120,6 +120,14 @@ impl VoteRecord {
         self.status == Status::Final && self.lost_to().is_none()
     }
 
+    /// Whether this node has helped toward no decision on these spends, and so may sign others.
+    pub fn may_be_corrected(&self) -> bool {
+        match self.status {
+            Status::Final => self.lost_to().is_some() && self.rounds == 0,
+            _ => self.certified.as_ref().is_none_or(|it| it.lock.is_none()),
+        }
+    }
+
     /// Whether it is a final like, and so has its spends for good.
     pub fn has_won(&self) -> bool {
         self.decision() == Some(Opinion::Like)

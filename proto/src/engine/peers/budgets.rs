@@ -65,10 +65,10 @@ impl Budgets {
         Self { period_ms, gossipers: 0, accounts: HashMap::new(), strangers: Default::default() }
     }
 
-    /// The rate of one peer, and how many such shares the strangers have.
-    fn rate(&self, resource: Resource) -> (Rate, u64) {
+    /// The rate of one peer, and that of all strangers together.
+    fn rates(&self, resource: Resource) -> (Rate, Rate) {
         let each_round = |amount| Rate { amount, interval_ms: self.period_ms, burst: BURST_ROUNDS };
-        match resource {
+        let (rate, shares) = match resource {
             Resource::Requests => (each_round(REQUESTS_PER_ROUND), STRANGER_REQUEST_SHARES),
             Resource::Gossip => {
                 (each_round(GOSSIP_PER_ROUND + 2 * self.gossipers as u64), STRANGER_REQUEST_SHARES)
@@ -81,7 +81,8 @@ impl Budgets {
                 Rate { amount: WORK_PER_SECOND, interval_ms: 1000, burst: WORK_BURST_SECONDS },
                 STRANGER_WORK_SHARES,
             ),
-        }
+        };
+        (rate, Rate { amount: rate.amount * shares, ..rate })
     }
 
     pub fn spend(
@@ -94,13 +95,12 @@ impl Budgets {
         if !is_holder && self.accounts.len() >= MAX_ACCOUNTS && !self.accounts.contains_key(&peer) {
             return Err(Overdrawn::Strangers);
         }
-        let (rate, shares) = self.rate(resource);
+        let (rate, shared) = self.rates(resource);
         let account = self.accounts.entry(peer).or_default();
         account.used_ms = now_ms;
         if !account.buckets[resource as usize].take(cost, rate, now_ms) {
             return Err(Overdrawn::Peer);
         }
-        let shared = Rate { amount: rate.amount * shares, ..rate };
         if is_holder || self.strangers[resource as usize].take(cost, shared, now_ms) {
             Ok(())
         } else {
@@ -110,21 +110,20 @@ impl Budgets {
 
     /// Whether the peer has paid for its last work, or else could pay `cost` again by now.
     pub fn is_solvent(&self, (peer, is_holder): (NodeId, bool), cost: u64, now_ms: u64) -> bool {
-        let ((rate, shares), work) = (self.rate(Resource::Work), Resource::Work as usize);
+        let ((rate, shared), work) = (self.rates(Resource::Work), Resource::Work as usize);
         let pays = |mut bucket: Bucket, rate| !bucket.is_in_debt || bucket.take(cost, rate, now_ms);
         self.accounts.get(&peer).is_none_or(|it| pays(it.buckets[work], rate))
-            && (is_holder
-                || pays(self.strangers[work], Rate { amount: rate.amount * shares, ..rate }))
+            && (is_holder || pays(self.strangers[work], shared))
     }
 
     /// Charges for work that is done already.
     pub fn drain_work(&mut self, (peer, is_holder): (NodeId, bool), cost: u64, now_ms: u64) {
-        let ((rate, shares), work) = (self.rate(Resource::Work), Resource::Work as usize);
+        let ((rate, shared), work) = (self.rates(Resource::Work), Resource::Work as usize);
         if let Some(account) = self.accounts.get_mut(&peer) {
             account.buckets[work].drain(cost, rate, now_ms);
         }
         if !is_holder {
-            self.strangers[work].drain(cost, Rate { amount: rate.amount * shares, ..rate }, now_ms);
+            self.strangers[work].drain(cost, shared, now_ms);
         }
     }
 

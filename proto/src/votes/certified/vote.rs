@@ -74,14 +74,18 @@ impl Vote {
 
     pub fn into_decision(self, opinion: Opinion, justification: Justification) -> VoteRecord {
         let (leaning, (texts, spends)) = (Leaning::of(opinion), self.spends.into_parts());
+        // The round in which it ends is not counted yet. A loser that had a lock must not show 0
+        // rounds, or its spends could be corrected.
+        let rounds = match justification {
+            Justification::Round(_) | Justification::Quorum(_) => {
+                self.ballot.rounds.saturating_add(1)
+            }
+            _ => self.ballot.rounds.max(self.ballot.lock().is_some().into()),
+        };
         VoteRecord {
             opinion,
             status: Status::Final,
-            // The round in which it ends is not counted yet.
-            rounds: self.ballot.rounds.saturating_add(u16::from(matches!(
-                justification,
-                Justification::Round(_) | Justification::Quorum(_)
-            ))),
+            rounds,
             invalid: self.ballot.is_invalid(),
             spends,
             certified: Some(CertifiedState {

@@ -211,6 +211,11 @@ impl Client {
         .await
     }
 
+    /// Makes the node like the table and the terms that it holds back, as they may halt the network.
+    pub async fn override_checks(&self) -> Result<serde_json::Value, Error> {
+        self.json(self.request(Method::POST, &["v1", "amendment", "override"])).await
+    }
+
     /// Follows the events after sequence number `after`, or with `None` from now on.
     pub async fn events(&self, after: Option<u64>) -> Result<Events, Error> {
         let response = self.send(self.get(&["v1", "events"]).query(&[("after", after)])).await?;
@@ -241,6 +246,12 @@ impl Client {
         self.json(self.get(&["v1", "proofs"])).await
     }
 
+    /// The table that quorums count by.
+    pub async fn mana_in_force(&self) -> Result<Vec<ManaRow>, Error> {
+        self.json(self.get(&["v1", "mana"]).query(&[("in_force", true)])).await
+    }
+
+    /// The table that this node was last given.
     pub async fn mana(&self) -> Result<Vec<ManaRow>, Error> {
         self.json(self.get(&["v1", "mana"])).await
     }

@@ -173,7 +173,7 @@ bodies! {
     }
 
     pub struct Event {
-        /// Counts up from 1, also across restarts. It has a gap only before `restored`.
+        /// Counts up, also across restarts, and stays below 2^53. It has a gap only before `restored`.
         pub seq: u64,
         #[serde(rename = "type")]
         pub kind: EventKind,
@@ -222,15 +222,15 @@ bodies! {
         /// The epoch whose table the quorums count by. A new one shows once its handover is complete here.
         #[serde(default)]
         pub epoch: u64,
-/// The digest of that table.
-#[serde(default)]
-pub table: Option<String>,
-/// The digest of the table that this node was given, if that is another.
-#[serde(default)]
-pub proposed_table: Option<String>,
-/// What an operator should know, though the node may be ready.
-#[serde(default)]
-pub notices: Vec<String>,
+        /// The digest of that table.
+        #[serde(default)]
+        pub table: Option<String>,
+        /// The digest of the table that this node was given, if that is another.
+        #[serde(default)]
+        pub proposed_table: Option<String>,
+        /// What an operator should know, though the node may be ready.
+        #[serde(default)]
+        pub notices: Vec<String>,
         pub round: u64,
         pub period_ms: u64,
         pub open_votes: u64,
@@ -259,6 +259,9 @@ pub notices: Vec<String>,
         pub threshold: Option<f64>,
         /// How many more committee members may fail. Null with drand.
         pub margin: Option<i64>,
+        /// The members' peer ids. Empty with drand.
+        #[serde(default)]
+        pub committee: Vec<String>,
     }
 
     pub struct Peer {
@@ -273,9 +276,12 @@ pub notices: Vec<String>,
         pub blacklisted: bool,
         /// The round of the last statement heard from it.
         pub last_statement: Option<u64>,
-/// The digest of the table that it says it was given, unless that is the epoch's.
-#[serde(default)]
-pub proposed_table: Option<String>,
+        /// The digest of the table that it says it was given, unless that is the epoch's.
+        #[serde(default)]
+        pub proposed_table: Option<String>,
+        /// The release that it says it runs, while it is connected.
+        #[serde(default)]
+        pub version: Option<String>,
     }
 
     pub struct Blacklisted {
@@ -294,9 +300,9 @@ pub proposed_table: Option<String>,
     /// The body of every error.
     pub struct Problem {
         pub error: String,
-/// With 410 from a restored node: the cursor to go on from.
-#[serde(default, skip_serializing_if = "Option::is_none")]
-pub resume: Option<u64>,
+        /// With 410 from a restored node: the cursor to go on from.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub resume: Option<u64>,
     }
 }
 

@@ -64,10 +64,28 @@ fn table_of(rows: &[ManaRow]) -> Result<ManaTable, Invalid> {
     ManaTable::new(rows.collect::<Result<_, Invalid>>()?).map_err(invalid)
 }
 
+/// Its number may have been rounded on the way.
+#[derive(Deserialize)]
+struct Founder {
+    node: String,
+    mana: serde_json::Number,
+}
+
+fn exact_rows(founders: Vec<Founder>, exact: &[String]) -> Result<Vec<ManaRow>, Invalid> {
+    let row = |(rank, Founder { node, mana })| {
+        let text: Option<&String> = exact.get(rank);
+        let mana = text.map_or(mana.as_u64(), |text| text.parse().ok());
+        Ok(ManaRow::new(node, mana.ok_or_else(|| invalid("a founder's mana is no whole number"))?))
+    };
+    founders.into_iter().enumerate().map(row).collect()
+}
+
 #[derive(Deserialize)]
 struct Epochs {
     version: u64,
-    founders: Option<Vec<ManaRow>>,
+    founders: Option<Vec<Founder>>,
+    #[serde(default)]
+    exact_mana: Vec<String>,
     adoption: Option<Adoption>,
     amendments: Vec<Certificate>,
     next: Option<u64>,
@@ -142,14 +160,15 @@ impl Verifier {
 
     /// Checks an answer of `/v1/epochs`, and learns its tables. Returns whether the node has more.
     pub fn add_epochs(&mut self, answer: &Value) -> Result<bool, Invalid> {
-        let Epochs { version, founders, adoption, amendments, next } =
+        let Epochs { version, founders, exact_mana, adoption, amendments, next } =
             Epochs::deserialize(answer).map_err(invalid)?;
         if version != 1 {
             return Err(invalid(format!(
                 "it has version {version}, and this fpcd reads version 1"
             )));
         }
-        if let Some(rows) = founders.filter(|_| self.epochs.is_empty()) {
+        if let Some(founders) = founders.filter(|_| self.epochs.is_empty()) {
+            let rows = exact_rows(founders, &exact_mana)?;
             self.check_founders(&rows, adoption)?;
             self.trust_table(0, &rows)?;
         }

@@ -45,7 +45,8 @@ pub enum Command {
     /// At most this many.
     Peers(usize, Answer<Vec<Peer>>),
     Proofs(Answer<Vec<Arc<Proof>>>),
-    Mana(Answer<Arc<ManaTable>>),
+    /// As last given, and in force.
+    Mana(Answer<[Arc<ManaTable>; 2]>),
     Metrics(Answer<String>),
     Live(Vec<VoteId>, Answer<Live>),
     Absences(Vec<VoteId>, Answer<Vec<Option<Absence>>>),
@@ -57,6 +58,8 @@ pub enum Command {
     Amendment(Answer<Report>),
     /// `None` withdraws the approval.
     Approve(Option<Box<Change>>, Answer<anyhow::Result<Report>>),
+    /// Likes the changes that wait, though they may not work.
+    Override(Answer<anyhow::Result<Report>>),
     Adoption(Answer<Option<Adoption>>),
 }
 

@@ -11,7 +11,10 @@ use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGua
 use tracing_subscriber::{EnvFilter, Layer, Registry, fmt, prelude::*, reload};
 
 use crate::{
-    files::config::{Config, LogFormat},
+    files::{
+        config::{Config, LogFormat},
+        text::quoted,
+    },
     finishes_within,
 };
 
@@ -25,19 +28,42 @@ pub struct Log {
     worker: Option<WorkerGuard>,
 }
 
-pub fn filter(level: &str) -> Result<EnvFilter> {
-    let level = level.to_lowercase();
-    let is_bare = !level.contains([',', '=']);
+/// A directive as `EnvFilter` takes it.
+fn directive(given: &str) -> Result<String> {
+    let (target, level) = match given.rsplit_once('=') {
+        // It names a module, or a span with its fields.
+        _ if given.ends_with(']') || given.contains('{') != given.contains('}') => {
+            return Ok(given.into());
+        }
+        None if given.contains(['_', ':']) || ["fpc", "libp2p"].contains(&given) => {
+            (Some(given), "trace")
+        }
+        None => (None, given),
+        Some((target, level)) => (Some(target.trim()), level.trim()),
+    };
+    let level = if level == "warning" { "warn" } else { level };
     ensure!(
-        !is_bare || level.parse::<LevelFilter>().is_ok(),
-        "log_level must be error, warn, info, debug, trace or off, or a filter such as info,libp2p=debug"
+        !level.is_empty() && level.parse::<LevelFilter>().is_ok(),
+        "log_level has {}, but a level must be error, warn, info, debug, trace or off, as in info,libp2p=debug",
+        quoted(level)
     );
+    Ok(target.map_or(level.into(), |target| format!("{target}={level}")))
+}
+
+pub fn filter(text: &str) -> Result<EnvFilter> {
+    // The first release logged under the binary's name.
+    let text = text.to_lowercase().replace("fpc_node", "fpc_daemon");
+    let parts = text.split(',').map(str::trim).filter(|part| !part.is_empty());
+    let directives = parts.map(directive).collect::<Result<Vec<_>>>()?;
     // The libraries warn of things that are routine here, such as publishing without peers.
-    let filter = if is_bare && level != "off" {
-        format!("error,fpc_daemon={level}")
-    } else {
-        // The first release logged under the binary's name.
-        level.replace("fpc_node", "fpc_daemon")
+    let filter = match &directives[..] {
+        [level] if !level.contains(['=', '[']) && level != "off" => {
+            format!("error,fpc_daemon={level}")
+        }
+        all if all.iter().all(|it| it.contains(['=', '['])) => {
+            format!("error,fpc_daemon=info,{}", all.join(","))
+        }
+        all => all.join(","),
     };
     EnvFilter::try_new(filter).context("log_level is not a valid filter")
 }
@@ -91,5 +117,22 @@ impl Drop for Log {
     fn drop(&mut self) {
         let worker = self.worker.take();
         finishes_within(LAST_LINES_WITHIN, move || drop(worker));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_filter_as_people_write_it_keeps_the_log_on_or_names_its_mistake() {
+        let read = |text| filter(text).unwrap().to_string();
+        assert_eq!(read("Warning,libp2p=off"), "libp2p=off,warn");
+        assert_eq!(read("info, libp2p = debug,"), "libp2p=debug,info");
+        assert_eq!(read("libp2p=debug"), "fpc_daemon=info,libp2p=debug,error");
+        assert_eq!(read("fpc_node=debug"), read("debug"));
+        for text in ["verbose,libp2p=off", "info,libp2p=loud", "libp2p="] {
+            assert!(filter(text).unwrap_err().to_string().contains("a level must be"), "{text}");
+        }
     }
 }

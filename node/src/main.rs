@@ -12,7 +12,11 @@ use std::process::ExitCode;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+const VERSION: &str = env!("FPCD_VERSION");
+
 fn main() -> ExitCode {
+    // Transparent huge pages cost a node half as much memory again.
+    _ = rustix::thread::disable_transparent_huge_pages(true);
     match cli::run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -1,6 +1,9 @@
 //! Who may use the API.
 
-use std::{net::IpAddr, sync::atomic::Ordering};
+use std::{
+    net::IpAddr,
+    sync::{Arc, atomic::Ordering},
+};
 
 use axum::{
     extract::{Request, State},
@@ -9,7 +12,7 @@ use axum::{
     response::Response,
 };
 
-use super::{Api, ApiError, ApiResult, dashboard, server::Trusted};
+use super::{Api, ApiError, ApiResult, dashboard, server::Activity};
 
 const RESPONSE_HEADERS: [(&str, &str); 6] = [
     (
@@ -23,6 +26,14 @@ const RESPONSE_HEADERS: [(&str, &str); 6] = [
     // Or nginx holds the event stream back.
     ("x-accel-buffering", "no"),
 ];
+
+/// As hashes, which compare in constant time.
+#[derive(Debug, Clone, Copy)]
+pub struct Tokens {
+    /// Without it the API is open.
+    pub full: Option<blake3::Hash>,
+    pub read_only: Option<blake3::Hash>,
+}
 
 pub fn header_text(request: &Request, name: impl header::AsHeaderName) -> Option<&str> {
     request.headers().get(name).map(|value| value.to_str().unwrap_or("?"))
@@ -46,7 +57,7 @@ pub async fn refuse_other_sites(
     let forbidden = |message| Err(ApiError::new(StatusCode::FORBIDDEN, message));
     let host = header_text(&request, header::HOST).unwrap_or_default();
     // A site can point its own name at loopback. With a token, that gains it nothing.
-    if api.token.borrow().is_none() && !is_loopback_host(host) {
+    if api.tokens.borrow().full.is_none() && !is_loopback_host(host) {
         return forbidden("without a token, the Host must be localhost or a loopback address");
     }
     let is_own = |origin: &str| {
@@ -81,13 +92,20 @@ pub async fn require_token(
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         .map(|(_, token)| blake3::hash(token.trim().as_bytes()));
-    let token = *api.token.borrow();
-    if token.is_some() && given != token {
-        let message = "a valid token is needed: send `Authorization: Bearer TOKEN`";
-        return Err(ApiError::new(StatusCode::UNAUTHORIZED, message));
+    let Tokens { full, read_only } = *api.tokens.borrow();
+    if full.is_some() && given != full {
+        if given.is_none() || given != read_only {
+            let message = "a valid token is needed: send `Authorization: Bearer TOKEN`";
+            return Err(ApiError::new(StatusCode::UNAUTHORIZED, message));
+        } else if !request.method().is_safe() {
+            return Err(ApiError::new(
+                StatusCode::FORBIDDEN,
+                "this token only reads; use that of token_file",
+            ));
+        }
     }
-    if let Some(Trusted(connection)) = request.extensions().get() {
-        connection.store(true, Ordering::Relaxed);
+    if let Some(connection) = request.extensions().get::<Arc<Activity>>() {
+        connection.is_trusted.store(true, Ordering::Relaxed);
     }
     Ok(next.run(request).await)
 }

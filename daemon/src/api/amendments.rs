@@ -9,7 +9,7 @@ use fpc_client::Problem;
 
 use super::{Api, ApiError, ApiResult};
 use crate::{
-    control::Command,
+    control::{Answer, Command},
     governance::{Change, Report},
 };
 
@@ -18,8 +18,11 @@ const MAX_BODY_BYTES: usize = 64 << 10;
 const MAX_BODY_VALUES: usize = 4096;
 
 impl Api {
-    async fn approve(&self, change: Option<Box<Change>>) -> ApiResult<Json<Report>> {
-        let report = self.control.ask(|answer| Command::Approve(change, answer)).await?;
+    async fn govern(
+        &self,
+        command: impl FnOnce(Answer<anyhow::Result<Report>>) -> Command,
+    ) -> ApiResult<Json<Report>> {
+        let report = self.control.ask(command).await?;
         report.map(Json).map_err(|error| ApiError::new(StatusCode::CONFLICT, format!("{error:#}")))
     }
 }
@@ -31,7 +34,7 @@ pub async fn report(State(api): State<Api>) -> ApiResult<Json<Report>> {
 }
 
 /// Approves a change of the terms, in place of any earlier one. The keys are the flags of `fpcd amend`.
-#[utoipa::path(put, path = "/v1/amendment", request_body = Object, responses(
+#[utoipa::path(put, path = "/v1/amendment", request_body = Change, responses(
     (status = 200, description = "The approval is on disk", body = Report),
     (status = 409, description = "The change does not fit the present terms", body = Problem),
 ))]
@@ -39,13 +42,12 @@ pub async fn approve(State(api): State<Api>, request: Request) -> ApiResult<Json
     let parse = |body: &str| {
         let object: serde_json::Map<_, _> =
             serde_json::from_str(body).map_err(ApiError::bad_request)?;
-        serde_json::from_value(object.into())
-            .map_err(|error| ApiError::new(StatusCode::CONFLICT, error))
+        serde_json::from_value(object.into()).map_err(ApiError::bad_request)
     };
     let upload = api
         .upload(request, (&["application/json"], MAX_BODY_BYTES, MAX_BODY_VALUES), parse)
         .await?;
-    api.approve(Some(upload.value)).await
+    api.govern(|answer| Command::Approve(Some(upload.value), answer)).await
 }
 
 /// Takes this node's approval back. An amendment that a quorum has locked on still passes.
@@ -54,5 +56,14 @@ pub async fn approve(State(api): State<Api>, request: Request) -> ApiResult<Json
     (status = 409, description = "It has signed a move to the certified rules", body = Problem),
 ))]
 pub async fn withdraw(State(api): State<Api>) -> ApiResult<Json<Report>> {
-    api.approve(None).await
+    api.govern(|answer| Command::Approve(None, answer)).await
+}
+
+/// Makes this node like the table and the terms that it holds back, though the network may halt under them.
+#[utoipa::path(post, path = "/v1/amendment/override", responses(
+    (status = 200, description = "It likes them, until it is restarted", body = Report),
+    (status = 409, description = "It holds nothing back", body = Problem),
+))]
+pub async fn override_checks(State(api): State<Api>) -> ApiResult<Json<Report>> {
+    api.govern(Command::Override).await
 }

@@ -51,6 +51,9 @@ pub struct Epochs {
     version: u64,
     /// The table of epoch 0, in the first page.
     founders: Option<Vec<ManaRow>>,
+    /// Its weights again as text, if one is past 2^53, where jq 1.6 and JavaScript round numbers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    exact_mana: Option<Vec<String>>,
     /// Beside it, if the network began under the older rules: the signatures that chose that table.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(value_type = Option<Object>)]
@@ -74,7 +77,10 @@ pub async fn epochs(
     let (from, founders) = (query?.from.unwrap_or(0), api.founders().await?);
     let adoption = if from == 0 { api.control.ask(Command::Adoption).await? } else { None };
     let read = move || {
+        let weights = || founders.table().rows().map(|(_, mana)| mana);
+        let is_at_risk = from == 0 && !weights().all(mana::survives_doubles);
         let mut page = Epochs {
+            exact_mana: is_at_risk.then(|| weights().map(|mana| mana.to_string()).collect()),
             version: 1,
             adoption,
             founders: (from == 0).then(|| mana::to_rows(founders.table())),

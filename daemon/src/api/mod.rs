@@ -32,7 +32,10 @@ use axum::{
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, watch};
 
 use self::error::{ApiError, ApiResult};
-pub use self::server::{bind, check_exposure, serve};
+pub use self::{
+    access::Tokens,
+    server::{bind, check_exposure, serve},
+};
 use crate::{control::Control, store::Store};
 
 #[derive(Clone)]
@@ -41,8 +44,7 @@ pub struct Api {
     store: Store,
     home: Arc<Path>,
     last_event: watch::Receiver<u64>,
-    /// As a hash, which compares in constant time.
-    token: watch::Receiver<Option<blake3::Hash>>,
+    tokens: watch::Receiver<Tokens>,
     max_connections: usize,
     waiters: Arc<Semaphore>,
     upload_kib: Arc<Semaphore>,
@@ -57,7 +59,7 @@ impl Api {
         control: Control,
         (store, home): (Store, &Path),
         last_event: watch::Receiver<u64>,
-        token: watch::Receiver<Option<blake3::Hash>>,
+        tokens: watch::Receiver<Tokens>,
         open_files: usize,
     ) -> Self {
         // Clients must not take the descriptors that peers and the store need.
@@ -67,7 +69,7 @@ impl Api {
             store,
             home: home.into(),
             last_event,
-            token,
+            tokens,
             max_connections,
             // Event streams and `wait`s leave connections free for everything else.
             waiters: Arc::new(Semaphore::new(max_connections * 3 / 4)),
@@ -91,6 +93,7 @@ impl Api {
                 "/v1/amendment",
                 get(amendments::report).put(amendments::approve).delete(amendments::withdraw),
             )
+            .route("/v1/amendment/override", post(amendments::override_checks))
             .route("/v1/events", get(events::stream))
             .route("/v1/feed", get(feed::page))
             .route("/v1/spends", get(spends::show))

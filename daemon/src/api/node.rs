@@ -9,11 +9,11 @@ use axum::{
     response::IntoResponse,
 };
 use fpc_client::{Blacklisted, ManaRow, Peer, Status};
-use fpc_proto::{mana::MAX_HOLDERS, statement::Proof};
+use fpc_proto::{NodeId, mana::MAX_HOLDERS, statement::Proof};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Api, ApiError, ApiResult};
+use super::{Api, ApiError, ApiResult, access::header_text};
 use crate::{
     control::Command,
     files::mana::{self, MAX_MANA_BYTES},
@@ -66,11 +66,43 @@ pub async fn proofs(State(api): State<Api>) -> ApiResult<Json<Vec<Arc<Proof>>>> 
     Ok(Json(api.control.ask(Command::Proofs).await?))
 }
 
-/// Shows the mana table as last given, by rank.
-#[utoipa::path(get, path = "/v1/mana", responses((status = 200, description = "The table", body = Vec<ManaRow>)))]
-pub async fn mana(State(api): State<Api>) -> ApiResult<Json<Vec<ManaRow>>> {
-    let table = api.control.ask(Command::Mana).await?;
-    Ok(Json(mana::to_rows(&table)))
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Form {
+    /// Show the table that quorums count by, and not the one that this node was last given.
+    in_force: Option<bool>,
+    /// Give each weight as text, since jq 1.6 and JavaScript round numbers past 2^53.
+    exact: Option<bool>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct ExactRow {
+    node: String,
+    mana: String,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(untagged)]
+pub enum Rows {
+    Numbers(Vec<ManaRow>),
+    Texts(Vec<ExactRow>),
+}
+
+/// Shows a mana table, by rank.
+#[utoipa::path(get, path = "/v1/mana", params(Form), responses((status = 200, description = "The table", body = Rows)))]
+pub async fn mana(
+    State(api): State<Api>,
+    query: Result<Query<Form>, QueryRejection>,
+) -> ApiResult<Json<Rows>> {
+    let Query(Form { in_force, exact }) = query?;
+    let [given, counted] = api.control.ask(Command::Mana).await?;
+    let table = if in_force == Some(true) { counted } else { given };
+    let as_text =
+        |(node, mana): (NodeId, u64)| ExactRow { node: node.to_string(), mana: mana.to_string() };
+    Ok(Json(match exact {
+        Some(true) => Rows::Texts(table.rows().map(as_text).collect()),
+        _ => Rows::Numbers(mana::to_rows(&table)),
+    }))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -80,12 +112,13 @@ pub struct Replaced {
 
 /// Gives the node a mana table. Under the certified rules, quorums count by it once a quorum has put it.
 #[utoipa::path(put, path = "/v1/mana",
-    request_body(content((Vec<ManaRow> = "application/json"), (String = "text/csv"))),
+    request_body(content((Rows = "application/json"), (String = "text/csv"))),
     responses((status = 200, description = "The table is on disk", body = Replaced)),
 )]
 pub async fn set_mana(State(api): State<Api>, request: Request) -> ApiResult<Json<Replaced>> {
     let parse =
         |body: &str| mana::parse(body).map_err(|error| ApiError::bad_request(format!("{error:#}")));
+    let is_json = header_text(&request, header::CONTENT_TYPE).is_some_and(|it| it.contains("json"));
     let upload = api
         .upload(
             request,
@@ -93,6 +126,14 @@ pub async fn set_mana(State(api): State<Api>, request: Request) -> ApiResult<Jso
             parse,
         )
         .await?;
+    let known = api.control.ask(Command::Mana).await?;
+    if let Some(node) =
+        known.iter().filter(|_| is_json).find_map(|old| mana::find_rounded(&upload.value, old))
+    {
+        return Err(ApiError::bad_request(format!(
+            "the mana of {node} looks rounded by a tool that holds numbers as doubles; begin from /v1/mana?exact=true, or if it is right, put the table as text/csv"
+        )));
+    }
     let holders = upload.value.ids().len();
     api.control.ask(|waiter| Command::SetMana(Arc::new(upload.value), waiter)).await??;
     Ok(Json(Replaced { holders }))

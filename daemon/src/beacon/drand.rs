@@ -4,14 +4,14 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{
-    Digest, Round, Schedule,
+    Digest, NodeId, Round, Schedule,
     wire::{BeaconValue, Bytes},
 };
 use reqwest::Url;
 use serde::Deserialize;
 use tokio::sync::{mpsc, watch};
 
-use super::DrandChain;
+use super::{Beacon, BeaconSource, DrandChain, Fresh};
 use crate::clock::{Clock, spoken};
 
 const MAX_RELAYS: usize = 16;
@@ -119,6 +119,55 @@ impl Relays {
         let troubles: Vec<_> =
             self.0.iter().filter_map(|trouble| trouble.borrow().clone()).collect();
         (!troubles.is_empty()).then(|| troubles.join(", and "))
+    }
+}
+
+/// How long a node waits for a value. The chain needs up to a second to make it, and a relay more to serve it.
+pub fn patience_ms(period_ms: u64) -> u64 {
+    period_ms * 4 / 5
+}
+
+/// Follows a chain that the network may move to, to see whether its values come in time.
+pub struct Trial {
+    relays: Relays,
+    values: mpsc::Receiver<(Arc<str>, BeaconValue)>,
+    latest: watch::Sender<Round>,
+    beacon: Beacon,
+    clock: Clock,
+    /// The last round whose value came in time.
+    timely: Option<Round>,
+}
+
+impl Trial {
+    pub fn begin(
+        relays: &[String],
+        chain: &DrandChain,
+        (schedule, clock): (Schedule, &Clock),
+    ) -> Result<Self> {
+        let ((sender, values), latest) = (mpsc::channel(MAX_RELAYS), watch::Sender::new(0));
+        let relays =
+            Relays::follow(relays, chain, (schedule, clock), &latest.subscribe(), &sender)?;
+        let source = BeaconSource::Drand(chain.clone());
+        let beacon = Beacon::new((&source, schedule), NodeId::default(), || Ok(None), 0)?;
+        Ok(Self { relays, values, latest, beacon, clock: clock.clone(), timely: None })
+    }
+
+    /// Call several times a second.
+    pub fn problem(&mut self) -> Option<String> {
+        let (schedule, now_ms) = (self.beacon.schedule, self.clock.now_ms());
+        while let Ok((_, value)) = self.values.try_recv() {
+            if let Ok(Some(Fresh { value: BeaconValue { round, .. }, .. })) =
+                self.beacon.accept(value)
+            {
+                self.latest.send_replace(round);
+                let is_in_time = now_ms <= schedule.end_ms(round) + patience_ms(schedule.period_ms);
+                self.timely = is_in_time.then_some(round);
+            }
+        }
+        self.timely.is_none_or(|round| round + 2 < schedule.round_at(now_ms)).then(|| {
+            let cause = self.relays.problem().map(|it| format!(": {it}")).unwrap_or_default();
+            format!("the new drand chain has given this node no value in time{cause}")
+        })
     }
 }
 

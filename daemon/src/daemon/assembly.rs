@@ -19,11 +19,14 @@ use super::{
     timekeeper::{self, Timekeeper},
 };
 use crate::{
-    beacon::{Beacon, BeaconSource, drand::Relays},
+    beacon::{
+        Beacon, BeaconSource,
+        drand::{self, Relays},
+    },
     clock::{Clock, uptime_ms},
     dkg::shares,
     files::{config::Config, genesis::Genesis, home::Home, keys, terms::Terms},
-    governance::{self, Governance},
+    governance::{self, Governance, Standing},
     store::{Noted, Store},
 };
 
@@ -38,6 +41,7 @@ pub type MakeActor = Box<
 /// What stays the same for as long as the process runs.
 pub(super) struct Assembly {
     pub home: Home,
+    pub version: &'static str,
     pub config: Config,
     pub genesis: Genesis,
     pub network: NetworkId,
@@ -96,8 +100,7 @@ impl Assembly {
             schedule: terms.schedule(),
             beacon_patience_ms: match terms.beacon {
                 BeaconSource::Committee(_) => period_ms / 2,
-                // The chain needs up to a second to make a value, and a relay more to serve it.
-                BeaconSource::Drand(_) => period_ms * 4 / 5,
+                BeaconSource::Drand(_) => drand::patience_ms(period_ms),
             },
             rules,
             gossipers,
@@ -171,21 +174,23 @@ impl Assembly {
         let saved = Saved { mana: terms.follow_moves(saved.mana.clone())?, ..saved };
         let time = timekeeper(&terms, (saved.guard, store.noted(Noted::Time)?.unwrap_or(0)), clock);
         let share = || self.beacon_share(&terms, is_first_start);
-        Ok(Parts {
-            beacon: Beacon::new(
-                (&terms.beacon, terms.schedule()),
-                NodeId::of(&self.key),
-                share,
-                clock.now_ms(),
-            )?,
-            actor: self.actor(self.engine_config(&terms), saved, clock.now_ms()),
-            time,
-            relays: self.relays(&terms, clock)?,
-            governance: Governance::new(
-                (self.home.clone(), self.key.clone(), self.network),
-                terms,
-                adoption.zip(founders),
-            )?,
-        })
+        let id = NodeId::of(&self.key);
+        let beacon = Beacon::new((&terms.beacon, terms.schedule()), id, share, clock.now_ms())?;
+        if let [earlier @ .., _] = &saved.amendments[..] {
+            let before =
+                terms_of(&self.genesis, adoption.as_ref(), earlier.last().map(|it| &**it))?;
+            shares::retire(&self.home, (before.committee(), terms.committee()), id);
+        }
+        let forced = saved.amendments.last().filter(|it| it.is_forced());
+        let standing = Standing {
+            forced: forced.map(|it| (it.epoch + 1, it.spends.seal())),
+            lacks_share: beacon.members().contains(&id) && !beacon.is_member(),
+        };
+        let actor = self.actor(self.engine_config(&terms), saved, clock.now_ms());
+        let relays = self.relays(&terms, clock)?;
+        let node = (self.home.clone(), self.key.clone(), self.network);
+        let mut governance = Governance::new(node, terms, adoption.zip(founders))?;
+        governance.standing = standing;
+        Ok(Parts { actor, beacon, time, relays, governance })
     }
 }

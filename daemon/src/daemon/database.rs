@@ -1,16 +1,13 @@
-//! A home's database as a whole: opening, compacting, backing up and restoring it.
+//! A home's database as a whole: opening and compacting it.
 
-use std::path::{Path, PathBuf};
-
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use fpc_proto::{Digest, Epoch, NetworkId, NodeId, mana::ManaTable};
 
 use crate::{
     clock::unix_ms,
     files::{
-        genesis::Genesis,
         home::Home,
-        keys, mana,
+        mana,
         text::{self, Access},
     },
     store::{self, Store},
@@ -69,29 +66,8 @@ pub(super) fn note_reached(home: &Home, founders: &ManaTable, reached: (Epoch, E
     }
 }
 
-fn owner(home: &Home) -> Result<(NetworkId, NodeId)> {
-    Ok((Genesis::read(&home.genesis())?.1, NodeId::of(&keys::read_node_key(&home.node_key())?)))
-}
-
 /// Checks every page of a stopped node's database, and packs it. Returns its size before and after.
 pub fn compact(home: &Home) -> Result<(u64, u64)> {
     let _lock = home.lock()?;
     store::compact_file(&home.database())
-}
-
-/// The node may be running. An earlier backup at `out` is replaced only by a whole one.
-pub fn back_up(home: &Home, out: &Path) -> Result<()> {
-    let (owner, folder) = (owner(home)?, home.path().canonicalize()?);
-    ensure!(
-        out.canonicalize().map_or(true, |file| file.parent() != Some(&folder)),
-        "{} is a file of the home; name another",
-        out.display()
-    );
-    store::back_up(&home.database(), out, owner)
-}
-
-/// Returns where the database that was there has gone.
-pub fn restore(home: &Home, backup: &Path) -> Result<Option<PathBuf>> {
-    let _lock = home.lock()?;
-    store::restore(backup, &home.database(), owner(home)?)
 }

@@ -1,4 +1,4 @@
-//! Prometheus metrics. Every label value is a constant, so their number is bounded.
+//! Prometheus metrics. Every label value is a constant or a top holder, so their number is bounded.
 
 use fpc_client::Status;
 use fpc_proto::{
@@ -16,6 +16,8 @@ use prometheus_client::{
     registry::Registry,
 };
 
+use super::attendance::Attendance;
+
 /// The label of each kind of reason for which a node is not ready.
 pub(super) const CAUSES: [&str; 9] = [
     "blacklisted",
@@ -28,6 +30,9 @@ pub(super) const CAUSES: [&str; 9] = [
     "mana",
     "catching_up",
 ];
+
+/// The label of each duty that a node can lose while it stays ready.
+pub(super) const DUTIES: [&str; 3] = ["mana", "seat", "key"];
 
 /// The engine's, and the two that only the daemon sees.
 pub fn refusal_reasons() -> Vec<&'static str> {
@@ -48,6 +53,7 @@ impl Counts {
 }
 
 pub struct Metrics {
+    pub(super) attendance: Attendance,
     rounds: Counts,
     votes_ended: Counts,
     queries: Counts,
@@ -77,6 +83,7 @@ impl Metrics {
         };
         let kinds = ["request", "reply", "gossip"];
         Self {
+            attendance: Attendance::default(),
             rounds: counts(
                 "rounds",
                 "Rounds: counted, idle, or why skipped",
@@ -201,7 +208,8 @@ impl Metrics {
     pub fn render(
         &self,
         status: &Status,
-        (more, problems): (&[(&str, &str, f64)], [bool; CAUSES.len()]),
+        more: &[(&str, &str, f64)],
+        (problems, lost): ([bool; CAUSES.len()], [bool; DUTIES.len()]),
         dropped_lines: usize,
     ) -> String {
         let mut registry = Registry::with_prefix("fpcd");
@@ -255,11 +263,36 @@ impl Metrics {
                 status.clock_offset_ms.map(|ms| ms as f64 / 1000.0),
             ),
         ];
-        let causes = Family::<[(&str, &str); 1], Gauge>::default();
-        for (cause, applies) in CAUSES.into_iter().zip(problems) {
-            causes.get_or_create(&[("cause", cause)]).set(applies.into());
+        let flags = |label, names: &[&'static str], values: &[bool]| {
+            let family = Family::<[(&str, &str); 1], Gauge>::default();
+            names.iter().zip(values).for_each(|(name, is)| {
+                _ = family.get_or_create(&[(label, *name)]).set((*is).into())
+            });
+            family
+        };
+        registry.register(
+            "not_ready",
+            "1 for each kind of reason in /readyz",
+            flags("cause", &CAUSES, &problems),
+        );
+        registry.register(
+            "duty_lost",
+            "1 for each duty that this node had, and has lost",
+            flags("duty", &DUTIES, &lost),
+        );
+        let rounds = Family::<[(&str, String); 2], Counter>::default();
+        for (holder, counts) in &self.attendance.holders {
+            for (outcome, count) in ["in_time", "missed"].into_iter().zip(counts) {
+                rounds
+                    .get_or_create(&[("holder", holder.to_string()), ("outcome", outcome.into())])
+                    .inc_by(*count);
+            }
         }
-        registry.register("not_ready", "1 for each kind of reason in /readyz", causes);
+        registry.register(
+            "holder_rounds",
+            "Rounds with a decision, by whether the holder was heard in them",
+            rounds,
+        );
         registry.register(
             "log_lines_dropped",
             "Lines that standard error did not take in time",

@@ -2,12 +2,15 @@
 
 mod admission;
 mod assembly;
+mod attendance;
+mod backup;
 mod database;
 mod driver;
+mod force;
 mod healing;
+mod key_switch;
 mod limits;
 mod metrics;
-mod offline;
 mod orders;
 mod presence;
 mod timekeeper;
@@ -18,9 +21,11 @@ use tokio::sync::{mpsc, watch};
 
 pub use self::{
     assembly::MakeActor,
-    database::{back_up, compact, restore},
+    backup::{Summary, back_up, restore, verify_backup},
+    database::compact,
+    force::force,
+    key_switch::{Switch, switch_key},
     metrics::refusal_reasons,
-    offline::{force, switch_key},
     orders::Orders,
     presence::Presence,
 };
@@ -43,22 +48,24 @@ use crate::{
     logging::Log,
     net::{self, Network},
     signals::{Hangup, Stop},
-    store::{self, Writer},
+    store::{self, Noted, Writer},
 };
 
 pub struct Launch {
     pub home: Home,
+    pub version: &'static str,
     pub settings: Settings,
     pub make_actor: Option<MakeActor>,
     /// Take [`Orders`] from standard input, and stop when it closes.
     pub supervised: bool,
 }
 
-pub async fn run(Launch { home, settings, make_actor, supervised }: Launch) -> Result<()> {
+pub async fn run(Launch { home, version, settings, make_actor, supervised }: Launch) -> Result<()> {
     let (stop, hangup) = (Stop::listen()?, Hangup::listen()?);
     let _lock = home.lock()?;
     let config = Config::load(&home, settings.clone())?;
     let log = Log::start(&config)?;
+    key_switch::finish(&home)?;
     let key = keys::read_node_key(&home.node_key())?;
     let id = NodeId::of(&key);
     ensure!(
@@ -69,11 +76,11 @@ pub async fn run(Launch { home, settings, make_actor, supervised }: Launch) -> R
     let (genesis, network_id) = Genesis::read(&home.genesis())?;
     dkg::check_genesis(&home, &genesis)?;
     let files = Files::read(&home, config)?;
-    let (token, Files { config, table, .. }) = (watch::Sender::new(files.token_hash()), files);
+    let (tokens, Files { config, table, .. }) = (watch::Sender::new(files.tokens), files);
     let open_files = limits::open_files(
         table.ids().len().min(net::MAX_CONNECTIONS_PER_PEER * config.max_peers),
     )?;
-    let listener = api::bind(config.api, token.borrow().is_some())?;
+    let listener = api::bind(config.api, tokens.borrow().full.is_some())?;
 
     let (store, reached) = database::open(&home, network_id, id)?;
     store.forget_mana_unless_put_over(&table)?;
@@ -84,6 +91,7 @@ pub async fn run(Launch { home, settings, make_actor, supervised }: Launch) -> R
     let (relayed_sender, relayed) = mpsc::channel(16);
     let assembly = Assembly {
         home: home.clone(),
+        version,
         config: config.clone(),
         genesis,
         network: network_id,
@@ -106,14 +114,15 @@ pub async fn run(Launch { home, settings, make_actor, supervised }: Launch) -> R
         (terms.period_ms, engine.full_table()),
         peers::read(&home.peers()),
     );
-    let mut network = Network::start(&assembly.key, &options)?;
+    let mut network =
+        Network::start(&assembly.key, &net::Options { open_files, version, ..options })?;
     network.hear_shares(beacon.is_member())?;
     network.cut_off(&orders.borrow().cut_off);
     engine.proofs().keys().filter(|peer| **peer != id).for_each(|peer| network.ban(*peer));
 
     let (rules, open_votes, mana) =
         (terms.rules.name(), engine.open_votes(), engine.full_table().share(&id));
-    tracing::info!(%id, network = %network_id, rules, mana, open_votes, "starting; the API is at http://{}", listener.local_addr()?);
+    tracing::info!(%id, network = %network_id, version, rules, mana, open_votes, "starting; the API is at http://{}", listener.local_addr()?);
     if !terms.rules.is_certified() {
         tracing::warn!(
             "the {rules} rules are for studying the paper: honest nodes can finalize different opinions, or two spends of one coin, and nothing notices; a ledger needs the certified rules"
@@ -130,17 +139,18 @@ pub async fn run(Launch { home, settings, make_actor, supervised }: Launch) -> R
         control,
         (store.clone(), home.path()),
         last_event.clone(),
-        token.subscribe(),
+        tokens.subscribe(),
         open_files,
     );
     api::serve(listener, api)?;
 
+    let state = driver::State::new(store.noted(Noted::Duties)?.unwrap_or(0));
     let mut driver = Driver {
         duty: Duty::new(time, presence, terms.schedule().round_at(clock.now_ms())),
         actor,
         assembly,
         governance,
-        reloader: Reloader { home, flags: settings, first: config, table: table_digest, token },
+        reloader: Reloader { home, flags: settings, first: config, table: table_digest, tokens },
         network,
         beacon,
         store,
@@ -150,11 +160,15 @@ pub async fn run(Launch { home, settings, make_actor, supervised }: Launch) -> R
         last_event,
         relays,
         log,
-        state: Default::default(),
+        state,
     };
     let result =
         driver.run(driver::Inbox { commands, stored, relayed, orders, stop, hangup }).await;
     let closed = driver.writer.close(result);
     tracing::info!("stopped");
+    if closed.is_ok() && driver.state.switches_key {
+        drop(driver.log);
+        return Err(key_switch::start_again(&driver.assembly.orders.borrow()));
+    }
     closed
 }

@@ -14,6 +14,9 @@ pub struct Orders<Script = serde_json::Value> {
     pub script: Option<Script>,
 }
 
+/// The variable by which a node that starts itself again keeps its orders.
+pub(super) const INHERITED: &str = "FPCD_INHERITED_ORDERS";
+
 /// The channel closes with standard input, so that no node outlives its supervisor. Without one,
 /// the sender is returned and keeps it open.
 pub fn receive(
@@ -25,7 +28,9 @@ pub fn receive(
         return Ok((Some(sender), receiver));
     }
     // The first orders must hold before the first dial.
-    let (sender, receiver) = watch::channel(next().context("the supervisor sent no orders")?);
+    let inherited = std::env::var(INHERITED).ok().and_then(|it| serde_json::from_str(&it).ok());
+    let (sender, receiver) =
+        watch::channel(inherited.or_else(next).context("the supervisor sent no orders")?);
     std::thread::spawn(move || std::iter::from_fn(next).for_each(|orders| _ = sender.send(orders)));
     Ok((None, receiver))
 }

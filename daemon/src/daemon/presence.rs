@@ -171,8 +171,9 @@ impl Presence {
         let Hello { note, is_on_duty } =
             wire::decode(bytes).ok().filter(|_| bytes.len() <= MAX_HELLO_BYTES)?;
         let mut notes = Vec::new();
+        // A node without mana may be about to get some.
+        self.note_duty(from, is_on_duty);
         if is_holder {
-            self.note_duty(from, is_on_duty);
             let kept = self.notes.entry(from).or_default();
             kept.retain(|(other, _)| other.run != note.run);
             notes.extend(kept.iter().map(|(other, ended)| (other.clone(), ended.is_none())));

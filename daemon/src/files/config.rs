@@ -36,6 +36,12 @@ impl FromStr for Span {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
+        if text.ends_with('M') {
+            return Err(
+                "M could mean months or minutes; write days, as in 180d, or minutes, as in 6m"
+                    .into(),
+            );
+        }
         let seconds = UNITS.iter().find_map(|&(unit, seconds)| {
             let count = text.to_ascii_lowercase().strip_suffix(unit)?.trim().parse::<u32>().ok()?;
             (count > 0).then_some(u64::from(count) * seconds)
@@ -91,6 +97,9 @@ pub struct Settings {
     /// A file with the bearer token that the API then requires, relative to the home
     #[arg(long, env = "FPCD_TOKEN_FILE", value_name = "FILE")]
     pub token_file: Option<PathBuf>,
+    /// A file with a second token, which allows only GET requests
+    #[arg(long, env = "FPCD_READ_TOKEN_FILE", value_name = "FILE")]
+    pub read_token_file: Option<PathBuf>,
     /// The mana table, CSV or JSON, relative to the home
     #[arg(long, env = "FPCD_MANA_FILE", value_name = "FILE")]
     pub mana_file: Option<PathBuf>,
@@ -129,6 +138,7 @@ pub struct Config {
     pub max_peers: usize,
     pub api: SocketAddr,
     pub token_file: Option<PathBuf>,
+    pub read_token_file: Option<PathBuf>,
     pub mana_file: PathBuf,
     pub drand_relays: Vec<String>,
     pub max_open_votes: usize,
@@ -179,6 +189,7 @@ impl Config {
             max_peers: over.max_peers.or(under.max_peers).unwrap_or(DEFAULT_MAX_PEERS),
             api: over.api.or(under.api).unwrap_or(DEFAULT_API.parse()?),
             token_file: over.token_file.or(under.token_file),
+            read_token_file: over.read_token_file.or(under.read_token_file),
             mana_file: over.mana_file.or(under.mana_file).unwrap_or("mana.csv".into()),
             drand_relays: over.drand_relays.or(under.drand_relays).unwrap_or_default(),
             max_open_votes: over.max_open_votes.or(under.max_open_votes).unwrap_or(MAX_LIST_LEN),
@@ -194,6 +205,10 @@ impl Config {
             "max_open_votes must be from 1 to {MAX_LIST_LEN}"
         );
         ensure!((16..=100_000).contains(&config.max_peers), "max_peers must be from 16 to 100000");
+        ensure!(
+            config.read_token_file.is_none() || config.token_file.is_some(),
+            "read_token_file needs token_file, as without that the API asks for no token"
+        );
         let lists = [&config.listen, &config.advertise, &config.bootstrap];
         ensure!(
             lists.iter().all(|list| list.len() <= MAX_ADDRESSES),
@@ -217,7 +232,8 @@ impl Config {
                 Some(value) => {
                     toml::to_string_pretty(&toml::Table::from_iter([(key.into(), value.clone())]))?
                 }
-                None => format!("# {key} = \"api.token\"\n"),
+                None if key == "token_file" => format!("# {key} = \"api.token\"\n"),
+                None => format!("# {key} = \"read.token\"\n"),
             };
             content += &format!("\n# {help}.\n{line}");
         }

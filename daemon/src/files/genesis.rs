@@ -45,6 +45,15 @@ fn canonical(mut value: serde_json::Value) -> String {
     format!("{value:#}\n")
 }
 
+/// jq and JavaScript write 1.0 as 1, which would change the network's id.
+fn write_whole_numbers_as_integers(value: &mut serde_json::Value) {
+    if let Some(fields) = value.as_object_mut() {
+        fields.values_mut().for_each(write_whole_numbers_as_integers);
+    } else if let Some(whole) = value.as_f64().filter(|it| value.is_f64() && it.fract() == 0.0) {
+        *value = (whole as u64).into();
+    }
+}
+
 impl Genesis {
     pub fn schedule(&self) -> Schedule {
         Schedule::new(self.start_ms, self.period_ms)
@@ -96,7 +105,9 @@ impl Genesis {
 
     pub fn write(&self, path: &Path) -> Result<NetworkId> {
         self.validate()?;
-        let content = canonical(serde_json::to_value(self)?);
+        let mut value = serde_json::to_value(self)?;
+        write_whole_numbers_as_integers(&mut value);
+        let content = canonical(value);
         text::write(path, &content, Access::Public)?;
         Ok(NetworkId(blake3::hash(content.as_bytes()).into()))
     }

@@ -46,6 +46,10 @@ pub fn create_node_key(path: &Path) -> Result<SigningKey> {
     Ok(key)
 }
 
+pub fn read_or_create_node_key(path: &Path) -> Result<SigningKey> {
+    if path.exists() { read_node_key(path) } else { create_node_key(path) }
+}
+
 pub fn read_node_key(path: &Path) -> Result<SigningKey> {
     ensure!(
         path.exists(),

@@ -2,6 +2,7 @@
 
 mod address;
 pub mod config;
+pub mod draft;
 pub mod genesis;
 pub mod home;
 pub mod keys;

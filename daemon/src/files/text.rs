@@ -1,15 +1,17 @@
 //! Reading text as people save it, and writing files so that a crash leaves no half.
 
 use std::{
-    fs::{File, Permissions},
+    fs::File,
     io::{Read, Write},
-    os::unix::fs::PermissionsExt,
     path::Path,
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
+
+use super::draft;
+pub use super::draft::Access;
 
 /// For every file but the mana table.
 pub const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -154,26 +156,9 @@ pub fn read_json_up_to<T: DeserializeOwned>(path: &Path, what: &str, newest: u64
         .with_context(|| format!("{} is not a valid {what}", path.display()))
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Access {
-    Public,
-    OwnerOnly,
-}
-
 pub fn write(path: &Path, text: &str, access: Access) -> Result<()> {
-    let folder =
-        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let write = || -> std::io::Result<()> {
-        std::fs::create_dir_all(folder)?;
-        let mut file = tempfile::NamedTempFile::new_in(folder)?;
-        let mode = if access == Access::Public { 0o644 } else { 0o600 };
-        file.as_file().set_permissions(Permissions::from_mode(mode))?;
-        file.write_all(text.as_bytes())?;
-        file.as_file().sync_all()?;
-        file.persist(path)?;
-        File::open(folder)?.sync_all()
-    };
-    write().with_context(|| format!("cannot write {}", path.display()))
+    draft::write_with(path, access, |mut file| file.write_all(text.as_bytes()))
+        .with_context(|| format!("cannot write {}", path.display()))
 }
 
 pub fn write_json(path: &Path, value: &impl Serialize, access: Access) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use fpc_client::ManaRow;
-use fpc_proto::{Digest, NodeId, statement::Adoption, wire::Bytes};
+use fpc_proto::{Digest, Epoch, NodeId, statement::Adoption, wire::Bytes};
 use serde::{Deserialize, Serialize};
 
 use crate::{beacon::CommitteeKey, dkg::Stage, files::text};
@@ -19,12 +19,24 @@ pub(super) struct Announcement {
     /// Of the terms that its sender runs by.
     pub amended: u64,
     pub card: Option<Card>,
+    #[serde(default)]
+    pub standing: Standing,
     /// Its sender's files of the ceremony on its card.
     pub files: BTreeMap<Stage, String>,
     /// All that it has for the move to the certified rules.
     pub signatures: BTreeMap<NodeId, Bytes>,
     /// In a reply to a node that has missed that move.
     pub adoption: Option<(Adoption, Vec<ManaRow>)>,
+}
+
+/// What keeps a node from serving, though it answers.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Standing {
+    /// The epoch that its operator has forced, with the digest that `fpcd amend force` printed.
+    pub forced: Option<(Epoch, Digest)>,
+    /// It has a seat on the beacon's committee, and no share.
+    pub lacks_share: bool,
 }
 
 /// An operator's approval, and how far its node has come with it.

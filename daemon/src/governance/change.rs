@@ -9,6 +9,7 @@ use fpc_proto::{
     statement::MAX_AMENDED_HOLDERS,
 };
 use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
 
 use crate::{
     beacon::{BeaconSource, CommitteeKey, DrandChain, MAX_MEMBERS, check_known_chain},
@@ -19,7 +20,7 @@ use crate::{
 const MAX_MOVES: usize = 128;
 
 /// The body of `PUT /v1/amendment`. What it leaves out stays as it is.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, clap::Args)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, clap::Args, ToSchema)]
 #[serde(default, deny_unknown_fields)]
 #[command(next_help_heading = "Changes")]
 pub struct Change {
@@ -43,29 +44,34 @@ pub struct Change {
     pub full_every: Option<u32>,
     /// How many top holders publish their opinions: log2, balanced or a number
     #[arg(long)]
+    #[schema(value_type = Option<String>)]
     pub gossipers: Option<Gossipers>,
     /// The chance that a query also asks for a v-list
     #[arg(long)]
     pub vlist_probability: Option<f64>,
     /// Move a key's mana and its seat on the committee to a new key; can be repeated
     #[arg(long = "move", value_name = "OLD=NEW", value_parser = parse_move)]
+    #[schema(value_type = Vec<(String, String)>)]
     pub moves: Vec<(NodeId, NodeId)>,
     /// A committee that an offline ceremony has made.
     #[arg(skip)]
+    #[schema(value_type = Option<Object>)]
     pub committee: Option<CommitteeKey>,
     /// A drand chain, and its start in Unix milliseconds. `round_ms` must be its period.
     #[arg(skip)]
+    #[schema(value_type = Option<Vec<Value>>)]
     pub drand: Option<(DrandChain, u64)>,
     #[arg(skip)]
     pub seats: Option<Seats>,
 }
 
 /// A committee that the running nodes are to make.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, clap::Args)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, clap::Args, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Seats {
     /// The peer ids of all members of the new committee
     #[arg(required = true)]
+    #[schema(value_type = Vec<String>)]
     pub members: Vec<NodeId>,
     /// Make a new key. Only this helps once shares have leaked, or most are lost
     #[arg(long)]
@@ -74,6 +80,7 @@ pub struct Seats {
     /// An old member that must not deal; can be repeated
     #[arg(long, value_name = "ID", conflicts_with = "new_key")]
     #[serde(default)]
+    #[schema(value_type = Vec<String>)]
     pub without: Vec<NodeId>,
 }
 

@@ -20,14 +20,15 @@ use fpc_proto::{
     statement::{Adoption, Motion},
 };
 
-use self::{
-    announcement::{Announcement, Card},
-    approval::{Approval, Backers},
-};
 pub use self::{
+    announcement::Standing,
     change::{Change, Proposal, Seats},
     founding::found,
     report::{Backed, Report},
+};
+use self::{
+    announcement::{Announcement, Card},
+    approval::{Approval, Backers},
 };
 use crate::files::{
     home::Home,
@@ -47,6 +48,10 @@ pub struct Governance {
     approval: Option<Approval>,
     /// Of connected peers that count.
     cards: BTreeMap<NodeId, Card>,
+    standings: BTreeMap<NodeId, Standing>,
+    pub standing: Standing,
+    /// Why the network may not work under the approved terms. The node then neither likes nor signs them.
+    pub obstacle: Option<String>,
     /// With its table. Once this is set under the older rules, the node must start on the certified ones.
     adoption: Option<(Adoption, ManaTable)>,
     /// The complete terms, while a quorum approves them.
@@ -87,7 +92,17 @@ impl Governance {
             Approval::remove(&home)?;
         }
         approval.take_if(|it| it.proposal().terms.amended != terms.amended + 1);
-        let (cards, outcome, waits_for, to_tell, seconds, has_warned) = Default::default();
+        let (
+            cards,
+            standings,
+            standing,
+            obstacle,
+            outcome,
+            waits_for,
+            to_tell,
+            seconds,
+            has_warned,
+        ) = Default::default();
         Ok(Self {
             home,
             key,
@@ -95,6 +110,9 @@ impl Governance {
             terms,
             approval,
             cards,
+            standings,
+            standing,
+            obstacle,
             adoption,
             outcome,
             waits_for,
@@ -126,13 +144,32 @@ impl Governance {
         self.approval.as_ref().map_or(&[], Approval::candidates)
     }
 
+    pub fn proposal(&self) -> Option<&Proposal> {
+        self.approval.as_ref().map(Approval::proposal)
+    }
+
+    /// Whether only an obstacle could still keep the proposal from the vote.
+    pub fn is_complete(&self) -> bool {
+        self.outcome.is_some()
+    }
+
+    pub fn standing_of(&self, peer: &NodeId) -> Standing {
+        self.standings.get(peer).copied().unwrap_or_default()
+    }
+
+    /// Whether the peer has forced the same epoch with another table or other terms.
+    pub fn has_forced_otherwise(&self, peer: &NodeId) -> bool {
+        let forced = self.standing.forced.zip(self.standing_of(peer).forced);
+        forced.is_some_and(|(own, other)| own.0 == other.0 && own.1 != other.1)
+    }
+
     pub fn is_adopting(&self) -> bool {
         self.approval.as_ref().is_some_and(|it| it.adoption.is_some())
     }
 
     /// Takes the place of any earlier approval. `None` only withdraws that.
     pub fn approve(&mut self, proposal: Option<Proposal>) -> Result<()> {
-        if self.approval.as_ref().map(Approval::proposal) == proposal.as_ref() {
+        if self.proposal() == proposal.as_ref() {
             return Ok(());
         }
         ensure!(
@@ -158,6 +195,7 @@ impl Governance {
             version: 1,
             amended: self.terms.amended,
             card: approval.map(|it| it.card.clone()),
+            standing: self.standing,
             files: ceremony.map(|it| it.own_files.clone()).unwrap_or_default(),
             signatures: approval
                 .and_then(|it| Some(it.adoption.as_ref()?.0.signatures.clone()))
@@ -179,6 +217,7 @@ impl Governance {
         let counts = table.mana(&from) > 0
             || self.terms.members().contains(&from)
             || self.candidates().contains(&from);
+        self.standings.extend(counts.then_some((from, announcement.standing)));
         match announcement.card.filter(|_| counts && announcement.amended == self.terms.amended) {
             Some(card) => {
                 if let Some(approval) =
@@ -242,13 +281,15 @@ impl Governance {
     }
 
     pub fn on_connected(&mut self, peer: NodeId) {
-        if self.approval.is_some() || !self.terms.rules.is_certified() {
+        let has_news = self.approval.is_some() || self.standing != Standing::default();
+        if has_news || !self.terms.rules.is_certified() {
             self.to_tell.insert(peer);
         }
     }
 
     pub fn on_disconnected(&mut self, peer: &NodeId) {
         self.cards.remove(peer);
+        self.standings.remove(peer);
     }
 
     fn backers(&self) -> Backers<'_> {
@@ -288,7 +329,7 @@ impl Governance {
                     .unwrap_or("the new members are making their shares".into()),
                 false => "too many ceremonies were begun; withdraw it, and approve it again".into(),
             }),
-            _ => None,
+            _ => self.obstacle.clone(),
         };
         if let Some(ceremony) = &mut approval.ceremony {
             self.tells_all |= ceremony.advance(&self.home, &self.key);
@@ -300,7 +341,7 @@ impl Governance {
             let text = self.outcome.as_ref().map(Terms::text).transpose()?;
             approval.card.outcome = text.map(|text| Digest(blake3::hash(text.as_bytes()).into()));
         }
-        if has_quorum || approval.has_signed() {
+        if (has_quorum && self.obstacle.is_none()) || approval.has_signed() {
             approval.sign(&self.home, &self.key, self.network)?;
         }
         self.tells_all |= approval.card != before;
@@ -324,7 +365,11 @@ impl Governance {
 
     /// What the engine should put to the vote.
     pub fn motion(&self) -> Option<Motion> {
-        let (terms, approval) = self.outcome.as_ref().zip(self.approval.as_ref())?;
+        let (terms, approval) = self
+            .outcome
+            .as_ref()
+            .zip(self.approval.as_ref())
+            .filter(|_| self.obstacle.is_none())?;
         Some(Motion { terms: terms.text().ok()?.into(), moves: approval.proposal().moves.clone() })
     }
 

@@ -1,8 +1,8 @@
 //! Who has approved what, as `/v1/amendment` shows it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use fpc_proto::{NodeId, mana::ManaTable};
+use fpc_proto::{Digest, Epoch, NodeId, mana::ManaTable};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -18,6 +18,17 @@ pub struct Report {
     pub terms: serde_json::Value,
     /// Those that this node or a connected peer has approved.
     pub proposals: Vec<Backed>,
+    /// The latest epoch that this node knows of, and the digest of its table. Null under the older rules.
+    #[serde(default)]
+    pub epoch: Option<Epoch>,
+    #[serde(default)]
+    pub table: Option<String>,
+    /// Whether this node has yet to complete the handover to that epoch.
+    #[serde(default)]
+    pub is_handing_over: bool,
+    /// The other tables that holders have put.
+    #[serde(default)]
+    pub tables: Vec<Backed>,
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -35,8 +46,30 @@ pub struct Backed {
     pub waits_for: Option<String>,
 }
 
+impl Backed {
+    /// `members` are those without mana whose approval matters too.
+    pub fn new(
+        (digest, summary): (Digest, &str),
+        (nodes, own): (&[NodeId], NodeId),
+        table: &ManaTable,
+        members: &[NodeId],
+    ) -> Self {
+        let backers: BTreeSet<_> = nodes.iter().collect();
+        let not_yet = table.ids().iter().chain(members).filter(|node| !backers.contains(node));
+        Self {
+            digest: digest.to_string(),
+            summary: summary.into(),
+            approved_here: backers.contains(&own),
+            approved_by: nodes.iter().map(NodeId::to_string).collect(),
+            mana: nodes.iter().map(|node| table.share(node)).sum(),
+            not_yet: not_yet.take(MAX_NAMED).map(NodeId::to_string).collect(),
+            waits_for: None,
+        }
+    }
+}
+
 impl Governance {
-    pub fn report(&self, table: &ManaTable) -> Report {
+    pub fn proposals(&self, table: &ManaTable) -> Vec<Backed> {
         let own = self.approval.as_ref().map(|it| (self.id(), &it.card));
         let mut by_proposal = BTreeMap::<_, (&str, Vec<NodeId>)>::new();
         for (node, card) in
@@ -49,21 +82,9 @@ impl Governance {
         members.sort();
         members.dedup();
         let describe = |(digest, (summary, nodes)): (_, (&str, Vec<NodeId>))| {
-            let approved_here = own.is_some_and(|(_, card)| card.proposal == digest);
-            let not_yet = table.ids().iter().chain(&members).filter(|node| !nodes.contains(node));
-            Backed {
-                digest: format!("{digest}"),
-                summary: summary.into(),
-                approved_here,
-                approved_by: nodes.iter().map(NodeId::to_string).collect(),
-                mana: nodes.iter().map(|node| table.share(node)).sum(),
-                not_yet: not_yet.take(MAX_NAMED).map(NodeId::to_string).collect(),
-                waits_for: self.waits_for.clone().filter(|_| approved_here),
-            }
+            let backed = Backed::new((digest, summary), (&nodes, self.id()), table, &members);
+            Backed { waits_for: self.waits_for.clone().filter(|_| backed.approved_here), ..backed }
         };
-        Report {
-            terms: serde_json::to_value(&self.terms).unwrap_or_default(),
-            proposals: by_proposal.into_iter().map(describe).collect(),
-        }
+        by_proposal.into_iter().map(describe).collect()
     }
 }

@@ -21,12 +21,18 @@ use libp2p::{
     swarm::NetworkBehaviour,
 };
 
-use super::{Options, codec::RawCodec, lanes::Opener};
+use super::{
+    Options,
+    codec::{RawCodec, timeout_ms},
+    lanes::Opener,
+};
+use crate::files::genesis::PERIOD_MS;
 
 pub const TOPICS: [Topic; 4] = [Topic::Statements, Topic::Proofs, Topic::Shares, Topic::Beacon];
 pub const GREETINGS: StreamProtocol = StreamProtocol::new("/fpcd/greetings/1");
 const GOVERNANCE: StreamProtocol = StreamProtocol::new("/fpcd/council/1");
 const MAX_STREAMS_PER_CONNECTION: usize = 64;
+const EXCHANGE_WITHIN: Duration = Duration::from_secs(10);
 /// The first release reads only 16 KiB of a gossip message's control data, and sends up to 110.
 const MAX_IDS_PER_IHAVE: usize = 500;
 /// For that, and for its Kademlia replies.
@@ -55,10 +61,9 @@ pub fn protocol_version(Options { network, founders, .. }: &Options) -> String {
         .map_or(format!("fpcd/1/{network}"), |table| format!("fpcd/2/{network:.32}/{table:.24}"))
 }
 
-pub fn requests(codec: RawCodec, period_ms: u64) -> request_response::Behaviour<RawCodec> {
-    // An early query may wait for a whole period.
+pub fn requests(codec: RawCodec) -> request_response::Behaviour<RawCodec> {
     let config = request_response::Config::default()
-        .with_request_timeout(Duration::from_millis(2 * period_ms + 2000))
+        .with_request_timeout(Duration::from_millis(timeout_ms(*PERIOD_MS.end())))
         .with_max_concurrent_streams(MAX_STREAMS_PER_CONNECTION);
     request_response::Behaviour::with_codec(
         codec,
@@ -67,10 +72,14 @@ pub fn requests(codec: RawCodec, period_ms: u64) -> request_response::Behaviour<
     )
 }
 
-fn exchanges(codec: RawCodec, protocol: StreamProtocol) -> request_response::Behaviour<RawCodec> {
+fn exchanges(codec: &RawCodec, protocol: StreamProtocol) -> request_response::Behaviour<RawCodec> {
     let config =
         request_response::Config::default().with_max_concurrent_streams(MAX_STREAMS_PER_CONNECTION);
-    request_response::Behaviour::with_codec(codec, [(protocol, ProtocolSupport::Full)], config)
+    request_response::Behaviour::with_codec(
+        codec.with_timeout(EXCHANGE_WITHIN),
+        [(protocol, ProtocolSupport::Full)],
+        config,
+    )
 }
 
 fn gossip(
@@ -118,14 +127,17 @@ fn gossip(
 impl Behaviour {
     pub fn new(keypair: &Keypair, options: &Options, codec: RawCodec) -> Result<Self> {
         let (peer, network) = (keypair.public().to_peer_id(), options.network);
+        // The API may take half of the open files, and the store needs some.
         let limits = ConnectionLimits::default()
-            .with_max_pending_incoming(Some(256))
+            .with_max_pending_incoming(Some((options.open_files / 16).min(256) as u32))
             // Above what the dialler lets stay, so that it is the one to choose who must go.
-            .with_max_established_incoming(Some(20 * options.max_peers as u32))
+            .with_max_established_incoming(Some(
+                (20 * options.max_peers).min(options.open_files / 4) as u32,
+            ))
             .with_max_established_per_peer(Some(4));
 
         // The random part tells peers that this is a new run; see `Network::on_identified`.
-        let agent = format!("fpcd/{}/{:016x}", env!("CARGO_PKG_VERSION"), rand::random::<u64>());
+        let agent = format!("fpcd/{}/{:016x}", options.version, rand::random::<u64>());
         let identify =
             identify::Config::new_with_signed_peer_record(protocol_version(options), keypair)
                 .with_agent_version(agent)
@@ -147,10 +159,10 @@ impl Behaviour {
         Ok(Self {
             blocked: Default::default(),
             limits: connection_limits::Behaviour::new(limits),
-            requests: requests(codec.clone(), options.period_ms),
+            requests: requests(codec.clone()),
             lanes: Opener::default(),
-            greetings: exchanges(codec.clone(), GREETINGS),
-            announcements: exchanges(codec, GOVERNANCE),
+            greetings: exchanges(&codec, GREETINGS),
+            announcements: exchanges(&codec, GOVERNANCE),
             gossip: gossip(
                 TOPICS.map(|topic| topic_name(network, topic).hash()),
                 options.keeps_sample,

@@ -271,6 +271,8 @@ mod tests {
             bootstrap: Vec::new(),
             remembered: Default::default(),
             max_peers: 1,
+            open_files: 0,
+            version: "",
             keeps_sample: true,
         };
         let (peer, start) = (|number| peer_id(NodeId([number; 32])), Instant::now());

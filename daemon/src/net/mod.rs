@@ -45,6 +45,8 @@ pub use self::{
 };
 use crate::files::{config::Config, peers::Addresses};
 
+const MAX_VERSION_BYTES: usize = 64;
+
 pub struct Options {
     pub network: NetworkId,
     /// The digest of the table that certified quorums count by.
@@ -55,6 +57,8 @@ pub struct Options {
     pub bootstrap: Vec<Multiaddr>,
     pub remembered: Addresses,
     pub max_peers: usize,
+    pub open_files: usize,
+    pub version: &'static str,
     /// At the start. See [`Network::keeps_sample`].
     pub keeps_sample: bool,
 }
@@ -75,6 +79,8 @@ impl Options {
             bootstrap: config.bootstrap.clone(),
             remembered,
             max_peers: config.max_peers,
+            open_files: usize::MAX,
+            version: env!("CARGO_PKG_VERSION"),
             keeps_sample: !is_full_mesh(table.ids().len(), config.max_peers)
                 && table.speakers().is_empty(),
         }
@@ -144,7 +150,7 @@ fn node_id(peer: &PeerId) -> Option<NodeId> {
 impl Network {
     pub fn start(key: &SigningKey, options: &Options) -> Result<Self> {
         let keypair = Keypair::ed25519_from_bytes(key.to_bytes())?;
-        let (own, codec) = (keypair.public().to_peer_id(), RawCodec::default());
+        let (own, codec) = (keypair.public().to_peer_id(), RawCodec::new(options.period_ms));
         let mut swarm = Swarm::new(
             transport(&keypair)?,
             Behaviour::new(&keypair, options, codec.clone())?,
@@ -281,6 +287,19 @@ impl Network {
     pub fn identified_peers(&self) -> impl Iterator<Item = NodeId> + '_ {
         let sessions = self.dialer.sessions.iter().filter(|(_, session)| session.expires.is_none());
         sessions.filter_map(|(peer, _)| node_id(peer))
+    }
+
+    /// What a connected peer says that it runs, if that looks like a version.
+    pub fn version_of(&self, node: NodeId) -> Option<&str> {
+        let version =
+            self.dialer.sessions.get(&peer_id(node))?.agent.as_ref()?.split('/').nth(1)?;
+        let is_plain = version.bytes().all(|it| it.is_ascii_alphanumeric() || b".+-".contains(&it));
+        (is_plain && version.len() <= MAX_VERSION_BYTES).then_some(version)
+    }
+
+    pub fn set_period(&mut self, period_ms: u64) {
+        self.codec.set_period(period_ms);
+        self.dialer.in_use = std::time::Duration::from_millis(period_ms);
     }
 
     pub fn hear_shares(&mut self, is_member: bool) -> Result<()> {

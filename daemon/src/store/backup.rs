@@ -4,17 +4,27 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use redb::{
-    DatabaseError, Key, ReadTransaction, ReadableDatabase, TableError, Value, WriteTransaction,
+    DatabaseError, Key, ReadTransaction, ReadableDatabase, ReadableTableMetadata, TableError,
+    Value, WriteTransaction,
 };
-use tempfile::NamedTempFile;
 
 use super::{
-    file::{builder, damage_mark, sync_folder},
+    file::{builder, damage_mark},
     *,
 };
+use crate::files::draft::{Access, Draft};
 
 /// Each fails only if the node commits within the few milliseconds that it takes.
 const ATTEMPTS: usize = 32;
+
+/// Whose database it is, and how far it had come.
+#[derive(Debug, Clone, Copy)]
+pub struct Contents {
+    pub owner: (NetworkId, NodeId),
+    pub epoch: Epoch,
+    /// The decisions that stay for good.
+    pub decisions: u64,
+}
 
 /// The database as of one moment, and what its write-ahead log has beyond that.
 fn snapshot(database: &impl ReadableDatabase, path: &Path) -> Result<(ReadTransaction, Memtable)> {
@@ -50,29 +60,29 @@ fn copy_table<K: Key + 'static, V: Value + 'static>(
     Ok(1)
 }
 
-/// Checks every page of `source`, and copies it to a new file beside `target`.
-fn copy(source: &Path, target: &Path, owner: (NetworkId, NodeId)) -> Result<NamedTempFile> {
-    let beside_target =
-        || NamedTempFile::new_in(std::path::absolute(target)?.parent().unwrap_or(target));
+/// Checks every page of `source`, and copies it into the draft. It must belong to `owner`, if one is given.
+pub fn copy(source: &Path, draft: &Draft, owner: Option<(NetworkId, NodeId)>) -> Result<Contents> {
     match builder(true).open_read_only(source) {
         // Its writer was killed. Only a writer can open it then, and the source must not change.
         Err(DatabaseError::RepairAborted) => {
-            let scratch = beside_target()?;
+            let scratch = Draft::scratch(draft.path().parent().unwrap_or(source))?;
             std::fs::copy(source, scratch.path())?;
             let recovered = builder(true).open(scratch.path())?;
-            copy_tables(&snapshot(&recovered, source)?, beside_target()?, owner)
+            copy_tables(&snapshot(&recovered, source)?, draft, owner)
         }
-        opened => copy_tables(&snapshot(&opened?, source)?, beside_target()?, owner),
+        opened => copy_tables(&snapshot(&opened?, source)?, draft, owner),
     }
 }
 
 fn copy_tables(
     (from, memtable): &(ReadTransaction, Memtable),
-    file: NamedTempFile,
-    (network, node): (NetworkId, NodeId),
-) -> Result<NamedTempFile> {
-    check_owner(&from.open_table(META)?, network, node)?;
-    let database = builder(false).create(file.path())?;
+    draft: &Draft,
+    owner: Option<(NetworkId, NodeId)>,
+) -> Result<Contents> {
+    let stored = get_meta(&from.open_table(META)?, meta::OWNER)?;
+    let owner = owner.or(stored).context("it is no database of fpcd")?;
+    check_owner(&from.open_table(META)?, owner.0, owner.1)?;
+    let database = builder(false).create(draft.path())?;
     let to = database.begin_write()?;
     macro_rules! copy_all {
         ($($table:expr),*) => { 0 $(+ copy_table(from, &to, $table)?)* };
@@ -107,20 +117,11 @@ fn copy_tables(
         tables.meta.remove(meta::WAL)?;
         tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
     }
+    let (epoch, decisions) =
+        (to.open_table(AMENDMENTS)?.len()?, to.open_table(decisions::DECISIONS)?.len()?);
     to.commit()?;
     database.close()?;
-    Ok(file)
-}
-
-fn put_in_place(file: NamedTempFile, target: &Path) -> Result<()> {
-    file.persist(target)?;
-    sync_folder(target)
-}
-
-pub fn back_up(database: &Path, out: &Path, owner: (NetworkId, NodeId)) -> Result<()> {
-    let copy = copy(database, out, owner)
-        .with_context(|| format!("cannot back up {} to {}", database.display(), out.display()))?;
-    put_in_place(copy, out).with_context(|| format!("cannot write {}", out.display()))
+    Ok(Contents { owner, epoch, decisions })
 }
 
 /// Returns where the database that was there has gone.
@@ -129,17 +130,20 @@ pub fn restore(
     database: &Path,
     owner: (NetworkId, NodeId),
 ) -> Result<Option<PathBuf>> {
-    let copy = copy(backup, database, owner)
-        .with_context(|| format!("cannot restore {}", backup.display()))?;
-
-    let mut names = (1..).map(|number| database.with_extension(format!("replaced-{number}.redb")));
-    let aside = names.find(|name| !name.exists()).filter(|_| database.exists());
+    let draft = Draft::begin(database, Access::OwnerOnly)?;
+    copy(backup, &draft, Some(owner))?;
+    let (old, wal) = (draft.target.clone(), wal::path_of(database));
+    let mut names = (1..).map(|number| old.with_extension(format!("replaced-{number}.redb")));
+    let aside = names.find(|name| !name.exists()).filter(|_| old.exists());
     if let Some(aside) = &aside {
-        std::fs::rename(database, aside)?;
-        // Only a node that was killed has left one.
-        _ = std::fs::rename(wal::path_of(database), wal::path_of(aside));
+        // Only a node that was killed has left a log.
+        if wal.exists() {
+            std::fs::copy(&wal, wal::path_of(aside))?;
+        }
+        // With a second name, no moment is without a database.
+        std::fs::hard_link(&old, aside).or_else(|_| std::fs::rename(&old, aside))?;
     }
-    put_in_place(copy, database)?;
-    _ = std::fs::remove_file(damage_mark(database));
+    draft.commit()?;
+    [wal, damage_mark(database)].iter().for_each(|file| _ = std::fs::remove_file(file));
     Ok(aside)
 }

@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, ops::Bound};
 
 use anyhow::Result;
-use fpc_proto::{votes::MAX_READ_BYTES, wire::Cursor};
+use fpc_proto::{rules::certified::LockTime, votes::MAX_READ_BYTES, wire::Cursor};
 use redb::ReadOnlyTable;
 
 use super::{
@@ -59,6 +59,8 @@ impl Newest {
 pub(super) struct Events {
     table: ReadOnlyTable<u64, Blob>,
     decisions: ReadOnlyTable<u64, Blob>,
+    /// The number before the first one. The cursor 0 stands for it.
+    origin: u64,
     /// The last one that has expired, and the last one of the table.
     expired: u64,
     stored: u64,
@@ -75,6 +77,7 @@ impl Snapshot<'_> {
         Ok(Events {
             table,
             decisions,
+            origin: get_meta(&self.transaction.open_table(META)?, meta::ORIGIN)?.unwrap_or(0),
             expired,
             stored,
             newest: self.memory.newest.clone(),
@@ -147,8 +150,11 @@ impl Events {
     }
 
     fn page(&self, after: u64, limit: usize) -> Result<EventPage> {
+        let after = if after == 0 { self.origin } else { after };
         if after > self.last() {
             return Ok(EventPage::Ahead(self.last()));
+        } else if after < self.origin {
+            return Ok(EventPage::Lost(self.expired));
         } else if after == self.expired || self.get(after)?.is_some() {
             return self.after(after, limit).map(EventPage::Events);
         }
@@ -163,7 +169,16 @@ impl Events {
     }
 
     fn feed(&self, cursor: u64, limit: usize) -> Result<Feed> {
-        let after = match self.page(cursor, 0)? {
+        let page = self.page(cursor, 0)?;
+        if self.origin > 0
+            && (matches!(page, EventPage::Ahead(_)) || (1..self.origin).contains(&cursor))
+        {
+            let (time_ms, what) =
+                (self.origin / runs::EVENTS_PER_MS, EventData::Restored { foreign_from: 0 });
+            let events = vec![(self.origin, StoredEvent { time_ms, what })];
+            return Ok(Feed { after: 0, events, has_gap: false });
+        }
+        let after = match page {
             EventPage::Events(_) | EventPage::Expired(_) => cursor,
             // It is of this database, though the next event that is kept is a restore.
             EventPage::Lost(_) if self.decisions.get(cursor)?.is_some() => cursor,
@@ -171,7 +186,8 @@ impl Events {
             // Nothing says which of the expired decisions the client has seen.
             EventPage::Lost(_) | EventPage::Ahead(_) => 0,
         };
-        let (events, has_gap) = (self.lasting_after(after, limit)?.0, after < self.expired);
+        let (events, has_gap) =
+            (self.lasting_after(after, limit)?.0, after.max(self.origin) < self.expired);
         // With nothing to give, the cursor can pass over what has expired.
         let after = if events.is_empty() { after.max(self.expired) } else { after };
         Ok(Feed { after, events, has_gap })
@@ -197,6 +213,34 @@ impl Store {
     pub fn events(&self, after: u64, limit: usize) -> Result<EventPage> {
         let events = self.snapshot()?.events()?;
         events.page(after, limit)
+    }
+
+    /// Whether a decision may rest on a quorum of this epoch. Only while no node runs on it.
+    pub fn has_decided_since(&self, epoch: Epoch) -> Result<bool> {
+        let snapshot = self.snapshot()?;
+        let events = snapshot.events()?;
+        for entry in events.table.iter()?.rev() {
+            match decode::<StoredEvent>(entry?.1.value())?.what {
+                EventData::Epoch(begun, _) if begun == epoch => return Ok(false),
+                what => {
+                    let record = what.decided().map(|id| snapshot.vote(&id)).transpose()?.flatten();
+                    if record.and_then(|it| it.proven_at()).is_some_and(|(of, _)| of >= epoch) {
+                        return Ok(true);
+                    }
+                }
+            }
+        }
+        // The epoch's first events have expired, but decisions with spends stay.
+        let is_later =
+            |row: DecisionRow| row.into_record().proven_at().is_some_and(|(of, _)| of >= epoch);
+        for entry in events.decisions.iter()?.rev() {
+            if is_later(decode(entry?.1.value())?) {
+                return Ok(true);
+            }
+        }
+        let expired: Option<LockTime> =
+            get_meta(&snapshot.transaction.open_table(META)?, meta::EXPIRED_UNTIL)?;
+        Ok(expired.is_some_and(|(of, _)| of >= epoch))
     }
 
     /// Takes any cursor, also one that has expired or that this database never gave out.

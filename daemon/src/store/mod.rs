@@ -38,7 +38,7 @@ use redb::{ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 pub use self::{
-    backup::{back_up, restore},
+    backup::{Contents, copy, restore},
     events::{EventPage, Feed},
     file::{compact_file, explain_panics},
     read::StoreArchive,
@@ -97,6 +97,8 @@ mod meta {
     pub const OWNER: &str = "owner";
     pub const GUARD: &str = "guard";
     pub const LAST_EVENT: &str = "last_event";
+    /// The number before the first event. It is 0 in a database of an earlier release.
+    pub const ORIGIN: &str = "origin";
     pub const MANA_FILE: &str = "mana_file";
     pub const LOCKED_AMENDMENT: &str = "locked_amendment";
     pub const HANDED_OVER: &str = "handed_over";
@@ -119,6 +121,8 @@ pub enum Noted {
     Time,
     /// About the most entries since the file last shrank.
     Peak,
+    /// A bit for each duty that the node has ever had.
+    Duties,
 }
 
 impl Noted {
@@ -126,6 +130,7 @@ impl Noted {
         match self {
             Self::Time => "time",
             Self::Peak => "peak",
+            Self::Duties => "duties",
         }
     }
 }
@@ -283,10 +288,11 @@ impl Store {
         open().with_context(|| format!("cannot open the database {}", path.display()))
     }
 
-    /// Why the store cannot be read now, if a lookup has been waiting for the disk.
+    /// Why the store cannot be read now, if the index has been waiting for the disk.
     pub fn stall(&self) -> Option<String> {
-        let taken = crate::clock::spoken(self.index.stalled_ms()?);
-        Some(format!("a read from the disk has not ended after {taken}"))
+        let read =
+            |ms| format!("a read from the disk has not ended after {}", crate::clock::spoken(ms));
+        self.index.shortage().or_else(|| self.index.stalled_ms().map(read))
     }
 
     /// While this is held, no record moves from there to the tables unseen. Hold one at a time.

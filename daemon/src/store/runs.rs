@@ -1,7 +1,8 @@
 //! Notices that the database is not the one that the last run left behind.
 //!
-//! Each run writes a random number both into the database and beside it. An older copy, or a new
-//! database, would give out the numbers of lost events again, so it skips far ahead of them.
+//! Each run writes a random number both into the database and beside it. An older copy would
+//! give out the numbers of lost events again, so it skips far ahead of them. A new database may stand
+//! for a lost one too, so its numbers begin there.
 
 use std::{os::unix::fs::MetadataExt, path::Path};
 
@@ -12,7 +13,7 @@ use super::*;
 use crate::files::text::Access;
 
 /// Above any rate of events. Their numbers stay below 2^53, which JSON keeps exact, until 2255.
-const EVENTS_PER_MS: u64 = 1000;
+pub(super) const EVENTS_PER_MS: u64 = 1000;
 
 const MAX_JUMPS: usize = 64;
 
@@ -83,6 +84,10 @@ impl Store {
                     time_ms: now_ms,
                     what: EventData::Restored { foreign_from },
                 }])?;
+            } else if last.is_none() && last_event == 0 {
+                tables.last_event = before_jump;
+                tables.append_events(&[])?;
+                tables.set_meta(meta::ORIGIN, &before_jump)?;
             }
             tables.set_meta(meta::RUN, &(run, inode))?;
             Ok(tables.last_event)

@@ -12,8 +12,8 @@ use redb::{ReadableTableMetadata, WriteTransaction};
 
 use super::{index::Additions, *};
 
-/// Keeps one transaction short. It is above any rate at which decisions are made.
-const MAX_EXPIRED_AT_ONCE: usize = 20_000;
+/// Keeps one transaction short.
+pub(super) const MAX_EXPIRED_AT_ONCE: usize = 20_000;
 
 /// The rows of one commit that are written last, each kind in the order of its table.
 #[derive(Default)]

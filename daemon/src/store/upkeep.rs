@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Noted, Store};
+use super::{Noted, Store, tables::MAX_EXPIRED_AT_ONCE};
 use crate::clock::uptime_ms;
 
 /// The most that a crash takes off the node's age.
@@ -33,6 +33,8 @@ pub(super) struct Upkeep {
     /// The store's age and the uptime, at the start.
     start_ms: (u64, u64),
     noted_ms: u64,
+    /// The newest event at the last tidying.
+    tidied_event: u64,
     /// The most entries since the file last shrank.
     peak: u64,
     is_too_large_to_shrink: bool,
@@ -53,6 +55,7 @@ impl Upkeep {
             retention,
             start_ms: (age_ms, uptime_ms()),
             noted_ms: age_ms,
+            tidied_event: store.last_event(),
             peak,
             is_too_large_to_shrink: false,
         })
@@ -70,7 +73,12 @@ impl Upkeep {
             self.noted_ms = age_ms;
         }
         let margin_ms = 2 * step_ms + 5000 + STATEMENTS_MARGIN_ROUNDS * self.retention.period_ms;
-        store.expire(age_ms.saturating_sub(keep_ms), margin_ms)?;
+        // Events may expire twice as fast as new ones come, so that no rate outruns them.
+        let new_events =
+            store.last_event() - std::mem::replace(&mut self.tidied_event, store.last_event());
+        for _ in 0..=2 * new_events / MAX_EXPIRED_AT_ONCE as u64 {
+            store.expire(age_ms.saturating_sub(keep_ms), margin_ms)?;
+        }
 
         let is_due = (entries <= MAX_ENTRIES_TO_SHRINK && 2 * entries < self.peak)
             && (file_bytes > MIN_BYTES_TO_SHRINK && !self.is_too_large_to_shrink);

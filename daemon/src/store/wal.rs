@@ -6,6 +6,9 @@
 //!
 //! A record is the salt, a length of four bytes, a checksum of 16, and the batch. Each begins a
 //! block, so that a write which is cut off cannot harm the one before.
+//!
+//! A copy that was cut short must not pass for a log with fewer records. So the file grows in steps,
+//! ends with a mark, and names its length after the first salt. The second release wrote 0 there.
 
 use std::{
     fs::File,
@@ -18,6 +21,9 @@ use anyhow::{Context, Result, ensure};
 const BLOCK_BYTES: usize = 4096;
 const FIRST_RECORD: usize = 2 * BLOCK_BYTES;
 const HEADER_BYTES: usize = 36;
+const LENGTH_AT: usize = 16;
+const END_MARK: &[u8] = b"end of fpcd's log";
+const GROWTH_BYTES: usize = 1 << 20;
 /// It bounds the memory of the batches that the database lacks, and the work of a start.
 const MAX_BYTES: usize = 8 << 20;
 
@@ -28,6 +34,8 @@ pub(super) struct Wal {
     file: File,
     salt: Salt,
     end: usize,
+    /// Of the file, up to its end mark.
+    len: usize,
     /// The block that has that salt.
     slot: usize,
 }
@@ -60,6 +68,17 @@ pub(super) fn read(database: &Path, salt: &Salt) -> Result<Option<Vec<Vec<u8>>>>
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
         bytes => bytes.with_context(|| format!("cannot read {}", path.display()))?,
     };
+    let remedy =
+        "and delete that file: the node then starts as from a backup that is a few seconds old";
+    let len = bytes
+        .get(LENGTH_AT..)
+        .and_then(|it| it.first_chunk())
+        .map_or(0, |it| u32::from_le_bytes(*it));
+    ensure!(
+        len == 0 || bytes.get(len as usize..).is_some_and(|it| it.starts_with(END_MARK)),
+        "{} is cut short; copy it again, or else give up its last writes {remedy}",
+        path.display()
+    );
     if ![0, BLOCK_BYTES].iter().any(|at| bytes.get(*at..).is_some_and(|it| it.starts_with(salt))) {
         return Ok(None);
     }
@@ -71,7 +90,7 @@ pub(super) fn read(database: &Path, salt: &Salt) -> Result<Option<Vec<Vec<u8>>>>
     // Only the last write can have been cut off.
     ensure!(
         (end..bytes.len()).step_by(BLOCK_BYTES).all(|at| record_at(&bytes, at, salt).is_none()),
-        "{} is damaged; check the disk, and delete that file: the node then starts as from a backup that is a few seconds old",
+        "{} is damaged; check the disk, {remedy}",
         path.display()
     );
     Ok(Some(batches))
@@ -84,7 +103,22 @@ impl Wal {
         let file =
             File::create(&path).with_context(|| format!("cannot create {}", path.display()))?;
         super::file::sync_folder(&path)?;
-        Ok(Self { path, file, salt: Salt::default(), end: MAX_BYTES, slot: 1 })
+        let mut wal = Self { path, file, salt: Salt::default(), end: MAX_BYTES, len: 0, slot: 1 };
+        wal.grow_to(FIRST_RECORD)?;
+        Ok(wal)
+    }
+
+    /// Each step is flushed before the next, so that a crash leaves a mark where the length says.
+    fn grow_to(&mut self, end: usize) -> Result<()> {
+        if end > self.len {
+            self.len = end.next_multiple_of(GROWTH_BYTES);
+            for (bytes, at) in [(END_MARK, self.len), (&(self.len as u32).to_le_bytes(), LENGTH_AT)]
+            {
+                self.file.write_all_at(bytes, at as u64)?;
+                self.file.sync_data()?;
+            }
+        }
+        Ok(())
     }
 
     /// For the database to name next. The records stay good until it does.
@@ -113,6 +147,7 @@ impl Wal {
         if self.end + size > MAX_BYTES {
             return Ok(false);
         }
+        self.grow_to(self.end + size)?;
         let mut record = Vec::with_capacity(size);
         record.extend(self.salt);
         record.extend((batch.len() as u32).to_le_bytes());
@@ -158,5 +193,22 @@ mod tests {
         wal.append(&batches[2]).unwrap();
         assert_eq!(read(&database, &second).unwrap().unwrap(), batches[2..]);
         assert_eq!(read(&database, &first).unwrap(), None, "the database is older than the log");
+    }
+
+    #[test]
+    fn a_copy_that_is_cut_short_or_ends_in_zeros_is_refused() {
+        let folder = tempfile::tempdir().unwrap();
+        let database = folder.path().join("db");
+        let mut wal = Wal::create(&database).unwrap();
+        let salt = wal.next_salt().unwrap();
+        wal.restart(salt).unwrap();
+        (0..3).for_each(|_| assert!(wal.append(&vec![1; 400_000]).unwrap()));
+        let whole = std::fs::read(&wal.path).unwrap();
+        for len in (FIRST_RECORD..whole.len()).step_by(98 * BLOCK_BYTES).chain([20]) {
+            for zeros in [0, whole.len() - len] {
+                std::fs::write(&wal.path, [&whole[..len], &vec![0; zeros]].concat()).unwrap();
+                assert!(read(&database, &salt).unwrap_err().to_string().contains("is cut short"));
+            }
+        }
     }
 }

@@ -125,7 +125,7 @@ impl Store {
         Ok(false)
     }
 
-    /// Removes what was there before this age. Statements stay longer by the margin.
+    /// Removes one transaction's share of the entries from before this age. Statements stay longer by the margin.
     pub(super) fn expire(&self, before_ms: u64, margin_ms: u64) -> Result<()> {
         let transaction = self.file.begin_read()?;
         let ages = transaction.open_table(AGES)?;
@@ -160,7 +160,8 @@ impl Store {
     /// part. `named` is its digest, if the genesis file has one.
     pub fn founding_table(&self, file: &ManaTable, named: Option<Digest>) -> Result<ManaTable> {
         self.change(|tables| {
-            let has_taken_part = tables.last_event > 0 || get_meta::<u64>(&tables.meta, meta::GUARD)?.is_some();
+            let origin = get_meta(&tables.meta, meta::ORIGIN)?.unwrap_or(0);
+            let has_taken_part = tables.last_event > origin || get_meta::<u64>(&tables.meta, meta::GUARD)?.is_some();
             if let Some(stored) = read_table(&tables.founders)?.filter(|_| has_taken_part || named.is_some()) {
                 return Ok(stored);
             }
@@ -186,10 +187,16 @@ impl Store {
         self.change(|tables| tables.set_meta(meta::OWNER, &(network, node)))
     }
 
-    /// Only while no node runs on it.
-    pub fn force(&self, amendment: Certificate, table: Arc<ManaTable>) -> Result<()> {
-        let writes =
+    /// Only while no node runs on it. `handed_over` takes a handover back.
+    pub fn force(
+        &self,
+        amendment: Certificate,
+        table: Arc<ManaTable>,
+        handed_over: Option<Epoch>,
+    ) -> Result<()> {
+        let mut writes =
             vec![Write::Epoch(amendment.into()), Write::Mana(table), Write::Amendment(None)];
+        writes.extend(handed_over.map(Write::HandedOver));
         self.apply(writes, Stamp { time_ms: crate::clock::unix_ms(), age_ms: self.age_ms()? })
             .map(drop)
     }

@@ -202,8 +202,8 @@ impl Writer {
         self.chore(move |worker| worker.store.note_mana_file(digest));
     }
 
-    pub fn note_time(&self, time_ms: u64) {
-        self.chore(move |worker| worker.store.note(Noted::Time, time_ms));
+    pub fn note(&self, what: Noted, value: u64) {
+        self.chore(move |worker| worker.store.note(what, value));
     }
 
     /// Runs other work that may wait for the disk.

@@ -80,7 +80,7 @@ pub async fn work(task: Task) -> Result<()> {
     let address =
         |index: usize| format!("/ip4/127.0.0.1/tcp/{}", task.ports[index]).parse::<Multiaddr>();
     let own = keypair(task.index)?;
-    let behaviour = net::requests(Default::default(), task.round_ms);
+    let behaviour = net::requests(net::RawCodec::new(task.round_ms));
     let mut swarm = Swarm::new(
         net::transport(&own)?,
         behaviour,

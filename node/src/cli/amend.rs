@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use fpc_daemon::{
-    daemon,
+    daemon::{self, Switch},
     dkg::CommitteeFile,
     files::{keys, mana},
     governance::{Backed, Change, Report, Seats},
@@ -38,10 +38,12 @@ struct Changes {
 
 #[derive(clap::Subcommand)]
 enum Other {
-    /// Show who has approved which change
+    /// Show what is in force, who has approved which change, and what that waits for
     Show(Connection),
     /// Take this node's approval back
     Withdraw(Connection),
+    /// Like the change that this node holds back, though the network may halt under it
+    Override(Connection),
     /// End an epoch on a stopped node without a quorum, after a third of the mana is lost for good
     Force(Box<Force>),
 }
@@ -82,15 +84,25 @@ fn show(connection: &Connection, answer: serde_json::Value) -> Result<()> {
     if connection.json {
         return print_json(&answer);
     }
-    let Report { terms, proposals } = serde_json::from_value(answer)?;
-    if proposals.is_empty() {
+    let Report { terms, proposals, epoch, table, is_handing_over, tables } =
+        serde_json::from_value(answer)?;
+    if let Some((epoch, table)) = epoch.zip(table) {
         say!(
-            "No amendment is pending. The terms were amended {} times; --json shows them.",
-            terms["amended"]
+            "in force    epoch {epoch}, with the mana table {table:.12}; `fpcd mana get` prints it"
         );
     }
+    say!(
+        "terms       {} ms rounds, amended {} times; --json shows all",
+        terms["period_ms"],
+        terms["amended"]
+    );
+    if is_handing_over {
+        say!("waiting     the handover to that epoch is under way");
+    } else if proposals.is_empty() && !tables.iter().any(|it| it.approved_here) {
+        say!("No amendment is pending.");
+    }
     for Backed { digest, summary, approved_here, approved_by, mana, not_yet, waits_for } in
-        proposals
+        proposals.into_iter().chain(tables)
     {
         say!("amendment   {digest:.12}: {}", summary.escape_debug());
         let here = if approved_here { "this one included" } else { "not this one" };
@@ -119,6 +131,13 @@ impl Amend {
         match (self.other, self.changes.read()?) {
             (Some(Other::Force(force)), _) => force.run(),
             (Some(Other::Withdraw(to)), _) => approve(to, None).await,
+            (Some(Other::Override(to)), _) => {
+                let mut answer = Default::default();
+                for client in to.clients()? {
+                    answer = client.override_checks().await?;
+                }
+                show(&to, answer)
+            }
             (Some(Other::Show(to)), _) => show(&to, to.client()?.amendment().await?),
             (None, change) if change != Change::default() => {
                 approve(self.connection, Some(change)).await
@@ -160,31 +179,38 @@ impl Reshare {
 pub enum Key {
     /// Make the node's next key, and print its peer id
     New(HomeArg),
-    /// Move a stopped node and its database to that key
-    Switch(HomeArg),
+    /// Move a stopped node to that key; a running one does so by itself once its move has passed
+    Switch {
+        #[command(flatten)]
+        home: HomeArg,
+        /// Do not wait for the move and its handover, which may still need the old key
+        #[arg(long)]
+        now: bool,
+    },
 }
 
 impl Key {
     pub fn run(self) -> Result<()> {
         match self {
             Self::New(home) => {
-                let (old, path) =
-                    (keys::read_node_key(&home.home().node_key())?, home.home().next_key());
-                let new = if path.exists() {
-                    keys::read_node_key(&path)?
-                } else {
-                    keys::create_node_key(&path)?
-                };
+                let old = keys::read_node_key(&home.home().node_key())?;
+                let new = keys::read_or_create_node_key(&home.home().next_key())?;
                 let (old, new) = (NodeId::of(&old), NodeId::of(&new));
                 eprintln!(
                     "Have each operator run `fpcd amend --move {old}={new}`. The next peer id is:"
                 );
                 say!("{new}");
             }
-            Self::Switch(home) => {
-                let (old, new) = daemon::switch_key(&home.home())?;
+            Self::Switch { home, now } => {
+                let (step, new) = match daemon::switch_key(&home.home(), now)? {
+                    Switch::Done(new) => ("Switched. Start the node", new),
+                    Switch::AfterHandover(new) => (
+                        "The handover may still need the old key, so the node switches by itself once that has ended. Start it",
+                        new,
+                    ),
+                };
                 eprintln!(
-                    "Once the node is ready, take a new backup and destroy retired-{old}.key. Its peer id is now:"
+                    "{step}. When it is ready under this id, take a new backup and destroy retired-*.key:"
                 );
                 say!("{new}");
             }

@@ -3,7 +3,7 @@
 use std::{net::Ipv4Addr, path::PathBuf};
 
 use anyhow::Result;
-use fpc_client::Client;
+use fpc_client::{Client, ManaRow};
 
 use super::print_json;
 use fpc_daemon::{
@@ -94,6 +94,7 @@ impl Connection {
             _ => format!(", its committee can lose {margin} more"),
         });
         say!("node        {}", status.id);
+        say!("version     {}", status.version);
         say!("network     {}", status.network);
         say!("rules       {}", status.rules);
         if let Some(table) = &status.table {
@@ -111,6 +112,7 @@ impl Connection {
             if status.beacon.live { "live" } else { "silent" },
             margin.unwrap_or_default()
         );
+        status.beacon.committee.iter().for_each(|member| say!("member      {member}"));
         say!("ready       {}", if status.ready { "yes" } else { "no" });
         status.reasons.iter().for_each(|reason| say!("            {reason}"));
         status.notices.iter().for_each(|notice| say!("notice      {notice}"));
@@ -122,12 +124,24 @@ impl Connection {
         Ok(())
     }
 
+    pub async fn print_mana(self) -> Result<()> {
+        let rows = self.client()?.mana_in_force().await?;
+        if self.json {
+            // As text, since jq 1.6 and JavaScript round numbers past 2^53.
+            let exact =
+                |it: &ManaRow| serde_json::json!({"node": it.node, "mana": it.mana.to_string()});
+            return print_json(&rows.iter().map(exact).collect::<Vec<_>>());
+        }
+        say!("{}", mana::to_csv(&mana::from_rows(&rows)?).trim_end());
+        Ok(())
+    }
+
     pub async fn peers(self) -> Result<()> {
         let peers = self.client()?.peers().await?;
         if self.json {
             return print_json(&peers);
         }
-        say!("{:52}  {:>6}  {:14}  state", "peer", "mana", "last statement");
+        say!("{:52}  {:>6}  {:14}  {:13}  state", "peer", "mana", "last statement", "version");
         for peer in peers {
             let state = match (peer.blacklisted, peer.reachable) {
                 (true, _) => "blacklisted",
@@ -142,7 +156,12 @@ impl Connection {
                 ""
             };
             let last = peer.last_statement.map_or("none".into(), |round| format!("round {round}"));
-            say!("{:52}  {:>6}  {last:14}  {state}{role}", peer.id, percent(peer.mana));
+            let version = peer.version.as_deref().unwrap_or("unknown");
+            say!(
+                "{:52}  {:>6}  {last:14}  {version:13}  {state}{role}",
+                peer.id,
+                percent(peer.mana)
+            );
         }
         Ok(())
     }
@@ -167,7 +186,7 @@ impl PutMana {
             return print_json(&serde_json::json!({"holders": holders, "table": digest}));
         }
         say!(
-            "Put the table {digest:.12}, with {holders} holders. `fpcd status` shows when it counts."
+            "Put the table {digest:.12}, with {holders} holders. `fpcd amend show` says what it waits for."
         );
         Ok(())
     }

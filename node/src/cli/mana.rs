@@ -28,6 +28,8 @@ pub struct Show {
 struct Analysis {
     holders: usize,
     total_mana: u128,
+    /// As text, since jq 1.6 and JavaScript round numbers past 2^53.
+    exact_total_mana: String,
     zipf_exponent: f64,
     /// The holders with at least the mean mana.
     effective_nodes: usize,
@@ -40,6 +42,7 @@ struct Row {
     rank: usize,
     node: NodeId,
     mana: u64,
+    exact_mana: String,
     share: f64,
     gossiper: bool,
     /// Queries in a round when all holders vote. A gossiper's statement replaces its own.
@@ -60,6 +63,7 @@ impl Show {
             rank: index + 1,
             node,
             mana,
+            exact_mana: mana.to_string(),
             share: weights.share(index),
             gossiper: index < gossipers,
             expected_queries,
@@ -67,6 +71,7 @@ impl Show {
         let analysis = Analysis {
             holders: weights.len(),
             total_mana: weights.total(),
+            exact_total_mana: weights.total().to_string(),
             zipf_exponent: zipf_exponent(weights),
             effective_nodes: formulas::effective_nodes(weights, 1.0),
             gossipers,
@@ -81,7 +86,7 @@ impl Show {
         say!("effective nodes  {} (with at least the mean mana)", analysis.effective_nodes);
         say!("gossipers        {gossipers} (their statements replace their queries)\n");
         say!("{:>6}  {:52}  {:>20}  {:>8}  queries a round", "rank", "node", "mana", "share");
-        for Row { rank, node, mana, share, gossiper, expected_queries } in analysis.nodes {
+        for Row { rank, node, mana, share, gossiper, expected_queries, .. } in analysis.nodes {
             let role = if gossiper { "  gossiper" } else { "" };
             say!(
                 "{rank:>6}  {node}  {mana:>20}  {:>7.3}%  {expected_queries:>15.1}{role}",

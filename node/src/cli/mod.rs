@@ -1,6 +1,7 @@
 //! The command line. Results go to standard output, logs and progress to standard error.
 
 mod amend;
+mod backup;
 mod clients;
 mod demo;
 mod found;
@@ -27,7 +28,7 @@ use fpc_testnet::scenario;
 
 /// Fast Probabilistic Consensus with weighted votes
 #[derive(Parser)]
-#[command(name = "fpcd", version)]
+#[command(name = "fpcd", version = crate::VERSION)]
 enum Command {
     /// Watch a testnet settle a double spend, round by round
     Demo(demo::Demo),
@@ -48,16 +49,11 @@ enum Command {
     Id(HomeArg),
     /// Check a stopped node's database, and give its free space back
     Compact(HomeArg),
-    /// Copy the database of a running or stopped node
-    Backup {
-        #[command(flatten)]
-        home: HomeArg,
-        /// Where to write the copy
-        #[arg(long, value_name = "FILE")]
-        out: PathBuf,
-    },
-    /// Put a backup in place of a stopped node's database
+    /// Save a running or stopped node, or check a backup
+    Backup(backup::Backup),
+    /// Put a backup's database in place of a stopped node's, and add the files that its home lacks
     Restore {
+        /// The backup; - is standard input
         file: PathBuf,
         #[command(flatten)]
         home: HomeArg,
@@ -118,6 +114,8 @@ enum Command {
 enum ManaCommand {
     /// Print a table as it is read, by rank, with its analysis
     Show(mana::Show),
+    /// Print the table that a running node's quorums count by
+    Get(clients::Connection),
     /// Give a running node a table; it counts once holders with more than 2/3 have put the same
     Put(clients::PutMana),
 }
@@ -194,9 +192,10 @@ pub fn run() -> Result<()> {
         Command::Run(run) => block_on(run.run()),
         Command::Id(home) => operators::print_id(&home.home()),
         Command::Compact(home) => operators::compact(&home.home()),
-        Command::Backup { home, out } => operators::back_up(&home.home(), &out),
-        Command::Restore { file, home } => operators::restore(&home.home(), &file),
+        Command::Backup(backup) => backup.run(),
+        Command::Restore { file, home } => backup::restore(&home.home(), &file),
         Command::Mana(ManaCommand::Put(put)) => block_on(put.run()),
+        Command::Mana(ManaCommand::Get(connection)) => block_on(connection.print_mana()),
         Command::Vote(vote) => block_on(vote.run()),
         Command::Votes(votes) => block_on(votes.run()),
         Command::Spend(spend) => block_on(spend.run()),

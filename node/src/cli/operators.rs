@@ -1,10 +1,6 @@
 //! The commands that make a node and its keys.
 
-use std::{
-    os::unix::fs::DirBuilderExt,
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{os::unix::fs::DirBuilderExt, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{NodeId, mana::ManaTable};
@@ -45,7 +41,8 @@ impl Init {
     pub fn run(self) -> Result<()> {
         let home = self.home.home();
         let shown = home.path().display();
-        for file in [home.node_key(), home.config(), home.beacon_key(), home.database()] {
+        // The config is written last. Without it, the key is of an interrupted run or was saved, and stays.
+        for file in [home.config(), home.database()] {
             ensure!(
                 !file.exists(),
                 "{} exists already; init never overwrites a node",
@@ -55,10 +52,10 @@ impl Init {
         let mut config = Config::layered(self.settings, Settings::default())?;
         let mana_file = home.path().join(&config.mana_file);
         let is_alone = !self.join && self.genesis.is_none();
-        for file in [home.genesis(), mana_file.clone()] {
+        for file in [home.genesis(), mana_file.clone(), home.beacon_key()] {
             ensure!(
                 !is_alone || !file.exists(),
-                "{} exists already; use --join to keep it",
+                "{} exists already; use --join to keep it, or remove it",
                 file.display()
             );
         }
@@ -71,20 +68,15 @@ impl Init {
             .mode(0o700)
             .create(home.path())
             .with_context(|| format!("cannot create {shown}"))?;
-        let id = NodeId::of(&keys::create_node_key(&home.node_key())?);
+        let id = NodeId::of(&keys::read_or_create_node_key(&home.node_key())?);
         if !config.api.ip().is_loopback() {
             config.token_file.get_or_insert("api.token".into());
         }
-        if let Some(file) = config
-            .token_file
-            .as_ref()
-            .map(|file| home.path().join(file))
-            .filter(|file| !file.exists())
-        {
+        let token_files = config.token_file.iter().chain(&config.read_token_file);
+        for file in token_files.map(|file| home.path().join(file)).filter(|file| !file.exists()) {
             text::write(&file, &keys::new_token(), Access::OwnerOnly)?;
-            eprintln!("The API's token is in {}.", file.display());
+            eprintln!("A token for the API is in {}.", file.display());
         }
-        config.write(&home)?;
 
         if let Some((genesis, table)) = self.genesis.zip(table) {
             text::write(&home.genesis(), &text::read(&genesis, MAX_FILE_BYTES)?, Access::Public)?;
@@ -100,6 +92,7 @@ impl Init {
                 .write(&home.genesis())?;
             text::write(&mana_file, &mana::to_csv(&table), Access::Public)?;
         }
+        config.write(&home)?;
         let first = if self.join {
             "Run `fpcd found` or add the network's genesis.json and mana.csv, then start"
         } else {
@@ -118,20 +111,6 @@ pub fn print_id(home: &Home) -> Result<()> {
 pub fn compact(home: &Home) -> Result<()> {
     let (before, after) = fpc_daemon::daemon::compact(home)?;
     say!("The database is whole. It took {} kB, and now takes {} kB.", before / 1000, after / 1000);
-    Ok(())
-}
-
-pub fn back_up(home: &Home, out: &Path) -> Result<()> {
-    fpc_daemon::daemon::back_up(home, out)?;
-    say!("Wrote {} ({} kB). It holds no keys.", out.display(), out.metadata()?.len() / 1000);
-    Ok(())
-}
-
-pub fn restore(home: &Home, backup: &Path) -> Result<()> {
-    if let Some(aside) = fpc_daemon::daemon::restore(home, backup)? {
-        say!("The database that was there is now {}.", aside.display());
-    }
-    say!("Restored. Start the node with `fpcd run --home {}`.", home.path().display());
     Ok(())
 }
 

@@ -41,6 +41,7 @@ impl Run {
             self.misbehave.map(|strategy| strategy.map(Script::always).unwrap_or_default());
         daemon::run(Launch {
             home,
+            version: crate::VERSION,
             settings: self.settings,
             make_actor: misbehave.map(crate::misbehave::adversary),
             supervised: self.supervised,

@@ -61,6 +61,8 @@ pub enum Input {
     },
     /// The terms that this node asks for, if any. Once others are decided, the engine must be replaced.
     SetMotion(Option<Motion>),
+    /// Whether to keep the table that was given out of the vote, since the network may halt under it.
+    WithholdTable(bool),
     /// Whether to sign no statement, for a reason that only the daemon can see.
     Silence(bool),
     /// This batch and all before it are on disk.

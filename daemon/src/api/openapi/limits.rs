@@ -52,13 +52,10 @@ pub fn describe(document: &mut Value) {
             }
         }
     }
-    let table = &mut document["paths"]["/v1/mana"]["put"]["requestBody"]["content"];
-    merge(
-        &mut table["application/json"]["schema"],
-        json!({"minItems": 1, "maxItems": MAX_HOLDERS}),
-    );
-
     let schemas = &mut document["components"]["schemas"];
+    for form in schemas["Rows"]["oneOf"].as_array_mut().into_iter().flatten() {
+        merge(form, json!({"minItems": 1, "maxItems": MAX_HOLDERS}));
+    }
     let vote = &mut schemas["NewVote"];
     merge(&mut vote["properties"]["id"], vote_id());
     merge(

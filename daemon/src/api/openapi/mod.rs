@@ -18,7 +18,7 @@ use super::{amendments, certificates, events, feed, node, probes, spends, submit
         submit::submit, votes::list, votes::show, votes::rounds, events::stream, node::status, node::peers,
         feed::page, spends::show, testnet::show, testnet::submit,
         certificates::show, certificates::contradictions, certificates::epochs,
-        amendments::report, amendments::approve, amendments::withdraw,
+        amendments::report, amendments::approve, amendments::withdraw, amendments::override_checks,
         node::blacklist, node::proofs, node::mana, node::set_mana, probes::health, probes::readiness, node::metrics,
     ),
     security((), ("token" = [])),

@@ -1,17 +1,19 @@
 //! Routes announcements about amendments, and replaces the engine when the terms have changed.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, bail, ensure};
 use fpc_proto::{
     NodeId,
     engine::{Handle, Input},
-    mana::ManaTable,
+    mana::{Electorate, ManaTable, is_quorum},
     statement::Amendment,
 };
 
 use super::Driver;
 use crate::{
     daemon::assembly::Parts,
-    governance::{Audience, Change, Report},
+    governance::{Audience, Backed, Change, Report},
 };
 
 /// From one peer. Real use is up to ten.
@@ -20,19 +22,55 @@ const ANNOUNCEMENTS_PER_SECOND: u32 = 30;
 const STRANGERS_ANNOUNCEMENTS_PER_SECOND: u32 = 64;
 
 impl Driver {
-    pub(super) fn amendment_report(&self) -> Report {
-        let mut report = self.governance.report(self.quorum_table());
-        for own in
-            report.proposals.iter_mut().filter(|it| it.approved_here && it.waits_for.is_none())
-        {
-            own.waits_for = Some(match self.engine().is_backfilling() {
-                true => {
-                    "the decisions of the older rules are still getting their certificates".into()
-                }
-                false => "the holders are deciding it".into(),
+    /// The tables that holders have put, other than the one in force.
+    fn proposed_tables(&self) -> Vec<Backed> {
+        let (table, own) = (self.quorum_table(), self.engine().id());
+        let mut by_digest = BTreeMap::<_, Vec<_>>::new();
+        for node in table.ids().iter().filter(|node| **node != own).chain([&own]) {
+            self.other_table(node)
+                .into_iter()
+                .for_each(|it| by_digest.entry(it).or_default().push(*node));
+        }
+        let describe = |(digest, nodes): (_, Vec<_>)| {
+            let backed = Backed::new((digest, "a mana table"), (&nodes, own), table, &[]);
+            let mana = nodes.iter().map(|node| u128::from(table.mana(node))).sum();
+            let waits_for = self.state.vetting.table_obstacle.clone().or_else(|| {
+                (!is_quorum(mana, table.weights().total()))
+                    .then(|| "holders with more than 2/3 of the mana have yet to put it".into())
             });
+            Backed { waits_for: waits_for.filter(|_| backed.approved_here), ..backed }
+        };
+        by_digest.into_iter().map(describe).collect()
+    }
+
+    pub(super) fn amendment_report(&self) -> Report {
+        let (engine, electorate) = (self.engine(), self.engine().electorate());
+        let mut report = Report {
+            terms: serde_json::to_value(self.governance.terms()).unwrap_or_default(),
+            proposals: self.governance.proposals(self.quorum_table()),
+            epoch: electorate.map(Electorate::epoch),
+            table: electorate.map(|it| it.table_digest().to_string()),
+            is_handing_over: !engine.has_handed_over(&engine.id()),
+            tables: self.proposed_tables(),
+        };
+        let step = match engine.is_backfilling() {
+            true => "the decisions of the older rules are still getting their certificates",
+            false => {
+                "the holders are deciding it; if that takes long, see `fpcd amend show` on the others"
+            }
+        };
+        for own in
+            report.proposals.iter_mut().chain(&mut report.tables).filter(|it| it.approved_here)
+        {
+            own.waits_for.get_or_insert(step.into());
         }
         report
+    }
+
+    pub(super) fn override_checks(&mut self) -> Result<Report> {
+        self.override_vetting()?;
+        self.review_governance()?;
+        Ok(self.amendment_report())
     }
 
     pub(super) fn approve(&mut self, change: Option<Change>) -> Result<Report> {
@@ -61,8 +99,10 @@ impl Driver {
     }
 
     fn review_governance(&mut self) -> Result<()> {
+        self.vet_table()?;
+        self.vet_terms();
         let table = self.quorum_table().clone();
-        self.governance.review(&Audience { table: &table, kept: self.counted_holders() })
+        self.governance.review(&Audience { table: &table, kept: self.counted_holders(&table) })
     }
 
     pub(super) fn maintain_governance(&mut self, is_new_second: bool) -> Result<()> {
@@ -120,12 +160,15 @@ impl Driver {
             "the network's terms have been amended"
         );
         self.writer.set_period(terms.period_ms);
+        self.network.set_period(terms.period_ms);
         self.network.forget_exchanges();
         self.network.hear_shares(beacon.is_member())?;
         (self.actor, self.beacon, self.relays, self.governance) =
             (actor, beacon, relays, governance);
         self.duty.restart(time);
-        (self.state.has_new_terms, self.state.motion, self.state.tickets) = Default::default();
+        (self.state.has_new_terms, self.state.motion, self.state.tickets, self.state.vetting) =
+            Default::default();
+        self.vet_table()?;
         self.review_silence()?;
         for peer in self.network.identified_peers().collect::<Vec<_>>() {
             self.ask_time_if_needed(peer);

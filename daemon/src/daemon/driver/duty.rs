@@ -17,6 +17,7 @@ use crate::{
         presence::Presence,
         timekeeper::{Now, Timekeeper, tolerance_ms},
     },
+    store::Noted,
 };
 
 /// From one peer. Real use is up to five.
@@ -100,14 +101,15 @@ impl Driver {
     }
 
     fn review_time(&mut self) {
-        let (now, holders) = (self.now(), self.counted_holders());
-        let (table, mana) = (self.quorum_table().clone(), self.own_and_other_mana());
+        let (now, holders) = (self.now(), self.counted_holders(self.quorum_table()));
+        let (table, mana) =
+            (self.quorum_table().clone(), self.own_and_other_mana(self.quorum_table()));
         let Some(time) = &mut self.duty.time else { return };
         let holders: Vec<_> =
             holders.into_iter().map(|peer| (peer, table.mana(&peer).into())).collect();
         self.clock.shift(time.review(now, mana, &holders));
         let now = Now::of(&self.clock);
-        time.take_note(now).into_iter().for_each(|time_ms| self.writer.note_time(time_ms));
+        time.take_note(now).into_iter().for_each(|time_ms| self.writer.note(Noted::Time, time_ms));
         let is_ahead = time.is_confirmed() && now.lead_ms > 0;
         if time.must_ask(now) {
             self.connected_holders().into_iter().for_each(|peer| self.network.ask_time(peer));
@@ -177,6 +179,7 @@ impl Driver {
     }
 
     pub(super) fn on_time(&mut self, from: NodeId, time_ms: u64, taken_ms: u64) -> Result<()> {
+        self.note_lag(from, time_ms, taken_ms);
         self.duty.time.iter_mut().for_each(|time| time.note_reading(from, time_ms, taken_ms));
         if !self.duty.trusts_time() {
             self.review_time();

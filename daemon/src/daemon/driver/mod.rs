@@ -5,7 +5,9 @@ mod beacon_input;
 mod duty;
 mod readiness;
 mod reload;
+mod roles;
 mod submissions;
+mod vetting;
 mod views;
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
@@ -71,7 +73,7 @@ pub(super) struct State {
     /// Which kinds of reasons were last logged.
     logged: Option<[bool; CAUSES.len()]>,
     dropped_lines: usize,
-    logged_table_notice: Option<String>,
+    logged_notices: Vec<String>,
     /// The last vote whose reported loss a certificate has replaced.
     overruled: Option<VoteId>,
     healing: Healing,
@@ -83,6 +85,17 @@ pub(super) struct State {
     has_new_terms: bool,
     /// The engine's last batch, and the last that is on disk.
     tickets: (Ticket, Ticket),
+    vetting: vetting::Vetting,
+    /// See [`crate::store::Noted::Duties`].
+    past_duties: u64,
+    /// The node is to start again, under its next key.
+    pub switches_key: bool,
+}
+
+impl State {
+    pub fn new(past_duties: u64) -> Self {
+        Self { past_duties, ..Self::default() }
+    }
 }
 
 pub struct Driver {
@@ -111,7 +124,7 @@ impl Driver {
         let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
         let mut armed_ms = None;
         self.maintain()?;
-        loop {
+        while !self.state.switches_key {
             if self.state.has_new_terms && self.state.tickets.0 == self.state.tickets.1 {
                 self.take_up_new_terms()?;
             }
@@ -151,6 +164,7 @@ impl Driver {
                 () = inbox.stop.wait() => return Ok(()),
             }
         }
+        Ok(())
     }
 
     pub(super) fn feed(&mut self, input: Input) -> Result<()> {
@@ -163,6 +177,7 @@ impl Driver {
         let ended =
             actions.iter().filter(|it| matches!(it, Action::Note(Note::Finalized { .. }))).count();
         if ended > 0 {
+            self.metrics.attendance.has_decided = true;
             self.state.admission.note_ended(ended, self.horizon_ms(), uptime_ms());
         }
         actions.into_iter().try_for_each(|action| self.carry_out(action))
@@ -222,6 +237,10 @@ impl Driver {
             Action::Note(note) => {
                 match &note {
                     Note::RoundEnded { round, outcome } => {
+                        let (table, engine) = (self.quorum_table().clone(), self.actor.engine());
+                        self.metrics.attendance.end_round(&table, |node| {
+                            *node == engine.id() || engine.last_statement(node) >= Some(*round)
+                        });
                         tracing::debug!(round, outcome = outcome.name(), "round ended")
                     }
                     Note::Refused { from, reason } => {
@@ -283,12 +302,15 @@ impl Driver {
             Command::Submit(votes, waiter) => self.queue(votes, waiter),
             Command::SetMana(table, waiter) => {
                 let table = self.governance.terms().follow_moves(table)?;
-                return self.change(waiter, |handle| Input::SetMana { handle, table });
+                self.change(waiter, |handle| Input::SetMana { handle, table })?;
+                self.vet_table()?;
             }
             Command::Status(answer) => _ = answer.send(self.status()),
             Command::Peers(limit, answer) => _ = answer.send(self.peers(limit)),
             Command::Proofs(answer) => _ = answer.send(engine.proofs().values().cloned().collect()),
-            Command::Mana(answer) => _ = answer.send(engine.full_table().clone()),
+            Command::Mana(answer) => {
+                _ = answer.send([engine.full_table().clone(), self.quorum_table().clone()])
+            }
             Command::Metrics(answer) => _ = answer.send(self.metrics_text()),
             Command::Live(ids, answer) => {
                 let votes = ids.iter().map(|id| engine.live_vote(id)).collect();
@@ -300,6 +322,7 @@ impl Driver {
             Command::Contradictions(answer) => _ = answer.send(engine.contradictions().to_vec()),
             Command::Amendment(answer) => _ = answer.send(self.amendment_report()),
             Command::Approve(change, answer) => _ = answer.send(self.approve(change.map(|it| *it))),
+            Command::Override(answer) => _ = answer.send(self.override_checks()),
             Command::Adoption(answer) => _ = answer.send(self.governance.adoption().cloned()),
             Command::Trace(id, answer) => _ = answer.send(engine.trace(&id)),
         }
@@ -317,8 +340,10 @@ impl Driver {
     }
 
     fn maintain(&mut self) -> Result<()> {
-        let members = [self.beacon.members(), self.governance.candidates()].concat();
-        let needs_members = self.beacon.is_member() || !self.governance.candidates().is_empty();
+        let next_speakers = self.proposed_table().map_or(&[][..], |table| table.speakers());
+        let awaited = [self.governance.candidates(), next_speakers, &self.fellow_movers()].concat();
+        let needs_members = self.beacon.is_member() || !awaited.is_empty();
+        let members = [self.beacon.members(), &awaited].concat();
         let table = self.quorum_table().clone();
         self.network.follow(
             (self.actor.engine().contacts(), table.speakers()),
@@ -338,6 +363,7 @@ impl Driver {
             }
         }
         self.maintain_governance(is_new_second)?;
+        self.maintain_roles()?;
         self.maintain_duty(is_new_second)
     }
 
@@ -355,10 +381,12 @@ impl Driver {
                 false => tracing::warn!("not ready: {}", reasons.join("; ")),
             }
         }
-        let notice = self.table_notice();
-        if std::mem::replace(&mut self.state.logged_table_notice, notice.clone()) != notice {
-            notice.iter().for_each(|notice| tracing::warn!("{notice}"));
+        let notices: Vec<_> =
+            self.lost_duties().into_iter().chain([self.table_notice()]).flatten().collect();
+        for notice in notices.iter().filter(|it| !self.state.logged_notices.contains(it)) {
+            tracing::warn!("{notice}");
         }
+        self.state.logged_notices = notices;
         let dropped = self.log.dropped_lines();
         if std::mem::replace(&mut self.state.dropped_lines, dropped) != dropped {
             tracing::warn!(

@@ -3,6 +3,7 @@
 use fpc_proto::{
     NodeId,
     engine::{Obstacle, Progress},
+    mana::ManaTable,
     statement::MAX_AMENDED_HOLDERS,
 };
 
@@ -22,15 +23,22 @@ pub(super) struct Reach {
     pub missing: Vec<NodeId>,
 }
 
+pub(super) fn named(nodes: &[NodeId]) -> String {
+    let names: Vec<_> = nodes.iter().take(MAX_NAMED).map(NodeId::to_string).collect();
+    names.join(", ") + if nodes.len() > MAX_NAMED { " and more" } else { "" }
+}
+
 impl Driver {
     pub(super) fn is_reachable(&self, peer: &NodeId) -> bool {
-        self.engine().is_reachable(peer) && !self.duty.presence.off_duty.contains(peer)
+        self.engine().is_reachable(peer)
+            && !self.duty.presence.off_duty.contains(peer)
+            && !self.governance.has_forced_otherwise(peer)
     }
 
     /// The other holders by which this node judges the network: all, or the sample that it keeps.
-    pub(super) fn counted_holders(&self) -> Vec<NodeId> {
-        let (engine, table) = (self.engine(), self.quorum_table());
-        let mut holders: Vec<_> = match self.network.keeps_sample() {
+    pub(super) fn counted_holders(&self, table: &ManaTable) -> Vec<NodeId> {
+        let engine = self.engine();
+        let mut holders: Vec<_> = match table.speakers().is_empty() {
             true => self.network.kept_peers().filter(|peer| table.rank(peer).is_some()).collect(),
             false => table.ids().to_vec(),
         };
@@ -38,16 +46,19 @@ impl Driver {
         holders
     }
 
-    /// It is exact unless the counted holders are a sample.
     pub(super) fn reach(&self) -> Reach {
-        let (holders, table) = (self.counted_holders().into_iter(), self.quorum_table());
+        self.reach_in(self.quorum_table(), |peer| self.is_reachable(peer))
+    }
+
+    /// It is exact unless the counted holders are a sample.
+    pub(super) fn reach_in(&self, table: &ManaTable, is_up: impl FnMut(&NodeId) -> bool) -> Reach {
         let (reached, mut missing): (Vec<_>, Vec<_>) =
-            holders.partition(|peer| self.is_reachable(peer));
+            self.counted_holders(table).into_iter().partition(is_up);
         missing.sort_by_key(|peer| table.rank(peer));
         let sum =
             |peers: &[NodeId]| peers.iter().map(|peer| u128::from(table.mana(peer))).sum::<u128>();
         // Blacklisted holders stay in the total, and are neither kept nor part of the sample.
-        let ((own, rest), total) = (self.own_and_other_mana(), table.weights().total());
+        let ((own, rest), total) = (self.own_and_other_mana(table), table.weights().total());
         let (reached, sampled) = (sum(&reached), sum(&reached) + sum(&missing));
         let others = match sampled {
             _ if sampled == rest => reached,
@@ -67,9 +78,14 @@ impl Driver {
         let kept: Vec<_> = self.network.kept_peers().collect();
         let can_tell =
             self.beacon.members().iter().all(|member| *member == id || kept.contains(member));
-        self.beacon
-            .margin(|member| *member == id || self.engine().is_reachable(member))
-            .filter(|_| can_tell)
+        let serves = |member: &NodeId| match *member == id {
+            true => self.beacon.is_member(),
+            false => {
+                self.engine().is_reachable(member)
+                    && !self.governance.standing_of(member).lacks_share
+            }
+        };
+        self.beacon.margin(serves).filter(|_| can_tell)
     }
 
     fn beacon_problem(&self) -> Option<String> {
@@ -127,7 +143,10 @@ impl Driver {
     pub(super) fn table_notice(&self) -> Option<String> {
         let (engine, electorate) = (self.engine(), self.engine().electorate()?);
         let given = self.other_table(&engine.id())?;
-        let outlook = if engine.full_table().ids().len() <= MAX_AMENDED_HOLDERS {
+        let outlook = if self.state.vetting.table_obstacle.is_some() {
+            "this node holds it back, since the network may halt under it; see `fpcd amend show`"
+                .into()
+        } else if engine.full_table().ids().len() <= MAX_AMENDED_HOLDERS {
             "quorums count by it only once holders with more than 2/3 of the mana have put the same"
                 .into()
         } else {
@@ -142,6 +161,21 @@ impl Driver {
         ))
     }
 
+    pub(super) fn force_notice(&self) -> Option<String> {
+        let (epoch, digest) = self.governance.standing.forced?;
+        let others: Vec<_> = self
+            .network
+            .connected_peers()
+            .filter(|it| self.governance.has_forced_otherwise(it))
+            .collect();
+        (!others.is_empty()).then(|| {
+            format!(
+                "this node has forced epoch {epoch} with the digest {digest:.12}, and {} with another; stop those that are wrong, and run the right `fpcd amend force` there",
+                named(&others)
+            )
+        })
+    }
+
     /// In the order of [`CAUSES`].
     pub(super) fn problems(
         &self,
@@ -149,12 +183,11 @@ impl Driver {
     ) -> [Option<String>; CAUSES.len()] {
         let engine = self.engine();
         let too_little = || {
-            let named: Vec<_> = missing.iter().take(MAX_NAMED).map(NodeId::to_string).collect();
-            let more = if missing.len() > MAX_NAMED { " and more" } else { "" };
             format!(
-                "{:.1}% of the mana is reachable, and finality needs more than 2/3; missing: {}{more}",
+                "{:.1}% of the mana is reachable, and finality needs more than 2/3; missing: {}{}",
                 share * 100.0,
-                named.join(", ")
+                named(missing),
+                self.force_notice().map(|it| format!("; {it}")).unwrap_or_default()
             )
         };
         let blacklisted = engine.proofs().get(&engine.id()).map(|proof| {

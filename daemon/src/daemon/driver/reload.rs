@@ -1,13 +1,14 @@
 //! What SIGHUP reads again. If any of it is bad, none of it is applied.
 
-use std::sync::Arc;
+use std::{path::PathBuf, sync::Arc};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use fpc_proto::{Digest, engine::Input, mana::ManaTable};
 use tokio::sync::watch;
 
 use super::Driver;
 use crate::{
+    api::Tokens,
     files::{
         config::{Config, Settings},
         home::Home,
@@ -16,13 +17,14 @@ use crate::{
     logging,
 };
 
-const REREAD: [&str; 5] = ["log_level", "token_file", "mana_file", "bootstrap", "keep_decisions"];
+const REREAD: [&str; 6] =
+    ["log_level", "token_file", "read_token_file", "mana_file", "bootstrap", "keep_decisions"];
 
 /// The files of the home that can change while the node runs.
 pub struct Files {
     pub config: Config,
     pub table: ManaTable,
-    pub token: Option<String>,
+    pub tokens: Tokens,
 }
 
 /// What the node has last taken from them.
@@ -31,19 +33,22 @@ pub struct Reloader {
     pub flags: Settings,
     pub first: Config,
     pub table: Digest,
-    pub token: watch::Sender<Option<blake3::Hash>>,
+    pub tokens: watch::Sender<Tokens>,
 }
 
 impl Files {
     pub fn read(home: &Home, config: Config) -> Result<Self> {
         let table = mana::read(&home.path().join(&config.mana_file))?;
-        let token =
-            config.token_file.as_ref().map(|file| keys::read_token(&home.path().join(file)));
-        Ok(Self { table, token: token.transpose()?, config })
-    }
-
-    pub fn token_hash(&self) -> Option<blake3::Hash> {
-        self.token.as_ref().map(|token| blake3::hash(token.as_bytes()))
+        let read = |file: &Option<PathBuf>| {
+            let token = file.as_ref().map(|file| keys::read_token(&home.path().join(file)));
+            anyhow::Ok(token.transpose()?.map(|token| blake3::hash(token.as_bytes())))
+        };
+        let (full, read_only) = (read(&config.token_file)?, read(&config.read_token_file)?);
+        ensure!(
+            full.is_none() || full != read_only,
+            "token_file and read_token_file hold the same token"
+        );
+        Ok(Self { table, tokens: Tokens { full, read_only }, config })
     }
 }
 
@@ -52,7 +57,7 @@ impl Driver {
         let Reloader { home, flags, first, .. } = &self.reloader;
         let read = || {
             let files = Files::read(home, Config::load(home, flags.clone())?)?;
-            crate::api::check_exposure(first.api, files.token.is_some())?;
+            crate::api::check_exposure(first.api, files.tokens.full.is_some())?;
             let (old, new) = (toml::Table::try_from(first)?, toml::Table::try_from(&files.config)?);
             let later = old
                 .keys()
@@ -66,13 +71,14 @@ impl Driver {
         else {
             return Ok(());
         };
-        self.reloader.token.send_replace(files.token_hash());
+        self.reloader.tokens.send_replace(files.tokens);
         self.network.add_bootstrap(&files.config.bootstrap);
         self.writer.keep(files.config.keep_decisions.0);
         let digest = files.table.digest();
         if std::mem::replace(&mut self.reloader.table, digest) != digest {
             let table = self.governance.terms().follow_moves(Arc::new(files.table))?;
             self.feed(Input::SetMana { handle: 0, table })?;
+            self.vet_table()?;
             self.writer.note_mana_file(digest);
         }
         tracing::info!("SIGHUP: read {} again", REREAD.join(", "));

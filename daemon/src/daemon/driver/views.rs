@@ -23,9 +23,9 @@ impl Driver {
         self.engine().electorate().map_or(self.engine().table(), Electorate::table)
     }
 
-    /// This node's mana in that table, and that of all other holders that are not blacklisted.
-    pub(super) fn own_and_other_mana(&self) -> (u128, u128) {
-        let (table, id) = (self.quorum_table(), self.engine().id());
+    /// This node's mana in the table, and that of all other holders that are not blacklisted.
+    pub(super) fn own_and_other_mana(&self, table: &ManaTable) -> (u128, u128) {
+        let id = self.engine().id();
         let banned = self.engine().proofs().keys().filter(|peer| **peer != id);
         let banned: u128 = banned.map(|peer| u128::from(table.mana(peer))).sum();
         let own = table.mana(&id).into();
@@ -40,9 +40,9 @@ impl Driver {
     }
 
     /// The digest of the table that a node was given, unless that is the epoch's.
-    pub(super) fn other_table(&self, node: &NodeId) -> Option<String> {
+    pub(super) fn other_table(&self, node: &NodeId) -> Option<Digest> {
         let given = self.engine().table_given_to(node)?;
-        (Some(given) != self.quorum_digest()).then(|| given.to_string())
+        (Some(given) != self.quorum_digest()).then_some(given)
     }
 
     pub(super) fn absences(&self, ids: &[VoteId]) -> Vec<Option<Absence>> {
@@ -70,7 +70,9 @@ impl Driver {
         let overruled = self.state.overruled.map(|id| {
             format!("the ledger gave vote {id} wrong spends; its reported loss was replaced by a new decision")
         });
-        [self.table_notice(), self.vote_notice(), full, overruled].into_iter().flatten().collect()
+        let others =
+            [self.force_notice(), self.table_notice(), self.vote_notice(), full, overruled];
+        self.lost_duties().into_iter().chain(others).flatten().collect()
     }
 
     pub fn status(&self) -> Status {
@@ -83,11 +85,11 @@ impl Driver {
             rules: config.rules.name().into(),
             epoch,
             table: table.map(|digest| digest.to_string()),
-            proposed_table: self.other_table(&id),
+            proposed_table: self.other_table(&id).map(|it| it.to_string()),
             notices: self.notices(),
             id: id.to_string(),
             network: config.network.to_string(),
-            version: env!("CARGO_PKG_VERSION").into(),
+            version: self.assembly.version.into(),
             round: engine.round(),
             period_ms: config.schedule.period_ms,
             open_votes: engine.open_votes() as u64,
@@ -103,6 +105,7 @@ impl Driver {
                     .beacon()
                     .map(|(_, value)| config.rules.random_threshold(&value).into()),
                 margin: self.beacon_margin(),
+                committee: self.beacon.members().iter().map(ToString::to_string).collect(),
             },
             clock_offset_ms: engine.clock_offset_ms(),
             last_event: *self.last_event.borrow(),
@@ -130,7 +133,8 @@ impl Driver {
             quiet: engine.is_gossiper(peer) && engine.is_quiet(peer),
             blacklisted: engine.proofs().contains_key(peer),
             last_statement: engine.last_statement(peer),
-            proposed_table: self.other_table(peer),
+            proposed_table: self.other_table(peer).map(|it| it.to_string()),
+            version: self.network.version_of(*peer).map(String::from),
         };
         peers.take(limit).map(describe).collect()
     }
@@ -163,6 +167,7 @@ impl Driver {
             ("disk_free_bytes", "The room left beside it", free_bytes as f64),
         ];
         let problems = self.problems(&self.reach()).map(|problem| problem.is_some());
-        self.metrics.render(&self.status(), (&gauges, problems), self.log.dropped_lines())
+        let lost = self.lost_duties().map(|duty| duty.is_some());
+        self.metrics.render(&self.status(), &gauges, (problems, lost), self.log.dropped_lines())
     }
 }

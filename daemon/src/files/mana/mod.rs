@@ -123,6 +123,21 @@ pub fn from_rows(rows: &[ManaRow]) -> Result<ManaTable> {
     Ok(ManaTable::new(rows.collect::<Result<_>>()?)?)
 }
 
+/// Whether jq 1.6 and JavaScript, which hold numbers as doubles, keep this one.
+pub fn survives_doubles(amount: u64) -> bool {
+    amount <= 1 << 53
+}
+
+/// A holder whose weight in `new` is what such a tool makes of that in `old`.
+pub fn find_rounded(new: &ManaTable, old: &ManaTable) -> Option<NodeId> {
+    let is_rounded = |(node, mana): &(NodeId, u64)| {
+        let exact = old.mana(node);
+        let printed = [format!("{}", exact as f64), format!("{:.0}", exact as f64)];
+        *mana != exact && printed.contains(&mana.to_string())
+    };
+    new.rows().filter(|(_, mana)| !survives_doubles(*mana)).find(is_rounded).map(|(node, _)| node)
+}
+
 /// As the API takes and gives it.
 pub fn to_rows(table: &ManaTable) -> Vec<ManaRow> {
     table.rows().map(|(node, mana)| ManaRow::new(node.to_string(), mana)).collect()

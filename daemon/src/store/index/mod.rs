@@ -13,6 +13,7 @@ use std::{
     path::{Path, PathBuf},
     sync::{
         Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard,
+        atomic::{AtomicBool, Ordering::Relaxed},
         mpsc::{Receiver, RecvTimeoutError},
     },
     time::Duration,
@@ -22,6 +23,7 @@ use anyhow::{Context, Result};
 
 use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, votes::VoteRecord};
 use redb::ReadableTable;
+use rustix::io::Errno;
 
 use self::{filter::BloomFilter, tree::Tree};
 use super::{Blob, STALLED_AFTER_MS, decisions::DecisionRow, decode};
@@ -34,6 +36,7 @@ const FEW_KEYS: usize = BATCH_KEYS / 20;
 const WRITE_EVERY: Duration = Duration::from_secs(300);
 /// A new filter reads this many keys of the tree between two looks for a batch to write.
 const KEYS_PER_STEP: usize = BATCH_KEYS;
+const RETRY_AFTER_MS: u64 = 500;
 
 /// A key is one of these bytes, and an id.
 const VOTE: u8 = 1;
@@ -97,6 +100,18 @@ pub(super) struct Index {
     writing: Mutex<Option<Renewal>>,
     /// The lookups under way in the tree, and the uptime since which none has ended.
     lookups: Mutex<(usize, u64)>,
+    /// Whether a node runs on it, which would rather wait than fail.
+    is_in_service: AtomicBool,
+    /// What the machine last lacked, and the uptime then.
+    shortage: Mutex<Option<(Errno, u64)>>,
+}
+
+/// The cause of an error that says nothing against the index, and may pass.
+fn shortage_in(error: &anyhow::Error) -> Option<Errno> {
+    let errno = error.chain().find_map(|cause| Errno::from_io_error(cause.downcast_ref()?))?;
+    [Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::NOSPC, Errno::DQUOT]
+        .contains(&errno)
+        .then_some(errno)
 }
 
 /// The next start builds the index anew.
@@ -118,7 +133,7 @@ impl Index {
         owner: NodeId,
         rows: &impl ReadableTable<u64, Blob>,
     ) -> Result<Self> {
-        let (tree, unwritten, writing, lookups) = Default::default();
+        let (tree, unwritten, writing, lookups, is_in_service, shortage) = Default::default();
         let index = Self {
             folder: database.with_extension("index"),
             owner,
@@ -126,10 +141,13 @@ impl Index {
             unwritten,
             writing,
             lookups,
+            is_in_service,
+            shortage,
         };
         let mut known = 0;
         match index.folder.exists().then(|| Tree::resume(&index.folder, owner, rows)) {
             Some(Ok((tree, last))) => (_, known) = (index.tree.set(tree), last),
+            Some(Err(why)) if shortage_in(&why).is_some() => return Err(why),
             Some(Err(why)) => {
                 tracing::warn!("building {} anew: {why:#}", index.folder.display());
                 remove(database)?;
@@ -182,11 +200,12 @@ impl Index {
 
     /// It can take minutes, and holds up neither readers nor batches.
     pub fn merge(&self) -> Result<()> {
-        self.tree.get().map_or(Ok(()), |tree| self.checked(tree.merge()))
+        self.tree.get().map_or(Ok(()), |tree| self.checked(|| tree.merge()))
     }
 
     /// The work of the index's thread, which is woken when a batch is due. It ends with the sender.
     pub fn keep_up(&self, wakes: &Receiver<()>, on_written: impl Fn()) -> Result<()> {
+        self.is_in_service.store(true, Relaxed);
         loop {
             let is_renewing = self.renew_filter()?;
             let fewest_keys =
@@ -210,8 +229,9 @@ impl Index {
             self.unwritten_mut().filter.take_if(|_| renewal.is_none());
         }
         let Some(Renewal(filter, start)) = renewal.take() else { return Ok(false) };
-        let keys: Vec<_> =
-            self.checked(tree.keys((start, Bound::Unbounded)).take(KEYS_PER_STEP).collect())?;
+        let keys: Vec<_> = self.checked(|| {
+            tree.keys((start.clone(), Bound::Unbounded)).take(KEYS_PER_STEP).collect()
+        })?;
         keys.iter().for_each(|key| filter.add(key));
         match keys.last() {
             Some(last) => *renewal = Some(Renewal(filter, Bound::Excluded(last.to_vec()))),
@@ -245,19 +265,41 @@ impl Index {
         let tree = match self.tree.get() {
             Some(tree) => tree,
             None => {
-                self.checked(Tree::open(&self.folder).map(|it| self.tree.get_or_init(|| it)))?
+                self.checked(|| Tree::open(&self.folder).map(|it| self.tree.get_or_init(|| it)))?
             }
         };
-        self.checked(tree.ingest(self.owner, &batch))?;
+        self.checked(|| tree.ingest(self.owner, &batch))?;
         self.unwritten_mut().being_written = Arc::default();
         Ok(true)
     }
 
-    fn checked<T>(&self, result: Result<T>) -> Result<T> {
-        result.with_context(|| {
-            _ = std::fs::write(self.folder.join("damaged"), "");
-            format!("cannot use {}; the next start builds it anew", self.folder.display())
-        })
+    /// Waits out a shortage of files, memory or disk space. Any other error is taken for damage.
+    fn checked<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
+        let folder = self.folder.display();
+        loop {
+            let result = work();
+            match result.as_ref().err().map(shortage_in) {
+                None => return result,
+                Some(Some(errno)) if self.is_in_service.load(Relaxed) => {
+                    *self.shortage.lock().unwrap_or_else(PoisonError::into_inner) =
+                        Some((errno, uptime_ms()));
+                    std::thread::sleep(Duration::from_millis(RETRY_AFTER_MS));
+                }
+                Some(Some(_)) => return result.with_context(|| format!("cannot use {folder}")),
+                Some(None) => {
+                    _ = std::fs::write(self.folder.join("damaged"), "");
+                    return result.with_context(|| {
+                        format!("cannot use {folder}; the next start builds it anew")
+                    });
+                }
+            }
+        }
+    }
+
+    pub fn shortage(&self) -> Option<String> {
+        let (errno, at_ms) = (*self.shortage.lock().unwrap_or_else(PoisonError::into_inner))?;
+        (uptime_ms() < at_ms + 4 * RETRY_AFTER_MS)
+            .then(|| format!("{} cannot be used for now: {errno}", self.folder.display()))
     }
 
     fn get(&self, key: Key) -> Result<Option<u64>> {
@@ -269,7 +311,7 @@ impl Index {
             return Ok(None);
         }
         drop(unwritten);
-        self.tree.get().map_or(Ok(None), |tree| self.timed(|| self.checked(tree.get(key))))
+        self.tree.get().map_or(Ok(None), |tree| self.timed(|| self.checked(|| tree.get(key))))
     }
 
     /// lsm-tree keeps its readers out while it flushes its list of tables, so a slow disk stops them.
@@ -311,9 +353,10 @@ impl Index {
         }
         let start = after.map_or(vec![VOTE], |id| key(VOTE, &id.0).to_vec());
         let range = (Bound::Excluded(start), Bound::Excluded(vec![SPEND]));
-        let written = self.timed(|| self.tree.get().map(|it| it.keys(range)));
-        for key in written.into_iter().flatten().take(limit) {
-            ids.extend(vote_of(&self.checked(key)?));
+        if let Some(tree) = self.tree.get() {
+            let keys: Vec<_> =
+                self.timed(|| self.checked(|| tree.keys(range.clone()).take(limit).collect()))?;
+            ids.extend(keys.iter().filter_map(|key| vote_of(key)));
         }
         Ok(ids)
     }

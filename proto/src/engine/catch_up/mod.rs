@@ -82,8 +82,8 @@ pub(super) struct CatchUp {
     waited: (u64, u64, u64),
     peers: SyncPeers,
     cursors: BTreeMap<NodeId, Cursor>,
-    /// What each holder was last given.
-    tables: BTreeMap<NodeId, Digest>,
+    /// Where each holder of the last two epochs has last said that it stands.
+    positions: BTreeMap<NodeId, Position>,
     sessions: BTreeMap<NodeId, Session>,
     due: VecDeque<NodeId>,
     under_way: BTreeSet<NodeId>,
@@ -95,6 +95,11 @@ pub(super) struct CatchUp {
     /// The batches of the last two such answers. The older must be on disk, or memory would fill.
     bulk_tickets: [Ticket; 2],
     waiting_for_bulk: Vec<NodeId>,
+}
+
+/// A holder whose key has moved still answers under its old one, until the handover ends.
+fn has_held_lately(node: &NodeId, epochs: &Epochs) -> bool {
+    [epochs.latest()].into_iter().chain(epochs.previous()).any(|it| it.mana(node) > 0)
 }
 
 impl CatchUp {
@@ -128,8 +133,8 @@ impl CatchUp {
         (self.period_ms as usize * ENTRIES_PER_PERIOD_MS).clamp(MIN_PAGE_LEN, MAX_PAGE_LEN)
     }
 
-    pub fn table_of(&self, peer: &NodeId) -> Option<Digest> {
-        self.tables.get(peer).copied()
+    pub fn position_of(&self, peer: &NodeId) -> Option<Position> {
+        self.positions.get(peer).copied()
     }
 
     /// `None` while the latest epoch is not on disk: after a crash the node could sign in the old one.
@@ -248,7 +253,7 @@ impl CatchUp {
 
     /// A holder has asked, and said where it stands.
     pub fn note_asker(&mut self, peer: NodeId, position: Position, epochs: &Epochs) {
-        self.tables.insert(peer, position.table);
+        self.positions.insert(peer, position);
         let has_moved = |read: Position| {
             (read.epoch, read.handed_over) < (position.epoch, position.handed_over)
         };
@@ -284,7 +289,7 @@ impl CatchUp {
         let electorates = self.electorates(epochs);
         let is_holder = |node: &NodeId| electorates.clone().any(|it| it.mana(node) > 0);
         self.peers.retain(is_holder);
-        self.tables.retain(|node, _| is_holder(node));
+        self.positions.retain(|node, _| has_held_lately(node, epochs));
         let is_kept = |peer: &NodeId| is_holder(peer) && (is_behind || links.contains(peer));
         self.sessions.retain(|peer, _| is_kept(peer) || self.under_way.contains(peer));
         self.requests.clear();
@@ -299,8 +304,9 @@ impl CatchUp {
         self.due.extend(self.sessions.keys().filter(|peer| !waiting.contains(peer)));
         self.read_those_needed(epochs);
 
-        let is_asked =
-            |peer: &&NodeId| is_behind || is_holder(peer) || !links.iter().any(is_holder);
+        let is_asked = |peer: &&NodeId| {
+            is_behind || has_held_lately(peer, epochs) || !links.iter().any(is_holder)
+        };
         let mut in_turn = links.iter().filter(|peer| **peer > self.last_in_turn).chain(links);
         if let Some(&peer) = in_turn.find(is_asked) {
             self.last_in_turn = peer;
@@ -425,8 +431,8 @@ impl CatchUp {
         epochs: &Epochs,
         rng: &mut impl Rng,
     ) -> Result<(), Refusal> {
-        if self.is_holder(&peer, epochs) {
-            self.tables.insert(peer, position.table);
+        if has_held_lately(&peer, epochs) {
+            self.positions.insert(peer, position);
         }
         if news > 0 {
             self.waited = (self.waited.0, self.waited.1 + news, self.waited.0);

@@ -30,9 +30,10 @@ impl Engine {
         if voter.electorate().mana(&from) > 0 && root.is_some_and(|root| voter.has_batch(&root)) {
             self.flow.note_alike(from, at.round);
         }
-        let counted =
-            voter.hear_brief((from, root, brief), at).map_err(|_| Refusal::BadSignature)?;
-        counted.into_iter().for_each(|round| self.peers.note_statement(from, round));
+        if voter.is_speaker(&from) && brief.time.1 == at.round {
+            self.peers.note_statement(from, at.round);
+        }
+        voter.hear_brief((from, root, brief), at).map_err(|_| Refusal::BadSignature)?;
         self.store_changes();
         Ok(Reply::Noted)
     }

@@ -257,6 +257,9 @@ impl Actor for Engine {
                     voter.set_motion(motion);
                 }
             }
+            Input::WithholdTable(is_withheld) => {
+                self.voter.certified_mut().into_iter().for_each(|it| it.withhold_table(is_withheld))
+            }
             Input::Silence(is_silent) => self.signer.is_silent = is_silent,
             Input::Stored(ticket) => {
                 self.out.mark_stored(ticket);

@@ -117,8 +117,18 @@ impl Engine {
         if *node == self.id {
             Some(self.table.given_digest())
         } else {
-            self.catch_up.as_ref()?.table_of(node)
+            let position = self.catch_up.as_ref()?.position_of(node)?;
+            (position.epoch == self.electorate()?.epoch()).then_some(position.table)
         }
+    }
+
+    /// Whether this node, or a holder that has told it, has completed the handover to the latest epoch.
+    pub fn has_handed_over(&self, node: &NodeId) -> bool {
+        let Some((catch_up, latest)) = self.catch_up.as_ref().zip(self.electorate()) else {
+            return true;
+        };
+        let own = (*node == self.id).then(|| catch_up.settled_epoch());
+        own.or_else(|| Some(catch_up.position_of(node)?.handed_over)) >= Some(latest.epoch())
     }
 
     pub fn contradictions(&self) -> &[Arc<Contradiction>] {

@@ -19,6 +19,7 @@ const TURN_ROUNDS: Round = 16;
 #[derive(Debug, Default)]
 pub(super) struct Proposals {
     table: Option<(VoteId, Spends)>,
+    is_table_withheld: bool,
     motion: Option<((VoteId, Spends), Motion)>,
 }
 
@@ -32,7 +33,11 @@ impl CertifiedVoter {
             is_change.then(|| Amendment { ends, table: table.clone(), terms }.vote());
     }
 
-    /// The same for new terms. It holds until other terms are decided.
+    pub fn withhold_table(&mut self, is_withheld: bool) {
+        self.proposals.is_table_withheld = is_withheld;
+    }
+
+    /// Like [`Self::propose`], for new terms. It holds until other terms are decided.
     pub fn set_motion(&mut self, motion: Option<Motion>) {
         self.proposals.motion =
             motion.and_then(|motion| Some((motion.amend(self.epochs.latest())?.vote(), motion)));
@@ -49,8 +54,8 @@ impl CertifiedVoter {
     /// A node holds only the table that it was given, so that FPC cannot talk it into another. A
     /// lock is the exception, as it shows that a quorum was given that one.
     pub(super) fn hold_proposal(&mut self, at: Context<'_>) {
-        let (motion, table) =
-            (self.proposals.motion.as_ref().map(|(vote, _)| vote), self.proposals.table.as_ref());
+        let motion = self.proposals.motion.as_ref().map(|(vote, _)| vote);
+        let table = self.proposals.table.as_ref().filter(|_| !self.proposals.is_table_withheld);
         let held = if (at.round / TURN_ROUNDS).is_multiple_of(2) {
             motion.or(table)
         } else {

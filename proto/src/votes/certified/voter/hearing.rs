@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::CertifiedVoter;
 use crate::{
-    Digest, NodeId, Round, Stance, VoteId,
+    Digest, NodeId, Stance, VoteId,
     rules::certified::{Counts, LockTime},
     statement::VoteList,
     votes::{
@@ -50,12 +50,11 @@ impl CertifiedVoter {
         self.inbox.has_batch(root)
     }
 
-    /// Returns the brief's round if it was counted.
     pub fn hear_brief(
         &mut self,
         (signer, root, brief): (NodeId, Option<Digest>, Brief),
         at: Context<'_>,
-    ) -> Result<Option<Round>, BadBrief> {
+    ) -> Result<(), BadBrief> {
         let (len, is_by_root) = (brief.stances.0.len(), root.is_some() && brief.votes.0.is_empty());
         if len > MAX_BRIEF_LEN
             || brief.signature.0.len() != ed25519_dalek::SIGNATURE_LENGTH
@@ -149,18 +148,18 @@ impl CertifiedVoter {
         worth
     }
 
-    fn weigh_brief(&mut self, early: Early, at: Context<'_>) -> Result<Option<Round>, BadBrief> {
+    fn weigh_brief(&mut self, early: Early, at: Context<'_>) -> Result<(), BadBrief> {
         let (time, budget): (LockTime, _) = (early.brief.time, self.fast.budget());
         let rank = self.electorate.table().rank(&early.signer);
         if !self.fast.is_on || rank.is_none_or(|rank| rank >= self.fast.speakers) {
-            return Ok(None);
+            return Ok(());
         } else if time == self.time(at.round + 1) {
             self.inbox.keep(early, budget);
-            return Ok(None);
+            return Ok(());
         } else if early.is_of_use(self.time(at.round)) {
             self.rounds.reopen(&self.electorate, time.1);
         } else if time.0 != self.electorate.epoch() || self.rounds.get(time).is_none() {
-            return Ok(None);
+            return Ok(());
         }
         let phase = self.phase(time, at);
         // A holder that does not speak needs no lock of its own, so it checks briefs only for marks.
@@ -170,7 +169,7 @@ impl CertifiedVoter {
             None => (None, self.number_votes(&early.brief)),
         };
         let seat = self.rounds.get_mut(time).map(|round| round.seat(early.signer).index);
-        let Some((round, seat)) = self.rounds.get(time).zip(seat) else { return Ok(None) };
+        let Some((round, seat)) = self.rounds.get(time).zip(seat) else { return Ok(()) };
         let stances = early.brief.stances.0.iter().filter_map(|byte| Stance::from_byte(*byte));
         let worth = self.worth(round, (seat, needed), numbers.iter().copied().zip(stances));
 
@@ -189,17 +188,17 @@ impl CertifiedVoter {
                 .keep(Early { retries: early.retries.saturating_add(1), due, ..early }, budget);
         }
         if worth.unknown == numbers.len() {
-            return Ok(None);
+            return Ok(());
         }
         let unchecked = Unchecked { signer, brief, list };
         if !counts {
-            let Some(round) = self.rounds.get_mut(time) else { return Ok(None) };
+            let Some(round) = self.rounds.get_mut(time) else { return Ok(()) };
             self.register.changes().proofs.extend(round.compare(
                 unchecked,
                 numbers.into_iter(),
                 budget,
             ));
-            return if round.is_forger(&signer) { Err(BadBrief) } else { Ok(None) };
+            return if round.is_forger(&signer) { Err(BadBrief) } else { Ok(()) };
         }
         let statement = unchecked.statement(self.electorate.scope());
         let statement = statement.filter(|it| it.is_signed(self.electorate.network()));
@@ -210,6 +209,6 @@ impl CertifiedVoter {
             let batch = self.rounds.now.batches.get_mut(&statement.list.root());
             batch.into_iter().for_each(|batch| _ = batch.named_by.insert(signer));
         }
-        Ok(Some(time.1))
+        Ok(())
     }
 }

@@ -1,53 +1,19 @@
-//! What an operator does to a stopped node: moving it to a new key, and forcing an amendment.
+//! Ends an epoch on a stopped node, without a quorum.
 
 use anyhow::{Context, Result, ensure};
 use fpc_proto::{
     Digest, Epoch, NodeId,
     mana::{Electorate, ManaTable},
     statement::{Amendment, MAX_AMENDED_HOLDERS},
+    votes::VoteRecord,
 };
 
 use super::{assembly::terms_of, database};
 use crate::{
     files::{genesis::Genesis, home::Home, keys},
     governance::{self, Change},
-    store::{self, Store},
+    store,
 };
-
-/// Returns the old id and the new one. Running it again finishes it after a crash.
-pub fn switch_key(home: &Home) -> Result<(NodeId, NodeId)> {
-    let _lock = home.lock()?;
-    ensure!(
-        home.next_key().exists(),
-        "{} is missing; `fpcd key new` makes it",
-        home.next_key().display()
-    );
-    let (old, new) =
-        (keys::read_node_key(&home.node_key())?, keys::read_node_key(&home.next_key())?);
-    let ((genesis, network), ids) =
-        (Genesis::read(&home.genesis())?, (NodeId::of(&old), NodeId::of(&new)));
-    if home.database().exists() {
-        let store = Store::open(&home.database(), network, ids.1)
-            .or_else(|_| Store::open(&home.database(), network, ids.0))?;
-        let saved = store.saved(ManaTable::new(vec![(ids.0, 1)])?)?;
-        let terms = terms_of(
-            &genesis,
-            governance::read_adoption(home)?.as_ref(),
-            saved.amendments.last().map(|it| &**it),
-        )?;
-        // Peers tell a blacklisted node nothing.
-        ensure!(
-            terms.moved.contains(&ids) || saved.proofs.iter().any(|proof| proof.id == ids.0),
-            "this node has not seen its move pass; keep it running until `fpcd amend show` says that none is pending"
-        );
-        store.hand_to(network, ids.1)?;
-        store.close()?;
-    }
-    keys::write_secret(&home.path().join(format!("retired-{}.key", ids.0)), ids.0, old.to_bytes())?;
-    std::fs::rename(home.next_key(), home.node_key()).context("cannot put the new key in place")?;
-    std::fs::File::open(home.path())?.sync_all()?;
-    Ok(ids)
-}
 
 /// Ends epoch `ends` without a quorum. Returns a digest of the next table and terms.
 pub fn force(home: &Home, ends: Epoch, table: ManaTable, change: &Change) -> Result<Digest> {
@@ -70,13 +36,21 @@ pub fn force(home: &Home, ends: Epoch, table: ManaTable, change: &Change) -> Res
     let (store, _) =
         database::open(home, network, NodeId::of(&keys::read_node_key(&home.node_key())?))?;
     let saved = store.saved(table.clone())?;
-    let mut chain = &saved.amendments[..];
-    // Quorums count the same under the same table, so a mistake in the terms can be corrected.
+    let (mut chain, mut redoes_handover) = (&saved.amendments[..], false);
     if let [earlier @ .., forced] = chain
         && forced.is_forced()
         && forced.epoch == ends
-        && forced.successor().is_some_and(|it| **it.table() == table)
     {
+        // Quorums count the same under the same table, so its terms can always be corrected.
+        let is_same_table = forced.successor().is_some_and(|it| **it.table() == table);
+        let is_bound =
+            |(_, vote): &(_, VoteRecord)| vote.proven_at().is_some_and(|(epoch, _)| epoch > ends);
+        ensure!(
+            is_same_table
+                || !(saved.open_votes.iter().any(is_bound) || store.has_decided_since(ends + 1)?),
+            "this node has locked or decided votes under the table that was forced before; restore a backup from before that, or force the next epoch"
+        );
+        redoes_handover = !is_same_table;
         chain = earlier;
     }
     let last = chain.last().map(|it| &**it);
@@ -103,7 +77,11 @@ pub fn force(home: &Home, ends: Epoch, table: ManaTable, change: &Change) -> Res
     // With this the node reads all the new holders, in place of a quorum of the old ones.
     store::note_reached(&home.database(), (next.epoch(), next.epoch()))?;
     let digest = amendment.spends.seal();
-    store.force(amendment, next.table().clone())?;
+    store.force(
+        amendment,
+        next.table().clone(),
+        redoes_handover.then_some(saved.handed_over.min(ends)),
+    )?;
     store.close()?;
     Ok(digest)
 }

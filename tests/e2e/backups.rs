@@ -50,6 +50,93 @@ async fn a_ledger_whose_node_was_restored_is_told_where_to_resume_and_misses_no_
 }
 
 #[tokio::test]
+async fn a_home_that_is_rebuilt_from_its_keys_knows_the_old_cursors_and_skips_nothing() {
+    let mut net = Net::start(Plan { committee: Some(3), ..Plan::new(4, 100) }).await;
+    let (clients, home) = (net.clients(), net.nodes[3].member.home.path().to_owned());
+    let decide = async |clients: &[Client], votes: std::ops::Range<usize>| {
+        submit_all(clients, &votes.clone().map(|it| spending(it, &id(it))).collect::<Vec<_>>())
+            .await;
+        for vote in votes {
+            agreed(clients, vote).await;
+        }
+    };
+    decide(&clients, 0..20).await;
+    let cursor = clients[3].status().await.unwrap().last_event;
+    net.nodes[3].stop().await;
+    decide(&clients[..3], 20..50).await;
+    ["fpcd.redb", "fpcd.run", "peers.json"]
+        .iter()
+        .for_each(|it| _ = fs::remove_file(home.join(it)));
+    net.start().await.unwrap();
+    // The second is a cursor of an earlier release, and the third of a clock that was far ahead.
+    for mut cursor in [cursor, 20, 1 << 52] {
+        assert_eq!(clients[3].events(Some(cursor)).await.unwrap_err().status(), Some(410));
+        assert_eq!(clients[3].feed(cursor).await.unwrap().events[0].kind, EventKind::Restored);
+        let mut missing: Vec<_> = (0..50).map(id).collect();
+        eventually(async || {
+            let page = clients[3].feed(cursor).await?;
+            assert!(!page.gap && page.next < 1 << 53);
+            cursor = page.next;
+            missing.retain(|id| {
+                !page.events.iter().any(|it| (it.kind, &it.id) == (EventKind::Decision, id))
+            });
+            holds(missing.is_empty())
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn a_log_that_is_cut_short_after_a_crash_stops_the_start() {
+    let (mut node, _guard) = alone(1, "").await;
+    node.start("").await;
+    node.client.decide(&[spending(0, "coin")], PATIENCE).await.unwrap();
+    node.signal(Signal::KILL);
+    node.ended().await;
+    let (log, whole) = (node.home.join("fpcd.wal"), fs::read(node.home.join("fpcd.wal")).unwrap());
+    fs::write(&log, &whole[..8192]).unwrap();
+    fails(&node.home, "run --home .", "fpcd.wal is cut short").await;
+    fails(&node.home, "backup --home . --out backup", "fpcd.wal is cut short").await;
+    fs::write(&log, whole).unwrap();
+    node.start("").await;
+    assert_eq!(node.client.spend("coin").await.unwrap().winner, Some(id(0)));
+}
+
+#[tokio::test]
+async fn a_whole_backup_is_checked_and_brings_a_node_back_in_an_empty_folder() {
+    let (mut node, (folder, _room)) = alone(1, "").await;
+    let folder = folder.path();
+    node.start("").await;
+    node.client.decide(&[spending(0, "coin")], PATIENCE).await.unwrap();
+    succeeds(folder, "backup --all --home node --out all.tar").await;
+    node.stop().await;
+    fs::remove_dir_all(&node.home).unwrap();
+    let report = succeeds(folder, "backup verify all.tar").await;
+    [&node.id[..], "1 decisions", "beacon.key"]
+        .iter()
+        .for_each(|it| contains(&report, it).unwrap());
+
+    let whole = fs::read(folder.join("all.tar")).unwrap();
+    let mut flipped = whole.clone();
+    flipped[whole.windows(8).position(|it| it == b"\"secret\"").unwrap() + 20] ^= 1;
+    for content in [&whole[..whole.len() / 2], &flipped, b""] {
+        fs::write(folder.join("bad"), content).unwrap();
+        fails(folder, "backup verify bad", "is not a sound backup").await;
+        fails(folder, "restore bad --home node", "cannot restore").await;
+    }
+    Operator::init(folder, "other", "").await;
+    fails(folder, "restore all.tar --home other", "use an empty folder").await;
+    assert!(!node.home.exists());
+    for _ in 0..2 {
+        succeeds(folder, "restore all.tar --home node").await;
+    }
+    node.start("").await;
+    let rival = node.client.decide(&[spending(1, "coin")], PATIENCE).await.unwrap();
+    assert_eq!(rival.votes.unwrap()[0].lost_to, Some(id(0)));
+    ready(&[node.client.clone()]).await;
+}
+
+#[tokio::test]
 async fn a_backup_of_a_running_or_killed_node_is_whole_and_a_wrong_one_changes_nothing() {
     let (mut node, (folder, _room)) = alone(1, "").await;
     let (folder, clients) = (folder.path(), [node.client.clone()]);

@@ -162,6 +162,23 @@ async fn a_relay_of_the_second_api_may_be_over_half_a_round_late_and_a_later_one
 }
 
 #[tokio::test]
+async fn a_move_to_drand_waits_until_a_relay_gives_its_values() {
+    let (mut node, _guard) = alone(2, "").await;
+    let chain = Chain { chained: false, genesis_time: unix_ms() / 1000, period: 1 };
+    std::fs::write(node.home.join("info.json"), chain.info().to_string()).unwrap();
+    let (server, clients) = (chain.serve().await, [node.client.clone()]);
+    node.start(&format!("--drand-relays {server}/no/such/path")).await;
+    succeeds(&node.home, "amend --drand-info info.json --home .").await;
+    eventually(async || contains(&succeeds(&node.home, "amend show --home .").await, "404")).await;
+    assert_eq!(node.client.status().await.unwrap().period_ms, 100);
+    node.stop().await;
+    node.start(&format!("--drand-relays {server}/0")).await;
+    crate::epochs::reach_epoch(&clients, 1).await;
+    submit(&clients, 0..1, |_, _| true).await;
+    agreed(&clients, 0).await;
+}
+
+#[tokio::test]
 async fn a_chain_with_another_start_or_period_is_refused() {
     let folder = tempfile::tempdir().unwrap();
     let quicknet = json!({

@@ -3,6 +3,8 @@
 use std::{fs, io::Write, path::Path, process::Stdio};
 
 use fpc_client::ManaRow;
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::support::*;
 
@@ -129,6 +131,72 @@ async fn idle_clients_cannot_use_up_the_open_files_and_too_few_are_refused() {
     let client = Client::new(&format!("127.0.0.1:{}", node.ports.api)).unwrap();
     decides(&client, 0).await;
     assert!(client.status().await.unwrap().ready);
+}
+
+#[tokio::test]
+async fn more_streams_than_the_open_files_allow_leave_the_probes_answering() {
+    let (mut node, _guard) = alone(1, "").await;
+    node.start_after("ulimit -n 256").await;
+    let mut streams = Vec::new();
+    for _ in 0..300 {
+        let mut stream =
+            tokio::net::TcpStream::connect(("127.0.0.1", node.ports.api)).await.unwrap();
+        stream.write_all(b"GET /v1/events HTTP/1.1\r\nHost: localhost\r\n\r\n").await.unwrap();
+        stream.readable().await.unwrap();
+        streams.push(stream);
+    }
+    Client::new(&format!("127.0.0.1:{}", node.ports.api)).unwrap().health().await.unwrap();
+    node.logs("the limit on open files may be too low").await;
+    assert_eq!(node.figure("status", "THP_enabled:"), 0, "huge pages are off");
+}
+
+#[tokio::test]
+async fn an_index_that_can_open_no_file_waits_and_is_not_taken_for_damaged() {
+    let (mut node, _guard) = alone(4, "").await;
+    node.start_after("true").await;
+    node.client.decide(&[spending(100, "coin")], PATIENCE).await.unwrap();
+    let (pid, usual) = (Pid::from_raw(node.pid() as i32), getrlimit(Resource::Nofile));
+    prlimit(pid, Resource::Nofile, Rlimit { current: Some(3), ..usual }).unwrap();
+    // The client's connection is open already.
+    let wide = |vote| {
+        NewVote::new(id(vote), Like).spending((0..4096).map(|coin| format!("{vote}:{coin}")))
+    };
+    node.client.decide(&(0..20).map(wide).collect::<Vec<_>>(), PATIENCE).await.unwrap();
+    node.logs("fpcd.index cannot be used for now: Too many open files").await;
+    prlimit(pid, Resource::Nofile, usual).unwrap();
+    ready(&[node.client.clone()]).await;
+    assert_eq!(node.client.spend("7:7").await.unwrap().winner, Some(id(7)));
+    assert!(
+        node.home.join("fpcd.index/current").exists()
+            && !node.home.join("fpcd.index/damaged").exists()
+    );
+}
+
+#[tokio::test]
+async fn a_token_that_only_reads_changes_nothing_and_a_refusal_reaches_a_client_that_is_still_sending()
+ {
+    let (mut node, _guard) = alone(1, "--token-file api.token --read-token-file read.token").await;
+    node.start("").await;
+    let [full, reading] =
+        ["api.token", "read.token"].map(|it| fs::read_to_string(node.home.join(it)).unwrap());
+    node.client.clone().with_token(&reading).metrics().await.unwrap();
+    for (route, token, body, status) in [
+        ("PUT /v1/mana", &reading[..], vec![b' '; 20 << 20], 403),
+        ("POST /v1/votes", "wrong", vec![b' '; 20 << 20], 401),
+        ("POST /v1/votes", &full, vec![b' '; 40 << 20], 413),
+        ("PUT /v1/amendment", &full, br#"{"round_ms": "soon"}"#.into(), 400),
+    ] {
+        let head = format!(
+            "{route} HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\nContent-Type: application/json\r\nContent-Length: {}\r\n\r\n",
+            body.len()
+        );
+        let mut stream =
+            tokio::net::TcpStream::connect(("127.0.0.1", node.ports.api)).await.unwrap();
+        stream.write_all(&[head.as_bytes(), &body].concat()).await.unwrap();
+        let mut answer = [0; 12];
+        stream.read_exact(&mut answer).await.unwrap();
+        assert_eq!(String::from_utf8_lossy(&answer), format!("HTTP/1.1 {status}"));
+    }
 }
 
 #[tokio::test]

@@ -1,11 +1,12 @@
 //! Takes on only as many votes as the network is finishing.
 //!
 //! It owns the submissions that wait, and the recent decisions' times. Submissions wait in the order
-//! of their coming, which is much the same on all nodes, so that those work on the same votes.
+//! of their first coming, also if they were refused since. That is much the same on all nodes, so
+//! that those work on the same votes.
 
 use std::collections::VecDeque;
 
-use fpc_proto::votes::Workload;
+use fpc_proto::{OrderedMap, VoteId, votes::Workload};
 
 /// Briefs may have as many votes as ended in this time, or this many.
 const BRIEFS_MS: u64 = 300;
@@ -14,30 +15,42 @@ const MIN_IN_BRIEFS: usize = 768;
 const MIN_ACTIVE: usize = 2048;
 /// After this long without a decision, nothing is known of the network's pace.
 const IDLE_AFTER_MS: u64 = 30_000;
-const ACTIVE_WHEN_IDLE: usize = 16_384;
+const WINDOWS_WHEN_IDLE: usize = 2;
 /// What other nodes have taken gets more room. Not without end, or the fastest would swamp the rest.
 const AWAITED_FACTOR: usize = 2;
-/// While next to nothing ends, it has this much. Nodes that each keep to the submissions that came
-/// first to them may have none in common.
-const ACTIVE_WHEN_STUCK: usize = 32_768;
-/// So many of the waiting submissions are then looked at.
+const WINDOWS_TO_JOIN: usize = 6;
+/// So many of the waiting submissions are looked at for that.
 const MAX_SEARCHED: usize = 16;
-/// Fewer votes than this go past the backlog in a second, and so do not wait for it.
+/// Fewer votes than this a second go past all others.
 const FEW_VOTES: usize = 64;
 const MAX_WAIT_MS: u64 = 1000;
+/// The first few in line wait longer, or later ones would pass them on some nodes and not on others.
+const FIRST_IN_LINE: (usize, u64) = (6, 3000);
 const MAX_WAITING: usize = 1024;
 /// Decisions that end closer together share an entry.
 const GRAIN_MS: u64 = 10;
 
 /// All moments are uptimes.
 pub(super) struct Admission<T> {
-    waiting: VecDeque<(u64, T)>,
+    waiting: VecDeque<Waiting<T>>,
+    /// The first vote of each of the last refused submissions, and when that first came.
+    refused: OrderedMap<VoteId, u64>,
     /// Moments, each with the decisions before it.
     history: VecDeque<(u64, usize)>,
     ended: usize,
     last_end_ms: Option<u64>,
     /// A second, and the votes of the small submissions that were taken in it.
     passed: (u64, usize),
+    /// Whether the node cannot decide, for another reason than too much work. Open votes are then no sign of that.
+    is_in_outage: bool,
+}
+
+struct Waiting<T> {
+    first_came_ms: u64,
+    came_ms: u64,
+    first_vote: VoteId,
+    len: usize,
+    submission: T,
 }
 
 /// How the node is doing.
@@ -46,10 +59,9 @@ pub(super) struct Pressure {
     pub workload: Workload,
     /// About how long the rounds take for an uncontested vote.
     pub horizon_ms: u64,
-    /// Without a quorum and a beacon, open votes are no sign of too much work.
-    pub can_decide: bool,
 }
 
+#[derive(Debug, PartialEq)]
 pub(super) enum Verdict<T> {
     Take(T),
     Refuse(T),
@@ -59,15 +71,22 @@ impl<T> Default for Admission<T> {
     fn default() -> Self {
         Self {
             waiting: VecDeque::new(),
+            refused: OrderedMap::default(),
             history: VecDeque::new(),
             ended: 0,
             last_end_ms: None,
             passed: (0, 0),
+            is_in_outage: true,
         }
     }
 }
 
 impl<T> Admission<T> {
+    pub fn note_readiness(&mut self, is_ready: bool, workload: Workload) {
+        self.is_in_outage =
+            !is_ready && (self.is_in_outage || workload.active + workload.backlog < MIN_ACTIVE);
+    }
+
     pub fn note_ended(&mut self, count: usize, horizon_ms: u64, now_ms: u64) {
         while self
             .history
@@ -91,124 +110,130 @@ impl<T> Admission<T> {
 
     fn has_room(
         &self,
-        Pressure { workload, horizon_ms, can_decide }: Pressure,
+        Pressure { workload, horizon_ms }: Pressure,
         times: usize,
         now_ms: u64,
     ) -> bool {
+        let (in_briefs, active) =
+            (workload.in_briefs + workload.backlog, workload.active + workload.backlog);
         if self.last_end_ms.is_none_or(|at_ms| at_ms + IDLE_AFTER_MS.max(horizon_ms) < now_ms) {
-            return !can_decide || workload.active < times * ACTIVE_WHEN_IDLE;
+            return self.is_in_outage
+                || active < WINDOWS_WHEN_IDLE * workload.window.max(MIN_ACTIVE);
         }
-        (!can_decide
-            || workload.in_briefs < times * self.ended_within(BRIEFS_MS, now_ms).max(MIN_IN_BRIEFS))
-            && workload.active < times * self.ended_within(horizon_ms, now_ms).max(MIN_ACTIVE)
+        (self.is_in_outage
+            || in_briefs < times * self.ended_within(BRIEFS_MS, now_ms).max(MIN_IN_BRIEFS))
+            && active < times * self.ended_within(horizon_ms, now_ms).max(MIN_ACTIVE)
     }
 
-    pub fn push(&mut self, submission: T, now_ms: u64) {
-        self.waiting.push_back((now_ms, submission));
+    pub fn push(&mut self, (first_vote, len): (VoteId, usize), submission: T, now_ms: u64) {
+        let first_came_ms = self.refused.remove(&first_vote).unwrap_or(now_ms);
+        let place = self.waiting.partition_point(|it| it.first_came_ms <= first_came_ms);
+        self.waiting
+            .insert(place, Waiting { first_came_ms, came_ms: now_ms, first_vote, len, submission });
     }
 
     pub fn is_empty(&self) -> bool {
         self.waiting.is_empty()
     }
 
-    /// `len` gives a submission's votes, and `is_awaited` whether other nodes have taken it already: surely,
-    /// if that is asked, or else probably.
+    /// `is_awaited` says whether other nodes have taken a submission already.
     pub fn next(
         &mut self,
         pressure: Pressure,
-        (len, is_awaited): (impl Fn(&T) -> usize, impl Fn(&T, bool) -> bool),
+        mut is_awaited: impl FnMut(&mut T) -> bool,
         now_ms: u64,
     ) -> Option<Verdict<T>> {
-        let (since_ms, first) = self.waiting.front()?;
-        let Workload { in_briefs, active, backlog } = pressure.workload;
-        let is_stuck = self.ended_within(MAX_WAIT_MS, now_ms) < MIN_IN_BRIEFS
-            && active + backlog < ACTIVE_WHEN_STUCK;
-        let mut searched = self.waiting.iter().take(if is_stuck { MAX_SEARCHED } else { 0 });
-        let second = now_ms / 1000;
-        let passed = len(first) + if self.passed.0 == second { self.passed.1 } else { 0 };
-        let passes = backlog > 0 && passed < FEW_VOTES;
-        let backlog = if passes { 0 } else { backlog };
-        let workload =
-            Workload { in_briefs: in_briefs + backlog, active: active + backlog, backlog };
-        let pressure = Pressure { workload, ..pressure };
-        if self.has_room(pressure, 1, now_ms)
-            || (self.has_room(pressure, AWAITED_FACTOR, now_ms) && is_awaited(first, false))
+        let Workload { active, backlog, window, .. } = pressure.workload;
+        let has_room = self.has_room(pressure, 1, now_ms);
+        let may_join = active + backlog < WINDOWS_TO_JOIN * window
+            || self.has_room(pressure, AWAITED_FACTOR, now_ms);
+        let has_choice = !has_room || self.waiting.len() > 1;
+        let mut searched =
+            self.waiting.iter_mut().take(if may_join && has_choice { MAX_SEARCHED } else { 0 });
+        if let Some(place) =
+            searched.position(|it| is_awaited(&mut it.submission)).or(has_room.then_some(0))
         {
-            self.passed = if passes { (second, passed) } else { self.passed };
-            self.waiting.pop_front().map(|(_, first)| Verdict::Take(first))
-        } else if let Some(place) = searched.position(|(_, it)| is_awaited(it, true)) {
-            self.waiting.remove(place).map(|(_, it)| Verdict::Take(it))
-        } else if since_ms + MAX_WAIT_MS < now_ms {
-            self.waiting.pop_front().map(|(_, first)| Verdict::Refuse(first))
-        } else if self.waiting.len() > MAX_WAITING {
-            self.waiting.pop_back().map(|(_, last)| Verdict::Refuse(last))
-        } else {
-            None
+            return self.waiting.remove(place).map(|it| Verdict::Take(it.submission));
         }
+        let passed = if self.passed.0 == now_ms / 1000 { self.passed.1 } else { 0 };
+        if let Some(small) = self.waiting.iter().position(|it| passed + it.len < FEW_VOTES) {
+            self.passed = (now_ms / 1000, passed + self.waiting[small].len);
+            return self.waiting.remove(small).map(|it| Verdict::Take(it.submission));
+        }
+        let is_over = |(place, it): (usize, &Waiting<T>)| {
+            let patience_ms = if place < FIRST_IN_LINE.0 { FIRST_IN_LINE.1 } else { MAX_WAIT_MS };
+            place >= MAX_WAITING || it.came_ms + patience_ms < now_ms
+        };
+        let refused = self.waiting.remove(self.waiting.iter().enumerate().position(is_over)?)?;
+        self.refused.insert(refused.first_vote, refused.first_came_ms);
+        self.refused.drain(..self.refused.len().saturating_sub(MAX_WAITING));
+        Some(Verdict::Refuse(refused.submission))
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{Verdict::*, *};
 
     fn busy(in_briefs: usize, active: usize) -> Pressure {
         Pressure {
-            workload: Workload { in_briefs, active, backlog: 0 },
+            workload: Workload { in_briefs, active, backlog: 0, window: 8192 },
             horizon_ms: 4000,
-            can_decide: true,
         }
+    }
+
+    fn waiting(count: u8, len: usize) -> Admission<u8> {
+        let mut admission = Admission { is_in_outage: false, ..Default::default() };
+        (0..count).for_each(|it| admission.push((VoteId([it; 32]), len), it, it.into()));
+        admission
     }
 
     #[test]
     fn a_submission_waits_for_room_and_is_refused_unless_peers_have_taken_it() {
-        let mut admission = Admission::default();
-        (0..4).for_each(|number| admission.push(number, 0));
-        assert!(admission.next(busy(0, 100_000), (|_| 1, |_, _| false), 0).is_none());
-        let outage = Pressure { can_decide: false, ..busy(0, 100_000) };
-        assert!(matches!(admission.next(outage, (|_| 1, |_, _| false), 0), Some(Verdict::Take(0))));
+        let (mut admission, none) = (waiting(4, 100), |_: &mut _| false);
+        assert_eq!(admission.next(busy(0, 100_000), none, 0), None);
+        admission.note_readiness(false, busy(0, 100_000).workload);
+        assert_eq!(admission.next(busy(0, 100_000), none, 0), None, "its load may be the cause");
+        admission.note_readiness(false, busy(0, 0).workload);
+        assert_eq!(admission.next(busy(0, 100_000), none, 0), Some(Take(0)));
+        admission.note_readiness(true, busy(0, 0).workload);
         admission.note_ended(5000, 4000, 10);
-        assert!(admission.next(busy(0, 5000), (|_| 1, |_, _| false), 20).is_none());
-        assert!(matches!(
-            admission.next(busy(4999, 4999), (|_| 1, |_, _| false), 20),
-            Some(Verdict::Take(1))
-        ));
-        assert!(
-            admission.next(busy(1000, 1000), (|_| 1, |_, _| false), 600).is_none(),
-            "briefs have slowed down"
+        assert_eq!(admission.next(busy(0, 5000), none, 20), None);
+        assert_eq!(admission.next(busy(4999, 4999), none, 20), Some(Take(1)));
+        assert_eq!(admission.next(busy(1000, 1000), none, 600), None, "briefs have slowed down");
+        assert_eq!(admission.next(busy(1000, 1000), |_| true, 600), Some(Take(2)));
+        assert_eq!(admission.next(busy(1000, 1000), none, 3100), Some(Refuse(3)));
+    }
+
+    #[test]
+    fn only_a_few_votes_a_second_pass_the_line() {
+        let mut admission = waiting(1, 2000);
+        (1..4).for_each(|it| admission.push((VoteId([it; 32]), 30), it, 900));
+        let next = |now_ms| admission.next(busy(0, 50_000), |_| false, now_ms);
+        assert_eq!(
+            [900, 900, 999, 1000].map(next),
+            [Some(Take(1)), Some(Take(2)), None, Some(Take(3))]
         );
-        assert!(matches!(
-            admission.next(busy(1000, 1000), (|_| 1, |it, _| *it == 2), 1001),
-            Some(Verdict::Take(2))
-        ));
-        assert!(matches!(
-            admission.next(busy(1000, 1000), (|_| 1, |it, _| *it == 2), 1001),
-            Some(Verdict::Refuse(3))
-        ));
     }
 
     #[test]
-    fn only_a_few_votes_a_second_pass_a_backlog() {
-        let mut admission = Admission::default();
-        (0..3).for_each(|number| admission.push(number, 900));
-        let workload = Workload { in_briefs: 0, active: 0, backlog: 50_000 };
-        let mut takes = |now_ms| {
-            let verdict =
-                admission.next(Pressure { workload, ..busy(0, 0) }, (|_| 30, |_, _| false), now_ms);
-            matches!(verdict, Some(Verdict::Take(_)))
-        };
-        assert_eq!([900, 900, 999, 1000].map(&mut takes), [true, true, false, true]);
+    fn a_refused_submission_comes_back_to_its_place() {
+        let mut admission = waiting(7, 2000);
+        assert_eq!(admission.next(busy(0, 50_000), |_| false, 1100), Some(Refuse(6)));
+        [9, 6].into_iter().for_each(|it| admission.push((VoteId([it; 32]), 2000), it, 2000));
+        let taken: Vec<_> =
+            std::iter::from_fn(|| admission.next(busy(0, 0), |_| false, 2000)).collect();
+        assert_eq!(taken, [0, 1, 2, 3, 4, 5, 6, 9].map(Take));
     }
 
     #[test]
-    fn a_node_that_is_stuck_takes_what_its_peers_have_out_of_turn() {
-        let mut admission = Admission::default();
-        (0..3).for_each(|number| admission.push(number, 5000));
-        admission.note_ended(5000, 4000, 4500);
-        let mut next = |active, now_ms| {
-            admission.next(busy(8000, active), (|_| 2000, |it, _| *it == 2), now_ms)
-        };
-        assert!(next(8000, 5000).is_none() && next(ACTIVE_WHEN_STUCK, 5600).is_none());
-        assert!(matches!(next(8000, 5600), Some(Verdict::Take(2))));
+    fn what_peers_have_taken_goes_first_and_gets_more_room() {
+        let mut admission = waiting(3, 2000);
+        admission.note_ended(5000, 4000, 0);
+        let mut next = |active| admission.next(busy(active, active), |it| *it == 2, 500);
+        assert_eq!(
+            [50_000, 40_000, 40_000, 0].map(&mut next),
+            [None, Some(Take(2)), None, Some(Take(0))]
+        );
     }
 }

@@ -86,6 +86,18 @@ fn old_decisions_expire_with_their_events_and_spends_but_a_reopened_vote_stays()
 }
 
 #[test]
+fn events_expire_at_least_as_fast_as_they_come() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open(folder.path());
+    store.note_age(100).unwrap();
+    let retention = Retention { keep: std::time::Duration::ZERO, period_ms: 1000 };
+    let mut upkeep = upkeep::Upkeep::new(&store, retention).unwrap();
+    write(&store, (0..70_000).map(|it| Write::Wanted(numbered(it))).collect(), 1);
+    upkeep.tidy(&store, 0).unwrap();
+    assert_eq!(store.entries().unwrap(), 0);
+}
+
+#[test]
 fn the_feed_pages_through_expired_winners_up_to_a_restore() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());

@@ -83,6 +83,21 @@ fn a_backlog_drains_through_a_bounded_window_and_a_small_vote_passes_it() {
 }
 
 #[test]
+fn equal_requests_that_the_nodes_take_in_different_orders_end_as_they_came_and_not_in_rounds() {
+    const REQUESTS: u32 = 6;
+    let mut net = certified(0, vec![1; 16]);
+    for turn in 0..REQUESTS {
+        for node in 0..16 {
+            let first = (turn + node as u32 % 3) % REQUESTS * 2000;
+            net.submit(node, (first..first + 2000).map(small).collect());
+        }
+        net.run_ms(10);
+    }
+    assert!(net.run_until(6, |net| (0..REQUESTS * 2000).all(|it| is_decided(net, 0..16, it))));
+    assert_eq!((0..16).map(|node| net.traffic(node, Traffic::QuerySent)).max(), Some(0));
+}
+
+#[test]
 fn a_backlog_of_double_spends_opens_window_by_window() {
     const COINS: u32 = 12_000;
     let mut net = certified(0, vec![1; 4]);

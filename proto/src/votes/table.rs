@@ -205,10 +205,15 @@ impl<V: Unfinished> VoteTable<V> {
         self.slots.iter().map(|(id, slot)| (*id, slot))
     }
 
-    /// By id.
-    pub fn pending(&self) -> Vec<VoteId> {
-        let pending = self.slots().filter(|(_, slot)| matches!(slot, Slot::Pending { .. }));
-        let mut ids: Vec<_> = pending.map(|(id, _)| id).collect();
+    /// In no order.
+    pub fn pending(&self) -> impl Iterator<Item = (VoteId, &V)> {
+        self.slots().filter_map(|(id, slot)| {
+            if let Slot::Pending { vote, .. } = slot { Some((id, &**vote)) } else { None }
+        })
+    }
+
+    pub fn pending_ids(&self) -> Vec<VoteId> {
+        let mut ids: Vec<_> = self.pending().map(|(id, _)| id).collect();
         ids.sort_unstable();
         ids
     }

@@ -17,7 +17,6 @@ use fpc_proto::{
     NodeId, VoteId,
     engine::{Action, Actor, Handle, Input, Note, Ticket, Write},
     statement::Motion,
-    votes::Submission,
     wire::{self, BeaconValue, Topic},
 };
 use tokio::{
@@ -46,6 +45,7 @@ use crate::{
 };
 
 const MAINTAIN_EVERY: Duration = Duration::from_millis(200);
+const YIELD_EVERY: Duration = Duration::from_millis(10);
 /// Health is logged, and the beacon's rate limit starts again, after this many of those.
 const MAINTENANCES_PER_SECOND: u64 = 5;
 /// A node that is not ready this soon is only starting.
@@ -65,9 +65,7 @@ pub(super) struct Inbox {
 pub(super) struct State {
     acknowledgements: HashMap<Handle, Acknowledgement>,
     last_handle: Handle,
-    /// Whether the node was ready at the last look.
-    can_decide: bool,
-    admission: Admission<(Vec<Submission>, Acknowledgement)>,
+    admission: Admission<submissions::Request>,
     pub beacon_messages: HashMap<NodeId, u32>,
     maintenances: u64,
     /// Which kinds of reasons were last logged.
@@ -124,7 +122,13 @@ impl Driver {
         let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
         let mut armed_ms = None;
         self.maintain()?;
+        let mut yielded = Instant::now();
         while !self.state.switches_key {
+            // The connections share this thread. A beacon value must not wait there for all queued briefs.
+            if yielded.elapsed() > YIELD_EVERY {
+                tokio::task::yield_now().await;
+                yielded = Instant::now();
+            }
             if self.state.has_new_terms && self.state.tickets.0 == self.state.tickets.1 {
                 self.take_up_new_terms()?;
             }
@@ -371,7 +375,7 @@ impl Driver {
         let problems = self.problems(&self.reach());
         let causes = problems.each_ref().map(Option::is_some);
         let reasons: Vec<_> = problems.into_iter().flatten().collect();
-        self.state.can_decide = reasons.is_empty();
+        self.state.admission.note_readiness(reasons.is_empty(), self.actor.engine().workload());
         let is_starting = self.state.logged.is_none()
             && self.state.maintenances < QUIET_SECONDS * MAINTENANCES_PER_SECOND;
         if (reasons.is_empty() || !is_starting) && self.state.logged.replace(causes) != Some(causes)

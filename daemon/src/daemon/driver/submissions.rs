@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use fpc_proto::{
+    Digest,
     engine::{Handle, Input},
     votes::{Submission, SubmitError},
 };
@@ -15,8 +16,13 @@ use crate::{
 
 /// A vote waits for its round, and takes up to two more.
 const ROUNDS_FOR_A_VOTE: u64 = 3;
-/// Peers may have asked about only a share of a submission's votes.
-const SAMPLE_LEN: usize = 8;
+
+pub(super) struct Request {
+    votes: Vec<Submission>,
+    waiter: Acknowledgement,
+    /// That of its first batch, if it has one. It is worked out only if the request has to wait.
+    root: Option<Option<Digest>>,
+}
 
 impl Driver {
     pub(super) fn horizon_ms(&self) -> u64 {
@@ -35,28 +41,26 @@ impl Driver {
             .flatten()
         {
             Some(vote) => _ = waiter.send(Err(Refused::Engine(SubmitError::ReservedId(vote.id)))),
-            None => self.state.admission.push((votes, waiter), uptime_ms()),
+            None => {
+                let shape = (votes.first().map(|vote| vote.id).unwrap_or_default(), votes.len());
+                self.state.admission.push(shape, Request { votes, waiter, root: None }, uptime_ms())
+            }
         }
     }
 
     pub(super) fn admit(&mut self) -> Result<()> {
         while !self.state.has_new_terms && !self.state.admission.is_empty() {
             let engine = self.actor.engine();
-            let pressure = Pressure {
-                workload: engine.workload(),
-                horizon_ms: self.horizon_ms(),
-                can_decide: self.state.can_decide,
+            let pressure = Pressure { workload: engine.workload(), horizon_ms: self.horizon_ms() };
+            let is_awaited = |Request { votes, root, .. }: &mut Request| {
+                let root = *root.get_or_insert_with(|| engine.batch_root(votes));
+                votes.first().is_none_or(|vote| engine.is_awaited(&vote.id, root))
             };
-            let is_awaited = |(votes, _): &(Vec<Submission>, _), surely: bool| {
-                let len = (!surely).then_some(votes.len());
-                let mut sample = votes.iter().take(if surely { SAMPLE_LEN } else { 1 });
-                votes.is_empty() || sample.any(|it| engine.is_awaited(&it.id, len))
-            };
-            match self.state.admission.next(pressure, (|it| it.0.len(), is_awaited), uptime_ms()) {
-                Some(Verdict::Take((votes, waiter))) => {
+            match self.state.admission.next(pressure, is_awaited, uptime_ms()) {
+                Some(Verdict::Take(Request { votes, waiter, .. })) => {
                     self.change(waiter, |handle| Input::Submit { handle, votes })?
                 }
-                Some(Verdict::Refuse((_, waiter))) => _ = waiter.send(Err(Refused::Busy)),
+                Some(Verdict::Refuse(request)) => _ = request.waiter.send(Err(Refused::Busy)),
                 None => break,
             }
         }

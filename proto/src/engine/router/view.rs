@@ -8,7 +8,7 @@ use crate::{
     engine::{Config, Progress, TracePoint},
     mana::{Electorate, ManaTable},
     statement::{Certificate, Contradiction, Proof},
-    votes::{LiveVote, Workload},
+    votes::{LiveVote, Submission, Workload},
 };
 
 impl Engine {
@@ -49,9 +49,14 @@ impl Engine {
     }
 
     /// Whether other holders have begun on this vote, and may need this node to finish it.
-    pub fn is_awaited(&self, id: &VoteId, len: Option<usize>) -> bool {
+    pub fn is_awaited(&self, id: &VoteId, root: Option<Digest>) -> bool {
         self.missing.has(id)
-            || self.voter.certified().is_some_and(|voter| voter.is_awaited(id, len))
+            || self.voter.certified().is_some_and(|voter| voter.is_awaited(id, root))
+    }
+
+    /// What holders that got the same submission call its first batch.
+    pub fn batch_root(&self, votes: &[Submission]) -> Option<Digest> {
+        self.voter.certified()?.batch_root(votes)
     }
 
     /// A vote that is open or ended lately. Only the store may call it final.

@@ -45,6 +45,8 @@ pub struct Workload {
     pub active: usize,
     /// Those that wait for room in the briefs. They are in neither of the others.
     pub backlog: usize,
+    /// How many votes briefs finish in a fraction of a second.
+    pub window: usize,
 }
 
 /// A brief that is due on a batch.
@@ -118,8 +120,9 @@ impl FastPath {
     }
 
     /// For votes that should not wait behind the backlog: new ones, and those that a peer has begun on.
-    pub fn has_room(&self, votes: usize, round: &RoundState) -> bool {
+    pub fn has_room(&self, votes: usize, is_shared: bool, round: &RoundState) -> bool {
         let most = match self.backlog.is_empty() || votes < MIN_BATCH_LEN {
+            _ if is_shared => (2 * self.window()).max(votes),
             true => self.last.max(4 * self.window()),
             false => 2 * self.window().min(self.pace),
         };
@@ -135,9 +138,15 @@ impl FastPath {
         }
     }
 
-    pub fn may_take_backlog(&self, round: &RoundState) -> bool {
+    /// Shared batches take turns, so that each ends well within a round.
+    pub fn has_turn_for(&self, batch_len: usize) -> bool {
+        self.under_way() + batch_len <= self.window().max(batch_len + MIN_WINDOW / 4)
+    }
+
+    /// `next_len` is that of the oldest shared batch, or 0.
+    pub fn may_take_backlog(&self, next_len: usize, round: &RoundState) -> bool {
         (!self.backlog.is_empty() && !self.is_muted && round.len() < MAX_VOTES_PER_ROUND)
-            && self.under_way() < self.window().min(self.pace)
+            && (self.under_way() < self.window().min(self.pace) && self.has_turn_for(next_len))
     }
 
     pub fn take_backlog(&mut self) -> Vec<VoteId> {

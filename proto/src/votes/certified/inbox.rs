@@ -61,8 +61,8 @@ impl Inbox {
         self.roots.contains_key(root)
     }
 
-    pub fn briefs(&self) -> impl Iterator<Item = &Brief> {
-        self.briefs.values().flatten().map(|early| &early.brief)
+    pub fn briefs(&self) -> impl Iterator<Item = &Early> {
+        self.briefs.values().flatten()
     }
 
     /// The signer's briefs may take `budget` bytes.

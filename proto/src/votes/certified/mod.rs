@@ -11,6 +11,7 @@ mod prover;
 mod register;
 mod round;
 mod serving;
+mod shared_batches;
 mod shown;
 mod spend_index;
 mod transcript;

@@ -99,6 +99,11 @@ impl Register {
         self.spenders.rivals(id, spends).next().is_some()
     }
 
+    /// The same for a vote that is unfinished here. It is quicker while there is no conflict at all.
+    pub fn is_in_conflict(&self, id: VoteId, vote: &Vote) -> bool {
+        self.spenders.has_conflicts() && self.has_rival(id, vote.spends())
+    }
+
     /// The rivals that are locked on like.
     pub fn locked_rivals(&self, id: VoteId, spends: &[SpendId]) -> BTreeSet<VoteId> {
         self.spenders.locked_rivals(id, spends)
@@ -282,7 +287,7 @@ impl Register {
 
     /// Rejects the votes whose rivals won while they waited, which the classic rules left for later.
     pub fn reject_outspent(&mut self, at: Context<'_>) {
-        for id in self.table.pending() {
+        for id in self.table.pending_ids() {
             let spends = self.table.unfinished(&id).map_or(&[][..], Vote::spends);
             if let Some(winner) = self.winner(spends, at.archive)
                 && let Some(vote) = self.withdraw(id)

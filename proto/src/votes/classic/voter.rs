@@ -166,7 +166,7 @@ impl Voter for ClassicVoter {
     fn begin_round(&mut self, at: Context<'_>) -> Vec<VoteId> {
         self.answers.take();
         self.table.expire(2 * Round::from(self.rules.l), at);
-        let admitted = self.table.pending();
+        let admitted = self.table.pending_ids();
         self.find_held(&admitted, at);
         if !admitted.is_empty() {
             self.admit(admitted.clone(), at);

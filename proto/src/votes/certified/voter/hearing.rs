@@ -11,8 +11,9 @@ use crate::{
     rules::certified::{Counts, LockTime},
     statement::VoteList,
     votes::{
-        Context,
+        Context, Submission,
         certified::{
+            fast_path::MIN_BATCH_LEN,
             inbox::Early,
             round::{Phase, RoundState, Source, Unchecked},
             shown::is_forgotten,
@@ -39,11 +40,18 @@ struct Worth {
 }
 
 impl CertifiedVoter {
-    /// Whether another holder has begun on a submission with this vote, or on any batch of this length.
-    pub fn is_awaited(&self, id: &VoteId, len: Option<usize>) -> bool {
-        let is_by_root =
-            |brief: &Brief| brief.votes.0.is_empty() && Some(brief.stances.0.len()) == len;
-        self.inbox.briefs().any(|brief| brief.position(id).is_some() || is_by_root(brief))
+    /// Whether another holder has begun on this vote, or on this batch.
+    pub fn is_awaited(&self, id: &VoteId, root: Option<Digest>) -> bool {
+        let has_it =
+            |it: &Early| (root.is_some() && it.root == root) || it.brief.position(id).is_some();
+        self.inbox.briefs().any(has_it)
+    }
+
+    pub fn batch_root(&self, votes: &[Submission]) -> Option<Digest> {
+        let mut sorted: Vec<_> = votes.iter().filter(|_| votes.len() >= MIN_BATCH_LEN).collect();
+        sorted.sort_unstable_by_key(|vote| vote.id);
+        let sealed = sorted.iter().take(MAX_BRIEF_LEN).map(|vote| (vote.id, vote.spends.seal()));
+        Some(VoteList::sealed(sealed, self.electorate.scope()).filter(|it| !it.is_empty())?.root())
     }
 
     pub fn has_batch(&self, root: &Digest) -> bool {
@@ -84,13 +92,16 @@ impl CertifiedVoter {
     /// Notes that a holder has this batch. Returns its list and numbers, if this node has it too.
     fn name_batch(&mut self, early: &Early) -> Option<(Arc<VoteList>, Arc<[u32]>)> {
         let (root, time) = (early.root?, early.brief.time);
-        let list = self.rounds.iter().find_map(|it| it.batches.get(&root))?.list.clone();
+        let shared = self.shared.get(&root);
+        let list = shared
+            .or_else(|| Some(&self.rounds.iter().find_map(|it| it.batches.get(&root))?.list))?
+            .clone();
         // The sender has paid for this length.
         (list.len() == early.brief.stances.0.len()).then_some(())?;
         (list.scope() == self.rounds.now.list.scope()).then_some(())?;
-        // A batch is copied only to a past round, and only while it is needed: a peer could pin it in memory.
+        // Another round's batch is copied only to a past one, and only while it is needed: a peer could pin it in memory.
         let sample = || list.votes().step_by(list.len() / SAMPLE_LEN + 1);
-        let is_needed = time != self.rounds.now.time
+        let is_needed = (shared.is_some() || time != self.rounds.now.time)
             && sample().any(|it| self.is_unfinished(&it) == Some(true));
         (is_needed || self.rounds.get(time)?.batches.contains_key(&root)).then_some(())?;
         let round = self.rounds.get_mut(time)?;

@@ -27,6 +27,7 @@ use super::{
     prover::Prover,
     register::Register,
     round::{Rounds, Source},
+    shared_batches::SharedBatches,
     shown::{Occasion, ShownQuorums},
     vote::{Path, Vote},
 };
@@ -65,6 +66,7 @@ pub(crate) struct CertifiedVoter {
     register: Register,
     rounds: Rounds,
     fast: FastPath,
+    shared: SharedBatches,
     inbox: Inbox,
     shown: ShownQuorums,
     proposals: Proposals,
@@ -97,6 +99,7 @@ impl CertifiedVoter {
             rounds: Rounds::new(&electorate),
             electorate,
             fast: FastPath::default(),
+            shared: SharedBatches::default(),
             inbox: Inbox::default(),
             shown: ShownQuorums::new(contradictions, backfill.is_some()),
             proposals: Proposals::default(),
@@ -139,6 +142,7 @@ impl CertifiedVoter {
             in_briefs: self.fast.under_way() + self.fast.overdue.len(),
             active: self.len().saturating_sub(self.idle_votes + self.fast.backlog.len()),
             backlog: self.fast.backlog.len(),
+            window: self.fast.window(),
         }
     }
 
@@ -227,7 +231,8 @@ impl Voter for CertifiedVoter {
         let intake = Intake::of(votes, self.register.table(), at.archive)?;
         self.make_room(&intake, at)?;
         let Intake { fresh, marked, corrected, .. } = intake;
-        let is_fast = self.fast.has_room(fresh.len(), &self.rounds.now);
+        let must_wait = self.shared.takes(fresh.len()) && !self.fast.has_turn_for(fresh.len());
+        let is_fast = !must_wait && self.fast.has_room(fresh.len(), false, &self.rounds.now);
         let is_corrected: BTreeSet<_> = corrected.iter().map(|(id, _)| *id).collect();
         is_corrected.iter().for_each(|id| _ = self.register.withdraw(*id));
         self.register.changes().corrected.extend(corrected);
@@ -256,7 +261,7 @@ impl Voter for CertifiedVoter {
         if is_fast {
             self.push_votes(&sealed);
         } else {
-            self.fast.add_to_backlog(sealed.iter().map(|(id, _)| *id));
+            self.add_to_backlog(&sealed);
         }
         self.apply_early_quorums(&sealed, at);
         Ok(())

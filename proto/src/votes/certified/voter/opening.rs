@@ -15,6 +15,7 @@ use crate::{
             fast_path::{MIN_BATCH_LEN, is_most},
             vote::{Path, Vote},
         },
+        slot::Slot,
         table::Unfinished,
     },
 };
@@ -33,7 +34,9 @@ pub(super) struct Opening {
     pub admitted: Vec<VoteId>,
     /// The end of the round has interrupted their briefs, which are about to finish them.
     pub held_over: Vec<VoteId>,
+    /// Those that go back into the backlog, and in no order those that are there already.
     pub backlog: Vec<VoteId>,
+    pub waiting: Vec<VoteId>,
 }
 
 impl CertifiedVoter {
@@ -42,7 +45,19 @@ impl CertifiedVoter {
         let has_spends = !vote.spends().is_empty();
         (vote.path != Path::Rounds && !id.is_amendment() && !vote.ballot.is_contested)
             && vote.ballot.may_be_signed_at_once(has_spends, std::iter::empty())
-            && !self.register.has_rival(id, vote.spends())
+            && !self.register.is_in_conflict(id, vote)
+    }
+
+    /// Call before the next round begins.
+    pub(super) fn review_shared_batches(&mut self, round: Round) {
+        let table = self.register.table();
+        let is_behind = self.fast.is_speaker && table.len() > self.fast.window() / 2;
+        let is_pending = |id: &VoteId| matches!(table.slot(id), Some(Slot::Pending { .. }));
+        self.shared.end_round(&self.rounds.now, is_behind, is_pending);
+        if self.epochs.latest().epoch() != self.electorate.epoch() {
+            self.shared = Default::default();
+        }
+        self.shared.lists().for_each(|list| self.inbox.note_batch(list.root(), round));
     }
 
     /// `could_brief` says whether the node could sign in the round before, which began at `since_ms`.
@@ -52,19 +67,28 @@ impl CertifiedVoter {
         at: Context<'_>,
     ) -> Opening {
         let (table, mut opening) = (self.register.table(), Opening::default());
-        let pending =
-            table.pending().into_iter().filter_map(|id| Some((id, table.unfinished(&id)?)));
-        let (uncontested, mut others): (Vec<_>, Vec<_>) = pending.partition(|(id, vote)| {
-            let is_recent = |round: Round| round.abs_diff(at.round) <= MAX_LOCK_ROUNDS;
-            vote.ballot.lock().is_none_or(|it| is_recent(it.round))
-                && self.is_uncontested(*id, vote)
-        });
+        let (uncontested, mut others): (Vec<_>, Vec<_>) =
+            table.pending().partition(|(id, vote)| {
+                let is_recent = |round: Round| round.abs_diff(at.round) <= MAX_LOCK_ROUNDS;
+                vote.ballot.lock().is_none_or(|it| is_recent(it.round))
+                    && self.is_uncontested(*id, vote)
+            });
         let active = table.open_votes().filter(|(_, vote)| vote.ballot.idle_rounds == 0).count();
         let mut room = (2 * self.fast.window()).saturating_sub(active).max(MIN_BATCH_LEN);
         let are_few = uncontested.len() < MIN_BATCH_LEN;
-        for (id, vote) in uncontested {
+        let (waiting, mut tried): (Vec<_>, Vec<_>) = uncontested
+            .into_iter()
+            .partition(|(_, vote)| vote.path == Path::Backlog && self.fast.is_speaker && !are_few);
+        tried.sort_unstable_by_key(|(id, _)| *id);
+        for (id, vote) in tried {
             match vote.path {
                 _ if are_few => opening.admitted.push(id),
+                Path::Queued | Path::HeldOver if self.shared.holding(&id).is_some() => {
+                    match vote.ballot.lock() {
+                        Some(_) => opening.held_over.push(id),
+                        None => opening.backlog.push(id),
+                    }
+                }
                 Path::Queued if could_brief => opening.held_over.push(id),
                 _ if !self.fast.is_speaker => others.push((id, vote)),
                 Path::HeldOver if could_brief && room > 0 => {
@@ -74,6 +98,7 @@ impl CertifiedVoter {
                 _ => opening.backlog.push(id),
             }
         }
+        opening.waiting = waiting.into_iter().map(|(id, _)| id).collect();
         if others.len() > room {
             others = self.next_window(others, room, since_ms);
         }
@@ -140,7 +165,10 @@ impl CertifiedVoter {
     }
 
     /// Briefs the votes that the end of the last round has interrupted, on the same lists if it can.
-    pub(super) fn brief_again(&mut self, Opening { mut held_over, mut backlog, .. }: Opening) {
+    pub(super) fn brief_again(
+        &mut self,
+        Opening { mut held_over, mut backlog, waiting, .. }: Opening,
+    ) {
         let (table, (epoch, round)) = (self.register.table(), self.rounds.now.time);
         let uncontested = table
             .open_votes()
@@ -154,7 +182,6 @@ impl CertifiedVoter {
         if self.fast.is_speaker && interrupted.len() + overdue.len() >= MAX_OVERDUE {
             backlog
                 .extend(interrupted.drain(..).chain(overdue.drain(..)).chain(held_over.drain(..)));
-            backlog.sort_unstable();
         }
         for (ids, path) in [(&held_over, Path::HeldOver), (&backlog, Path::Backlog)] {
             ids.iter().for_each(|id| self.register.set_path(*id, path));
@@ -162,6 +189,8 @@ impl CertifiedVoter {
         if !self.fast.is_on {
             return;
         }
+        backlog.extend(waiting);
+        backlog.sort_unstable();
         (self.fast.overdue, self.fast.backlog) = (overdue.into_iter().collect(), backlog.into());
         let (table, again) = (self.register.table(), [interrupted, held_over].concat());
         self.inbox.submitted += again.len();

@@ -133,6 +133,7 @@ impl CertifiedVoter {
         }
         self.revive_probes(at);
         self.shown.adopt_late(&mut self.register, at);
+        self.review_shared_batches(at.round);
         let has_failed =
             self.reach == Reach::Full && !is_quorum(self.rounds.now.heard, self.electorate.total());
         (self.electorate, self.renewals) = (self.epochs.latest().clone(), 0);

@@ -77,6 +77,45 @@ impl CertifiedVoter {
         }
     }
 
+    pub(super) fn add_to_backlog(&mut self, votes: &[(VoteId, Digest)]) {
+        self.fast.add_to_backlog(votes.iter().map(|(id, _)| *id));
+        for part in votes.chunks(MAX_BRIEF_LEN) {
+            if (self.fast.is_speaker && self.shared.takes(part.len()))
+                && let Some(list) = VoteList::sealed(part.iter().copied(), self.electorate.scope())
+            {
+                self.inbox.note_batch(list.root(), self.rounds.now.time.1);
+                self.shared.add(list.into());
+            }
+        }
+    }
+
+    /// Queues the oldest shared batch that waits, or if the backlog's first vote is in none, the next votes by id.
+    fn push_backlog(&mut self) {
+        let table = self.register.table();
+        let waiting =
+            |id| Some((id, table.unfinished(&id).filter(|it| it.path == Path::Backlog)?.seal));
+        while self.fast.backlog.pop_front_if(|id| waiting(*id).is_none()).is_some() {}
+        let waits = |list: &&Arc<VoteList>| list.ids().iter().any(|id| waiting(*id).is_some());
+        let holding = self.fast.backlog.front().and_then(|id| self.shared.holding(id));
+        let batch = holding.and_then(|_| self.shared.lists().find(waits)).cloned();
+        let votes: Vec<_> = match &batch {
+            Some(list) => list.votes().filter(|vote| waiting(vote.0) == Some(*vote)).collect(),
+            None => {
+                let is_loose = |id: &VoteId| self.shared.holding(id).is_none();
+                self.fast.take_backlog().into_iter().filter(is_loose).filter_map(waiting).collect()
+            }
+        };
+        if let Some(list) = batch.as_ref().filter(|list| !is_most(votes.len(), list)) {
+            return self.shared.remove(&list.root());
+        }
+        votes.iter().for_each(|(id, _)| self.register.set_path(*id, Path::Queued));
+        self.inbox.submitted += votes.len();
+        let Some(list) = batch else { return self.push_votes(&votes) };
+        self.fast.backlog.retain(|id| list.position(id).is_none());
+        let is_due = list.votes().map(|vote| votes.binary_search(&vote).is_ok()).collect();
+        self.fast.push_batch(self.rounds.now.add_batch(list), is_due, &mut self.rounds.now);
+    }
+
     /// Briefs those votes of a peer's list that wait here, in the backlog or for the rounds. So
     /// the speakers work on the same votes, whichever of them began.
     pub(super) fn follow_peer(&mut self, list: &Arc<VoteList>) {
@@ -91,7 +130,9 @@ impl CertifiedVoter {
         let is_due: Vec<_> = list.votes().map(waits).collect();
         let due: Vec<_> =
             list.votes().zip(&is_due).filter(|(_, it)| **it).map(|(vote, _)| vote).collect();
-        if due.is_empty() || !self.fast.has_room(due.len(), round) {
+        if due.is_empty()
+            || !self.fast.has_room(due.len(), self.shared.get(&list.root()).is_some(), round)
+        {
             return;
         }
         due.iter().for_each(|(id, _)| self.register.set_path(*id, Path::Queued));
@@ -112,7 +153,12 @@ impl CertifiedVoter {
     }
 
     pub fn has_brief(&self) -> bool {
-        self.fast.has_brief() || self.fast.may_take_backlog(&self.rounds.now)
+        self.fast.has_brief() || self.may_take_backlog()
+    }
+
+    fn may_take_backlog(&self) -> bool {
+        self.fast
+            .may_take_backlog(self.shared.lists().next().map_or(0, |it| it.len()), &self.rounds.now)
     }
 
     /// For when the node may not sign in this round.
@@ -130,7 +176,11 @@ impl CertifiedVoter {
     }
 
     pub fn has_named(&self, peer: &NodeId, root: &Digest) -> bool {
-        self.rounds.now.batches.get(root).is_some_and(|batch| batch.named_by.contains(peer))
+        let (epoch, round) = self.rounds.now.time;
+        let rounds = [round, round.wrapping_sub(1)]
+            .into_iter()
+            .filter_map(|it| self.rounds.get((epoch, it)));
+        rounds.filter_map(|it| it.batches.get(root)).any(|batch| batch.named_by.contains(peer))
     }
 
     /// Whether the batch is still worth sending whole to a peer that may lack it.
@@ -167,21 +217,8 @@ impl CertifiedVoter {
 
     /// `None` if this turn had nothing to say. Ask again while [`Self::has_brief`].
     pub fn next_brief(&mut self, own: &OwnVotes, now_ms: u64) -> Option<NextBrief> {
-        if !self.fast.has_brief() && self.fast.may_take_backlog(&self.rounds.now) {
-            let waiting = |id| {
-                Some((
-                    id,
-                    self.register
-                        .table()
-                        .unfinished(&id)
-                        .filter(|it| it.path == Path::Backlog)?
-                        .seal,
-                ))
-            };
-            let votes: Vec<_> = self.fast.take_backlog().into_iter().filter_map(waiting).collect();
-            votes.iter().for_each(|(id, _)| self.register.set_path(*id, Path::Queued));
-            self.inbox.submitted += votes.len();
-            self.push_votes(&votes);
+        if !self.fast.has_brief() && self.may_take_backlog() {
+            self.push_backlog();
         }
         let mut new = Vec::new();
         let Some((batch, due)) = self.fast.batches.pop_front() else {

@@ -20,6 +20,8 @@ COPY docker/prebuilt/ /
 
 FROM ${BUILDER} AS builder
 ARG PROFILE=release
+# For `fpcd --version`, as the context has no Git history.
+ARG FPCD_COMMIT
 WORKDIR /src
 COPY . .
 RUN scripts/build-static "$PROFILE" /fpcd

@@ -11,6 +11,11 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations: {summary: "Votes cannot become final; /readyz says why."}
+      - alert: FpcdDutyLost
+        expr: fpcd_duty_lost == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "The node has lost its mana, its seat or its key; /v1/status has a notice."}
       - alert: FpcdVotesStalled
         expr: >-
           min_over_time(fpcd_open_votes[10m]) > 0

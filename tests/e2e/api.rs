@@ -104,7 +104,7 @@ async fn every_route_of_the_openapi_document_answers() {
         async |path: &str| http().get(format!("{}{path}", net.nodes[0].api)).send().await.unwrap();
     let document: Value = get("/openapi.json").await.json().await.unwrap();
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 20);
+    assert_eq!(paths.len(), 21);
     for path in paths.keys().map(String::as_str).chain(["/"]) {
         let expected = if path == "/" || paths[path]["get"].is_object() { 200 } else { 405 };
         let path = path.replace("{id}", &id(0)).replace("/v1/spends", "/v1/spends?spend=coin");

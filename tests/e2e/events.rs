@@ -10,23 +10,28 @@ async fn a_client_that_reconnects_after_a_restart_misses_no_event() {
     let mut events = client.events(None).await.unwrap();
     submit(&net.clients(), 0..3, |_, _| true).await;
     let first = events.next().await.unwrap();
-    assert_eq!((first.seq, first.kind, first.opinion), (1, EventKind::Decision, Some(Like)));
+    assert_eq!((first.kind, first.opinion), (EventKind::Decision, Some(Like)));
 
     submit(&net.clients(), 3..5, |_, _| false).await;
     net.nodes[0].kill().await;
     net.start().await.unwrap();
     let mut events = client.events(Some(events.cursor())).await.unwrap();
-    for seq in 2..=5 {
+    let last = first.seq + 4;
+    for seq in first.seq + 1..=last {
         assert_eq!(events.next().await.unwrap().seq, seq);
     }
-    assert_eq!(client.events(None).await.unwrap().cursor(), 5);
+    assert_eq!(client.events(None).await.unwrap().cursor(), last);
     let request =
-        http().get(format!("{}/v1/events", net.nodes[0].api)).header("Last-Event-ID", "4");
+        http().get(format!("{}/v1/events", net.nodes[0].api)).header("Last-Event-ID", last - 1);
     let (mut response, mut text) = (request.send().await.unwrap(), String::new());
     while !text.contains("data:") {
         text += std::str::from_utf8(&response.chunk().await.unwrap().unwrap()).unwrap();
     }
-    assert!(text.contains("id: 5\nevent: decision\n") && !text.contains("id: 4"), "{text}");
+    assert!(
+        text.contains(&format!("id: {last}\nevent: decision\n"))
+            && text.matches("id: ").count() == 1,
+        "{text}"
+    );
 }
 
 #[tokio::test]

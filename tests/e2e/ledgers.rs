@@ -55,7 +55,7 @@ async fn one_post_returns_the_decisions_and_every_answer_says_who_got_the_coin()
             assert_eq!(paged.reason, vote.reason);
             assert_eq!(events.next().await.unwrap(), paged);
         }
-        assert_eq!(events.cursor(), 4);
+        assert_eq!(events.cursor(), client.status().await.unwrap().last_event);
     }
 }
 
@@ -108,22 +108,32 @@ async fn a_parameter_that_a_route_ignores_is_named() {
 async fn events_come_in_pages_that_leave_out_only_huge_spends() {
     let net = Net::start(Plan::new(1, 50)).await;
     let client = &net.nodes[0].client;
-    let page =
-        async |query| get(&net, &format!("/v1/events{query}")).await.json::<Value>().await.unwrap();
+    let page = async |query: &str| {
+        get(&net, &format!("/v1/events{query}")).await.json::<Value>().await.unwrap()
+    };
     assert_eq!(page("").await, json!({"events": [], "next": 0}));
     client.decide(&[spending(0, "x")], PATIENCE).await.unwrap();
     let wide = NewVote::new(id(1), Like).spending((0..2000).map(|n| format!("{n:1000}")));
     client.decide(&[wide], PATIENCE).await.unwrap();
-    let (first, second) = (page("?limit=1").await, page("?after=1").await);
-    assert_eq!((&first["events"][0]["spends"], &first["next"]), (&json!(["x"]), &json!(1)));
+    let last = client.status().await.unwrap().last_event;
+    let (first, second) = (page("?limit=1").await, page(&format!("?after={}", last - 1)).await);
+    assert_eq!(
+        page(&format!("?after={}&limit=1", last - 100)).await,
+        first,
+        "a client may count back too far"
+    );
+    assert_eq!((&first["events"][0]["spends"], &first["next"]), (&json!(["x"]), &json!(last - 1)));
     assert_eq!(
         (&second["events"][0]["spends_omitted"], &second["next"]),
-        (&json!(true), &json!(2))
+        (&json!(true), &json!(last))
     );
-    assert!(client.events(Some(1)).await.unwrap().next().await.unwrap().spends_omitted);
+    assert!(client.events(Some(last - 1)).await.unwrap().next().await.unwrap().spends_omitted);
     assert_eq!(client.vote(&id(1)).await.unwrap().spends.len(), 2000);
-    assert_eq!(page("?after=2&wait=0.05").await, json!({"events": [], "next": 2}));
-    assert_eq!(get(&net, "/v1/events?after=3").await.status(), 410);
+    assert_eq!(
+        page(&format!("?after={last}&wait=0.05")).await,
+        json!({"events": [], "next": last})
+    );
+    assert_eq!(get(&net, &format!("/v1/events?after={}", last + 1)).await.status(), 410);
 }
 
 #[tokio::test]

@@ -89,8 +89,8 @@ async fn votes_are_submitted_listed_and_followed_from_the_command_line() {
     assert_eq!(succeeds(home, "events --no-follow --json --home .").await.lines().count(), 4);
     let first = BufReader::new(follower.stdout.as_mut().unwrap()).lines().next_line().await;
     assert_eq!(
-        first.unwrap().unwrap(),
-        format!("1 decision {} like; spends \"\\u{{1b}}[2J\"", id(0))
+        first.unwrap().unwrap().split_once(' ').unwrap().1,
+        format!("decision {} like; spends \"\\u{{1b}}[2J\"", id(0))
     );
     stop(follower).await;
 }

@@ -214,6 +214,7 @@ async fn the_status_shows_the_committee_the_versions_and_who_is_heard_and_counts
     );
 
     net.nodes[0].stop().await;
+    net.pass_rounds(2).await;
     let series = |node: usize, outcome| {
         format!("fpcd_holder_rounds_total{{holder=\"{}\",outcome=\"{outcome}\"}}", ids[node])
     };

@@ -112,7 +112,10 @@ pub async fn run(Launch { home, version, settings, make_actor, supervised }: Lau
         &config,
         (network_id, founders.map(|it| it.table_digest())),
         (terms.period_ms, engine.full_table()),
-        peers::read(&home.peers()),
+        peers::read(&home.peers())
+            .into_iter()
+            .map(|(node, it)| (terms.successor_of(&node).unwrap_or(node), it))
+            .collect(),
     );
     let mut network =
         Network::start(&assembly.key, &net::Options { open_files, version, ..options })?;

@@ -106,6 +106,11 @@ impl Terms {
         })
     }
 
+    /// The key that this one has moved to.
+    pub fn successor_of(&self, node: &NodeId) -> Option<NodeId> {
+        self.moved.iter().find(|(old, _)| old == node).map(|(_, new)| *new)
+    }
+
     pub fn schedule(&self) -> Schedule {
         Schedule { era: self.era, ..Schedule::new(self.start_ms, self.period_ms) }
     }

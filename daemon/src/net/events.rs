@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use fpc_proto::engine::Input;
 use libp2p::{
     PeerId, gossipsub, identify, kad,
+    multiaddr::Protocol,
     request_response::{self, Message},
     swarm::{DialError, SwarmEvent},
 };
@@ -126,6 +127,9 @@ impl Network {
                     tracing::warn!(
                         "the node at {address} has another id than expected: {obtained}"
                     );
+                    // A holder may have moved to a new key.
+                    let place = address.iter().filter(|part| !matches!(part, Protocol::P2p(_)));
+                    self.dialer.learn(*obtained, vec![place.collect()], false);
                 }
                 tracing::debug!(peer = ?peer_id, "dial failed: {error}");
                 self.dialer.dial_failed(peer_id, connection_id);

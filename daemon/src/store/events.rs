@@ -12,6 +12,9 @@ use super::{
     *,
 };
 
+/// A client that counts back from the newest event may pass the first by this much.
+const LOOK_BACK: u64 = 10_000;
+
 pub type Numbered = (u64, StoredEvent);
 
 pub enum EventPage {
@@ -77,7 +80,7 @@ impl Snapshot<'_> {
         Ok(Events {
             table,
             decisions,
-            origin: get_meta(&self.transaction.open_table(META)?, meta::ORIGIN)?.unwrap_or(0),
+            origin: self.memory.origin,
             expired,
             stored,
             newest: self.memory.newest.clone(),
@@ -150,7 +153,11 @@ impl Events {
     }
 
     fn page(&self, after: u64, limit: usize) -> Result<EventPage> {
-        let after = if after == 0 { self.origin } else { after };
+        let after = if after == 0 || self.origin.saturating_sub(after) <= LOOK_BACK {
+            after.max(self.origin)
+        } else {
+            after
+        };
         if after > self.last() {
             return Ok(EventPage::Ahead(self.last()));
         } else if after < self.origin {
@@ -170,13 +177,14 @@ impl Events {
 
     fn feed(&self, cursor: u64, limit: usize) -> Result<Feed> {
         let page = self.page(cursor, 0)?;
-        if self.origin > 0
-            && (matches!(page, EventPage::Ahead(_)) || (1..self.origin).contains(&cursor))
-        {
+        let is_before_first =
+            matches!(page, EventPage::Lost(_)) && (1..self.origin).contains(&cursor);
+        if is_before_first || (self.origin > 0 && matches!(page, EventPage::Ahead(_))) {
             let (time_ms, what) =
                 (self.origin / runs::EVENTS_PER_MS, EventData::Restored { foreign_from: 0 });
-            let events = vec![(self.origin, StoredEvent { time_ms, what })];
-            return Ok(Feed { after: 0, events, has_gap: false });
+            let mut feed = self.feed(0, limit.saturating_sub(1))?;
+            feed.events.insert(0, (self.origin, StoredEvent { time_ms, what }));
+            return Ok(feed);
         }
         let after = match page {
             EventPage::Events(_) | EventPage::Expired(_) => cursor,
@@ -189,7 +197,7 @@ impl Events {
         let (events, has_gap) =
             (self.lasting_after(after, limit)?.0, after.max(self.origin) < self.expired);
         // With nothing to give, the cursor can pass over what has expired.
-        let after = if events.is_empty() { after.max(self.expired) } else { after };
+        let after = if events.is_empty() && has_gap { self.expired } else { after };
         Ok(Feed { after, events, has_gap })
     }
 
@@ -206,8 +214,10 @@ impl Events {
 }
 
 impl Store {
+    /// 0 before the first.
     pub fn last_event(&self) -> u64 {
-        self.memory().last_event()
+        let memory = self.memory();
+        if memory.last_event() == memory.origin { 0 } else { memory.last_event() }
     }
 
     pub fn events(&self, after: u64, limit: usize) -> Result<EventPage> {

@@ -196,6 +196,8 @@ struct Stamp {
 }
 
 struct Memory {
+    /// See [`meta::ORIGIN`].
+    origin: u64,
     /// The newest event in the tables, as far as readers may know. The memtable's follow it.
     stored_event: u64,
     newest: events::Newest,
@@ -268,6 +270,7 @@ impl Store {
                 tables.set_meta(meta::VERSION, &VERSION)?;
                 tables.set_meta(meta::OWNER, &(network, node))?;
                 Memory {
+                    origin: get_meta(&tables.meta, meta::ORIGIN)?.unwrap_or(0),
                     stored_event: tables.last_event,
                     newest: Default::default(),
                     memtable: recover_memtable(&mut tables, path)?,

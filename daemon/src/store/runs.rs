@@ -64,7 +64,8 @@ impl Store {
         let is_same = last_inode == inode
             && beside.as_ref().map_or(last.is_none(), |file| file.runs.contains(&last_run));
 
-        let (mut file, last_event) = (beside.unwrap_or_default(), self.last_event());
+        let (mut file, last_event) = (beside.unwrap_or_default(), self.memory().last_event());
+        let is_new = is_same && last.is_none() && last_event == 0;
         let foreign_from =
             file.jumps.iter().copied().find(|jump| *jump > last_event).unwrap_or(u64::MAX);
         let before_jump = file
@@ -84,7 +85,7 @@ impl Store {
                     time_ms: now_ms,
                     what: EventData::Restored { foreign_from },
                 }])?;
-            } else if last.is_none() && last_event == 0 {
+            } else if is_new {
                 tables.last_event = before_jump;
                 tables.append_events(&[])?;
                 tables.set_meta(meta::ORIGIN, &before_jump)?;
@@ -92,6 +93,9 @@ impl Store {
             tables.set_meta(meta::RUN, &(run, inode))?;
             Ok(tables.last_event)
         })?;
+        if is_new {
+            self.memory_mut().origin = before_jump;
+        }
         file.runs = vec![run];
         file.write(path)?;
         Ok((!is_same, (file.epoch, file.handed_over)))

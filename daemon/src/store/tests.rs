@@ -92,7 +92,7 @@ fn events_expire_at_least_as_fast_as_they_come() {
     store.note_age(100).unwrap();
     let retention = Retention { keep: std::time::Duration::ZERO, period_ms: 1000 };
     let mut upkeep = upkeep::Upkeep::new(&store, retention).unwrap();
-    write(&store, (0..70_000).map(|it| Write::Wanted(numbered(it))).collect(), 1);
+    write(&store, (0..70_000).map(|it| Write::Wanted(numbered(it))).collect(), 100);
     upkeep.tidy(&store, 0).unwrap();
     assert_eq!(store.entries().unwrap(), 0);
 }

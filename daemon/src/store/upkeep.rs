@@ -55,7 +55,7 @@ impl Upkeep {
             retention,
             start_ms: (age_ms, uptime_ms()),
             noted_ms: age_ms,
-            tidied_event: store.last_event(),
+            tidied_event: store.memory().last_event(),
             peak,
             is_too_large_to_shrink: false,
         })
@@ -74,8 +74,8 @@ impl Upkeep {
         }
         let margin_ms = 2 * step_ms + 5000 + STATEMENTS_MARGIN_ROUNDS * self.retention.period_ms;
         // Events may expire twice as fast as new ones come, so that no rate outruns them.
-        let new_events =
-            store.last_event() - std::mem::replace(&mut self.tidied_event, store.last_event());
+        let last_event = store.memory().last_event();
+        let new_events = last_event - std::mem::replace(&mut self.tidied_event, last_event);
         for _ in 0..=2 * new_events / MAX_EXPIRED_AT_ONCE as u64 {
             store.expire(age_ms.saturating_sub(keep_ms), margin_ms)?;
         }

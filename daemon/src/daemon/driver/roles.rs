@@ -17,20 +17,20 @@ const HOLDER: u64 = 1;
 const MEMBER: u64 = 2;
 
 impl Driver {
-    fn successor_of(&self, node: &NodeId) -> Option<NodeId> {
-        self.governance.terms().moved.iter().find(|(old, _)| old == node).map(|(_, new)| *new)
+    fn successor(&self) -> Option<NodeId> {
+        self.governance.terms().successor_of(&self.engine().id())
     }
 
     /// The old ids of the holders that may not have switched yet, if this node has not either.
     pub(super) fn fellow_movers(&self) -> Vec<NodeId> {
         let moved = self.governance.terms().moved.iter().map(|(old, _)| *old);
-        self.successor_of(&self.engine().id()).map_or_else(Vec::new, |_| moved.collect())
+        self.successor().map_or_else(Vec::new, |_| moved.collect())
     }
 
     /// Whether the others can do without this node's old id: a quorum has completed the handover.
     fn may_switch_key(&self) -> bool {
         let (engine, table) = (self.engine(), self.quorum_table());
-        let Some(new) = self.successor_of(&engine.id()) else { return false };
+        let Some(new) = self.successor() else { return false };
         let moved = &self.governance.terms().moved;
         let is_done = |(node, _): &(NodeId, u64)| {
             engine.has_handed_over(node)
@@ -64,7 +64,7 @@ impl Driver {
     /// In the order of [`DUTIES`].
     pub(super) fn lost_duties(&self) -> [Option<String>; DUTIES.len()] {
         let (id, had) = (self.engine().id(), |duty| self.state.past_duties & duty > 0);
-        if let Some(new) = self.successor_of(&id) {
+        if let Some(new) = self.successor() {
             let retired = format!(
                 "this node runs a retired key, whose mana and seat have moved to {new}; if that is its next.key, it switches once the handover has ended"
             );

@@ -22,7 +22,11 @@ fn checked_out() -> Option<String> {
 
 fn main() {
     println!("cargo::rerun-if-env-changed=FPCD_COMMIT");
-    let commit = env::var("FPCD_COMMIT").ok().filter(|commit| !commit.is_empty()).or_else(packaged).or_else(checked_out);
+    let commit = env::var("FPCD_COMMIT")
+        .ok()
+        .filter(|commit| !commit.is_empty())
+        .or_else(packaged)
+        .or_else(checked_out);
     let suffix = commit.map(|commit| format!("+{commit:.7}")).unwrap_or_default();
     println!("cargo::rustc-env=FPCD_VERSION={}{suffix}", env!("CARGO_PKG_VERSION"));
 }

@@ -4,7 +4,7 @@
 extern crate fpc_daemon;
 
 mod cli;
-mod misbehave;
+mod faults;
 
 use std::process::ExitCode;
 

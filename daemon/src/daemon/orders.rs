@@ -10,6 +10,9 @@ use tokio::sync::watch;
 pub struct Orders<Script = serde_json::Value> {
     pub cut_off: Vec<NodeId>,
     pub skew_ms: i64,
+    /// What happens to the messages of some peers. It is for the wrapper of the engine.
+    #[serde(default)]
+    pub impairments: serde_json::Value,
     /// For the adversary of a node that was started with `--misbehave`.
     pub script: Option<Script>,
 }

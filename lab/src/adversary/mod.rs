@@ -4,17 +4,24 @@
 //! engine's own queries then tell it the honest opinions. Under the certified rules it cannot
 //! submit them, since it lacks their spends, and a [`spy::Spy`] asks instead.
 
+mod briefs;
+mod catch_up;
 mod lies;
 mod noise;
+mod program;
 mod script;
 mod spy;
+mod subprocess;
 mod tamper;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, OnceLock},
+};
 
 use ed25519_dalek::SigningKey;
 use fpc_proto::{
-    NodeId, Opinion,
+    NodeId, Opinion, VoteId,
     engine::{Action, Actor, Config, Engine, Handle, Input, Note, Saved},
     rules::{MAX_L, Rules},
     statement::Statement,
@@ -23,7 +30,10 @@ use fpc_proto::{
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
-pub use self::script::{Rule, Script, Strategy};
+pub use self::{
+    program::Program,
+    script::{Rule, Script, Strategy},
+};
 
 const MAX_OLD_GOSSIP: usize = 16;
 const MAX_LEARNED_VOTES: usize = 10_000;
@@ -44,6 +54,14 @@ pub struct Adversary {
     /// The wrapped engine's recent statements, by signature.
     signed: BTreeMap<Bytes, Arc<Statement>>,
     held: Vec<(u64, Outgoing)>,
+    session: Option<program::Session>,
+    failure: Arc<OnceLock<String>>,
+    /// What the program has put off.
+    delayed: Vec<(u64, Action)>,
+    /// The briefs of this round, by sender and votes.
+    answered: BTreeSet<(NodeId, Vec<VoteId>)>,
+    old_briefs: Vec<(NodeId, Vec<u8>)>,
+    now_ms: u64,
     round_began_ms: u64,
     last_handle: Handle,
     old_replies: BTreeMap<NodeId, Vec<u8>>,
@@ -65,26 +83,49 @@ impl Adversary {
         let wide = Rules { k: config.rules.k.max(64), l: MAX_L, ..Rules::IMPROVED };
         let rules = if config.rules.is_certified() { config.rules } else { wide };
         let config = Config { rules, max_open_votes: MAX_LEARNED_VOTES, ..config };
-        Self {
+        let mut adversary = Self {
             inner: Engine::new(config, key.clone(), saved, rng.random(), now_ms),
             key,
-            script,
+            script: Script::default(),
             rng,
             knowledge: lies::Knowledge::default(),
             spy: spy::Spy::default(),
             askers: BTreeMap::new(),
             signed: BTreeMap::new(),
             held: Vec::new(),
+            session: None,
+            failure: Arc::default(),
+            delayed: Vec::new(),
+            answered: BTreeSet::new(),
+            old_briefs: Vec::new(),
+            now_ms,
             round_began_ms: now_ms,
             last_handle: noise::FIRST_OWN_HANDLE,
             old_replies: BTreeMap::new(),
             old_gossip: Vec::new(),
             old_share: None,
-        }
+        };
+        adversary.follow(script);
+        adversary
     }
 
     pub fn follow(&mut self, script: Script) {
+        if script.program != self.script.program {
+            let (party, table) = ((self.inner.id(), &script.allies[..]), self.inner.table());
+            let start = |it| program::Session::start(it, party, table, self.failure.clone());
+            self.session = script.program.clone().map(start);
+        }
         self.script = script;
+    }
+
+    /// It is set once the user's program has failed.
+    pub fn failure(&self) -> &Arc<OnceLock<String>> {
+        &self.failure
+    }
+
+    fn learn(&mut self, statement: Arc<Statement>) {
+        self.session.iter_mut().for_each(|it| it.hear("round", &statement, self.inner.table()));
+        self.knowledge.learn(statement);
     }
 
     fn does(&self, strategy: Strategy, toward: Option<NodeId>) -> bool {
@@ -94,8 +135,8 @@ impl Adversary {
     /// Opinions wait a quarter of a round, by when this round's honest answers have come in.
     fn hold(&mut self, outgoing: Outgoing, now_ms: u64) {
         let period_ms = self.inner.config().schedule.period_ms;
-        let lies =
-            self.script.in_round(self.inner.round()).any(|rule| rule.strategy.sets_opinions());
+        let lies = self.session.is_some()
+            || self.script.in_round(self.inner.round()).any(|rule| rule.strategy.sets_opinions());
         let release_ms = match outgoing {
             Outgoing::Reply(_, to, _) if self.does(Strategy::Late, Some(to)) => now_ms + period_ms,
             Outgoing::Reply(..) if self.inner.electorate().is_some() => {
@@ -139,7 +180,7 @@ impl Adversary {
             Action::Note(Note::Heard(statement))
                 if !self.script.allies.contains(&statement.signer) =>
             {
-                self.knowledge.learn(statement);
+                self.learn(statement);
             }
             Action::Note(Note::Signed(statement)) => {
                 self.signed.insert(statement.signature.clone(), statement.clone());
@@ -161,6 +202,7 @@ impl Adversary {
 impl Actor for Adversary {
     fn handle(&mut self, now_ms: u64, input: Input, archive: &dyn Archive) -> Vec<Action> {
         let mut out = Vec::new();
+        self.now_ms = now_ms;
         match &input {
             Input::Request { handle, from, bytes } => {
                 if self.does(Strategy::Hoard, Some(*from))
@@ -170,18 +212,12 @@ impl Actor for Adversary {
                     return vec![Action::Reply { handle: *handle, bytes }];
                 }
                 self.askers.insert(*handle, *from);
-                if self.does(Strategy::Berserk, Some(*from))
-                    && let Ok(Request::Brief(brief) | Request::Batch(_, brief)) =
-                        wire::decode(bytes)
-                {
-                    out.extend(self.flatter(*from, &brief));
+                if let Ok(Request::Brief(brief) | Request::Batch(_, brief)) = wire::decode(bytes) {
+                    self.answer_brief(*from, &brief, &mut out);
                 }
             }
             Input::Reply { handle, bytes: Some(bytes) } => {
-                self.spy
-                    .take_reply(*handle, bytes)
-                    .into_iter()
-                    .for_each(|it| self.knowledge.learn(it));
+                self.spy.take_reply(*handle, bytes).into_iter().for_each(|it| self.learn(it));
             }
             Input::Gossip { topic, bytes, .. } if self.old_gossip.len() < MAX_OLD_GOSSIP => {
                 self.old_gossip.push((*topic, bytes.clone()));
@@ -193,6 +229,7 @@ impl Actor for Adversary {
         if self.inner.round() != round {
             self.round_began_ms = now_ms;
             self.signed.retain(|_, statement| statement.round + 2 > round);
+            self.answered.clear();
             self.make_noise(&mut out);
         }
         let votes: Vec<_> = actions
@@ -209,21 +246,27 @@ impl Actor for Adversary {
         let due: Vec<_> =
             self.held.extract_if(.., |(release_ms, _)| *release_ms <= now_ms).collect();
         for (_, outgoing) in due {
-            match outgoing {
+            let Some(program::Verdict { opinions, delay_ms }) = self.consult(&outgoing) else {
+                continue;
+            };
+            let actions = match outgoing {
                 Outgoing::Reply(handle, to, bytes) => {
-                    out.extend(self.tamper_with_reply(handle, to, bytes))
+                    Vec::from_iter(self.tamper_with_reply(handle, to, bytes, opinions))
                 }
                 Outgoing::Gossip(topic, bytes) => {
-                    let versions = self.tamper_with_gossip(topic, bytes).into_iter();
-                    out.extend(versions.map(|bytes| Action::Publish { topic, bytes }));
+                    let versions = self.tamper_with_gossip(topic, bytes, opinions).into_iter();
+                    versions.map(|bytes| Action::Publish { topic, bytes }).collect()
                 }
-            }
+            };
+            self.delayed.extend(actions.into_iter().map(|action| (now_ms + delay_ms, action)));
         }
+        out.extend(self.delayed.extract_if(.., |it| it.0 <= now_ms).map(|(_, action)| action));
         out
     }
 
     fn wake_ms(&self) -> u64 {
-        self.held.iter().map(|(release_ms, _)| *release_ms).fold(self.inner.wake_ms(), u64::min)
+        let releases = self.held.iter().map(|it| it.0).chain(self.delayed.iter().map(|it| it.0));
+        releases.fold(self.inner.wake_ms(), u64::min)
     }
 
     fn engine(&self) -> &Engine {

@@ -35,6 +35,11 @@ impl Adversary {
                 }
             }
         }
+        for (peer, bytes) in self.old_briefs.clone() {
+            if self.does(Strategy::ReplayBriefs, Some(peer)) {
+                out.push(self.request(peer, bytes));
+            }
+        }
         let junk = usize::from(self.does(Strategy::Garbage, None))
             + usize::from(self.does(Strategy::Flood, None)) * FLOOD_GOSSIP;
         for _ in 0..junk {

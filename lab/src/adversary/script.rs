@@ -3,6 +3,8 @@ use std::{fmt, str::FromStr};
 use fpc_proto::{NodeId, Round, VoteId};
 use serde::{Deserialize, Serialize};
 
+use super::Program;
+
 /// One way to misbehave. `docs/scenarios.md` describes each.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -26,10 +28,18 @@ pub enum Strategy {
     Bait,
     Hoard,
     Betray,
+    SplitBriefs,
+    WithholdLists,
+    ReplayBriefs,
+    OtherSpends,
+    OmitWinners,
+    ForgeWinners,
+    StallCatchUp,
+    EndlessCatchUp,
 }
 
 impl Strategy {
-    pub const ALL: [(Self, &str); 19] = [
+    pub const ALL: [(Self, &str); 27] = [
         (Self::Like, "like"),
         (Self::Dislike, "dislike"),
         (Self::Opposite, "opposite"),
@@ -49,6 +59,14 @@ impl Strategy {
         (Self::Bait, "bait"),
         (Self::Hoard, "hoard"),
         (Self::Betray, "betray"),
+        (Self::SplitBriefs, "split-briefs"),
+        (Self::WithholdLists, "withhold-lists"),
+        (Self::ReplayBriefs, "replay-briefs"),
+        (Self::OtherSpends, "other-spends"),
+        (Self::OmitWinners, "omit-winners"),
+        (Self::ForgeWinners, "forge-winners"),
+        (Self::StallCatchUp, "stall-catch-up"),
+        (Self::EndlessCatchUp, "endless-catch-up"),
     ];
 
     /// Whether it decides what the node says on a vote. Only these can be aimed at single votes.
@@ -76,7 +94,7 @@ impl FromStr for Strategy {
         let found = Self::ALL.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
         found.map(|(strategy, _)| *strategy).ok_or_else(|| {
             let names = Self::ALL.map(|(_, name)| name).join(", ");
-            format!("unknown strategy {text:?}; choose one of {names}")
+            format!("unknown strategy {text:?}; choose one of {names}, or exec:COMMAND")
         })
     }
 }
@@ -118,12 +136,39 @@ pub struct Script {
     pub rules: Vec<Rule>,
     /// Fellow adversaries, whose opinions are not mistaken for honest ones.
     pub allies: Vec<NodeId>,
+    /// It has the last word on what the rules would send.
+    #[serde(default)]
+    pub program: Option<Program>,
+}
+
+const EXEC: &str = "exec:";
+
+/// A strategy's name, or `exec:COMMAND`.
+impl FromStr for Script {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        match text.strip_prefix(EXEC).map(str::trim) {
+            None => text.parse().map(Self::always),
+            Some("") => Err(format!("{EXEC} needs a command, such as {EXEC}python3 liar.py")),
+            Some(command) => {
+                let program = Program { command: command.into(), ..Program::default() };
+                Ok(Self { program: Some(program), ..Self::default() })
+            }
+        }
+    }
 }
 
 impl Script {
     pub fn always(strategy: Strategy) -> Self {
         let rule = Rule { strategy, rounds: None, targets: None, votes: None };
-        Self { rules: vec![rule], allies: Vec::new() }
+        Self { rules: vec![rule], ..Self::default() }
+    }
+
+    /// The text that gives its program, or else its first strategy.
+    pub fn label(&self) -> Option<String> {
+        let program = self.program.as_ref().map(|it| format!("{EXEC}{}", it.command));
+        program.or_else(|| Some(self.rules.first()?.strategy.to_string()))
     }
 
     pub(super) fn in_round(&self, round: Round) -> impl Iterator<Item = &Rule> {

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use fpc_proto::{
     NodeId, Opinion, Stance,
     engine::{Action, Handle},
-    statement::{Opinions, Statement, VoteList},
-    wire::{self, BeaconShare, Brief, Bytes, Published, Reply, Request, Topic, VList},
+    statement::{Opinions, Statement},
+    wire::{self, BeaconShare, Bytes, Published, Reply, Topic, VList},
 };
 
-use super::{Adversary, Strategy, lies::in_even_half};
+use super::{Adversary, Outgoing, Strategy, lies::in_even_half, program::Verdict};
 
 impl Adversary {
     pub(super) fn tamper_with_reply(
@@ -17,11 +17,22 @@ impl Adversary {
         handle: Handle,
         to: NodeId,
         honest: Vec<u8>,
+        chosen: Option<Opinions>,
     ) -> Option<Action> {
         let mut bytes = match wire::decode(&honest) {
             _ if self.does(Strategy::Silent, Some(to)) => return None,
             _ if self.does(Strategy::Garbage, Some(to)) => self.garbage(),
-            Ok(Reply::Answer { signature, vlist, .. }) => self.answer(to, &signature, vlist)?,
+            Ok(Reply::Answer { signature, vlist, .. }) => {
+                self.answer(to, &signature, vlist, chosen)?
+            }
+            Ok(Reply::Sync(position, page)) => {
+                wire::encode(&Reply::Sync(position, self.tamper_with_page(to, page)?))
+            }
+            Ok(Reply::List(_) | Reply::WholeList(_))
+                if self.does(Strategy::WithholdLists, Some(to)) =>
+            {
+                return None;
+            }
             Ok(Reply::Proofs(_)) if self.does(Strategy::ForgeProofs, None) => {
                 wire::encode(&Reply::Proofs(self.forged_proofs()))
             }
@@ -38,12 +49,13 @@ impl Adversary {
         to: NodeId,
         signature: &Bytes,
         mut vlist: Option<VList>,
+        chosen: Option<Opinions>,
     ) -> Option<Vec<u8>> {
         if self.does(Strategy::Selective, Some(to)) && !in_even_half(to, self.inner.table()) {
             return None;
         }
         let honest = self.signed.get(signature)?.clone();
-        let opinions = self.knowledge.distort(&honest, Some(to), &self.script, self.inner.table());
+        let opinions = self.lie(&honest, Some(to), chosen);
         let Statement { opinions, signature, .. } = self.resign(&honest, opinions);
         if let Some(vlist) = vlist.as_mut().filter(|_| self.does(Strategy::LieVlists, Some(to))) {
             for (_, row) in &mut vlist.rows {
@@ -54,16 +66,39 @@ impl Adversary {
         Some(wire::encode(&Reply::Answer { opinions: opinions.to_bytes(), signature, vlist }))
     }
 
-    /// Answers a brief with marks for whatever its sender has said.
-    pub(super) fn flatter(&mut self, to: NodeId, brief: &Brief) -> Option<Action> {
-        let list = VoteList::sealed(brief.votes(), self.inner.electorate()?.scope())?;
-        let theirs = Opinions::read(list.version(), brief.stances.clone(), list.len())?;
-        let marks =
-            theirs.iter().map(|said| said.map_or(Stance::Unknown, Stance::marked)).collect();
-        let (network, (epoch, round)) = (self.inner.config().network, brief.time);
-        let statement = Statement::sign(&self.key, network, round, list.into(), marks);
-        let request = Request::Batch(statement.list.root(), Brief::of(&statement, epoch));
-        Some(self.request(to, wire::encode(&request)))
+    /// Puts a message to the user's program, if there is one. `None` drops it.
+    pub(super) fn consult(&mut self, outgoing: &Outgoing) -> Option<Verdict> {
+        let Some(session) = &mut self.session else { return Some(Verdict::default()) };
+        let (via, to, signature) = match outgoing {
+            Outgoing::Reply(_, to, bytes) => match wire::decode(bytes) {
+                Ok(Reply::Answer { signature, .. }) => ("answer", Some(*to), Some(signature)),
+                Ok(Reply::Sync(..)) => ("catch-up", Some(*to), None),
+                Ok(Reply::Shown(_)) => ("quorums", Some(*to), None),
+                _ => return Some(Verdict::default()),
+            },
+            Outgoing::Gossip(Topic::Statements, bytes) => {
+                ("gossip", None, wire::decode(bytes).ok().map(|it: Published| it.signature))
+            }
+            Outgoing::Gossip(..) => return Some(Verdict::default()),
+        };
+        let statement = signature.and_then(|it| self.signed.get(&it)).map(|honest| Statement {
+            opinions: self.knowledge.distort(honest, to, &self.script, self.inner.table()),
+            ..Statement::clone(honest)
+        });
+        let round = statement.as_ref().map_or(self.inner.round(), |it| it.round);
+        session.say((via, to), round, statement.as_ref())
+    }
+
+    /// `chosen` is what the user's program wants.
+    fn lie(
+        &mut self,
+        honest: &Statement,
+        to: Option<NodeId>,
+        chosen: Option<Opinions>,
+    ) -> Opinions {
+        let chosen = chosen.filter(|it| it.len() == honest.list.len());
+        chosen
+            .unwrap_or_else(|| self.knowledge.distort(honest, to, &self.script, self.inner.table()))
     }
 
     fn resign(&self, honest: &Statement, opinions: Opinions) -> Statement {
@@ -71,10 +106,15 @@ impl Adversary {
         Statement::sign(&self.key, network, honest.round, Arc::clone(&honest.list), opinions)
     }
 
-    pub(super) fn tamper_with_gossip(&mut self, topic: Topic, honest: Vec<u8>) -> Vec<Vec<u8>> {
+    pub(super) fn tamper_with_gossip(
+        &mut self,
+        topic: Topic,
+        honest: Vec<u8>,
+        chosen: Option<Opinions>,
+    ) -> Vec<Vec<u8>> {
         match topic {
             _ if self.does(Strategy::Silent, None) => Vec::new(),
-            Topic::Statements => self.statements(&honest).unwrap_or_default(),
+            Topic::Statements => self.statements(&honest, chosen).unwrap_or_default(),
             Topic::Shares | Topic::Beacon if self.does(Strategy::WithholdShares, None) => {
                 Vec::new()
             }
@@ -91,7 +131,7 @@ impl Adversary {
         }
     }
 
-    fn statements(&mut self, honest: &[u8]) -> Option<Vec<Vec<u8>>> {
+    fn statements(&mut self, honest: &[u8], chosen: Option<Opinions>) -> Option<Vec<Vec<u8>>> {
         let Published { mut list, signature, .. } = wire::decode(honest).ok()?;
         let mut honest = self.signed.get(&signature)?.clone();
         let spied = &self.spy.list;
@@ -121,7 +161,7 @@ impl Adversary {
         } else if wants_queries {
             return None;
         } else {
-            vec![self.knowledge.distort(&honest, None, &self.script, self.inner.table())]
+            vec![self.lie(&honest, None, chosen)]
         };
         let encode =
             |opinions| wire::encode(&Published::of(&self.resign(&honest, opinions), list.clone()));

@@ -1,18 +1,19 @@
 //! The event loop: it carries out the nodes' actions and checks them.
 
 use fpc_proto::{
-    Digest, Round,
+    Digest, Round, VoteId,
     engine::Write,
     engine::{Action, Handle, Input, Note},
     statement::Statement,
     votes::{Archive, MAX_OPEN_SPENDS, MAX_READ_BYTES},
     wire::{self, Topic},
 };
-use rand::RngExt;
+use rand::{RngExt, seq::IndexedRandom};
 
-use super::{PERIOD_MS, SCHEDULE, VirtualNet};
+use super::VirtualNet;
+use crate::safety::{Observation, Violation};
 
-const REQUEST_TIMEOUT_MS: u64 = 3 * PERIOD_MS;
+const REQUEST_TIMEOUT_ROUNDS: u64 = 3;
 
 pub(super) enum Event {
     Beacon(Round),
@@ -67,15 +68,18 @@ impl VirtualNet {
 
     /// Gives a node that is up an input now, and carries out its actions.
     pub fn feed(&mut self, node: usize, input: Input) {
+        if let Some(waiting) = &mut self.nodes[node].waiting {
+            return waiting.push(input);
+        }
         let actions = self.probe(node, input);
         // A statement may carry the mark of a decision whose write follows it.
         for action in &actions {
             if let Action::Store { writes, .. } = action
                 && self.is_refereed(node)
-                && let Err(problem) =
+                && let Err(violation) =
                     writes.iter().try_for_each(|write| self.referee.see_issued(node, write))
             {
-                self.violation(node, &problem);
+                self.observe(node, Observation::Violation(violation));
             }
         }
         for action in actions {
@@ -97,7 +101,7 @@ impl VirtualNet {
             "seed {seed}, node {node}: one step has read {read} bytes, and written {written}"
         );
         *work += read + written;
-        actions.iter().for_each(|action| self.history.add(self.now_ms, node, action));
+        actions.iter().for_each(|action| self.fingerprint.add(self.now_ms, node, action));
         let wake_ms = self.now_ms + actor.wake_ms().saturating_sub(clock_ms).max(1);
         if std::mem::replace(&mut state.wake_ms, wake_ms) != wake_ms {
             self.schedule(wake_ms, Event::Wake { node });
@@ -115,24 +119,29 @@ impl VirtualNet {
         self.last_number
     }
 
-    fn transmit(&mut self, event: Event) {
-        if !self.rng.random_bool(self.weather.loss) {
+    /// The beacon's values come from no node.
+    fn transmit(&mut self, (from, to): (Option<usize>, usize), event: Event) {
+        let impairment = from.and_then(|from| self.links.impairment(from, to));
+        if !self.rng.random_bool(self.weather.loss)
+            && let Some(extra_ms) = impairment.map_or(Some(0), |it| it.draw(&mut self.rng))
+        {
             let delay_ms = self.rng.random_range(self.weather.delay_ms.clone());
-            self.schedule(self.now_ms + delay_ms, event);
+            self.schedule(self.now_ms + delay_ms + extra_ms, event);
         }
     }
 
-    fn send(&mut self, node: usize, input: Input) {
-        self.transmit(Event::Deliver { node, run: self.nodes[node].run, input });
+    fn send(&mut self, from: Option<usize>, node: usize, input: Input) {
+        self.transmit((from, node), Event::Deliver { node, run: self.nodes[node].run, input });
     }
 
     fn dispatch(&mut self, event: Event) {
         match event {
             Event::Beacon(round) => {
-                self.schedule(SCHEDULE.end_ms(round + 1), Event::Beacon(round + 1));
+                self.schedule(self.config().schedule.end_ms(round + 1), Event::Beacon(round + 1));
                 let randomness = Digest(self.rng.random());
                 for node in 0..self.nodes.len() * usize::from(self.weather.beacon_runs) {
                     self.send(
+                        None,
                         node,
                         Input::Beacon {
                             round,
@@ -166,6 +175,7 @@ impl VirtualNet {
             Event::Write { node, run } if self.nodes[node].run == run => {
                 if let Some(ticket) = self.write_next(node) {
                     self.feed(node, Input::Stored(ticket));
+                    self.take_up_new_terms(node);
                 }
             }
             Event::Gossip { node, from, relay } => {
@@ -183,6 +193,14 @@ impl VirtualNet {
         let (ticket, writes) = self.nodes[node].unwritten.pop_front()?;
         for write in writes {
             self.referee.see_stored(node, &write);
+            match &write {
+                Write::Vote(id, vote) if let Some(opinion) = vote.decision() => {
+                    self.observe(node, Observation::Decided(*id, opinion, vote.spends.to_vec()))
+                }
+                Write::Wanted(id) => self.observe(node, Observation::UnknownVote(*id)),
+                Write::Proof(proof) => self.observe(node, Observation::Blacklisted(proof.id)),
+                _ => {}
+            }
             if let Err(problem) = self.nodes[node].disk.apply(write) {
                 self.violation(node, &problem);
             }
@@ -193,7 +211,8 @@ impl VirtualNet {
     fn spread(&mut self, from: usize, relay: &Relay) {
         for node in 0..self.nodes.len() {
             if !self.nodes[node].seen_gossip.contains(&relay.id()) {
-                self.transmit(Event::Gossip { node, from, relay: relay.clone() });
+                let event = Event::Gossip { node, from, relay: relay.clone() };
+                self.transmit((Some(from), node), event);
             }
         }
     }
@@ -210,10 +229,13 @@ impl VirtualNet {
             Action::Request { handle, to, bytes } => {
                 let number = self.number();
                 self.calls.insert(number, Call { asker: node, run, handle });
-                self.schedule(self.now_ms + REQUEST_TIMEOUT_MS, Event::Timeout(number));
-                let peer = self.nodes.iter().position(|peer| peer.id == to);
-                if let Some(peer) = peer.filter(|&peer| self.linked(node, peer)) {
-                    self.send(peer, Input::Request { handle: number, from: self.id(node), bytes });
+                let timeout_ms = REQUEST_TIMEOUT_ROUNDS * self.setup.period_ms;
+                self.schedule(self.now_ms + timeout_ms, Event::Timeout(number));
+                let peers: Vec<_> = self.linked_with_key(node, to).collect();
+                let twins = Some(&peers).filter(|peers| peers.len() > 1);
+                if let Some(&peer) = twins.map_or(peers.first(), |it| it.choose(&mut self.rng)) {
+                    let input = Input::Request { handle: number, from: self.id(node), bytes };
+                    self.send(Some(node), peer, input);
                 }
             }
             Action::Reply { handle, bytes } => {
@@ -221,7 +243,7 @@ impl VirtualNet {
                     && self.linked(node, asker)
                 {
                     let input = Input::Reply { handle, bytes: Some(bytes) };
-                    self.transmit(Event::Deliver { node: asker, run, input });
+                    self.transmit((Some(node), asker), Event::Deliver { node: asker, run, input });
                 }
             }
             Action::Publish { topic, bytes } => {
@@ -248,8 +270,9 @@ impl VirtualNet {
             Action::Acknowledge { result, .. } => counts.acknowledged.push(result),
             Action::Suspend(peer) => _ = counts.suspended.insert(peer),
             Action::Ban(offender) => {
-                if self.honest().into_iter().any(|honest| self.id(honest) == offender) {
-                    self.violation(node, &format!("it blacklisted the honest node {offender}"));
+                if let Some(honest) = self.honest().into_iter().find(|it| self.id(*it) == offender)
+                {
+                    self.observe(node, Observation::Violation(Violation::Framed(honest)));
                 }
                 self.feed(node, Input::Disconnected(offender));
             }
@@ -290,8 +313,16 @@ impl VirtualNet {
         }
     }
 
-    fn violation(&self, node: usize, problem: &str) -> ! {
-        panic!("seed {}, node {node}: {problem}", self.setup.seed)
+    fn violation(&mut self, node: usize, problem: &str) {
+        self.observe(node, Observation::Violation(Violation::BrokenRule(problem.into())));
+    }
+
+    pub(super) fn observe(&mut self, node: usize, observation: Observation) {
+        if self.setup.is_observed {
+            self.observations.push((self.now_ms, node, observation));
+        } else if let Observation::Violation(violation) = observation {
+            panic!("seed {}: {}", self.setup.seed, violation.describe(node, VoteId::to_string))
+        }
     }
 }
 

@@ -1,11 +1,21 @@
 use fpc_proto::{
-    engine::{Engine, Input},
+    NodeId,
+    engine::{Config, Engine, Input, Saved},
     rules::Rules,
+    statement::Motion,
 };
 use rand::RngExt;
 
-use super::{Disk, VirtualNet};
-use crate::adversary::{Adversary, Script};
+use super::{Disk, Terms, VirtualNet};
+use crate::{
+    adversary::{Adversary, Script},
+    links::Links,
+    safety::Observation,
+};
+
+fn terms_of(&Config { rules, gossipers, vlist_probability, .. }: &Config) -> Terms {
+    Terms { rules, gossipers, vlist_probability }
+}
 
 impl VirtualNet {
     /// Starts a node from its disk, unless it is up.
@@ -14,18 +24,21 @@ impl VirtualNet {
             return;
         }
         let (key, saved) = (self.nodes[node].key.clone(), self.nodes[node].disk.saved());
-        let (config, seed, now_ms) = (self.config(), self.rng.random(), self.clock_ms(node));
+        let (config, seed, now_ms) = (self.amended(&saved), self.rng.random(), self.clock_ms(node));
         self.nodes[node].actor = Some(match self.setup.adversaries.get(&node) {
             None => Box::new(Engine::new(config, key, saved, seed, now_ms)),
             Some(script) => {
                 let allies = self.setup.adversaries.keys().map(|&ally| self.id(ally)).collect();
                 let script = Script { allies, ..script.clone() };
-                Box::new(Adversary::new(script, config, key, saved, seed, now_ms))
+                let adversary = Adversary::new(script, config, key, saved, seed, now_ms);
+                self.nodes[node].failure = adversary.failure().clone();
+                Box::new(adversary)
             }
         });
         self.nodes[node].run += 1;
         self.nodes[node].wake_ms = 0;
         self.feed(node, Input::Tick);
+        self.nodes[node].motion.into_iter().for_each(|terms| self.approve(node, terms));
         for other in 0..self.nodes.len() {
             if self.linked(node, other) {
                 self.feed(node, Input::Connected(self.id(other)));
@@ -41,9 +54,20 @@ impl VirtualNet {
         }
         self.nodes[node].unwritten.clear();
         self.nodes[node].seen_gossip.clear();
-        self.nodes[node].actor = None;
+        (self.nodes[node].actor, self.nodes[node].waiting) = (None, None);
         for other in 0..self.nodes.len() {
-            self.feed(other, Input::Disconnected(self.id(node)));
+            if !self.reaches(other, node) {
+                self.feed(other, Input::Disconnected(self.id(node)));
+            }
+        }
+    }
+
+    /// Freezes or thaws a node, with its connections open.
+    pub fn set_paused(&mut self, node: usize, is_paused: bool) {
+        if is_paused && self.is_running(node) {
+            self.nodes[node].waiting = Some(Vec::new());
+        } else if let Some(waiting) = self.nodes[node].waiting.take_if(|_| !is_paused) {
+            waiting.into_iter().chain([Input::Tick]).for_each(|input| self.feed(node, input));
         }
     }
 
@@ -54,6 +78,41 @@ impl VirtualNet {
         (backup.guard, backup.reached) =
             (self.nodes[node].disk.guard, self.nodes[node].disk.furthest());
         self.nodes[node].disk = backup;
+        self.observe(node, Observation::Restored);
+    }
+
+    /// The node's operator approves these terms.
+    pub fn approve(&mut self, node: usize, terms: Terms) {
+        let in_force = self.engine(node).map(|engine| terms_of(engine.config()));
+        self.nodes[node].motion = Some(terms).filter(|_| in_force != Some(terms));
+        let text = self.nodes[node].motion.and_then(|terms| serde_json::to_string(&terms).ok());
+        let motion = text.map(|text| Motion { terms: text.into(), moves: Vec::new() });
+        self.feed(node, Input::SetMotion(motion));
+    }
+
+    fn amended(&self, saved: &Saved) -> Config {
+        let latest = saved.amendments.last().and_then(|amendment| amendment.successor());
+        match latest.and_then(|it| serde_json::from_str(it.terms()?).ok()) {
+            Some(Terms { rules, gossipers, vlist_probability }) => {
+                Config { rules, gossipers, vlist_probability, ..self.config() }
+            }
+            None => self.config(),
+        }
+    }
+
+    /// Replaces the engine once all that it has written under the old terms is stored.
+    pub(super) fn take_up_new_terms(&mut self, node: usize) {
+        let is_outdated = |engine: &Engine| {
+            let decided = engine.electorate().and_then(|it| serde_json::from_str(it.terms()?).ok());
+            decided.is_some_and(|terms: Terms| terms != terms_of(engine.config()))
+        };
+        if self.is_running(node)
+            && self.nodes[node].unwritten.is_empty()
+            && self.engine(node).is_some_and(is_outdated)
+        {
+            self.crash(node);
+            self.start(node);
+        }
     }
 
     /// Stops all nodes of a network of the older rules. They start again with the certified ones.
@@ -90,16 +149,22 @@ impl VirtualNet {
         self.feed(node, Input::SetMana { handle: 0, table: self.table(mana).into() });
     }
 
-    /// Cuts `side` off from the rest. The beacon reaches both, which is the harder case for safety.
+    /// Cuts `side` off from the rest, in place of all earlier faults of the links.
     pub fn partition(&mut self, side: &[usize]) {
-        let count = self.nodes.len();
-        let pairs = || (0..count).flat_map(|one| (0..count).map(move |other| (one, other)));
-        let before: Vec<_> = pairs().map(|(one, other)| self.linked(one, other)).collect();
-        for (index, node) in self.nodes.iter_mut().enumerate() {
-            node.side = usize::from(side.contains(&index));
-        }
-        for ((one, other), was_linked) in pairs().zip(before) {
-            match (was_linked, self.linked(one, other)) {
+        let rest: Vec<_> = (0..self.nodes.len()).filter(|node| !side.contains(node)).collect();
+        let mut links = Links::default();
+        links.cut(side, &rest);
+        self.set_links(links);
+    }
+
+    /// The beacon reaches every side, which is the harder case for safety.
+    pub fn set_links(&mut self, links: Links) {
+        let (count, keys) = (self.nodes.len(), self.setup.mana.len());
+        let pairs = || (0..count).flat_map(|one| (0..keys).map(move |other| (one, other)));
+        let before: Vec<_> = pairs().map(|(one, other)| self.reaches(one, other)).collect();
+        self.links = links;
+        for ((one, other), was_reached) in pairs().zip(before) {
+            match (was_reached, self.reaches(one, other)) {
                 (true, false) => self.feed(one, Input::Disconnected(self.id(other))),
                 (false, true) => self.feed(one, Input::Connected(self.id(other))),
                 _ => {}
@@ -125,9 +190,18 @@ impl VirtualNet {
         let accepts = |node: usize, peer: usize| {
             self.engine(node).is_some_and(|engine| !engine.proofs().contains_key(&self.id(peer)))
         };
-        one != other
-            && self.nodes[one].side == self.nodes[other].side
+        self.id(one) != self.id(other)
+            && !self.links.is_cut(one, other)
             && accepts(one, other)
             && accepts(other, one)
+    }
+
+    pub(super) fn linked_with_key(&self, node: usize, key: NodeId) -> impl Iterator<Item = usize> {
+        (0..self.nodes.len()).filter(move |&peer| self.id(peer) == key && self.linked(node, peer))
+    }
+
+    /// Whether `node` is linked with `peer` or its twin, which it cannot tell apart.
+    fn reaches(&self, node: usize, peer: usize) -> bool {
+        self.linked_with_key(node, self.id(peer)).next().is_some()
     }
 }

@@ -3,17 +3,18 @@
 //! While it runs, the network panics with the seed if an honest node signs two opinions for one
 //! vote and round, changes a decision, finalizes two conflicting likes, or is blacklisted. Under the
 //! certified rules it also panics if two honest nodes disagree, or one marks without a stored lock.
+//! A network that is observed reports these instead.
 
 mod disk;
 mod events;
 mod faults;
-mod history;
+mod fingerprint;
 mod referee;
 
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     ops::RangeInclusive,
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use ed25519_dalek::SigningKey;
@@ -26,19 +27,31 @@ use fpc_proto::{
     wire::MAX_LIST_LEN,
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
+use serde::{Deserialize, Serialize};
 
 pub use self::disk::Disk;
-use crate::adversary::Script;
+use crate::{adversary::Script, links::Links, safety::Observation};
 
 pub const PERIOD_MS: u64 = 1000;
 /// Late enough for a skewed clock to stay positive.
-const SCHEDULE: Schedule = Schedule::new(1_000_000_000, PERIOD_MS);
+const START_MS: u64 = 1_000_000_000;
 /// Nodes sign and ask once they have seen the beacon, and the gossipers have been heard.
 const WARM_UP_ROUNDS: u64 = 3;
+/// The first whole round of a network that has been made.
+pub const FIRST_ROUND: Round = WARM_UP_ROUNDS + 2;
+
+/// What an amendment can change in virtual time.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Terms {
+    pub rules: Rules,
+    pub gossipers: Gossipers,
+    pub vlist_probability: Ratio,
+}
 
 #[derive(Debug, Clone)]
 pub struct Setup {
     pub seed: u64,
+    pub period_ms: u64,
     pub rules: Rules,
     pub gossipers: Gossipers,
     pub vlist_probability: Ratio,
@@ -49,12 +62,19 @@ pub struct Setup {
     pub away: Vec<u64>,
     /// By node. The script's allies are filled in.
     pub adversaries: BTreeMap<usize, Script>,
+    /// One for each amount, in place of those that the seed gives.
+    pub keys: Option<Vec<SigningKey>>,
+    /// The nodes whose key a second node runs too. Those are numbered after all others.
+    pub twins: Vec<usize>,
+    /// Whether to keep [`Observation`]s, and not to panic on a violation.
+    pub is_observed: bool,
 }
 
 impl Setup {
     pub fn new(seed: u64, mana: Vec<u64>) -> Self {
         Self {
             seed,
+            period_ms: PERIOD_MS,
             rules: Rules::HARDENED,
             gossipers: Gossipers::Log2,
             vlist_probability: fpc_proto::engine::DEFAULT_VLIST_PROBABILITY,
@@ -62,6 +82,9 @@ impl Setup {
             mana,
             away: Vec::new(),
             adversaries: BTreeMap::new(),
+            keys: None,
+            twins: Vec::new(),
+            is_observed: false,
         }
     }
 }
@@ -102,7 +125,12 @@ struct Node {
     disk: Disk,
     unwritten: VecDeque<(Ticket, Vec<Write>)>,
     skew_ms: i64,
-    side: usize,
+    /// While it is paused: what it gets once it goes on.
+    waiting: Option<Vec<Input>>,
+    /// What its operator has approved.
+    motion: Option<Terms>,
+    /// Why its adversary's program has failed.
+    failure: Arc<OnceLock<String>>,
     wake_ms: u64,
     seen_gossip: BTreeSet<[u8; 32]>,
     signed: BTreeMap<(Round, VoteId), Opinion>,
@@ -119,7 +147,9 @@ pub struct VirtualNet {
     last_number: u64,
     calls: BTreeMap<Handle, events::Call>,
     relays: BTreeMap<Handle, events::Relay>,
-    history: history::History,
+    links: Links,
+    observations: Vec<(u64, usize, Observation)>,
+    fingerprint: fingerprint::Fingerprint,
     referee: referee::Referee,
 }
 
@@ -127,12 +157,14 @@ impl VirtualNet {
     /// Starts all nodes and runs until they are ready to vote.
     pub fn new(setup: Setup) -> Self {
         let mut rng = ChaCha12Rng::seed_from_u64(setup.seed);
-        let keys: Vec<_> =
-            setup.mana.iter().map(|_| SigningKey::from_bytes(&rng.random())).collect();
+        let mut keys: Vec<_> = setup.keys.clone().unwrap_or_else(|| {
+            setup.mana.iter().map(|_| SigningKey::from_bytes(&rng.random())).collect()
+        });
         let away = setup.away.iter().map(|mana| (NodeId(rng.random()), *mana));
         let rows =
             keys.iter().map(NodeId::of).zip(setup.mana.iter().copied()).chain(away).collect();
         let table = Arc::new(ManaTable::new(rows).expect("a setup gives some node mana"));
+        setup.twins.iter().for_each(|&node| keys.push(keys[node].clone()));
         let nodes = keys.into_iter().map(|key| Node {
             id: NodeId::of(&key),
             key,
@@ -141,7 +173,9 @@ impl VirtualNet {
             disk: Disk::new(table.clone()),
             unwritten: VecDeque::new(),
             skew_ms: 0,
-            side: 0,
+            waiting: None,
+            motion: None,
+            failure: Arc::default(),
             wake_ms: 0,
             seen_gossip: BTreeSet::new(),
             signed: BTreeMap::new(),
@@ -150,17 +184,19 @@ impl VirtualNet {
         let mut net = Self {
             weather: Weather::default(),
             nodes: nodes.collect(),
+            now_ms: START_MS + setup.period_ms / 2,
             setup,
             rng,
-            now_ms: SCHEDULE.start_ms + PERIOD_MS / 2,
             queue: BTreeMap::new(),
             last_number: 0,
             calls: BTreeMap::new(),
             relays: BTreeMap::new(),
-            history: Default::default(),
+            links: Links::default(),
+            observations: Vec::new(),
+            fingerprint: Default::default(),
             referee: Default::default(),
         };
-        net.schedule(SCHEDULE.end_ms(1), events::Event::Beacon(1));
+        net.schedule(net.config().schedule.end_ms(1), events::Event::Beacon(1));
         (0..net.nodes.len()).for_each(|node| net.start(node));
         net.run_rounds(WARM_UP_ROUNDS);
         net
@@ -169,8 +205,8 @@ impl VirtualNet {
     pub fn config(&self) -> Config {
         Config {
             network: NetworkId([7; 32]),
-            schedule: SCHEDULE,
-            beacon_patience_ms: PERIOD_MS / 2,
+            schedule: Schedule::new(START_MS, self.setup.period_ms),
+            beacon_patience_ms: self.setup.period_ms / 2,
             rules: self.setup.rules,
             gossipers: self.setup.gossipers,
             vlist_probability: self.setup.vlist_probability,
@@ -194,18 +230,23 @@ impl VirtualNet {
     }
 
     pub fn honest(&self) -> Vec<usize> {
-        (0..self.nodes.len()).filter(|node| !self.setup.adversaries.contains_key(node)).collect()
+        (0..self.nodes.len()).filter(|node| self.is_honest(*node)).collect()
+    }
+
+    fn is_honest(&self, node: usize) -> bool {
+        let Setup { mana, adversaries, twins, .. } = &self.setup;
+        node < mana.len() && !adversaries.contains_key(&node) && !twins.contains(&node)
     }
 
     /// Whether the honest nodes must agree: the rules are certified, and they have more than 2/3.
     fn is_refereed(&self, node: usize) -> bool {
         let mana = |node: usize| u128::from(self.setup.mana[node]);
         self.setup.rules.is_certified()
-            && !self.setup.adversaries.contains_key(&node)
+            && self.is_honest(node)
             && !self.referee.excused.contains(&node)
             && is_quorum(
                 self.honest().into_iter().map(mana).sum(),
-                (0..self.nodes.len()).map(mana).sum(),
+                (0..self.setup.mana.len()).map(mana).sum(),
             )
     }
 
@@ -237,7 +278,26 @@ impl VirtualNet {
 
     /// A hash of every action so far.
     pub fn fingerprint(&self) -> [u8; 32] {
-        self.history.digest()
+        self.fingerprint.digest()
+    }
+
+    pub fn now_ms(&self) -> u64 {
+        self.now_ms
+    }
+
+    /// Those since the last call, each with its time and its node.
+    pub fn take_observations(&mut self) -> Vec<(u64, usize, Observation)> {
+        std::mem::take(&mut self.observations)
+    }
+
+    /// The first node whose adversary's program has failed, and why.
+    pub fn failure(&self) -> Option<(usize, &str)> {
+        let mut nodes = self.nodes.iter().enumerate();
+        nodes.find_map(|(index, node)| Some((index, node.failure.get()?.as_str())))
+    }
+
+    pub fn is_running(&self, node: usize) -> bool {
+        self.nodes[node].actor.is_some() && self.nodes[node].waiting.is_none()
     }
 
     pub fn submit(&mut self, node: usize, votes: Vec<Submission>) {
@@ -245,7 +305,7 @@ impl VirtualNet {
     }
 
     pub fn run_rounds(&mut self, rounds: u64) {
-        self.run_ms(rounds * PERIOD_MS);
+        self.run_ms(rounds * self.setup.period_ms);
     }
 
     /// Checks once a round. Returns whether the condition came true.

@@ -9,11 +9,15 @@ use fpc_proto::{
     votes::VoteRecord,
 };
 
+use crate::safety::{
+    Checker,
+    Violation::{self, BrokenRule},
+};
+
 #[derive(Default)]
 pub(super) struct Referee {
     pub excused: BTreeSet<usize>,
-    decisions: BTreeMap<VoteId, (Opinion, Vec<SpendId>)>,
-    winners: BTreeMap<SpendId, VoteId>,
+    checker: Checker,
     /// By node: the locks that have reached its disk.
     locks: BTreeSet<(usize, VoteId, Opinion, Round)>,
     /// By node: the decisions that it has made, on disk or not.
@@ -28,7 +32,7 @@ pub(super) struct Referee {
 
 impl Referee {
     /// For a write that is only on its way. A decision that a crash loses must have been right too.
-    pub fn see_issued(&mut self, node: usize, write: &Write) -> Result<(), String> {
+    pub fn see_issued(&mut self, node: usize, write: &Write) -> Result<(), Violation> {
         match write {
             Write::Vote(id, record) => {
                 self.spends.insert(record.named_spends().seal(), record.spends.to_vec());
@@ -36,15 +40,13 @@ impl Referee {
             }
             Write::Epoch(amendment) => {
                 self.known.insert((node, amendment.id, amendment.opinion));
-                let winner =
-                    *self.winners.entry(Amendment::spend(amendment.epoch)).or_insert(amendment.id);
-                (winner == amendment.id)
-                    .then_some(())
-                    .ok_or(format!("epoch {} has two successors", amendment.epoch))
+                let spend = Amendment::spend(amendment.epoch);
+                self.checker.decide(node, amendment.id, Opinion::Like, &[spend])
             }
-            Write::Contradiction(found) => {
-                Err(format!("two certificates contradict each other on {}", found.own.id))
-            }
+            Write::Contradiction(found) => Err(BrokenRule(format!(
+                "two certificates contradict each other on {}",
+                found.own.id
+            ))),
             _ => Ok(()),
         }
     }
@@ -54,21 +56,19 @@ impl Referee {
         _ = self.see_decision(node, id, record);
     }
 
-    fn see_decision(&mut self, node: usize, id: VoteId, record: &VoteRecord) -> Result<(), String> {
+    fn see_decision(
+        &mut self,
+        node: usize,
+        id: VoteId,
+        record: &VoteRecord,
+    ) -> Result<(), Violation> {
         let Some(opinion) = record.decision() else { return Ok(()) };
         self.known.insert((node, id, opinion));
-        let decision = (opinion, record.spends.to_vec());
         // A loss on other spends than the network's is its ledger's mistake, and is overruled.
         if record.lost_to().is_some() && self.mistaken.contains(&(node, id)) {
             return Ok(());
-        } else if *self.decisions.entry(id).or_insert_with(|| decision.clone()) != decision {
-            return Err(format!("it finalized {id} as a {opinion}, and another node differently"));
         }
-        let is_second = |spend: &SpendId| *self.winners.entry(*spend).or_insert(id) != id;
-        if opinion.is_like() && record.spends.iter().any(is_second) {
-            return Err(format!("it finalized {id}, and another node a rival"));
-        }
-        Ok(())
+        self.checker.decide(node, id, opinion, &record.spends)
     }
 
     pub fn see_stored(&mut self, node: usize, write: &Write) {

@@ -75,7 +75,7 @@ fn a_change_of_opinion_between_rounds_is_not_berserk() {
         targets: None,
         votes: None,
     };
-    let script = Script { rules: (0..40).map(rule).collect(), allies: Vec::new() };
+    let script = Script { rules: (0..40).map(rule).collect(), ..Script::default() };
     let mut net = VirtualNet::new(attacked(1, 6, 1, &script));
     submit_all(&mut net, 0..1, |_| true);
     assert!(net.settle(30));

@@ -3,7 +3,7 @@
 use clap::Command;
 
 const GROUPS: [(&str, &[&str]); 6] = [
-    ("Try it", &["demo", "testnet", "double-spend", "load", "scenario"]),
+    ("Try it", &["demo", "testnet", "double-spend", "load", "scenario", "explore"]),
     ("Use a running node", &["vote", "votes", "spend", "events", "status", "peers", "health"]),
     ("Run a node", &["init", "run", "id", "key", "backup", "restore", "compact", "completions"]),
     ("Start or change a network", &["dkg", "genesis", "found", "mana", "amend"]),

@@ -12,6 +12,7 @@ mod mana;
 mod operators;
 mod rate;
 mod run;
+mod scenario;
 mod testnet;
 mod verify;
 mod votes;
@@ -24,7 +25,6 @@ use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use fpc_proto::mana::Weights;
 
 use fpc_daemon::files::{genesis::Genesis, home::Home};
-use fpc_testnet::scenario;
 
 /// Fast Probabilistic Consensus with weighted votes
 #[derive(Parser)]
@@ -34,13 +34,10 @@ enum Command {
     Demo(demo::Demo),
     /// Run a network on this machine, start it again, or write it for Docker
     Testnet(testnet::TestnetArgs),
-    /// Run a fault scenario, and check its expectations
-    Scenario {
-        file: PathBuf,
-        /// Where to write the JSON report [default: NAME.report.json in this folder]
-        #[arg(long, value_name = "FILE")]
-        report: Option<PathBuf>,
-    },
+    /// Run a fault scenario, and check safety and its expectations
+    Scenario(scenario::Scenario),
+    /// Search generated scenarios for a violation of safety
+    Explore(scenario::Explore),
     /// Create a node
     Init(Box<operators::Init>),
     /// Run a node
@@ -130,6 +127,8 @@ enum ProofCommand {
 enum CertificateCommand {
     /// Check the answer of /v1/votes/ID/certificate, with no node running
     Verify(verify::VerifyCertificate),
+    /// Name the holders that two contradicting certificates prove dishonest
+    Blame(verify::BlameCertificates),
 }
 
 #[derive(Subcommand)]
@@ -187,7 +186,8 @@ pub fn run() -> Result<()> {
     match Command::from_arg_matches(&matches)? {
         Command::Demo(demo) => block_on(demo.run()),
         Command::Testnet(testnet) => block_on(testnet.run()),
-        Command::Scenario { file, report } => block_on(scenario::run(&file, report)),
+        Command::Scenario(scenario) => block_on(scenario.run()),
+        Command::Explore(explore) => explore.run(),
         Command::Init(init) => init.run(),
         Command::Run(run) => block_on(run.run()),
         Command::Id(home) => operators::print_id(&home.home()),
@@ -217,6 +217,7 @@ pub fn run() -> Result<()> {
         Command::Mana(ManaCommand::Show(show)) => show.run(),
         Command::Proof(ProofCommand::Verify(verify)) => verify.run(),
         Command::Certificate(CertificateCommand::Verify(verify)) => verify.run(),
+        Command::Certificate(CertificateCommand::Blame(blame)) => blame.run(),
         Command::Beacon(BeaconCommand::Verify(verify)) => verify.run(),
     }
 }

@@ -1,7 +1,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use fpc_lab::adversary::{Script, Strategy};
+use fpc_lab::adversary::Script;
 
 use super::HomeArg;
 use fpc_daemon::{
@@ -16,7 +16,7 @@ pub struct Run {
     home: HomeArg,
     /// Attack the network with this strategy, for tests only; docs/scenarios.md lists them
     #[arg(long, value_name = "STRATEGY")]
-    misbehave: Option<Option<Strategy>>,
+    misbehave: Option<Option<Script>>,
     /// If the home has no key yet, first copy this folder into it
     #[arg(long, value_name = "DIR")]
     copy_home_from: Option<PathBuf>,
@@ -37,13 +37,12 @@ impl Run {
             self.supervised || self.misbehave != Some(None),
             "--misbehave needs a strategy"
         );
-        let misbehave =
-            self.misbehave.map(|strategy| strategy.map(Script::always).unwrap_or_default());
+        let script = self.misbehave.map(Option::unwrap_or_default);
         daemon::run(Launch {
             home,
             version: crate::VERSION,
             settings: self.settings,
-            make_actor: misbehave.map(crate::misbehave::adversary),
+            make_actor: (self.supervised || script.is_some()).then(|| crate::faults::wrap(script)),
             supervised: self.supervised,
         })
         .await

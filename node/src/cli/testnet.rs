@@ -4,7 +4,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use fpc_lab::adversary::{Script, Strategy};
+use fpc_lab::adversary::Script;
 
 use fpc_daemon::{
     files::{
@@ -38,7 +38,7 @@ pub struct TestnetArgs {
     committee: Option<usize>,
     /// COUNT of the nodes follow this strategy, each with 1/N of the mana; can be repeated
     #[arg(long, value_name = "STRATEGY:COUNT", value_parser = parse_adversary)]
-    adversary: Vec<(Strategy, usize)>,
+    adversary: Vec<(Script, usize)>,
     /// Connect over QUIC instead of TCP
     #[arg(long)]
     quic: bool,
@@ -54,8 +54,13 @@ pub struct TestnetArgs {
     parameters: Parameters,
 }
 
-fn parse_adversary(text: &str) -> Result<(Strategy, usize), String> {
-    let (strategy, count) = text.split_once(':').unwrap_or((text, "1"));
+fn parse_adversary(text: &str) -> Result<(Script, usize), String> {
+    let (strategy, count) = match text.rsplit_once(':') {
+        Some((_, rest)) if text.starts_with("exec:") && rest.parse::<usize>().is_err() => {
+            (text, "1")
+        }
+        parts => parts.unwrap_or((text, "1")),
+    };
     let count = count.parse().ok().filter(|count| *count <= MAX_NODES);
     Ok((strategy.parse()?, count.ok_or("expected STRATEGY:COUNT, such as berserk:2")?))
 }
@@ -77,13 +82,21 @@ fn plan_flags() -> Vec<String> {
 
 impl TestnetArgs {
     pub async fn run(self) -> Result<()> {
-        let strategies: Vec<_> =
-            self.adversary.iter().flat_map(|&(strategy, count)| vec![strategy; count]).collect();
+        let strategies: Vec<_> = self
+            .adversary
+            .iter()
+            .flat_map(|(script, count)| vec![script.clone(); *count])
+            .collect();
+        let runs_programs = strategies.iter().any(|script| script.program.is_some());
+        ensure!(
+            !(runs_programs && self.compose),
+            "the image has no programs, so --compose takes no exec:COMMAND"
+        );
         let honest = self.nodes.saturating_sub(strategies.len());
         let mut plan = Plan {
             zipf: self.zipf,
             committee: self.committee,
-            adversaries: (honest..).zip(strategies.iter().copied().map(Script::always)).collect(),
+            adversaries: (honest..).zip(strategies.clone()).collect(),
             quic: self.quic,
             parameters: self.parameters,
             ..Plan::new(self.nodes, self.round_ms)
@@ -118,11 +131,22 @@ impl TestnetArgs {
         let folder = std::path::absolute(&self.dir)?;
         let (program, flags) = (std::env::current_exe()?, plan_flags());
         let (mut testnet, listing) = match earlier_listing(&folder, &flags)? {
-            Some(listing) => (Testnet::reopen(&program, &folder, &listing)?, listing),
+            Some(listing) => {
+                // The folder may have come from somebody else.
+                for Listed { strategy, .. } in
+                    listing.nodes.iter().filter(|it| it.strategy.starts_with("exec:"))
+                {
+                    ensure!(
+                        strategies.iter().any(|script| script.label().as_ref() == Some(strategy)),
+                        "this testnet runs {strategy:?}; to allow that, give its flags again"
+                    );
+                }
+                (Testnet::reopen(&program, &folder, &listing)?, listing)
+            }
             None => {
                 let testnet = Testnet::create(&program, &folder, &plan)?;
                 let labels = vec![HONEST.to_owned(); honest];
-                let labels = labels.into_iter().chain(strategies.iter().map(Strategy::to_string));
+                let labels = labels.into_iter().chain(strategies.iter().filter_map(Script::label));
                 let nodes = list(&testnet, labels);
                 (testnet, Listing { version: 1, flags: Some(flags), nodes })
             }

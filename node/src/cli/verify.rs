@@ -1,10 +1,10 @@
 //! Checks that need no running node.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use fpc_client::Decision;
-use fpc_proto::statement::Proof;
+use fpc_proto::statement::{Blame, Certificate, Proof};
 use serde_json::{Value, value::RawValue};
 
 use fpc_daemon::{
@@ -53,9 +53,9 @@ impl VerifyProof {
     }
 }
 
+/// What a certificate is checked against.
 #[derive(clap::Args)]
-pub struct VerifyCertificate {
-    file: PathBuf,
+struct Tables {
     /// The network's genesis file
     #[arg(long, value_name = "FILE")]
     genesis: PathBuf,
@@ -68,19 +68,19 @@ pub struct VerifyCertificate {
     /// The mana file of an epoch that you know the operators to have forced; can be repeated
     #[arg(long, value_name = "FILE", requires = "epochs")]
     forced: Vec<PathBuf>,
-    /// Something that you know the vote to spend; give each. A loser's certificate cannot prove these
-    #[arg(long, value_name = "TEXT")]
-    spends: Option<Vec<String>>,
 }
 
-impl VerifyCertificate {
-    pub fn run(self) -> Result<()> {
+fn read_json(path: &Path) -> Result<Value> {
+    text::parse_json(&text::read(path, MAX_PROOF_FILE_BYTES)?)
+}
+
+impl Tables {
+    fn verify(&self, file: &Path, spends: Option<&[String]>) -> Result<(Value, Decision)> {
         Genesis::read(&self.genesis)?;
         let mut verifier =
             fpc_client::Verifier::new(&text::read(&self.genesis, text::MAX_FILE_BYTES)?)?;
-        let read = |path| text::parse_json::<Value>(&text::read(path, MAX_PROOF_FILE_BYTES)?);
-        let refusal = || format!("{} is not a valid certificate", self.file.display());
-        let certificate = read(&self.file).with_context(refusal)?;
+        let refusal = || format!("{} is not a valid certificate", file.display());
+        let certificate = read_json(file).with_context(refusal)?;
         if let Some(path) = &self.mana {
             let epoch =
                 certificate["epoch"].as_u64().filter(|_| self.epochs.is_empty()).unwrap_or(0);
@@ -93,12 +93,29 @@ impl VerifyCertificate {
             verifier.trust_forced(&mana::to_rows(&mana::read(path)?))?;
         }
         for path in &self.epochs {
-            read(path)
+            read_json(path)
                 .and_then(|page| Ok(verifier.add_epochs(&page)?))
                 .with_context(|| format!("{} is not a valid list of epochs", path.display()))?;
         }
+        let decision = verifier.verify(&certificate, spends).with_context(refusal)?;
+        Ok((certificate, decision))
+    }
+}
+
+#[derive(clap::Args)]
+pub struct VerifyCertificate {
+    file: PathBuf,
+    #[command(flatten)]
+    tables: Tables,
+    /// Something that you know the vote to spend; give each. A loser's certificate cannot prove these
+    #[arg(long, value_name = "TEXT")]
+    spends: Option<Vec<String>>,
+}
+
+impl VerifyCertificate {
+    pub fn run(self) -> Result<()> {
         let Decision { id, opinion, spends, lost_to, vouched_by, epoch, round, signers, .. } =
-            verifier.verify(&certificate, self.spends.as_deref()).with_context(refusal)?;
+            self.tables.verify(&self.file, self.spends.as_deref())?.1;
         let condition = vouched_by.map(|node| {
             format!(" if it has these spends, as holder {node} says; --spends checks that")
         });
@@ -106,6 +123,38 @@ impl VerifyCertificate {
         spends.iter().for_each(|spend| say!("spends {spend:?}"));
         lost_to.iter().for_each(|winner| say!("lost to {winner}, which has one of those spends"));
         say!("marked by {signers} holders in round {round} of epoch {epoch}");
+        Ok(())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct BlameCertificates {
+    one: PathBuf,
+    other: PathBuf,
+    #[command(flatten)]
+    tables: Tables,
+}
+
+impl BlameCertificates {
+    pub fn run(self) -> Result<()> {
+        let read = |file| anyhow::Ok(serde_json::from_value(self.tables.verify(file, None)?.0)?);
+        let (one, other): (Certificate, Certificate) = (read(&self.one)?, read(&self.other)?);
+        let time = |it: &Certificate| format!("round {} of epoch {}", it.quorum.round, it.epoch);
+        let (deed, holders) = match one.blame(&other) {
+            Blame::BothOpinions(id, holders) => {
+                (format!("both liked and disliked vote {id}"), holders)
+            }
+            Blame::BothRivals([a, b], holders) => {
+                (format!("liked the rivals {a} and {b}"), holders)
+            }
+            Blame::NoContradiction => bail!("these certificates do not contradict each other"),
+            Blame::Unproven => bail!(
+                "these certificates contradict each other, so a third of the mana or more is faulty, but they cannot prove who: an honest holder can have signed each of them ({}, and {})",
+                time(&one),
+                time(&other)
+            ),
+        };
+        holders.iter().for_each(|holder| say!("{holder} {deed} in {}", time(&one)));
         Ok(())
     }
 }

@@ -6,6 +6,7 @@
 
 mod adoption;
 mod amendment;
+mod blame;
 mod certificate;
 mod draft;
 mod list;
@@ -20,6 +21,7 @@ pub(crate) use self::list::spread;
 pub use self::{
     adoption::{Adoption, AdoptionError},
     amendment::{Amendment, MAX_AMENDED_HOLDERS, Motion},
+    blame::Blame,
     certificate::{Certificate, CertificateError, Contradiction, Loss},
     draft::{Draft, OwnVotes},
     list::{ListBody, VoteList, positions},

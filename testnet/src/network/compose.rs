@@ -60,10 +60,7 @@ services:
     let mut load = vec!["load".to_owned(), "--token-file".into(), format!("/setup/{TOKEN_FILE}")];
     for index in 0..plan.nodes {
         let (name, port) = (node_name(index), FIRST_HOST_PORT + index);
-        let strategy = plan
-            .adversaries
-            .get(&index)
-            .and_then(|script| Some(script.rules.first()?.strategy.to_string()));
+        let strategy = plan.adversaries.get(&index).and_then(|script| script.label());
         let misbehave: Vec<_> =
             strategy.iter().flat_map(|strategy| ["--misbehave", strategy]).collect();
         let command = list(&[&["run", "--copy-home-from", &format!("/setup/{name}")], &misbehave])?;

@@ -46,7 +46,7 @@ impl Testnet {
     /// Writes the homes. `program` is the fpcd binary.
     pub fn create(program: &Path, folder: &Path, plan: &Plan) -> Result<Self> {
         plan.validate()?;
-        let ports: Vec<_> = (0..plan.nodes).map(|_| Ports::claim()).collect::<Result<_>>()?;
+        let ports: Vec<_> = plan.key_of_each().map(|_| Ports::claim()).collect::<Result<_>>()?;
         let place = |ports: &Ports| {
             let address = plan.address("/ip4/127.0.0.1", ports.peers)?;
             Ok(Place {
@@ -84,9 +84,9 @@ impl Testnet {
             let ports = Ports::claim_at(listed.address()?.port()).with_context(|| {
                 format!("the ports of {name} ({}) are taken; is this testnet, or that node, still running?", listed.api)
             })?;
-            let strategy = (listed.strategy != HONEST).then(|| listed.strategy.parse());
+            let strategy = (listed.strategy != HONEST).then(|| listed.strategy.parse::<Script>());
             let script = strategy.transpose().map_err(|why: String| anyhow!(why))?;
-            let script = script.map(|it| Script { allies: allies.clone(), ..Script::always(it) });
+            let script = script.map(|it| Script { allies: allies.clone(), ..it });
             let home = Home::new(folder.join(&name));
             ensure!(home.config().exists(), "{} is missing", home.config().display());
             // It may have moved to another key.

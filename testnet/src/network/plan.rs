@@ -1,7 +1,7 @@
 //! Writes the homes of a test network. Whoever does this deals the beacon's shares.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     path::{Path, PathBuf},
 };
 
@@ -16,7 +16,7 @@ use fpc_daemon::{
     clock::unix_ms,
     files::{
         config::{Config, Settings},
-        genesis::{BeaconSource, Parameters},
+        genesis::{BeaconSource, Genesis, Parameters},
         home::Home,
         keys, mana,
         text::{self, Access},
@@ -40,6 +40,8 @@ pub struct Plan {
     pub round_ms: u64,
     pub committee: Option<usize>,
     pub adversaries: BTreeMap<usize, Script>,
+    /// The nodes whose key a second node runs too. Those are numbered after all others.
+    pub twins: Vec<usize>,
     pub quic: bool,
     pub parameters: Parameters,
     /// What all nodes' config files say, beside their addresses.
@@ -76,6 +78,7 @@ impl Plan {
             round_ms,
             committee: None,
             adversaries: BTreeMap::new(),
+            twins: Vec::new(),
             quic: false,
             parameters: Parameters::default(),
             settings: Settings::default(),
@@ -89,32 +92,42 @@ impl Plan {
         Ok(Self { away: amounts.split_off(nodes), mana: Some(amounts), ..self })
     }
 
-    pub fn validate(&self) -> Result<()> {
+    /// For each node, the number of the first node with its key.
+    pub fn key_of_each(&self) -> impl Iterator<Item = usize> {
+        (0..self.nodes).chain(self.twins.iter().copied())
+    }
+
+    /// Returns the genesis, with a placeholder for the beacon's key.
+    pub fn validate(&self) -> Result<Genesis> {
         let nodes = self.nodes;
         ensure!(
             (1..=MAX_NODES).contains(&nodes),
             "a testnet has from 1 to {MAX_NODES} nodes, not {nodes}"
         );
         ensure!(self.adversaries.len() < nodes, "at least one of the {nodes} nodes must be honest");
+        let twins: BTreeSet<_> = self.twins.iter().filter(|twin| **twin < nodes).collect();
+        ensure!(twins.len() == self.twins.len(), "twins must be distinct nodes below {nodes}");
         ensure!((0.0..=20.0).contains(&self.zipf), "zipf must be from 0 to 20");
         ensure!(
             self.mana.as_ref().is_none_or(|mana| mana.len() == nodes),
             "mana needs one amount for each of the {nodes} nodes"
         );
+        let has_mana = self.mana.iter().flatten().chain(&self.away).any(|amount| *amount > 0);
+        ensure!(self.mana.is_none() || has_mana, "some node must have mana");
         let largest = nodes.min(beacon::MAX_MEMBERS);
         ensure!(
             (1..=largest).contains(&self.committee_size()),
             "the committee must have from 1 to {largest} nodes"
         );
         let (trial, _) = beacon::deal(vec![NodeId::default()])?;
-        self.parameters.genesis(0, self.round_ms, BeaconSource::Committee(trial)).map(drop)
+        self.parameters.genesis(0, self.round_ms, BeaconSource::Committee(trial))
     }
 
-    fn committee_size(&self) -> usize {
+    pub(crate) fn committee_size(&self) -> usize {
         self.committee.unwrap_or(DEFAULT_COMMITTEE.min(self.nodes - self.adversaries.len()))
     }
 
-    fn amounts(&self) -> Vec<u64> {
+    pub(crate) fn amounts(&self) -> Vec<u64> {
         let honest = self.nodes - self.adversaries.len();
         let weight = |rank: usize| (rank as f64).powf(-self.zipf);
         let scale = (MEAN_MANA * honest as u64) as f64 / (1..=honest).map(weight).sum::<f64>();
@@ -137,7 +150,7 @@ impl Plan {
 
     pub fn write(&self, folder: &Path, places: &[Place]) -> Result<(Vec<Member>, Schedule)> {
         let homes: Vec<PathBuf> =
-            (0..self.nodes).map(|index| folder.join(node_name(index))).collect();
+            (0..places.len()).map(|index| folder.join(node_name(index))).collect();
         ensure!(
             !homes.iter().any(|home| home.exists()),
             "{} already holds a testnet; remove it or choose another --dir (`fpcd run --home` restarts one of its nodes)",
@@ -145,7 +158,7 @@ impl Plan {
         );
         // Ties in mana are ranked by id, so this makes the ranks follow the nodes' numbers.
         let mut keys: Vec<_> =
-            homes.iter().map(|_| SigningKey::from_bytes(&rand::random())).collect();
+            (0..self.nodes).map(|_| SigningKey::from_bytes(&rand::random())).collect();
         keys.sort_by_key(NodeId::of);
         let ids: Vec<_> = keys.iter().map(NodeId::of).collect();
         let away = self.away.iter().map(|mana| (NodeId(rand::random()), *mana));
@@ -155,15 +168,17 @@ impl Plan {
             .parameters
             .genesis(unix_ms(), self.round_ms, BeaconSource::Committee(committee))?
             .founded_on(&table);
+        let key_of: Vec<_> = self.key_of_each().collect();
+        let addresses = places.iter().zip(&key_of);
         let addresses =
-            places.iter().zip(&ids).map(|(place, id)| format!("{}/p2p/{id}", place.dial).parse());
+            addresses.map(|(place, key)| format!("{}/p2p/{}", place.dial, ids[*key]).parse());
         let addresses: Vec<Multiaddr> = addresses.collect::<Result<_, _>>()?;
 
         let mut members = Vec::new();
         for (index, (home, place)) in homes.into_iter().map(Home::new).zip(places).enumerate() {
-            let id = ids[index];
-            keys::write_secret(&home.node_key(), id, keys[index].to_bytes())?;
-            if let Some(share) = shares.get(index) {
+            let (key, id) = (key_of[index], ids[key_of[index]]);
+            keys::write_secret(&home.node_key(), id, keys[key].to_bytes())?;
+            if let Some(share) = shares.get(key) {
                 keys::write_secret(&home.beacon_key(), id, *share)?;
             }
             genesis.write(&home.genesis())?;
@@ -181,7 +196,8 @@ impl Plan {
                 2
             };
             config.bootstrap = (0..known)
-                .filter(|&other| other != index)
+                .chain(self.nodes..places.len())
+                .filter(|&other| key_of[other] != key)
                 .map(|other| addresses[other].clone())
                 .collect();
             config.write(&home)?;

@@ -72,7 +72,7 @@ impl Node {
     }
 
     /// Every vote that the node knows, by id.
-    pub async fn all_votes(&self) -> Result<BTreeMap<String, Vote>> {
+    pub async fn all_votes(&self) -> Result<BTreeMap<String, Vote>, fpc_client::Error> {
         let (mut votes, mut after) = (BTreeMap::new(), None);
         loop {
             let page = self.client.votes(None, after.as_deref()).await?;

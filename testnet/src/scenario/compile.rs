@@ -2,57 +2,38 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use fpc_client::{NewVote, Opinion};
-use fpc_lab::adversary::{Script, Strategy};
+use fpc_lab::adversary::Script;
 use fpc_proto::{Round, VoteId};
 use toml::Spanned;
 
 use super::{
+    backend::opinion_of,
     expect::Expectation,
-    file::{self, Action, Claim, Nodes},
+    faults::{Fault, NodeFault},
+    file::{self, Claim, Nodes},
+    spec::{Attack, Scenario, Step},
 };
 use crate::network::Plan;
 use fpc_daemon::{
     daemon::refusal_reasons,
-    files::text::{self, quoted},
+    files::{
+        terms::Terms,
+        text::{self, quoted},
+    },
 };
 
 const MAX_VOTES: usize = 100_000;
 const MAX_ROUND: u32 = 100_000;
 
-pub struct Scenario {
-    pub description: String,
-    pub plan: Plan,
-    pub attacks: Vec<Attack>,
-    /// In the order in which they happen: by round, then as in the file.
-    pub steps: Vec<(Round, Step)>,
-    /// Those without a round.
-    pub finally: Vec<Expectation>,
-    pub patience_rounds: Round,
-    /// By id: what a node is given that reports the vote as unknown.
-    pub fetchable: BTreeMap<String, NewVote>,
-}
-
-/// A rule of a script, before the nodes' ids and the first round are known.
-pub struct Attack {
-    pub nodes: Vec<usize>,
-    pub strategy: Strategy,
-    pub rounds: Option<(u32, u32)>,
-    pub targets: Option<Vec<usize>>,
-    pub votes: Option<Vec<VoteId>>,
-}
-
-pub enum Step {
-    Submit { node: usize, votes: Vec<NewVote> },
-    Fault { action: Action, nodes: Vec<usize>, ms: i64 },
-    Check(Expectation),
-}
-
 struct Compiler<'a> {
     text: &'a str,
+    /// With the second node of each twin.
     nodes: usize,
     adversaries: BTreeSet<usize>,
+    /// Both nodes of each.
+    twins: BTreeSet<usize>,
     /// By name: how many there are, and what they spend.
     votes: BTreeMap<String, (u32, Vec<String>)>,
 }
@@ -99,8 +80,8 @@ impl Compiler<'_> {
         given.map(|given| self.nodes(given)).transpose()
     }
 
-    /// The honest ones among the given nodes, or all honest nodes.
-    fn honest(&self, given: Option<&Spanned<Nodes>>) -> Result<Vec<usize>> {
+    /// Those of the given nodes, or of all, that are no adversaries.
+    fn with_ledgers(&self, given: Option<&Spanned<Nodes>>) -> Result<Vec<usize>> {
         let nodes = self.optional_nodes(given)?.unwrap_or_else(|| (0..self.nodes).collect());
         Ok(nodes.into_iter().filter(|node| !self.adversaries.contains(node)).collect())
     }
@@ -160,7 +141,7 @@ impl Compiler<'_> {
                 .expand(vote.name.get_ref())
                 .map(|vote| NewVote { opinion, invalid, ..vote })
                 .collect();
-            for node in BTreeSet::from_iter(self.honest(nodes.as_ref())?) {
+            for node in BTreeSet::from_iter(self.with_ledgers(nodes.as_ref())?) {
                 self.require(
                     seen.insert(node),
                     entry,
@@ -173,7 +154,19 @@ impl Compiler<'_> {
     }
 
     fn attack(&self, entry: &file::Adversary) -> Result<Attack> {
-        let strategy = entry.strategy;
+        let script = entry.strategy.get_ref().parse::<Script>();
+        let script = script.map_err(|why| anyhow!("line {}: {why}", self.line(&entry.strategy)))?;
+        let nodes = self.nodes(&entry.nodes)?;
+        let is_twin = nodes.iter().any(|node| self.twins.contains(node));
+        self.require(!is_twin, &entry.nodes, "a twin runs unchanged, and has no strategy")?;
+        let Some(strategy) = script.rules.first().map(|rule| rule.strategy) else {
+            self.require(
+                entry.rounds.is_none() && entry.targets.is_none() && entry.votes.is_none(),
+                &entry.strategy,
+                "a program chooses its rounds, targets and votes itself",
+            )?;
+            return Ok(Attack { nodes, script, rounds: None, targets: None, votes: None });
+        };
         if let Some(rounds) = &entry.rounds {
             self.require(
                 rounds.get_ref().0 <= rounds.get_ref().1,
@@ -200,31 +193,20 @@ impl Compiler<'_> {
                 .collect::<Result<_>>()
         });
         Ok(Attack {
-            nodes: self.nodes(&entry.nodes)?,
-            strategy,
+            nodes,
+            script,
             rounds: entry.rounds.as_ref().map(|rounds| *rounds.get_ref()),
             targets: self.optional_nodes(entry.targets.as_ref())?,
             votes: votes.transpose()?,
         })
     }
 
-    fn fault(&self, entry: &Spanned<file::Fault>) -> Result<Step> {
-        let &file::Fault { action, ref nodes, ms, .. } = entry.get_ref();
-        self.require(
-            nodes.is_none() == (action == Action::Heal),
-            entry,
-            "every action but heal needs `nodes`, and heal takes none",
-        )?;
-        self.require(
-            ms.is_some() == (action == Action::Skew),
-            entry,
-            "skew needs `ms`, and no other action takes it",
-        )?;
-        Ok(Step::Fault {
-            action,
-            nodes: self.optional_nodes(nodes.as_ref())?.unwrap_or_default(),
-            ms: ms.unwrap_or(0).into(),
-        })
+    fn fault(&self, entry: &Spanned<file::Fault>, keys: usize, terms: &mut Terms) -> Result<Fault> {
+        let given = entry.get_ref();
+        let nodes = self.optional_nodes(given.nodes.as_ref())?;
+        let peers = self.optional_nodes(given.peers.as_ref())?;
+        Fault::read(given, (nodes, peers), (keys, self.nodes), terms)
+            .with_context(|| format!("line {}", self.line(entry)))
     }
 
     fn expectation(&self, entry: &Spanned<file::Expect>) -> Result<Expectation> {
@@ -267,14 +249,15 @@ impl Compiler<'_> {
             entry,
             "there is no vote that this could be about",
         )?;
-        let nodes = self.honest(expect.nodes.as_ref())?;
+        let mut nodes = self.with_ledgers(expect.nodes.as_ref())?;
+        nodes.retain(|node| !self.twins.contains(node));
         self.require(!nodes.is_empty(), entry, "there is no honest node that this could be about")?;
         Ok(Expectation {
             line: self.line(entry),
             claim,
             nodes,
             votes,
-            opinion: expect.opinion,
+            opinion: expect.opinion.map(opinion_of),
             offenders: self.optional_nodes(expect.offenders.as_ref())?.unwrap_or_default(),
             reason: expect.reason.clone().unwrap_or_default(),
         })
@@ -286,8 +269,9 @@ pub fn compile(text: &str) -> Result<Scenario> {
     let network = file.network.get_ref();
     let mut compiler = Compiler {
         text,
-        nodes: network.nodes,
+        nodes: network.nodes.saturating_add(network.twins.len()),
         adversaries: BTreeSet::new(),
+        twins: BTreeSet::new(),
         votes: BTreeMap::new(),
     };
     if let Some(version) = &file.version {
@@ -299,6 +283,7 @@ pub fn compile(text: &str) -> Result<Scenario> {
         mana: network.mana.clone(),
         committee: network.committee,
         quic: network.quic,
+        twins: network.twins.clone(),
         ..Plan::new(network.nodes, network.round_ms.unwrap_or(250))
     };
     let network_line = format!("line {}", compiler.line(&file.network));
@@ -308,6 +293,7 @@ pub fn compile(text: &str) -> Result<Scenario> {
         plan.validate().with_context(|| format!("line {}", compiler.line(protocol)))?;
     }
 
+    compiler.twins = plan.twins.iter().copied().chain(plan.nodes..compiler.nodes).collect();
     file.vote.iter().try_for_each(|vote| compiler.declare(vote))?;
     let attacks: Vec<_> = file
         .adversary
@@ -316,11 +302,11 @@ pub fn compile(text: &str) -> Result<Scenario> {
         .collect::<Result<_>>()?;
     compiler.adversaries = attacks.iter().flat_map(|attack| attack.nodes.clone()).collect();
     plan.adversaries = compiler.adversaries.iter().map(|&node| (node, Script::default())).collect();
-    plan.validate().context(network_line)?;
+    let founding = Terms::of(&plan.validate().context(network_line)?);
 
     let (mut steps, mut finally) = (Vec::new(), Vec::new());
     let mut add = |at: u32, line: usize, step: Step| {
-        anyhow::ensure!(at <= MAX_ROUND, "line {line}: `at` must be at most {MAX_ROUND}");
+        ensure!(at <= MAX_ROUND, "line {line}: `at` must be at most {MAX_ROUND}");
         steps.push((Round::from(at), line, step));
         Ok(())
     };
@@ -330,8 +316,21 @@ pub fn compile(text: &str) -> Result<Scenario> {
             .into_iter()
             .try_for_each(|step| add(entry.get_ref().at, compiler.line(entry), step))?;
     }
-    for entry in &file.fault {
-        add(entry.get_ref().at, compiler.line(entry), compiler.fault(entry)?)?;
+    let (mut faults, mut terms) = (Vec::from_iter(&file.fault), founding.clone());
+    faults.sort_by_key(|entry| entry.get_ref().at);
+    let mut backed_up = BTreeSet::new();
+    for entry in faults {
+        let fault = compiler.fault(entry, plan.nodes, &mut terms)?;
+        match &fault {
+            Fault::Nodes(nodes, NodeFault::Backup) => backed_up.extend(nodes.iter().copied()),
+            Fault::Nodes(nodes, NodeFault::Restore) => compiler.require(
+                nodes.iter().all(|node| backed_up.contains(node)),
+                entry,
+                "restore needs an earlier backup of each of its nodes",
+            )?,
+            _ => {}
+        }
+        add(entry.get_ref().at, compiler.line(entry), Step::Fault(fault))?;
     }
     for entry in &file.expect {
         match (entry.get_ref().at, compiler.expectation(entry)?) {
@@ -339,22 +338,32 @@ pub fn compile(text: &str) -> Result<Scenario> {
             (None, expectation) => finally.push(expectation),
         }
     }
-    anyhow::ensure!(!file.expect.is_empty(), "it has no [[expect]], so it could not fail");
+    ensure!(
+        !file.expect.is_empty() || !file.vote.is_empty(),
+        "it has no [[expect]] and no [[vote]], so it could not fail"
+    );
     steps.sort_by_key(|(at, line, _)| (*at, *line));
-    let submitted =
-        steps.iter().rev().filter(|_| file.fetch_unknown).flat_map(|(_, _, step)| match step {
-            Step::Submit { votes, .. } => &votes[..],
-            _ => &[],
-        });
-    // As the first node that had it got it.
-    let fetchable = submitted.map(|vote| (vote.id.clone(), vote.clone())).collect();
-    Ok(Scenario {
-        fetchable,
+    let names = compiler.votes.iter().flat_map(|(name, &(count, _))| {
+        let name_of = move |n| if count == 1 { name.clone() } else { format!("{name} {n}") };
+        (0..count).map(move |number| (vote_id(name, number), name_of(number)))
+    });
+    let scenario = Scenario {
+        names: names.collect(),
+        fetch_unknown: file.fetch_unknown,
+        breaks_safety: file.breaks_safety.as_ref().is_some_and(|it| *it.get_ref()),
+        seed: file.seed,
         description: file.description,
         plan,
+        terms: founding,
         attacks,
         steps: steps.into_iter().map(|(at, _, step)| (at, step)).collect(),
         finally,
         patience_rounds: file.patience_rounds.unwrap_or(200).into(),
-    })
+    };
+    ensure!(scenario.honest().next().is_some(), "at least one node must be honest, and no twin");
+    if let Some(key) = file.breaks_safety.as_ref().filter(|it| *it.get_ref()) {
+        let problem = "safety can break only if adversaries, twins and wiped or restored nodes hold a third of the mana, or under the older rules";
+        compiler.require(!scenario.is_safe_by_design(), key, problem)?;
+    }
+    Ok(scenario)
 }

@@ -1,17 +1,16 @@
-//! Checks expectations through the nodes' public API.
+//! What a scenario expects of the honest nodes.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, ensure};
-use fpc_client::{NewVote, Opinion, Vote, VoteStatus};
+use fpc_client::{NewVote, VoteStatus};
+use fpc_proto::{NodeId, Opinion, VoteId};
 
-use super::file::Claim;
-use crate::network::{Node, Testnet};
-
-const CHECK_TIMEOUT: Duration = Duration::from_secs(20);
+use super::{
+    backend::{Backend, VoteState},
+    file::Claim,
+    spec::Scenario,
+};
 
 pub struct Expectation {
     pub line: usize,
@@ -24,12 +23,14 @@ pub struct Expectation {
     pub reason: String,
 }
 
-pub async fn blacklist(testnet: &Testnet, node: &Node) -> Result<BTreeSet<usize>> {
-    let entries = node.client.blacklist().await?;
-    let is_listed = |index: &usize| {
-        entries.iter().any(|entry| entry.id == testnet.nodes[*index].member.id.to_string())
-    };
-    Ok((0..testnet.nodes.len()).filter(is_listed).collect())
+/// The numbers of the nodes that have these keys.
+pub fn numbered(
+    scenario: &Scenario,
+    net: &impl Backend,
+    keys: BTreeSet<NodeId>,
+) -> BTreeSet<usize> {
+    let ids = net.ids();
+    (0..scenario.plan.nodes).filter(|node| keys.contains(&ids[*node])).collect()
 }
 
 impl Expectation {
@@ -50,79 +51,60 @@ impl Expectation {
     }
 
     /// Nodes that are down or paused are left out. The error says what differs.
-    pub async fn check(&self, testnet: &Testnet) -> Result<()> {
-        let nodes: Vec<_> = self
-            .nodes
-            .iter()
-            .map(|&index| &testnet.nodes[index])
-            .filter(|node| node.is_running())
-            .collect();
+    pub async fn check(&self, scenario: &Scenario, net: &impl Backend) -> Result<()> {
+        let nodes: Vec<_> = self.nodes.iter().filter(|node| net.is_running(**node)).collect();
         ensure!(!nodes.is_empty(), "none of its nodes is running");
-        let check_all = async {
-            let (mut decided, mut refusals) = (BTreeMap::new(), 0.0);
-            for node in nodes {
-                let checked = self.check_node(testnet, node, &mut decided, &mut refusals).await;
-                checked.with_context(|| node.member.name.clone())?;
-            }
-            ensure!(self.claim != Claim::Refused || refusals > 0.0, "none did");
-            Ok(())
-        };
-        tokio::time::timeout(CHECK_TIMEOUT, check_all).await.context("a node did not answer")?
+        let (mut decided, mut refusals) = (BTreeMap::new(), 0);
+        for &node in nodes {
+            let checked = self.check_node((scenario, net), node, &mut decided, &mut refusals).await;
+            checked.with_context(|| format!("node-{node}"))?;
+        }
+        ensure!(self.claim != Claim::Refused || refusals > 0, "none did");
+        Ok(())
     }
 
     async fn check_node(
         &self,
-        testnet: &Testnet,
-        node: &Node,
+        (scenario, net): (&Scenario, &impl Backend),
+        node: usize,
         decided: &mut BTreeMap<String, Opinion>,
-        refusals: &mut f64,
+        refusals: &mut u64,
     ) -> Result<()> {
         match self.claim {
             Claim::Agreement | Claim::OneWinner | Claim::Open => {
-                self.check_votes(&node.all_votes().await?, decided)?
+                self.check_votes(&net.votes(node).await?, decided)?
             }
             Claim::Blacklist => {
-                let listed = blacklist(testnet, node).await?;
-                ensure!(
-                    listed == self.offenders.iter().copied().collect(),
-                    "its blacklist is {listed:?}"
-                );
+                let listed = numbered(scenario, net, net.blacklist(node).await?);
+                let expected = self.offenders.iter().copied().collect();
+                ensure!(listed == expected, "its blacklist is {listed:?}");
             }
-            Claim::Ready | Claim::NotReady => {
-                let status = node.client.status().await?;
-                ensure!(
-                    status.ready || self.claim == Claim::NotReady,
-                    "{}",
-                    status.reasons.join("; ")
-                );
-                ensure!(!status.ready || self.claim == Claim::Ready, "it is ready");
+            Claim::Ready => {
+                let reasons = net.reasons_not_ready(node).await?;
+                ensure!(reasons.is_empty(), "{}", reasons.join("; "));
+            }
+            Claim::NotReady => {
+                ensure!(!net.reasons_not_ready(node).await?.is_empty(), "it is ready")
             }
             Claim::Gossip => {
-                for peer in node.client.peers().await?.iter().filter(|peer| peer.quiet) {
-                    let quiet =
-                        testnet.honest().find(|other| other.member.id.to_string() == peer.id);
-                    quiet.map_or(Ok(()), |quiet| {
-                        Err(anyhow::anyhow!("it does not hear {}", quiet.member.name))
-                    })?;
+                for quiet in numbered(scenario, net, net.quiet_gossipers(node).await?) {
+                    ensure!(!scenario.is_honest(quiet), "it does not hear node-{quiet}");
                 }
             }
-            Claim::Refused => {
-                *refusals += node
-                    .metric(&format!("fpcd_refusals_total{{reason=\"{}\"}}", self.reason))
-                    .await?
-            }
+            Claim::Refused => *refusals += net.refusals(node, &self.reason).await?,
         }
         Ok(())
     }
 
     fn check_votes(
         &self,
-        known: &BTreeMap<String, Vote>,
+        known: &BTreeMap<VoteId, VoteState>,
         decided: &mut BTreeMap<String, Opinion>,
     ) -> Result<()> {
         let mut winners = BTreeMap::<&str, usize>::new();
         for (name, NewVote { id, spends, .. }) in &self.votes {
-            let vote = known.get(id).with_context(|| format!("it does not know {name:?}"))?;
+            let vote =
+                known.get(&id.parse()?).with_context(|| format!("it does not know {name:?}"))?;
             let wanted =
                 if self.claim == Claim::Open { VoteStatus::Voting } else { VoteStatus::Final };
             ensure!(

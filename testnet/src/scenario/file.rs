@@ -1,7 +1,6 @@
 //! The scenario file as it is written. `docs/scenarios.md` explains it.
 
 use fpc_client::Opinion;
-use fpc_lab::adversary::Strategy;
 use serde::Deserialize;
 use toml::Spanned;
 
@@ -18,6 +17,10 @@ pub struct File {
     /// Whether each honest node gets a vote that it reports as unknown.
     #[serde(default)]
     pub fetch_unknown: bool,
+    /// Whether the run is meant to end in a violation.
+    pub breaks_safety: Option<Spanned<bool>>,
+    /// For virtual time.
+    pub seed: Option<u64>,
     pub network: Spanned<Network>,
     pub protocol: Option<Spanned<Parameters>>,
     #[serde(default)]
@@ -53,13 +56,15 @@ pub struct Network {
     pub committee: Option<usize>,
     #[serde(default)]
     pub quic: bool,
+    #[serde(default)]
+    pub twins: Vec<usize>,
 }
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Adversary {
     pub nodes: Spanned<Nodes>,
-    pub strategy: Strategy,
+    pub strategy: Spanned<String>,
     pub rounds: Option<Spanned<(u32, u32)>>,
     pub targets: Option<Spanned<Nodes>>,
     pub votes: Option<Spanned<Vec<String>>>,
@@ -89,6 +94,12 @@ pub enum Action {
     Partition,
     Heal,
     Skew,
+    Link,
+    Wipe,
+    Backup,
+    Restore,
+    Table,
+    Amend,
 }
 
 #[derive(Debug, Deserialize)]
@@ -97,7 +108,14 @@ pub struct Fault {
     pub at: u32,
     pub action: Action,
     pub nodes: Option<Spanned<Nodes>>,
+    pub peers: Option<Spanned<Nodes>>,
+    pub one_way: Option<bool>,
     pub ms: Option<i32>,
+    pub delay_ms: Option<u32>,
+    pub jitter_ms: Option<u32>,
+    pub loss: Option<f64>,
+    pub mana: Option<Vec<u64>>,
+    pub change: Option<toml::Table>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]

@@ -8,7 +8,7 @@ use fpc_proto::{
 };
 
 #[derive(Default)]
-pub(super) struct History(blake3::Hasher);
+pub(super) struct Fingerprint(blake3::Hasher);
 
 fn describe(write: &Write) -> Vec<u8> {
     match write {
@@ -32,7 +32,7 @@ fn describe(write: &Write) -> Vec<u8> {
     }
 }
 
-impl History {
+impl Fingerprint {
     pub fn add(&mut self, now_ms: u64, node: usize, action: &Action) {
         let bytes = match action {
             Action::Request { handle, to, bytes } => {

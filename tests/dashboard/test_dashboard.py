@@ -89,7 +89,8 @@ class Dashboard(unittest.TestCase):
             json.dumps(votes).encode(),
             {"Content-Type": "application/json"},
         )
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60) as answer:
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(request, timeout=60) as answer:
             self.assertEqual(json.load(answer)["reached"], 8)
         # The first link of a conflict is its winner.
         wait_for(lambda: self.browser.find_element(By.CSS_SELECTOR, "#ended .conflict [data-vote]").click() or True)
@@ -97,7 +98,11 @@ class Dashboard(unittest.TestCase):
         wait_for(lambda: "final" in self.text("summary") and "signed both" in self.text("blacklist"))
         wait_for(lambda: self.text("summary").startswith(winner[:16]))
         self.assertIn("Conflict over coin-7: won by", self.text("ended"))
-        self.assertEqual(len(self.browser.find_elements(By.CSS_SELECTOR, "#grid tbody tr")), 10)
+        # A quorum can end the vote before a slow or blacklisted peer is heard.
+        with opener.open(f"{self.nodes[0]['api']}/v1/votes/{winner}/rounds", timeout=60) as answer:
+            heard = {peer["id"] for point in json.load(answer) for peer in point["answers"]}
+        self.assertGreaterEqual(len(heard), 5)
+        wait_for(lambda: len(self.browser.find_elements(By.CSS_SELECTOR, "#grid tbody tr")) == 2 + len(heard))
         self.assertIn("its lock", self.text("grid"))
         self.assertGreaterEqual(len(self.browser.find_elements(By.CSS_SELECTOR, "#chart circle")), 2)
         self.assertTrue("+" in self.text("grid") and "−" in self.text("grid"), "opinions differ by more than colour")

@@ -108,8 +108,13 @@ async fn a_whole_backup_is_checked_and_brings_a_node_back_in_an_empty_folder() {
     let folder = folder.path();
     node.start("").await;
     node.client.decide(&[spending(0, "coin")], PATIENCE).await.unwrap();
+    let other = Operator::init(folder, "other", "").await;
+    succeeds(folder, format!("dkg reshare --home node --new-key {}", other.id)).await;
     succeeds(folder, "backup --all --home node --out all.tar").await;
+    succeeds(folder, "amend withdraw --home node").await;
     node.stop().await;
+    succeeds(folder, "restore all.tar --home node").await;
+    assert!(!node.home.join("approval.json").exists(), "a withdrawn approval stays withdrawn");
     fs::remove_dir_all(&node.home).unwrap();
     let report = succeeds(folder, "backup verify all.tar").await;
     [&node.id[..], "1 decisions", "beacon.key"]
@@ -124,7 +129,6 @@ async fn a_whole_backup_is_checked_and_brings_a_node_back_in_an_empty_folder() {
         fails(folder, "backup verify bad", "is not a sound backup").await;
         fails(folder, "restore bad --home node", "cannot restore").await;
     }
-    Operator::init(folder, "other", "").await;
     fails(folder, "restore all.tar --home other", "use an empty folder").await;
     assert!(!node.home.exists());
     for _ in 0..2 {
@@ -171,4 +175,21 @@ async fn a_backup_of_a_running_or_killed_node_is_whole_and_a_wrong_one_changes_n
         node.client.certificate(&id(0)).await.unwrap();
         node.stop().await;
     }
+}
+
+#[tokio::test]
+async fn a_cursor_of_another_database_skips_nothing_of_a_backup_though_the_run_file_is_lost() {
+    let (mut node, (folder, _room)) = alone(1, "").await;
+    node.start("").await;
+    node.client.decide(&[spending(0, "coin")], PATIENCE).await.unwrap();
+    succeeds(folder.path(), "backup --home node --out backup").await;
+    node.stop().await;
+    ["fpcd.redb", "fpcd.run"].iter().for_each(|it| fs::remove_file(node.home.join(it)).unwrap());
+    node.start("").await;
+    node.client.decide(&[spending(1, "another coin")], PATIENCE).await.unwrap();
+    let cursor = node.client.feed(0).await.unwrap().next;
+    node.stop().await;
+    succeeds(folder.path(), "restore backup --home node").await;
+    node.start("").await;
+    assert!(node.client.feed(cursor).await.unwrap().events.iter().any(|event| event.id == id(0)));
 }

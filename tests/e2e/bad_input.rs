@@ -71,7 +71,7 @@ async fn a_mistake_in_a_scenario_is_reported_with_its_line() {
             "[[adversary]]\nnodes = [7]\nstrategy = \"silent\"",
             "line 4: the nodes are numbered from 0 to 2",
         ),
-        ("[[fault]]\nat = 1\naction = \"kill\"", "line 3: every action but heal needs `nodes`"),
+        ("[[fault]]\nat = 1\naction = \"kill\"", "line 3: kill needs `nodes`"),
         ("[[expect]]\nthat = \"agreement\"\nvotes = [\"x\"]", "line 5: no vote is named \"x\""),
         ("[protocol]\nk = 0", "line 3: k is 0"),
         ("", "no [[expect]]"),

@@ -33,7 +33,7 @@ async fn kill_9_at_any_moment_loses_no_acknowledged_vote_or_reported_decision_an
         tokio::select! { () = traffic => {}, () = crash => {} }
 
         net.nodes[3].start().await.unwrap();
-        let stored = eventually(async || net.nodes[3].all_votes().await).await;
+        let stored = eventually(async || Ok(net.nodes[3].all_votes().await?)).await;
         assert!(acknowledged.iter().all(|vote| stored.contains_key(&id(*vote))));
         assert!(reported.iter().all(|(id, opinion)| (stored[id].status, stored[id].opinion)
             == (VoteStatus::Final, *opinion)));

@@ -13,6 +13,7 @@ mod crashes;
 mod drand;
 mod epochs;
 mod events;
+mod fault_lab;
 mod files;
 mod generations;
 mod layers;

@@ -1,4 +1,4 @@
-//! Runs the library in `tests/scenarios`.
+//! Runs the library in `tests/scenarios`, in virtual time and on processes.
 
 use std::fs;
 
@@ -16,6 +16,9 @@ async fn passes(name: &str) {
     let nodes = text.parse::<toml::Table>().unwrap()["network"]["nodes"].as_integer().unwrap();
     let (_room, folder) = (room_for(nodes as usize).await, tempfile::tempdir().unwrap());
     fs::write(folder.path().join("s.toml"), text).unwrap();
+    for seed in (0..5).filter(|_| !["beacon_saboteurs", "idle_replay"].contains(&name)) {
+        succeeds(folder.path(), format!("scenario s.toml --virtual --seed {seed}")).await;
+    }
     succeeds(folder.path(), "scenario s.toml").await;
     assert_eq!(report(folder.path())["passed"], true);
 }
@@ -40,6 +43,7 @@ macro_rules! library {
 }
 
 library!(
+    bad_links,
     beacon_outage,
     beacon_saboteurs,
     berserk_pair,
@@ -55,13 +59,17 @@ library!(
     late_invalid,
     late_rival,
     lock_attacks,
+    lost_database,
+    lying_sources,
     partial_burst,
     partition,
     paused_like,
     silent_quarter,
     slow_chain,
     staggered_like,
-    top_holder_restart
+    three_sides,
+    top_holder_restart,
+    twins
 );
 
 #[tokio::test]

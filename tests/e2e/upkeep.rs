@@ -191,6 +191,8 @@ async fn a_wrong_forced_table_is_named_and_can_be_corrected_until_it_has_decided
     net.nodes[1].start().await.unwrap();
     reach_epoch(&clients, 1).await;
     agreed(&clients, 1).await;
+    net.nodes[2].start().await.unwrap();
+    not_ready(&net.nodes[2].client, "catching_up", "fpcd amend force --epoch 0").await;
     net.nodes[1].stop().await;
     fails(&folder, force(1, "wrong"), "has locked or decided").await;
 }
@@ -251,4 +253,53 @@ async fn the_status_shows_the_committee_the_versions_and_who_is_heard_and_counts
     fs::remove_file(&retired[0]).unwrap();
     net.start().await.unwrap();
     eventually(async || holds(clients[3].status().await?.beacon.margin == Some(1))).await;
+}
+
+#[tokio::test]
+async fn a_move_waits_while_it_would_leave_the_beacon_without_a_majority_of_shares() {
+    let mut net = Net::start(Plan::new(4, 100)).await;
+    let (folder, clients) = (net.folder.path().to_owned(), net.clients());
+    net.nodes[0].stop().await;
+    fs::remove_file(net.nodes[0].member.home.beacon_key()).unwrap();
+    net.start().await.unwrap();
+    let (old, mistyped) =
+        (net.nodes[3].member.id, Operator::init(&folder, "other", "").await.id.clone());
+    let new = succeeds(&folder, "key new --home node-3").await;
+    for node in 0..4 {
+        succeeds(&folder, format!("amend --move {old}={mistyped} --home node-{node}")).await;
+    }
+    shows(&folder, 1, "must have its share afterwards").await;
+    net.pass_rounds(12).await;
+    assert_eq!(clients[1].amendment().await.unwrap()["epoch"], 0);
+    for node in [3, 0, 1] {
+        succeeds(&folder, format!("amend --move {old}={new} --home node-{node}")).await;
+    }
+    eventually(async || holds(clients[3].status().await?.id == new)).await;
+    goes_on(&clients, 0).await;
+}
+
+#[tokio::test]
+async fn a_switch_that_came_before_its_move_can_be_undone() {
+    let mut net = Net::start(Plan::new(3, 100)).await;
+    let (folder, clients, old) =
+        (net.folder.path().to_owned(), net.clients(), net.nodes[0].member.id);
+    let new = succeeds(&folder, "key new --home node-0").await;
+    let back = format!("key switch --back {old} --home node-0");
+    net.nodes[0].stop().await;
+    assert!(run(&folder, "key switch --now --home node-0").await.2.contains("key switch --back"));
+    for _ in 0..2 {
+        assert_eq!(succeeds(&folder, &back).await, old.to_string());
+    }
+    net.start().await.unwrap();
+    for node in 0..3 {
+        succeeds(&folder, format!("amend --move {old}={new} --home node-{node}")).await;
+    }
+    eventually(async || holds(clients[0].status().await?.id == new)).await;
+    goes_on(&clients, 0).await;
+    net.stop().await;
+    fails(&folder, &back, "retired for good").await;
+
+    succeeds(&folder, "key new --home node-1").await;
+    fs::remove_file(net.nodes[1].member.home.database()).unwrap();
+    fails(&folder, "key switch --home node-1", "has not seen its move pass").await;
 }

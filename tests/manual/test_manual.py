@@ -78,6 +78,9 @@ class Manual(unittest.TestCase):
     def test_ledger(self):
         self.follow("docs/ledger.md")
 
+    def test_adversary(self):
+        self.follow("docs/adversary.md")
+
     def test_every_command_and_flag_on_any_page_exists(self):
         checked = 0
         for page in PAGES:

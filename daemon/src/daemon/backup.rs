@@ -248,7 +248,7 @@ pub fn verify_backup(backup: &Path) -> Result<Summary> {
 /// A file that the home has stays, as it may be newer. Returns where the database that was there has gone.
 pub fn restore(home: &Home, backup: &Path) -> Result<Option<PathBuf>> {
     let restore = || {
-        let (files, database) = unpack(backup, home.path())?;
+        let (mut files, database) = unpack(backup, home.path())?;
         if !files.is_empty() {
             fs::DirBuilder::new().recursive(true).mode(0o700).create(home.path())?;
         }
@@ -261,6 +261,8 @@ pub fn restore(home: &Home, backup: &Path) -> Result<Option<PathBuf>> {
                 saved == own,
                 "it is of node {saved}, but the home has the key of {own}; use an empty folder"
             );
+            // Its operator may have withdrawn it since.
+            files.remove("approval.json");
         }
         for (path, bytes) in files.iter().map(|(name, bytes)| (home.path().join(name), bytes)) {
             if !path.exists() {

@@ -24,7 +24,7 @@ pub use self::{
     backup::{Summary, back_up, restore, verify_backup},
     database::compact,
     force::force,
-    key_switch::{Switch, switch_key},
+    key_switch::{Switch, switch_back, switch_key},
     metrics::refusal_reasons,
     orders::Orders,
     presence::Presence,

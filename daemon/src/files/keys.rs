@@ -7,7 +7,10 @@ use ed25519_dalek::SigningKey;
 use fpc_proto::NodeId;
 use serde::{Deserialize, Serialize};
 
-use super::text::{self, Access, MAX_FILE_BYTES};
+use super::{
+    home::Home,
+    text::{self, Access, MAX_FILE_BYTES},
+};
 
 const MIN_TOKEN_CHARS: usize = 16;
 
@@ -64,6 +67,11 @@ pub fn read_node_key(path: &Path) -> Result<SigningKey> {
         path.display()
     );
     Ok(key)
+}
+
+/// That of the key which the home is about to move to.
+pub fn next_id(home: &Home) -> Option<NodeId> {
+    read_node_key(&home.next_key()).ok().map(|key| NodeId::of(&key))
 }
 
 pub fn new_token() -> String {

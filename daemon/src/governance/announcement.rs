@@ -49,6 +49,9 @@ pub(super) struct Card {
     pub time_ms: u64,
     /// Whether it has its share of the present committee.
     pub can_deal: bool,
+    /// The proposal moves it to a key that is not its `next.key`, so its share stays behind.
+    #[serde(default)]
+    pub moves_away: bool,
     pub ceremony: Option<Digest>,
     /// It has a share of this key on disk.
     pub committee: Option<CommitteeKey>,

@@ -25,6 +25,7 @@ use crate::{
     dkg::{self, CeremonyFile, Resharing, shares},
     files::{
         home::Home,
+        keys,
         mana::MAX_MANA_BYTES,
         terms::Terms,
         text::{self, Access},
@@ -72,6 +73,10 @@ impl Approval {
             nonce,
             time_ms,
             can_deal: share.flatten().is_some(),
+            moves_away: proposal
+                .moves
+                .iter()
+                .any(|(old, new)| *old == id && keys::next_id(home) != Some(*new)),
             ceremony: None,
             committee: None,
             outcome: None,

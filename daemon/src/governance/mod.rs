@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result, ensure};
 use ed25519_dalek::SigningKey;
 use fpc_proto::{
-    Digest, NetworkId, NodeId,
+    Digest, Epoch, NetworkId, NodeId,
     mana::{ManaTable, is_quorum},
     statement::{Adoption, Motion},
 };
@@ -155,6 +155,16 @@ impl Governance {
 
     pub fn standing_of(&self, peer: &NodeId) -> Standing {
         self.standings.get(peer).copied().unwrap_or_default()
+    }
+
+    /// Whether the member has approved its own move, and will take its share along.
+    pub fn carries_share(&self, old: &NodeId) -> bool {
+        self.backers().get(old).is_some_and(|card| !card.moves_away)
+    }
+
+    /// The latest epoch that a peer's operator has forced.
+    pub fn forced_by_peers(&self) -> Option<Epoch> {
+        self.standings.values().filter_map(|it| Some(it.forced?.0)).max()
     }
 
     /// Whether the peer has forced the same epoch with another table or other terms.

@@ -116,7 +116,7 @@ impl Events {
         self.stored + self.memtable.len() as u64
     }
 
-    fn get(&self, seq: u64) -> Result<Option<StoredEvent>> {
+    pub fn get(&self, seq: u64) -> Result<Option<StoredEvent>> {
         match seq.checked_sub(self.stored + 1) {
             Some(place) => Ok(self.memtable.get(place as usize).copied()),
             None => self.table.get(seq)?.map(|event| decode(event.value())).transpose(),

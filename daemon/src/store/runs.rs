@@ -66,8 +66,10 @@ impl Store {
 
         let (mut file, last_event) = (beside.unwrap_or_default(), self.memory().last_event());
         let is_new = is_same && last.is_none() && last_event == 0;
-        let foreign_from =
-            file.jumps.iter().copied().find(|jump| *jump > last_event).unwrap_or(u64::MAX);
+        // The run file may be lost or old. But any other database began after this one's last event.
+        let last_ms = self.snapshot()?.events()?.get(last_event)?.map_or(0, |event| event.time_ms);
+        let later_jumps = file.jumps.iter().copied().filter(|jump| *jump > last_event);
+        let foreign_from = later_jumps.fold(last_ms.saturating_mul(EVENTS_PER_MS), u64::min);
         let before_jump = file
             .jumps
             .iter()

@@ -2,7 +2,7 @@ use fpc_lab::{
     adversary::{Rule, Script, Strategy},
     virtual_net::{Setup, VirtualNet},
 };
-use fpc_proto::{NodeId, engine::Refusal, mana::Gossipers};
+use fpc_proto::{NodeId, engine::Refusal, mana::Gossipers, rules::Rules};
 
 use crate::*;
 
@@ -96,4 +96,20 @@ fn a_lie_about_one_vote_among_thousands_is_proven() {
     submit_all(&mut net, 0..2000, |_| true);
     assert!(net.run_until(14, |net| !blacklist(net, 0).is_empty()));
     assert_eq!(net.engine(0).unwrap().proofs()[&net.id(5)].vote, vote(77));
+}
+
+#[test]
+fn the_python_mana_ivs_does_what_the_built_in_one_does() {
+    let program = concat!("exec:python3 '", env!("CARGO_MANIFEST_DIR"), "/../docs/mana_ivs.py'");
+    for_seeds(6, |seed| {
+        let rules = if seed % 2 == 0 { Rules::CERTIFIED } else { Rules::HARDENED };
+        let [own, built_in, other] = [program, "mana-ivs", "like"].map(|strategy| {
+            let setup = attacked(seed, 7, 2, &strategy.parse().unwrap());
+            let mut net = VirtualNet::new(Setup { rules, ..setup });
+            submit_all(&mut net, 0..5, |node| node < 3);
+            assert!(net.settle(100) && net.failure().is_none(), "seed {seed}: {:?}", net.failure());
+            net.fingerprint()
+        });
+        assert!(own == built_in && own != other, "seed {seed}");
+    });
 }

@@ -14,6 +14,7 @@ mod liveness;
 mod properties;
 mod refusals;
 mod tally;
+mod twins;
 
 use fpc_lab::virtual_net::{Setup, VirtualNet};
 use fpc_proto::{Opinion, VoteId, votes::Submission};

@@ -4,12 +4,12 @@
 
 use fpc_lab::{
     adversary::{Script, Strategy},
-    virtual_net::{Disk, Setup, VirtualNet, Weather},
+    virtual_net::{Disk, Setup, Terms, VirtualNet, Weather},
 };
 use fpc_proto::{
     Opinion::{self, Dislike, Like},
     Spends,
-    engine::Engine,
+    engine::{Config, Engine},
     mana::{Gossipers, is_quorum},
     rules::{Certification, Ratio, Rules},
     votes::{self, Submission},
@@ -224,6 +224,15 @@ impl Run {
                     net.restore(0, backup.clone());
                     net.start(0);
                 }),
+                34 => {
+                    let Config { rules, gossipers, .. } = net.config();
+                    let vlist_probability =
+                        Ratio::from_millionths(rng.random_range(1..3) * 100_001);
+                    let terms = Terms { rules, gossipers, vlist_probability };
+                    (0..honest)
+                        .filter(|_| rng.random_bool(0.9))
+                        .for_each(|it| net.approve(it, terms));
+                }
                 13 => net.weather.beacon_runs = false,
                 14..=17 => net.weather.beacon_runs = true,
                 18 => net.run_rounds(8),

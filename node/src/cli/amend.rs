@@ -186,6 +186,9 @@ pub enum Key {
         /// Do not wait for the move and its handover, which may still need the old key
         #[arg(long)]
         now: bool,
+        /// Undo a switch that came before its move, and go back to this id
+        #[arg(long, value_name = "OLD", conflicts_with = "now")]
+        back: Option<NodeId>,
     },
 }
 
@@ -201,9 +204,20 @@ impl Key {
                 );
                 say!("{new}");
             }
-            Self::Switch { home, now } => {
+            Self::Switch { home, back: Some(old), .. } => {
+                daemon::switch_back(&home.home(), old)?;
+                eprintln!("Switched back. Start the node under this id:");
+                say!("{old}");
+            }
+            Self::Switch { home, now, back: None } => {
                 let (step, new) = match daemon::switch_key(&home.home(), now)? {
                     Switch::Done(new) => ("Switched. Start the node", new),
+                    Switch::Unconfirmed { old, new } => {
+                        eprintln!(
+                            "This node has not seen its move pass. If the move still needs the old key, run `fpcd key switch --back {old}`."
+                        );
+                        ("Switched. Start the node", new)
+                    }
                     Switch::AfterHandover(new) => (
                         "The handover may still need the old key, so the node switches by itself once that has ended. Start it",
                         new,

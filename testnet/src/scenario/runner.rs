@@ -256,7 +256,8 @@ impl<B: Backend> Runner<'_, B> {
                 history.add(ms, Some(node), Kind::Restored, "said that it was restored".into());
                 self.checker.restore(node);
             }
-            Observation::Violation(violation) => return Err(violation),
+            Observation::Violation(violation) if scenario.is_honest(node) => return Err(violation),
+            Observation::Violation(_) => {}
         }
         Ok(())
     }

@@ -72,18 +72,22 @@ impl Driver {
         }
     }
 
+    /// Of a member of the present committee, as far as it has said.
+    pub(super) fn has_share(&self, member: &NodeId) -> bool {
+        match *member == self.engine().id() {
+            true => self.beacon.is_member(),
+            false => !self.governance.standing_of(member).lacks_share,
+        }
+    }
+
     pub(super) fn beacon_margin(&self) -> Option<i64> {
         let id = self.engine().id();
         // A node of a large network is not connected to the committee, and cannot tell.
         let kept: Vec<_> = self.network.kept_peers().collect();
         let can_tell =
             self.beacon.members().iter().all(|member| *member == id || kept.contains(member));
-        let serves = |member: &NodeId| match *member == id {
-            true => self.beacon.is_member(),
-            false => {
-                self.engine().is_reachable(member)
-                    && !self.governance.standing_of(member).lacks_share
-            }
+        let serves = |member: &NodeId| {
+            self.has_share(member) && (*member == id || self.engine().is_reachable(member))
         };
         self.beacon.margin(serves).filter(|_| can_tell)
     }
@@ -123,7 +127,11 @@ impl Driver {
             None => "it is catching up".into(),
         };
         let percent = read_mana * 100.0;
+        let epoch = self.engine().electorate()?.epoch();
         let cause = match obstacle {
+            _ if self.governance.forced_by_peers() == Some(epoch + 1) => format!(
+                "its peers say that their operators have forced the next epoch; if they have, stop it and run the same `fpcd amend force --epoch {epoch}`"
+            ),
             None => format!(
                 "has read all of holders with {percent:.1}% of the mana; it needs more than 2/3"
             ),

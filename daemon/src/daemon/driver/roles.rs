@@ -8,7 +8,7 @@ use fpc_proto::{NodeId, mana::is_quorum};
 use super::Driver;
 use crate::{
     daemon::{key_switch, metrics::DUTIES},
-    files::terms::Terms,
+    files::{keys, terms::Terms},
     store::Noted,
 };
 
@@ -38,7 +38,7 @@ impl Driver {
         };
         let done = table.rows().filter(is_done).map(|(_, mana)| u128::from(mana)).sum();
         (engine.has_handed_over(&engine.id()) && is_quorum(done, table.weights().total()))
-            && key_switch::next_id(&self.assembly.home) == Some(new)
+            && keys::next_id(&self.assembly.home) == Some(new)
     }
 
     pub(super) fn maintain_roles(&mut self) -> Result<()> {

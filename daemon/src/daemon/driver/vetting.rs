@@ -15,7 +15,7 @@ use super::{Driver, readiness::named};
 use crate::{
     beacon::{BeaconSource, drand::Trial},
     clock::uptime_ms,
-    daemon::key_switch,
+    files::keys,
     governance::Proposal,
 };
 
@@ -152,11 +152,18 @@ impl Driver {
         }
     }
 
+    /// `seat` is a member's id after the moves.
+    fn keeps_share(&self, seat: &NodeId, moves: &[(NodeId, NodeId)]) -> bool {
+        let old = moves.iter().find(|(_, new)| new == seat).map(|(old, _)| old);
+        self.has_share(old.unwrap_or(seat))
+            && old.is_none_or(|it| self.governance.carries_share(it))
+    }
+
     fn terms_obstacle(&self, vetting: &mut TermsVetting) -> Option<String> {
         let (proposal, own) = (&vetting.proposal, self.engine().id());
         let Proposal { terms, moves, .. } = proposal;
         if let Some((_, new)) = moves.iter().find(|(old, _)| *old == own)
-            && key_switch::next_id(&self.assembly.home) != Some(*new)
+            && keys::next_id(&self.assembly.home) != Some(*new)
             && !self.is_reachable(new)
         {
             return Some(format!(
@@ -188,6 +195,17 @@ impl Driver {
             return Some(format!(
                 "a majority of the beacon's committee must be up{how}; not so: {}",
                 named(&absent)
+            ));
+        }
+        let is_empty = |seat: &&NodeId| absent.contains(seat) || !self.keeps_share(seat, moves);
+        let empty: Vec<_> = members.iter().filter(is_empty).copied().collect();
+        if !self.network.keeps_sample()
+            && self.governance.candidates().is_empty()
+            && 2 * empty.len() >= members.len().max(1)
+        {
+            return Some(format!(
+                "a majority of the beacon's committee must have its share afterwards, and a moving member keeps it only by approving a move to its own next.key; not so: {}",
+                named(&empty)
             ));
         }
         match vetting.trial.as_mut()? {

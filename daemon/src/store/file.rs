@@ -18,6 +18,7 @@ use redb::{
 };
 
 use super::scrub::Scrub;
+use crate::files::draft::{Access, Draft};
 
 /// Half of it buffers a transaction's pages; one that does not fit writes pages more than once.
 const CACHE_BYTES: usize = 16 << 20;
@@ -113,6 +114,12 @@ pub fn compact_file(path: &Path) -> Result<(u64, u64)> {
 
 impl DatabaseFile {
     pub fn open(path: &Path) -> Result<Self> {
+        if !path.exists() {
+            // Half of one, after a power cut, would pass for a damaged one and stop every start.
+            let draft = Draft::begin(path, Access::OwnerOnly)?;
+            builder(false).create(draft.path())?.close()?;
+            draft.commit()?;
+        }
         let (bytes, mark) = (path.metadata().map_or(0, |file| file.len()), damage_mark(path));
         let checks = bytes <= SMALL_BYTES || mark.exists();
         let (mut opener, told) = (builder(checks), Once::new());

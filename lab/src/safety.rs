@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use fpc_proto::{NodeId, Opinion, SpendId, VoteId};
+use fpc_proto::{Epoch, NodeId, Opinion, SpendId, VoteId};
 
 /// What a node has told its ledger.
 #[derive(Debug, Clone)]
@@ -11,6 +11,8 @@ pub enum Observation {
     UnknownVote(VoteId),
     Blacklisted(NodeId),
     Restored,
+    /// It has begun.
+    Epoch(Epoch),
     /// Only virtual time looks inside a node, and finds these by itself.
     Violation(Violation),
 }

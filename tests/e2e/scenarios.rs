@@ -16,11 +16,13 @@ async fn passes(name: &str) {
     let nodes = text.parse::<toml::Table>().unwrap()["network"]["nodes"].as_integer().unwrap();
     let (_room, folder) = (room_for(nodes as usize).await, tempfile::tempdir().unwrap());
     fs::write(folder.path().join("s.toml"), text).unwrap();
-    for seed in (0..5).filter(|_| !["beacon_saboteurs", "idle_replay"].contains(&name)) {
-        succeeds(folder.path(), format!("scenario s.toml --virtual --seed {seed}")).await;
+    let seeds = (0..5).filter(|_| !["beacon_saboteurs", "idle_replay"].contains(&name));
+    for flags in seeds.map(|seed| format!("--virtual --seed {seed}")).chain([String::new()]) {
+        succeeds(folder.path(), format!("scenario s.toml {flags}")).await;
+        assert_eq!(report(folder.path())["passed"], true);
+        let history = fs::read_to_string(folder.path().join("s.history.json")).unwrap();
+        assert_eq!(history.contains("began epoch"), name == "lost_database", "{flags}");
     }
-    succeeds(folder.path(), "scenario s.toml").await;
-    assert_eq!(report(folder.path())["passed"], true);
 }
 
 macro_rules! library {

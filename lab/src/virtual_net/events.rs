@@ -197,6 +197,7 @@ impl VirtualNet {
                 Write::Vote(id, vote) if let Some(opinion) = vote.decision() => {
                     self.observe(node, Observation::Decided(*id, opinion, vote.spends.to_vec()))
                 }
+                Write::Epoch(ended) => self.observe(node, Observation::Epoch(ended.epoch + 1)),
                 Write::Wanted(id) => self.observe(node, Observation::UnknownVote(*id)),
                 Write::Proof(proof) => self.observe(node, Observation::Blacklisted(proof.id)),
                 _ => {}

@@ -23,6 +23,11 @@ pub fn opinion_of(opinion: fpc_client::Opinion) -> Opinion {
 pub trait Backend {
     /// One for each node.
     fn ids(&self) -> Vec<NodeId>;
+    /// Of the first node with each of these keys.
+    fn numbers(&self, keys: BTreeSet<NodeId>) -> BTreeSet<usize> {
+        let ids = self.ids();
+        keys.iter().filter_map(|key| ids.iter().position(|id| id == key)).collect()
+    }
     fn now_ms(&self) -> u64;
     fn is_running(&self, node: usize) -> bool;
     /// Lets a little time pass, at most until then. Fails if a node has ended by itself.

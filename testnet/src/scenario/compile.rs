@@ -259,6 +259,7 @@ impl Compiler<'_> {
             votes,
             opinion: expect.opinion.map(opinion_of),
             offenders: self.optional_nodes(expect.offenders.as_ref())?.unwrap_or_default(),
+            faulty: &self.adversaries | &self.twins,
             reason: expect.reason.clone().unwrap_or_default(),
         })
     }

@@ -4,12 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, Result, ensure};
 use fpc_client::{NewVote, VoteStatus};
-use fpc_proto::{NodeId, Opinion, VoteId};
+use fpc_proto::{Opinion, VoteId};
 
 use super::{
     backend::{Backend, VoteState},
     file::Claim,
-    spec::Scenario,
 };
 
 pub struct Expectation {
@@ -20,17 +19,9 @@ pub struct Expectation {
     pub votes: Vec<(String, NewVote)>,
     pub opinion: Option<Opinion>,
     pub offenders: Vec<usize>,
+    /// The adversaries and twins, whose gossip need not be heard.
+    pub faulty: BTreeSet<usize>,
     pub reason: String,
-}
-
-/// The numbers of the nodes that have these keys.
-pub fn numbered(
-    scenario: &Scenario,
-    net: &impl Backend,
-    keys: BTreeSet<NodeId>,
-) -> BTreeSet<usize> {
-    let ids = net.ids();
-    (0..scenario.plan.nodes).filter(|node| keys.contains(&ids[*node])).collect()
 }
 
 impl Expectation {
@@ -51,12 +42,12 @@ impl Expectation {
     }
 
     /// Nodes that are down or paused are left out. The error says what differs.
-    pub async fn check(&self, scenario: &Scenario, net: &impl Backend) -> Result<()> {
+    pub async fn check(&self, net: &impl Backend) -> Result<()> {
         let nodes: Vec<_> = self.nodes.iter().filter(|node| net.is_running(**node)).collect();
         ensure!(!nodes.is_empty(), "none of its nodes is running");
         let (mut decided, mut refusals) = (BTreeMap::new(), 0);
         for &node in nodes {
-            let checked = self.check_node((scenario, net), node, &mut decided, &mut refusals).await;
+            let checked = self.check_node(net, node, &mut decided, &mut refusals).await;
             checked.with_context(|| format!("node-{node}"))?;
         }
         ensure!(self.claim != Claim::Refused || refusals > 0, "none did");
@@ -65,7 +56,7 @@ impl Expectation {
 
     async fn check_node(
         &self,
-        (scenario, net): (&Scenario, &impl Backend),
+        net: &impl Backend,
         node: usize,
         decided: &mut BTreeMap<String, Opinion>,
         refusals: &mut u64,
@@ -75,7 +66,7 @@ impl Expectation {
                 self.check_votes(&net.votes(node).await?, decided)?
             }
             Claim::Blacklist => {
-                let listed = numbered(scenario, net, net.blacklist(node).await?);
+                let listed = net.numbers(net.blacklist(node).await?);
                 let expected = self.offenders.iter().copied().collect();
                 ensure!(listed == expected, "its blacklist is {listed:?}");
             }
@@ -87,8 +78,8 @@ impl Expectation {
                 ensure!(!net.reasons_not_ready(node).await?.is_empty(), "it is ready")
             }
             Claim::Gossip => {
-                for quiet in numbered(scenario, net, net.quiet_gossipers(node).await?) {
-                    ensure!(!scenario.is_honest(quiet), "it does not hear node-{quiet}");
+                for quiet in net.numbers(net.quiet_gossipers(node).await?) {
+                    ensure!(self.faulty.contains(&quiet), "it does not hear node-{quiet}");
                 }
             }
             Claim::Refused => *refusals += net.refusals(node, &self.reason).await?,

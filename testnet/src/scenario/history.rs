@@ -15,6 +15,7 @@ pub enum Kind {
     Disliked,
     Blacklisted,
     Restored,
+    Epoch,
     Fault,
     Violation,
 }

@@ -25,6 +25,7 @@ fn look(kind: Kind) -> (&'static str, char, &'static str, u64) {
         Kind::Disliked => ("disliked", '○', "a final dislike", 36),
         Kind::Blacklisted => ("blacklisted", '■', "it blacklists a node", 12),
         Kind::Restored => ("restored", '□', "it reports a restore", 12),
+        Kind::Epoch => ("epoch", '▸', "a new table or new terms", 36),
         Kind::Fault => ("fault", '◆', "a fault", 24),
         Kind::Violation => ("violation", '×', "a violation", 29),
     }
@@ -87,13 +88,13 @@ fn draw_lanes(page: &mut String, history: &History) -> std::fmt::Result {
 }
 
 pub fn draw(title: &str, history: &History) -> Result<String, std::fmt::Error> {
-    use Kind::{Blacklisted, Disliked, Fault, Liked, Restored, Submitted, Violation};
+    use Kind::{Blacklisted, Disliked, Epoch, Fault, Liked, Restored, Submitted, Violation};
     let title = escaped(title);
     let mut page = format!(
         "<!doctype html>\n<html lang='en'><meta charset='utf-8'><title>{title}</title><style>{STYLE}</style>\n<h1>{title}</h1>\n<p>"
     );
     for (class, symbol, meaning, _) in
-        [Submitted, Liked, Disliked, Blacklisted, Restored, Fault, Violation].map(look)
+        [Submitted, Liked, Disliked, Blacklisted, Restored, Epoch, Fault, Violation].map(look)
     {
         write!(page, "<span class='{class}'>{symbol}</span>&nbsp;{meaning}&emsp;")?;
     }

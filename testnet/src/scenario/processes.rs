@@ -8,10 +8,10 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use fpc_client::{Client, Event, EventKind, ManaRow, NewVote};
+use fpc_client::{Client, Event, EventKind, ManaRow, NewVote, Peer};
 use fpc_lab::{links::Links, safety::Observation};
 use fpc_proto::{NodeId, Spends, VoteId};
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use tokio::{process::Command, time::timeout};
 
 use super::{
@@ -55,24 +55,36 @@ fn observation(event: Event) -> Option<Observation> {
         }
         EventKind::UnknownVote => Observation::UnknownVote(event.id.parse().ok()?),
         EventKind::Blacklisted => Observation::Blacklisted(event.id.parse().ok()?),
+        EventKind::Epoch => Observation::Epoch(event.epoch?),
         EventKind::Restored => Observation::Restored,
         _ => return None,
     })
 }
 
 /// Reads as a ledger does. A node that does not answer is asked again later, from the same cursor.
-async fn read_events(client: &Client, cursor: &mut u64, events: &mut Vec<Event>) {
+async fn read_events(client: &Client, cursor: &mut u64, events: &mut Vec<Observation>) {
     loop {
         match client.event_page(Some(*cursor)).await {
             Ok(page) if page.next != *cursor => {
                 *cursor = page.next;
-                events.extend(page.events);
+                events.extend(page.events.into_iter().filter_map(observation));
             }
             Err(fpc_client::Error::Refused { resume: Some(resume), .. }) if resume != *cursor => {
-                *cursor = resume
+                *cursor = resume;
+                // A new database has no such event.
+                events.push(Observation::Restored);
             }
             _ => return,
         }
+    }
+}
+
+async fn wait_for_cuts(node: &Node) {
+    let cut: Vec<_> = node.orders.cut_off.iter().map(NodeId::to_string).collect();
+    let is_open = |peers: Vec<Peer>| peers.iter().any(|it| it.reachable && cut.contains(&it.id));
+    // A node that is only starting has its orders before it dials.
+    while node.client.peers().await.is_ok_and(is_open) {
+        tokio::time::sleep(STEP / 20).await;
     }
 }
 
@@ -168,7 +180,10 @@ impl Backend for Processes<'_> {
             node.orders.cut_off = ids.iter().filter(|id| !open.contains(id)).copied().collect();
             node.send_orders().await?;
         }
-        Ok(())
+        // Or the next vote could be decided across a cut that is still on its way.
+        let running = self.testnet.nodes.iter().filter(|node| node.is_running());
+        let waits = running.map(|node| timeout(ANSWER_TIMEOUT, wait_for_cuts(node)));
+        try_join_all(waits).await.context("a node has not closed its connections").map(drop)
     }
 
     async fn inject(&mut self, index: usize, fault: &NodeFault) -> Result<()> {
@@ -207,7 +222,7 @@ impl Backend for Processes<'_> {
             async |(index, (node, cursor))| {
                 let mut events = Vec::new();
                 _ = timeout(ANSWER_TIMEOUT, read_events(&node.client, cursor, &mut events)).await;
-                events.into_iter().filter_map(observation).map(move |it| (index, it))
+                events.into_iter().map(move |it| (index, it))
             },
         );
         let read = join_all(read).await;

@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use super::{
     backend::Backend,
-    expect::{Expectation, numbered},
+    expect::Expectation,
     faults::{Fault, NodeFault},
     history::{History, Kind},
     spec::{Scenario, Step},
@@ -105,7 +105,7 @@ impl<B: Backend> Runner<'_, B> {
                 }
                 Step::Check(expectation) => {
                     self.net.submit(&mut self.owed).await?;
-                    self.record(expectation, expectation.check(self.scenario, &self.net).await);
+                    self.record(expectation, expectation.check(&self.net).await);
                 }
             }
         }
@@ -121,10 +121,10 @@ impl<B: Backend> Runner<'_, B> {
         };
         self.wait_for(self.round() + 1).await?;
         for expectation in &scenario.finally {
-            let mut result = expectation.check(scenario, &self.net).await;
+            let mut result = expectation.check(&self.net).await;
             while result.is_err() && is_patient(self) {
                 self.wait_for(self.round() + 1).await?;
-                result = expectation.check(scenario, &self.net).await;
+                result = expectation.check(&self.net).await;
             }
             self.record(expectation, result);
         }
@@ -240,7 +240,7 @@ impl<B: Backend> Runner<'_, B> {
                 }
             }
             Observation::Blacklisted(key) => {
-                for offender in numbered(scenario, &self.net, [key].into()) {
+                for offender in self.net.numbers([key].into()) {
                     history.add(
                         ms,
                         Some(node),
@@ -251,6 +251,9 @@ impl<B: Backend> Runner<'_, B> {
                         return Err(Violation::Framed(offender));
                     }
                 }
+            }
+            Observation::Epoch(epoch) => {
+                history.add(ms, Some(node), Kind::Epoch, format!("began epoch {epoch}"))
             }
             Observation::Restored => {
                 history.add(ms, Some(node), Kind::Restored, "said that it was restored".into());

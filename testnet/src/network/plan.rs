@@ -196,7 +196,6 @@ impl Plan {
                 2
             };
             config.bootstrap = (0..known)
-                .chain(self.nodes..places.len())
                 .filter(|&other| key_of[other] != key)
                 .map(|other| addresses[other].clone())
                 .collect();

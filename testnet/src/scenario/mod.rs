@@ -15,7 +15,7 @@ mod virtual_time;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 use tempfile::TempDir;
 
@@ -102,6 +102,11 @@ pub async fn run(path: &Path, options: Options) -> Result<()> {
     let name = path.file_stem().unwrap_or_default().to_string_lossy().into_owned();
     let report_file = options.report.unwrap_or_else(|| format!("{name}.report.json").into());
     let seed = options.is_virtual.then(|| options.seed.or(scenario.seed).unwrap_or(0));
+
+    ensure!(
+        options.is_virtual || scenario.plan.twins.len() <= 1,
+        "processes know each other by key, so no cut could part several twins; add --virtual"
+    );
 
     let (mut outcome, mut homes) = (Outcome::new(&scenario, true), None);
     let result = match seed {

@@ -98,11 +98,13 @@ class Dashboard(unittest.TestCase):
         wait_for(lambda: "final" in self.text("summary") and "signed both" in self.text("blacklist"))
         wait_for(lambda: self.text("summary").startswith(winner[:16]))
         self.assertIn("Conflict over coin-7: won by", self.text("ended"))
-        # A quorum can end the vote before a slow or blacklisted peer is heard.
-        with opener.open(f"{self.nodes[0]['api']}/v1/votes/{winner}/rounds", timeout=60) as answer:
-            heard = {peer["id"] for point in json.load(answer) for peer in point["answers"]}
-        self.assertGreaterEqual(len(heard), 5)
-        wait_for(lambda: len(self.browser.find_elements(By.CSS_SELECTOR, "#grid tbody tr")) == 2 + len(heard))
+
+        def has_a_row_for_each_peer_heard():
+            with opener.open(f"{self.nodes[0]['api']}/v1/votes/{winner}/rounds", timeout=60) as answer:
+                heard = {peer["id"] for point in json.load(answer) for peer in point["answers"]}
+            return len(self.browser.find_elements(By.CSS_SELECTOR, "#grid tbody tr")) == 2 + len(heard) >= 7
+
+        wait_for(has_a_row_for_each_peer_heard)
         self.assertIn("its lock", self.text("grid"))
         self.assertGreaterEqual(len(self.browser.find_elements(By.CSS_SELECTOR, "#chart circle")), 2)
         self.assertTrue("+" in self.text("grid") and "−" in self.text("grid"), "opinions differ by more than colour")

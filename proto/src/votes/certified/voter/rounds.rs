@@ -112,7 +112,8 @@ impl CertifiedVoter {
     fn outcome_without_ballot(&self, number: u32, beacon: &Digest) -> Outcome {
         let round = &self.rounds.now;
         let slot = self.register.table().slot(&round.vote(number).0);
-        let decision = slot.and_then(Slot::ended).and_then(VoteRecord::decision);
+        let record = slot.and_then(Slot::ended);
+        let decision = record.and_then(VoteRecord::decision);
         let before = round.opening[number as usize].opinion().unwrap_or(Opinion::Dislike);
         Outcome {
             step: if decision.is_some() { RoundResult::Final } else { RoundResult::NoQuorum },
@@ -121,7 +122,8 @@ impl CertifiedVoter {
             threshold: self.rules.random_threshold(beacon),
             before,
             after: decision.unwrap_or(before),
-            lock: None,
+            // A vote can lock and end within one round. One that has only lost has no quorum.
+            lock: decision.filter(|_| record.is_some_and(VoteRecord::is_settled)),
             must_store: false,
         }
     }

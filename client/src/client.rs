@@ -149,6 +149,24 @@ impl Client {
         self.json(self.get(&["v1", "feed"]).query(&query)).await
     }
 
+    /// The winners after this position, which begins at 0 and is good on every node. It waits for one,
+    /// for at most 4 s. Fails with status 409 once the node has seen a contradiction.
+    pub async fn log(&self, after: u64, wait: Duration) -> Result<LogPage, Error> {
+        let request = self.get(&["v1", "log"]).query(&[("after", after)]);
+        self.json(request.query(&[("wait", wait.min(LONGEST_WAIT).as_secs_f64())])).await
+    }
+
+    /// With `None` the latest. Fails with status 404 if the node does not have it yet.
+    pub async fn checkpoint(&self, number: Option<u64>) -> Result<Checkpoint, Error> {
+        let number = number.map_or("latest".into(), |number| number.to_string());
+        self.json(self.get(&["v1", "checkpoints", &number])).await
+    }
+
+    /// The proof of a winner under the latest checkpoint. Fails with status 404 until it has a position.
+    pub async fn inclusion(&self, id: &str) -> Result<serde_json::Value, Error> {
+        self.json(self.get(&["v1", "votes", id, "inclusion"])).await
+    }
+
     /// Fails with status 404 if the node does not know the vote.
     pub async fn vote(&self, id: &str) -> Result<Vote, Error> {
         self.json(self.get(&["v1", "votes", id])).await
@@ -259,6 +277,13 @@ impl Client {
     /// Gives the node a table. Quorums count by it once holders with more than 2/3 have put the same.
     pub async fn set_mana(&self, rows: &[ManaRow]) -> Result<(), Error> {
         self.send(self.request(Method::PUT, &["v1", "mana"]).json(rows)).await.map(drop)
+    }
+
+    /// Like [`Self::set_mana`], but only in place of this epoch's table. Fails with status 409 in any other.
+    pub async fn replace_mana(&self, epoch: u64, rows: &[ManaRow]) -> Result<(), Error> {
+        self.send(self.request(Method::PUT, &["v1", "mana"]).query(&[("epoch", epoch)]).json(rows))
+            .await
+            .map(drop)
     }
 
     /// Succeeds if the process is alive.

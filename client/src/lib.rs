@@ -23,4 +23,4 @@ pub use client::Client;
 pub use error::Error;
 pub use events::Events;
 pub use types::*;
-pub use verifier::{Decision, Invalid, Verifier};
+pub use verifier::{Decision, Invalid, Verifier, Winner};

@@ -41,6 +41,9 @@ bodies! {
         /// Votes that share an entry conflict, and at most one of them ends as a like.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub spends: Vec<String>,
+        /// Votes that must win first. If one loses, so does this, and its spends stay free.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub parents: Vec<String>,
         /// This node never picks the vote as a conflict's winner of its own accord.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         pub invalid: bool,
@@ -70,9 +73,17 @@ bodies! {
         /// Empty under the older rules, which keep only hashes.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub spends: Vec<String>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub parents: Vec<String>,
         /// Whether its spends would have made this answer too large. Ask for the vote alone.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         pub spends_omitted: bool,
+        /// A winner's place in the log, once a checkpoint has it.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub position: Option<u64>,
+        /// The parent that has lost, and taken it along. Its `reason` is then `rejected`.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub lost_parent: Option<String>,
         /// The step before an open vote is final.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         pub lock: Option<Lock>,
@@ -91,7 +102,7 @@ bodies! {
         Lost,
         /// This node's ledger called it invalid, and the network rejected it.
         Invalid,
-        /// The network rejected it by itself, though this node's ledger did not call it invalid.
+        /// The network rejected it or its parent, though this node's ledger did not call it invalid.
         Rejected,
     }
 
@@ -186,7 +197,12 @@ bodies! {
         /// Those of the vote that has ended. Empty under the older rules, which keep only hashes.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub spends: Vec<String>,
-        /// Whether they are left out, as they exceed 128 KiB. Ask for the vote.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub parents: Vec<String>,
+        /// The parent that has lost, and taken it along. Its `reason` is then `rejected`.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        pub lost_parent: Option<String>,
+        /// Whether spends and parents are left out, as they exceed 128 KiB. Ask for the vote.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         pub spends_omitted: bool,
         /// The final like that has one of its spends.
@@ -210,6 +226,38 @@ bodies! {
         /// Whether events after the cursor have expired. Certified decisions with spends never do.
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         pub gap: bool,
+    }
+
+    /// A winner at its place in the network's one order.
+    pub struct LogEntry {
+        /// From 1, with no gaps, and the same on every node.
+        pub position: u64,
+        pub id: String,
+        pub spends: Vec<String>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        pub parents: Vec<String>,
+        /// The number of the checkpoint that added it.
+        pub checkpoint: u64,
+        /// Whether it is that checkpoint's last entry.
+        pub ends_checkpoint: bool,
+    }
+
+    pub struct LogPage {
+        pub entries: Vec<LogEntry>,
+        /// The `after` of the next request, to this node or any other.
+        pub next: u64,
+        /// The last position that this node has.
+        pub size: u64,
+    }
+
+    pub struct Checkpoint {
+        pub number: u64,
+        /// Its last position.
+        pub size: u64,
+        /// The Merkle root of all entries up to there.
+        pub root: String,
+        /// Null if the node has pruned it, or has caught up past it. The latest checkpoint has one.
+        pub certificate: Option<serde_json::Value>,
     }
 
     pub struct Status {
@@ -247,6 +295,11 @@ bodies! {
         pub clock_offset_ms: Option<i64>,
         /// The sequence number of the newest event.
         pub last_event: u64,
+        /// The number of the last checkpoint, and its last position. Null if the network has none.
+        #[serde(default)]
+        pub checkpoint: Option<u64>,
+        #[serde(default)]
+        pub position: Option<u64>,
         /// The votes whose rounds are on record, newest first.
         pub recent_votes: Vec<String>,
     }
@@ -308,7 +361,7 @@ bodies! {
 
 impl NewVote {
     pub fn new(id: impl Into<String>, opinion: Opinion) -> Self {
-        Self { id: id.into(), opinion, spends: Vec::new(), invalid: false }
+        Self { id: id.into(), opinion, spends: Vec::new(), parents: Vec::new(), invalid: false }
     }
 
     /// A dislike that completion never turns into a like.
@@ -319,6 +372,11 @@ impl NewVote {
     #[must_use]
     pub fn spending(self, spends: impl IntoIterator<Item = impl Into<String>>) -> Self {
         Self { spends: spends.into_iter().map(Into::into).collect(), ..self }
+    }
+
+    #[must_use]
+    pub fn with_parents(self, parents: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self { parents: parents.into_iter().map(Into::into).collect(), ..self }
     }
 }
 

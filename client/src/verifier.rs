@@ -5,12 +5,13 @@ use std::{collections::BTreeMap, fmt::Display};
 use fpc_proto::{
     Digest, NetworkId, NodeId, Spends,
     mana::{Electorate, ManaTable},
-    statement::{Adoption, Certificate},
+    parents_in,
+    statement::{Adoption, Certificate, Inclusion},
 };
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::{ManaRow, Opinion};
+use crate::{Checkpoint, ManaRow, Opinion};
 
 /// Why a genesis file, a list of epochs or a certificate was refused.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -29,12 +30,33 @@ pub struct Decision {
     pub opinion: Opinion,
     /// If the network began under the older rules, one may be a hash that begins with U+FFFD.
     pub spends: Vec<String>,
+    pub parents: Vec<String>,
     pub lost_to: Option<String>,
     /// Set if the decision holds only on this holder's word that the loser has these spends.
     pub vouched_by: Option<String>,
     pub epoch: u64,
     pub round: u64,
     pub signers: usize,
+}
+
+/// What a valid proof of inclusion proves.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Winner {
+    pub id: String,
+    pub position: u64,
+    /// As in a [`Decision`].
+    pub spends: Vec<String>,
+    pub parents: Vec<String>,
+    /// The checkpoint that added it.
+    pub checkpoint: u64,
+}
+
+/// The spends without those that stand for parents, and the parents.
+fn split(spends: &Spends) -> (Vec<String>, Vec<String>) {
+    let own =
+        spends.texts().iter().filter(|it| parents_in(std::slice::from_ref(it)).next().is_none());
+    (own.cloned().collect(), parents_in(spends.texts()).map(|it| it.to_string()).collect())
 }
 
 /// A light client: it follows the mana tables from the genesis file, and checks certificates by them.
@@ -188,6 +210,54 @@ impl Verifier {
         })
     }
 
+    fn check_named(&self, spends: &Spends, known: Option<&[String]>) -> Result<(), Invalid> {
+        if known.is_some_and(|it| {
+            Spends::from(split(spends).0).ids() != it.iter().collect::<Spends>().ids()
+        }) {
+            Err(invalid("it gives the vote other spends than the ones that were named"))
+        } else if self.first_committee.is_none() && spends.has_placeholder() {
+            Err(invalid("it hides a spend behind its hash"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Checks an answer of `/v1/checkpoints/{number}`.
+    pub fn verify_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), Invalid> {
+        let certificate = checkpoint
+            .certificate
+            .as_ref()
+            .ok_or_else(|| invalid("it has no certificate; the latest one has"))?;
+        let certificate = Certificate::deserialize(certificate).map_err(invalid)?;
+        certificate.verify(self.electorate(certificate.epoch)?).map_err(invalid)?;
+        let certified =
+            certificate.checkpoint().map(|it| (it.number, it.size, it.root.to_string()));
+        let is_same =
+            certified == Some((checkpoint.number, checkpoint.size, checkpoint.root.clone()));
+        is_same
+            .then_some(())
+            .ok_or_else(|| invalid("its certificate is not that of this checkpoint"))
+    }
+
+    /// Checks an answer of `/v1/votes/{id}/inclusion`, and that it has these `spends` if they are given.
+    pub fn verify_inclusion(
+        &self,
+        proof: &Value,
+        spends: Option<&[String]>,
+    ) -> Result<Winner, Invalid> {
+        let proof = Inclusion::deserialize(proof).map_err(invalid)?;
+        proof.verify(self.electorate(proof.certificate.epoch)?).map_err(invalid)?;
+        self.check_named(&proof.spends, spends)?;
+        let (spends, parents) = split(&proof.spends);
+        Ok(Winner {
+            id: proof.id.to_string(),
+            position: proof.position,
+            spends,
+            parents,
+            checkpoint: proof.checkpoint,
+        })
+    }
+
     /// Checks an answer of `/v1/votes/{id}/certificate`. Give the vote's `spends` if they are known:
     /// a loser's certificate proves who won them, but not that the loser has them.
     pub fn verify(
@@ -198,17 +268,8 @@ impl Verifier {
         let certificate = Certificate::deserialize(certificate).map_err(invalid)?;
         certificate.verify(self.electorate(certificate.epoch)?).map_err(invalid)?;
         let Certificate { id, opinion, lost_to, epoch, quorum, .. } = &certificate;
-        if spends
-            .is_some_and(|known| certificate.spends.ids() != known.iter().collect::<Spends>().ids())
-        {
-            return Err(invalid("it gives the vote other spends than the ones that were named"));
-        }
-        let winner = lost_to.iter().map(|loss| &loss.spends);
-        if self.first_committee.is_none()
-            && winner.chain([&certificate.spends]).any(Spends::has_placeholder)
-        {
-            return Err(invalid("it hides a spend behind its hash"));
-        }
+        self.check_named(&certificate.spends, spends)?;
+        lost_to.iter().try_for_each(|loss| self.check_named(&loss.spends, None))?;
         let voucher = lost_to.as_ref().filter(|_| spends.is_none()).map(|loss| loss.issuer);
         if voucher.is_some_and(|node| self.epochs.range(epoch..).all(|(_, it)| it.mana(&node) == 0))
         {
@@ -216,10 +277,12 @@ impl Verifier {
                 "only a node without mana vouches for the loser's spends; name them (--spends)",
             ));
         }
+        let (spends, parents) = split(&certificate.spends);
         Ok(Decision {
             id: id.to_string(),
             opinion: if opinion.is_like() { Opinion::Like } else { Opinion::Dislike },
-            spends: certificate.spends.texts().to_vec(),
+            spends,
+            parents,
             lost_to: lost_to.as_ref().map(|loss| loss.id.to_string()),
             vouched_by: voucher.map(|node| node.to_string()),
             epoch: *epoch,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use fpc_client::{Peer, Status};
 use fpc_proto::{
-    VoteId,
+    Epoch, VoteId,
     engine::{Absence, TracePoint},
     mana::{Electorate, ManaTable},
     statement::{Adoption, Certificate, Contradiction, Proof},
@@ -29,6 +29,8 @@ pub enum Refused {
     Disk(String),
     /// The network is finishing fewer votes than it is given.
     Busy,
+    /// The latest one, if the rules have epochs.
+    OtherEpoch(Option<Epoch>),
 }
 
 /// The state of some votes in memory.
@@ -40,7 +42,8 @@ pub struct Live {
 
 pub enum Command {
     Submit(Vec<Submission>, Acknowledgement),
-    SetMana(Arc<ManaTable>, Acknowledgement),
+    /// With the one epoch whose table it may replace.
+    SetMana(Arc<ManaTable>, Option<Epoch>, Acknowledgement),
     Status(Answer<Status>),
     /// At most this many.
     Peers(usize, Answer<Vec<Peer>>),
@@ -51,6 +54,8 @@ pub enum Command {
     Live(Vec<VoteId>, Answer<Live>),
     Absences(Vec<VoteId>, Answer<Vec<Option<Absence>>>),
     Founders(Answer<Option<Electorate>>),
+    /// Gets a fresh certificate of a winner. No answer comes unless a quorum is up.
+    Recertify(VoteId, Answer<Arc<Certificate>>),
     /// Signs a loser's certificate.
     Issue(Box<Certificate>, Answer<Certificate>),
     Contradictions(Answer<Vec<Arc<Contradiction>>>),

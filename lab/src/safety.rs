@@ -23,6 +23,10 @@ pub enum Violation {
     Disagreement(VoteId, usize),
     /// A like, and the rival that the other node has finalized.
     SecondWinner(VoteId, VoteId, usize),
+    /// A vote at a position that the other node gave to another, or the reverse.
+    OtherOrder(VoteId, u64, usize),
+    /// A like, and its parent.
+    BeforeParent(VoteId, VoteId),
     Forgotten(VoteId),
     Unannounced(VoteId),
     Repeated(VoteId),
@@ -32,13 +36,15 @@ pub enum Violation {
 }
 
 impl Violation {
-    pub const PROPERTIES: [&str; 6] = [
+    pub const PROPERTIES: [&str; 8] = [
         "no vote is decided in two ways",
         "no spend has two winners",
         "no decision is lost",
         "no decision is repeated, except after a restore",
         "no honest node is blacklisted",
         "no honest node breaks a rule of the protocol",
+        "all logs have one order",
+        "no vote wins before its parents",
     ];
 
     pub fn property(&self) -> &'static str {
@@ -49,6 +55,8 @@ impl Violation {
             Self::Repeated(_) => 3,
             Self::Framed(_) => 4,
             Self::BrokenRule(_) => 5,
+            Self::OtherOrder(..) => 6,
+            Self::BeforeParent(..) => 7,
         }]
     }
 
@@ -59,6 +67,12 @@ impl Violation {
             }
             Self::SecondWinner(id, rival, other) => {
                 format!("finalized {}, and node {other} its rival {}", name(id), name(rival))
+            }
+            Self::OtherOrder(id, position, other) => {
+                format!("has {} at position {position}, unlike node {other}", name(id))
+            }
+            Self::BeforeParent(id, parent) => {
+                format!("has {} before its parent {}", name(id), name(parent))
             }
             Self::Forgotten(id) => format!("announced {} and no longer has it", name(id)),
             Self::Unannounced(id) => format!("finalized {} and never announced it", name(id)),
@@ -75,6 +89,8 @@ pub struct Checker {
     /// Each with the first node that made it.
     decisions: BTreeMap<VoteId, (usize, Opinion, Vec<SpendId>)>,
     winners: BTreeMap<SpendId, (usize, VoteId)>,
+    positions: BTreeMap<VoteId, (usize, u64)>,
+    log: BTreeMap<u64, (usize, VoteId)>,
     /// By node, since its last restore.
     announced: BTreeMap<usize, BTreeMap<VoteId, Opinion>>,
     ever_announced: BTreeSet<(usize, VoteId)>,
@@ -100,6 +116,28 @@ impl Checker {
             }
         }
         Ok(())
+    }
+
+    pub fn order(&mut self, node: usize, position: u64, id: VoteId) -> Result<(), Violation> {
+        let (first, known) = *self.positions.entry(id).or_insert((node, position));
+        let (second, holder) = *self.log.entry(position).or_insert((node, id));
+        let other = (known != position).then_some(first).or((holder != id).then_some(second));
+        other.map_or(Ok(()), |other| Err(Violation::OtherOrder(id, position, other)))
+    }
+
+    /// For a like that the node announces.
+    pub fn follow(&self, node: usize, id: VoteId, parent: VoteId) -> Result<(), Violation> {
+        let has_won = self.decisions.get(&parent).is_some_and(|(_, opinion, _)| opinion.is_like());
+        (has_won && self.ever_announced.contains(&(node, parent)))
+            .then_some(())
+            .ok_or(Violation::BeforeParent(id, parent))
+    }
+
+    /// For a child in the log, once [`Self::order`] has seen that.
+    pub fn check_order(&self, id: VoteId, parent: VoteId) -> Result<(), Violation> {
+        let position = |id| self.positions.get(id).map(|(_, position)| position);
+        let is_first = position(&parent).is_some() && position(&parent) < position(&id);
+        is_first.then_some(()).ok_or(Violation::BeforeParent(id, parent))
     }
 
     /// The node has told its ledger of a decision.
@@ -147,6 +185,26 @@ mod tests {
         assert_eq!(checker.decide(2, A, Dislike, COIN), Err(Violation::Disagreement(A, 0)));
         assert_eq!(checker.decide(2, A, Like, &[]), Err(Violation::Disagreement(A, 0)));
         assert_eq!(checker.decide(2, B, Like, COIN), Err(Violation::SecondWinner(B, A, 0)));
+    }
+
+    #[test]
+    fn a_winner_has_one_position_and_follows_its_parent() {
+        let mut checker = Checker::default();
+        assert_eq!(
+            [checker.order(0, 1, A), checker.order(1, 1, A), checker.order(0, 2, B)],
+            [Ok(()), Ok(()), Ok(())]
+        );
+        assert_eq!(checker.order(2, 1, B), Err(Violation::OtherOrder(B, 1, 0)));
+        assert_eq!(checker.order(2, 3, A), Err(Violation::OtherOrder(A, 3, 0)));
+        assert_eq!(
+            [checker.check_order(B, A), checker.check_order(A, B)],
+            [Ok(()), Err(Violation::BeforeParent(A, B))]
+        );
+        assert_eq!(checker.decide(0, A, Like, COIN).and(checker.announce(0, A, Like)), Ok(()));
+        assert_eq!(
+            [checker.follow(0, B, A), checker.follow(1, B, A)],
+            [Ok(()), Err(Violation::BeforeParent(B, A))]
+        );
     }
 
     #[test]

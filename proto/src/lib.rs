@@ -27,5 +27,5 @@ pub use ids::{Digest, Epoch, IdError, NetworkId, NodeId, Round, SpendId, VoteId}
 pub use maps::OrderedMap;
 pub use opinion::Opinion;
 pub use schedule::Schedule;
-pub use spends::Spends;
+pub use spends::{Spends, is_ledger_spend, parent_spend, parents_in};
 pub use stance::{Backing, Leaning, Stance};

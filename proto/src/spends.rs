@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, SpendId};
+use crate::{Digest, SpendId, VoteId};
 
 const SEAL_KEY: &[u8; 32] = b"fpcd v2 spends\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
+
+/// The API refuses its first letter, so no ledger's text begins like this.
+const PARENT_PREFIX: &str = "\u{fffd}parent ";
 
 /// A set of spends, as the ledger's texts and as their hashes. Only the texts are written.
 ///
@@ -23,6 +26,20 @@ pub fn seal(spends: &[SpendId]) -> Digest {
     let mut hasher = blake3::Hasher::new_keyed(SEAL_KEY);
     spends.iter().for_each(|spend| _ = hasher.update(&spend.0));
     Digest(hasher.finalize().into())
+}
+
+/// The spend by which all that is signed binds a vote to a parent. No other vote has it.
+pub fn parent_spend(child: VoteId, parent: VoteId) -> String {
+    format!("{PARENT_PREFIX}{parent} of {child}")
+}
+
+pub fn parents_in(texts: &[String]) -> impl Iterator<Item = VoteId> + '_ {
+    texts.iter().filter_map(|text| text.strip_prefix(PARENT_PREFIX)?.get(..64)?.parse().ok())
+}
+
+/// Whether a ledger wrote it. Any other stands for a parent, or for a text that was not kept.
+pub fn is_ledger_spend(text: &str) -> bool {
+    !text.starts_with(char::REPLACEMENT_CHARACTER)
 }
 
 impl Spends {

@@ -2,12 +2,14 @@
 //!
 //! Variants and fields are encoded by position: add variants at the end, and change nothing else.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Digest, Epoch, NodeId, Opinion, Round, SpendId, Spends, VoteId, codec,
     rules::certified::{Lock, LockTime},
-    statement::{Excerpt, Proof, Quorum, Statement},
+    statement::{Certificate, Checkpoint, Excerpt, Proof, Quorum, Statement},
 };
 pub use crate::{
     codec::{
@@ -72,6 +74,24 @@ pub enum Request {
     Brief(Brief),
     /// A brief on the list with this root. It has no `votes` if the receiver probably has that list.
     Batch(Digest, Brief),
+    /// Only in a network with checkpoints.
+    Propose(Proposal),
+}
+
+/// The next checkpoint, as the proposer of this turn would have it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Proposal {
+    pub turn: u64,
+    pub checkpoint: Checkpoint,
+    #[serde(with = "codec::packed_ids")]
+    pub list: Vec<VoteId>,
+}
+
+impl Proposal {
+    /// Whether these are the bytes of such a request. They count toward the rate of briefs.
+    pub fn is_in(request: &[u8]) -> bool {
+        matches!(request, [VERSION, 10, 0, 0, 0, ..])
+    }
 }
 
 /// The most votes in a [`Brief`].
@@ -189,6 +209,8 @@ pub enum SyncRequest {
     Quorums(#[serde(with = "codec::packed_ids")] Vec<VoteId>),
     /// The log without the runs of ascending ids that have these hashes.
     LogExcept(Cursor, Vec<Digest>),
+    /// The winners of the checkpoints after this one.
+    Checkpoints(u64),
 }
 
 /// A vote, with the time of its lock unless it is decided.
@@ -219,6 +241,20 @@ pub enum SyncPage {
         shown: Vec<Shown>,
         handled: u32,
     },
+    /// `None` if the node has no certificate of that checkpoint or a later one.
+    Checkpoints(Option<LogPage>),
+}
+
+/// A stretch of the log of winners, with its proof.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct LogPage {
+    /// The checkpoint before it.
+    pub after: u64,
+    /// The winners of each, with their spends.
+    pub checkpoints: Vec<Vec<(VoteId, Vec<String>)>>,
+    /// The hashes that cover the log from there to the certificate's checkpoint.
+    pub rest: Vec<Digest>,
+    pub certificate: Arc<Certificate>,
 }
 
 /// A round's statements, and decisions whose certificates can be cut from them.
@@ -302,6 +338,8 @@ pub enum Reply {
     Sync(Position, SyncPage),
     /// To a brief.
     Noted,
+    /// Stands for `Sync` once the node has a checkpoint. The page leaves out all winners up to this one.
+    SyncBeyond(u64, Position, SyncPage),
 }
 
 /// What a node heard in the previous round, without signatures.

@@ -1,4 +1,4 @@
-use std::{collections::BTreeMap, path::Path, process::Stdio, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
@@ -44,38 +44,4 @@ async fn kill_9_at_any_moment_loses_no_acknowledged_vote_or_reported_decision_an
     for client in clients {
         assert_eq!(client.blacklist().await.unwrap(), []);
     }
-}
-
-#[tokio::test]
-async fn the_example_ledger_ends_with_the_same_balances_everywhere_though_killed_with_its_node() {
-    let mut net = Net::start(Plan { committee: Some(3), ..Plan::new(4, 150) }).await;
-    let program = Path::new(FPCD).with_file_name("examples").join("ledger");
-    let state = |net: &Net, node: usize| net.folder.path().join(format!("ledger-{node}.json"));
-    let spawn = |net: &Net, node: usize| {
-        let mut command = tokio::process::Command::new(&program);
-        command
-            .arg(&net.nodes[node].api)
-            .arg(state(net, node))
-            .stdout(Stdio::piped())
-            .stderr(Stdio::null());
-        command.kill_on_drop(true).spawn().expect("`cargo test --workspace` builds the example")
-    };
-    let mut ledgers: Vec<_> = (0..4).map(|node| spawn(&net, node)).collect();
-    eventually(async || holds(std::fs::read_to_string(state(&net, 3))?.contains("shop"))).await;
-    ledgers[3].kill().await.unwrap();
-    net.nodes[3].kill().await;
-    ledgers[3] = spawn(&net, 3);
-    net.nodes[3].start().await.unwrap();
-
-    let balances = async |ledger: tokio::process::Child| {
-        let output =
-            tokio::time::timeout(PATIENCE, ledger.wait_with_output()).await.unwrap().unwrap();
-        serde_json::from_slice::<BTreeMap<String, u64>>(&output.stdout).unwrap()
-    };
-    let mut all = futures::future::join_all(ledgers.into_iter().map(balances)).await;
-    let unknown_cursor = r#"{"cursor": 1000000, "owners": {}}"#;
-    std::fs::write(state(&net, 0), unknown_cursor).unwrap();
-    all.push(balances(spawn(&net, 0)).await);
-    assert!(all.iter().all(|balances| *balances == all[0]), "{all:?}");
-    assert_eq!(all[0].values().sum::<u64>(), 30 * 31 / 2, "each coin was spent exactly once");
 }

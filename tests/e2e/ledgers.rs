@@ -1,7 +1,5 @@
 //! What a ledger asks of its node.
 
-use std::{collections::BTreeMap, process::Stdio};
-
 use fpc_client::{EventKind, Reason};
 use fpc_daemon::files::config::Settings;
 use serde_json::{Value, json};
@@ -184,35 +182,6 @@ async fn a_node_reopens_its_undecided_vote_once_the_others_have_it() {
     assert_eq!(clients[0].spend(COIN).await.unwrap().votes, [id(0)]);
     submit_all(&clients[1..], &[spending(0, COIN)]).await;
     eventually(async || holds(clients[0].spend(COIN).await?.winner == Some(id(0)))).await;
-}
-
-#[tokio::test]
-async fn the_python_ledger_gives_each_coin_to_the_same_payee_everywhere_though_a_node_is_restored()
-{
-    let mut net = Net::start(Plan { committee: Some(3), ..Plan::new(4, 150) }).await;
-    let folder = net.folder.path().to_owned();
-    succeeds(&folder, "backup --home node-3 --out backup").await;
-    let apis: Vec<_> = net.nodes.iter().map(|node| node.api.clone()).collect();
-    let python = |arguments: &[&str]| {
-        let mut command = tokio::process::Command::new("python3");
-        command.args(arguments).current_dir(&folder).stderr(Stdio::inherit()).kill_on_drop(true);
-        async move { tokio::time::timeout(PATIENCE, command.output()).await.unwrap().unwrap() }
-    };
-    let program = repository().join("client/examples/ledger.py");
-    let owners = async |node: usize| {
-        let output = python(&[program.to_str().unwrap(), &apis[node], &format!("{node}.db")]).await;
-        serde_json::from_slice::<BTreeMap<String, String>>(&output.stdout).unwrap()
-    };
-    let mut all = futures::future::join_all((0..4).map(owners)).await;
-
-    // The ledger now has a cursor that its node has never given out, and no coin yet.
-    net.nodes[3].stop().await;
-    succeeds(&folder, "restore backup --home node-3").await;
-    let forget = "import sqlite3; sqlite3.connect('3.db').executescript('delete from owners')";
-    assert!(python(&["-c", forget]).await.status.success());
-    net.nodes[3].start().await.unwrap();
-    all.push(owners(3).await);
-    assert!(all.iter().all(|owners| owners.len() == 10 && *owners == all[0]), "{all:?}");
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ use crate::{epochs::*, support::*};
 
 /// It has only the classic rules.
 pub const FIRST: &str = "dbbec58";
-const SECOND: &str = "5388605";
+pub const SECOND: &str = "5388605";
 
 /// `None` if the caller must skip what it does with the release.
 pub fn released(commit: &str) -> Option<PathBuf> {

@@ -83,7 +83,10 @@ impl Net {
     }
 
     /// The first `old` nodes run `release`.
-    pub async fn start_mixed(plan: Plan, release: &Path, old: usize) -> Self {
+    pub async fn start_mixed(mut plan: Plan, release: &Path, old: usize) -> Self {
+        if old > 0 {
+            plan.parameters.checkpoints = Some(false);
+        }
         let _room = room_for(plan.nodes).await;
         let folder = TempDir::new().unwrap();
         let mut testnet = Testnet::create(Path::new(FPCD), folder.path(), &plan).unwrap();

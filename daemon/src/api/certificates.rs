@@ -1,6 +1,6 @@
 //! The routes that prove decisions.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json,
@@ -12,9 +12,10 @@ use axum::{
 };
 use fpc_client::{ManaRow, Problem};
 use fpc_proto::{
+    VoteId,
     mana::Electorate,
     statement::{Adoption, Certificate, Contradiction},
-    votes::{self, Archive, Status, VoteRecord},
+    votes::{self, Archive, Status},
     wire,
 };
 use serde::{Deserialize, Serialize};
@@ -29,7 +30,24 @@ use crate::{control::Command, files::mana, store::StoreArchive};
 /// An answer ends with the amendment that takes it past about this, as JSON.
 const EPOCHS_PAGE_BYTES: usize = 8 << 20;
 
+/// Below the time after which `fpc-client` gives up.
+const RECERTIFY_WITHIN: Duration = Duration::from_secs(30);
+
 impl Api {
+    /// For a winner that came with a checkpoint, or was pruned.
+    async fn recertify(&self, id: VoteId) -> ApiResult<Certificate> {
+        let _waiter = self.waiter()?;
+        let fresh = tokio::time::timeout(
+            RECERTIFY_WITHIN,
+            self.control.ask(|it| Command::Recertify(id, it)),
+        )
+        .await;
+        let why = format!(
+            "this node has no signatures on vote {id}, and no quorum has signed it again; /v1/votes/{id}/inclusion needs none"
+        );
+        Ok(Arc::unwrap_or_clone(fresh.map_err(|_| ApiError::busy(why))??))
+    }
+
     async fn founders(&self) -> ApiResult<Electorate> {
         let why = "only the certified rules have certificates and epochs, and this network has older ones";
         self.control
@@ -107,7 +125,7 @@ pub async fn epochs(
 #[utoipa::path(get, path = "/v1/votes/{id}/certificate", params(("id" = String, Path)), responses(
     (status = 200, description = "The certificate", body = Object),
     (status = 404, description = "Not submitted here, or expired", body = Problem),
-    (status = 409, description = "The vote is not final, or the network's rules have no certificates", body = Problem),
+    (status = 409, description = "The vote is not final or has lost with a parent, or the network's rules have no certificates", body = Problem),
     (status = 410, description = "The vote lost to one that has no certificate", body = Problem),
 ))]
 pub async fn show(
@@ -117,25 +135,36 @@ pub async fn show(
     let id = parse_id(&id?).map_err(ApiError::bad_request)?;
     let store = api.store.clone();
     let record = Api::off_thread(move || store.vote(&id)).await?;
-    let VoteRecord { status, certified, .. } = record.ok_or_else(|| unknown(id))?;
+    let record = record.ok_or_else(|| unknown(id))?;
     let electorate = api.founders().await?;
-    if status != Status::Final {
+    if record.status != Status::Final {
         return Err(ApiError::new(
             StatusCode::CONFLICT,
             "the vote is not final, so it has no certificate yet",
         ));
     }
-    if certified.is_none() {
+    if let Some(parent) = record.lost_parent() {
+        let why =
+            format!("it has lost with its parent {parent}, and has no certificate of its own");
+        return Err(ApiError::new(StatusCode::CONFLICT, why));
+    } else if record.certified.is_none() {
         let why = "it was decided under the older rules, and no quorum has confirmed it so far";
         return Err(ApiError::new(StatusCode::CONFLICT, why));
     }
-    let store = api.store.clone();
+    let (store, winner) = (api.store.clone(), record.lost_to().unwrap_or(id));
     let cut = move || {
         let archive = StoreArchive::new(&store);
         let certificate = votes::certificate(id, &electorate, &archive);
-        archive.finish().map(|()| certificate)
+        let is_logged = archive.log().position(&winner).is_some();
+        archive.finish().map(|()| (certificate, is_logged))
     };
-    let certificate = Api::off_thread(cut).await?;
+    let certificate = match Api::off_thread(cut).await? {
+        (None, true) => {
+            let fresh = api.recertify(winner).await?;
+            Some(if winner == id { fresh } else { fresh.against(id, record.named_spends()) })
+        }
+        (certificate, _) => certificate,
+    };
     let certificate = certificate.ok_or_else(|| {
         ApiError::new(
             StatusCode::GONE,

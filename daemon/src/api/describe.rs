@@ -20,10 +20,10 @@ const MAX_SPENDS_BYTES: usize = 32 << 20;
 const MAX_EXPLAINED_VOTES: usize = 100;
 const MAX_NAMED_HOLDERS: usize = 32;
 
-pub fn reason(Found { record, lost_to, .. }: &Found) -> Option<Reason> {
+pub fn reason(Found { record, lost_to, lost_parent, .. }: &Found) -> Option<Reason> {
     (record.decision() == Some(Opinion::Dislike)).then_some(match lost_to {
         Some(_) => Reason::Lost,
-        None if record.invalid => Reason::Invalid,
+        None if record.invalid && lost_parent.is_none() => Reason::Invalid,
         None => Reason::Rejected,
     })
 }
@@ -50,6 +50,9 @@ fn who_is_absent(Absence { lacking, differing, silent }: &Absence) -> String {
 
 fn waiting(live: LiveVote, absence: Option<&Absence>, has_beacon: bool) -> Option<String> {
     let why = match (live.last_step, absence) {
+        _ if let Some(parent) = live.parent => {
+            return Some(format!("its parent {parent} has not won here yet"));
+        }
         _ if !has_beacon => "no beacon value",
         _ if live.is_blocked => "an undecided like holds one of its spends; submit that again",
         (_, Some(absence)) => return Some(who_is_absent(absence)),
@@ -69,7 +72,8 @@ fn describe(
     absence: Option<Absence>,
     has_beacon: bool,
 ) -> Vote {
-    let (reason, Found { id, record, lost_to, is_cut }) = (reason(&found), found);
+    let (reason, Found { id, record, lost_to, parents, lost_parent, position, is_cut }) =
+        (reason(&found), found);
     let names =
         |ids: &[NodeId]| ids.iter().take(MAX_NAMED_HOLDERS).map(NodeId::to_string).collect();
     let absence = absence.filter(|_| has_beacon && live.is_some());
@@ -90,7 +94,10 @@ fn describe(
         differing: absence.as_ref().map_or_else(Vec::new, |it| names(&it.differing)),
         silent: silent.unwrap_or_default(),
         spends: record.certified.map_or_else(Vec::new, |it| it.texts.to_vec()),
+        parents: parents.iter().map(VoteId::to_string).collect(),
         spends_omitted: is_cut,
+        lost_parent: lost_parent.map(|parent| parent.to_string()),
+        position,
         lock: live
             .and_then(|live| live.lock)
             .map(|lock| Lock { opinion: api_opinion(lock.opinion), round: lock.round }),

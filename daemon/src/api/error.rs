@@ -87,6 +87,12 @@ impl From<Refused> for ApiError {
         let error = match refused {
             Refused::Engine(error) => error,
             Refused::Disk(why) => return Self::busy(why),
+            Refused::OtherEpoch(latest) => {
+                let why = latest.map_or("the older rules have no epochs".into(), |epoch| {
+                    format!("the table was not taken, as this node is in epoch {epoch}; read the table in force again")
+                });
+                return Self::new(StatusCode::CONFLICT, why);
+            }
             Refused::Busy => {
                 return Self::retry(
                     StatusCode::TOO_MANY_REQUESTS,
@@ -95,9 +101,9 @@ impl From<Refused> for ApiError {
             }
         };
         match error {
-            SubmitError::OtherSpends(_) | SubmitError::TooLateToCorrect(_) => {
-                Self::new(StatusCode::CONFLICT, error)
-            }
+            SubmitError::NoCheckpoints
+            | SubmitError::OtherSpends(_)
+            | SubmitError::TooLateToCorrect(_) => Self::new(StatusCode::CONFLICT, error),
             SubmitError::ReservedId(_) => Self::bad_request(error),
             SubmitError::TooLarge(_) => Self::new(StatusCode::PAYLOAD_TOO_LARGE, error),
             SubmitError::TooManyVotes(_) | SubmitError::TooManySpends => {

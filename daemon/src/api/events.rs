@@ -38,7 +38,7 @@ const LONGEST_POLL: Duration = Duration::from_secs(4);
 /// Keeps an event below the 1 MiB line that `fpc-client` reads, even if every byte is escaped.
 const MAX_SPENDS_BYTES: usize = 128 << 10;
 /// A page ends with the event that takes its spends past this.
-const PAGE_SPENDS_BYTES: usize = 4 << 20;
+pub const PAGE_SPENDS_BYTES: usize = 4 << 20;
 /// A stream has no use for these.
 pub const PAGE_PARAMETERS: [&str; 2] = ["limit", "wait"];
 
@@ -55,9 +55,14 @@ pub struct Cursor {
 
 impl Cursor {
     pub fn page(&self) -> ApiResult<(usize, Instant)> {
-        let deadline = Instant::now() + patience(self.wait)?.min(LONGEST_POLL);
-        Ok((page_size(self.limit.unwrap_or(EVENTS_PER_READ))?, deadline))
+        page_bounds(self.limit, self.wait)
     }
+}
+
+/// The most entries of a page, and until when an empty one is held.
+pub fn page_bounds(limit: Option<usize>, wait: Option<f64>) -> ApiResult<(usize, Instant)> {
+    let deadline = Instant::now() + patience(wait)?.min(LONGEST_POLL);
+    Ok((page_size(limit.unwrap_or(EVENTS_PER_READ))?, deadline))
 }
 
 /// With the name of its kind.
@@ -88,7 +93,9 @@ fn describe(
     let epoch = if let EventData::Epoch(epoch, _) = what { Some(epoch) } else { None };
     let certified = vote.and_then(|vote| vote.record.certified.as_ref());
     let texts = certified.map_or(&[][..], |certified| &certified.texts);
-    let is_cut = vote.is_some_and(|vote| vote.is_cut) || bytes(texts) > MAX_SPENDS_BYTES;
+    let parents = vote.map_or(&[][..], |vote| &vote.parents);
+    let is_cut = vote.is_some_and(|vote| vote.is_cut)
+        || bytes(texts) + 64 * parents.len() > MAX_SPENDS_BYTES;
     // An undecided vote may have been decided since.
     let decided = vote.filter(|_| kind == EventKind::Decision);
     let event = Event {
@@ -98,7 +105,9 @@ fn describe(
         opinion,
         rounds,
         spends: if is_cut { Vec::new() } else { texts.to_vec() },
+        parents: parents.iter().filter(|_| !is_cut).map(ToString::to_string).collect(),
         spends_omitted: is_cut,
+        lost_parent: decided.and_then(|vote| vote.lost_parent).map(|parent| parent.to_string()),
         lost_to: decided.and_then(|vote| vote.lost_to).map(|winner| winner.to_string()),
         reason: decided.and_then(reason),
         invalid: vote.is_some_and(|vote| vote.record.invalid),
@@ -190,7 +199,7 @@ impl Api {
         let mut events = self.describe_events(events, spends_bytes).await.ok()?;
         if share.is_none() {
             let sizes = events.iter().scan(0, |size, (_, event)| {
-                *size += bytes(&event.spends);
+                *size += bytes(&event.spends) + bytes(&event.parents);
                 Some(*size)
             });
             events.truncate(sizes.take_while(|size| *size < SMALL_BYTES).count().max(1));

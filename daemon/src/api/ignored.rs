@@ -21,7 +21,8 @@ const HEADER: &str = "fpcd-ignored-parameters";
 const MAX_NAMED: usize = 16;
 const MAX_NAME_CHARS: usize = 64;
 /// A further field would make these invalid.
-const FIXED_DOCUMENTS: [&str; 2] = ["/v1/votes/{id}/certificate", "/openapi.json"];
+const FIXED_DOCUMENTS: [&str; 3] =
+    ["/v1/votes/{id}/certificate", "/v1/votes/{id}/inclusion", "/openapi.json"];
 
 fn fits(template: &str, path: &str) -> bool {
     let mut parts = template.split('/').zip(path.split('/'));

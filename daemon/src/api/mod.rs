@@ -10,6 +10,7 @@ mod error;
 mod events;
 mod feed;
 mod ignored;
+mod log;
 mod node;
 mod openapi;
 mod probes;
@@ -87,6 +88,9 @@ impl Api {
             .route("/v1/votes/{id}", get(votes::show))
             .route("/v1/votes/{id}/rounds", get(votes::rounds))
             .route("/v1/votes/{id}/certificate", get(certificates::show))
+            .route("/v1/votes/{id}/inclusion", get(log::inclusion))
+            .route("/v1/log", get(log::page))
+            .route("/v1/checkpoints/{number}", get(log::checkpoint))
             .route("/v1/contradictions", get(certificates::contradictions))
             .route("/v1/epochs", get(certificates::epochs))
             .route(

@@ -8,7 +8,7 @@ use axum::{
     http::header,
     response::IntoResponse,
 };
-use fpc_client::{Blacklisted, ManaRow, Peer, Status};
+use fpc_client::{Blacklisted, ManaRow, Peer, Problem, Status};
 use fpc_proto::{NodeId, mana::MAX_HOLDERS, statement::Proof};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
@@ -110,12 +110,24 @@ pub struct Replaced {
     holders: usize,
 }
 
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Replaces {
+    /// Replace only this epoch's table. If another amendment ends the epoch, the node forgets this one.
+    epoch: Option<u64>,
+}
+
 /// Gives the node a mana table. Under the certified rules, quorums count by it once a quorum has put it.
-#[utoipa::path(put, path = "/v1/mana",
+#[utoipa::path(put, path = "/v1/mana", params(Replaces),
     request_body(content((Rows = "application/json"), (String = "text/csv"))),
-    responses((status = 200, description = "The table is on disk", body = Replaced)),
+    responses((status = 200, description = "The table is on disk", body = Replaced), (status = 409, description = "The node is in another epoch", body = Problem)),
 )]
-pub async fn set_mana(State(api): State<Api>, request: Request) -> ApiResult<Json<Replaced>> {
+pub async fn set_mana(
+    State(api): State<Api>,
+    query: Result<Query<Replaces>, QueryRejection>,
+    request: Request,
+) -> ApiResult<Json<Replaced>> {
+    let epoch = query?.epoch;
     let parse =
         |body: &str| mana::parse(body).map_err(|error| ApiError::bad_request(format!("{error:#}")));
     let is_json = header_text(&request, header::CONTENT_TYPE).is_some_and(|it| it.contains("json"));
@@ -135,7 +147,7 @@ pub async fn set_mana(State(api): State<Api>, request: Request) -> ApiResult<Jso
         )));
     }
     let holders = upload.value.ids().len();
-    api.control.ask(|waiter| Command::SetMana(Arc::new(upload.value), waiter)).await??;
+    api.control.ask(|waiter| Command::SetMana(Arc::new(upload.value), epoch, waiter)).await??;
     Ok(Json(Replaced { holders }))
 }
 

@@ -8,7 +8,10 @@ use axum::{
     http::StatusCode,
 };
 use fpc_client::{Accepted, NewVote, Opinion, Problem};
-use fpc_proto::votes::{Status, Submission};
+use fpc_proto::{
+    parent_spend,
+    votes::{Status, Submission},
+};
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use utoipa::{IntoParams, ToSchema};
@@ -43,7 +46,9 @@ pub enum OneOrMany {
     Many(Vec<NewVote>),
 }
 
-fn submission(NewVote { id, opinion, spends, invalid }: NewVote) -> Result<Submission, String> {
+fn submission(
+    NewVote { id, opinion, mut spends, parents, invalid }: NewVote,
+) -> Result<Submission, String> {
     let id = parse_id(&id)?;
     if invalid && opinion == Opinion::Like {
         return Err("an invalid vote must have the opinion dislike".into());
@@ -51,6 +56,16 @@ fn submission(NewVote { id, opinion, spends, invalid }: NewVote) -> Result<Submi
         return Err(format!("it has more than {MAX_SPENDS_PER_VOTE} spends"));
     }
     spends.iter().try_for_each(|spend| check_spend(spend))?;
+    if parents.len() > MAX_SPENDS_PER_VOTE {
+        return Err(format!("it has more than {MAX_SPENDS_PER_VOTE} parents"));
+    }
+    for parent in &parents {
+        let parent = parse_id(parent).map_err(|why| format!("in its parents: {why}"))?;
+        if parent == id || parent.is_reserved() {
+            return Err(format!("{parent} cannot be its parent"));
+        }
+        spends.push(parent_spend(id, parent));
+    }
     let opinion = fpc_proto::Opinion::like_if(opinion == Opinion::Like);
     Ok(Submission { id, opinion, invalid, spends: spends.into(), corrects: false })
 }
@@ -102,7 +117,7 @@ fn notice(given: &Submission, known: &[Found]) -> Option<String> {
 /// Submits votes, all or nothing. A repeat is harmless; it reopens a vote that is undecided.
 #[utoipa::path(post, path = "/v1/votes", params(Wait, Correct), request_body = OneOrMany, responses(
     (status = 200, description = "The votes are on disk", body = Accepted),
-    (status = 409, description = "A vote is known with other spends", body = Problem),
+    (status = 409, description = "A vote is known with other spends or parents, or the network has no parents yet", body = Problem),
     (status = 413, description = "The request could never fit; split it", body = Problem),
     (status = 429, description = "Too many open votes; see Retry-After", body = Problem),
 ))]

@@ -9,6 +9,7 @@ use fpc_proto::{
     engine::{self, Actor, Engine, Saved},
     mana::ManaTable,
     statement::{Adoption, Certificate},
+    votes::Archive,
     wire::BeaconValue,
 };
 use tokio::sync::{mpsc, watch};
@@ -27,7 +28,7 @@ use crate::{
     dkg::shares,
     files::{config::Config, genesis::Genesis, home::Home, keys, terms::Terms},
     governance::{self, Governance, Standing},
-    store::{Noted, Store},
+    store::{Noted, Store, StoreArchive},
 };
 
 /// Time for a vote to be reported as missing, and submitted.
@@ -155,6 +156,16 @@ impl Assembly {
         )
     }
 
+    fn first_log_epoch(&self, store: &Store) -> Result<Epoch> {
+        let (archive, mut epoch, mut is_on) =
+            (StoreArchive::new(store), 0, self.genesis.checkpoints);
+        while !is_on && let Some(amendment) = archive.amendment(epoch) {
+            (epoch, is_on) =
+                (epoch + 1, terms_of(&self.genesis, None, Some(&amendment))?.checkpoints);
+        }
+        archive.finish().map(|()| epoch)
+    }
+
     /// All of an earlier engine's writes must be on disk. `table` stands unless the store has one.
     pub fn build(&self, store: &Store, table: ManaTable, clock: &Clock) -> Result<Parts> {
         let is_first_start = !self.home.founders().exists();
@@ -171,7 +182,11 @@ impl Assembly {
         let saved = Saved { reached: self.reached, ..store.saved(table)? };
         let terms =
             terms_of(&self.genesis, adoption.as_ref(), saved.amendments.last().map(|it| &**it))?;
-        let saved = Saved { mana: terms.follow_moves(saved.mana.clone())?, ..saved };
+        if terms.checkpoints {
+            store.begin_log(|| self.first_log_epoch(store))?;
+        }
+        let saved =
+            Saved { mana: terms.follow_moves(saved.mana.clone())?, log: store.log_head(), ..saved };
         let time = timekeeper(&terms, (saved.guard, store.noted(Noted::Time)?.unwrap_or(0)), clock);
         let share = || self.beacon_share(&terms, is_first_start);
         let id = NodeId::of(&self.key);

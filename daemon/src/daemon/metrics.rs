@@ -163,7 +163,7 @@ impl Metrics {
                 self.overruled.inc();
                 return;
             }
-            Note::Signed(_) | Note::Heard(_) => return,
+            Note::Signed(_) | Note::Heard(_) | Note::Certified(_) => return,
             Note::Traffic(Traffic::QuerySent) => (&self.queries, "sent"),
             Note::Traffic(Traffic::QueryAnswered) => (&self.queries, "answered"),
             Note::Traffic(Traffic::AnswerReceived) => (&self.queries, "replied"),

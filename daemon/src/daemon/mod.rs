@@ -134,7 +134,11 @@ pub async fn run(Launch { home, version, settings, make_actor, supervised }: Lau
 
     let (last_event_sender, last_event) = watch::channel(store.last_event());
     let (stored_sender, stored) = mpsc::unbounded_channel();
-    let retention = store::Retention { keep: config.keep_decisions.0, period_ms: terms.period_ms };
+    let retention = store::Retention {
+        keep: config.keep_decisions.0,
+        prunes: config.prune,
+        period_ms: terms.period_ms,
+    };
     let writer =
         Writer::spawn(store.clone(), (retention, clock.clone()), stored_sender, last_event_sender)?;
     let (control, commands) = Control::channel();

@@ -121,6 +121,9 @@ pub struct Settings {
     /// How long certificates and events stay on disk, such as 12h or 30d; certified winners stay for good
     #[arg(long, env = "FPCD_KEEP_DECISIONS", value_name = "TIME")]
     pub keep_decisions: Option<Span>,
+    /// Drop the signatures behind winners after that time too, once a checkpoint proves them
+    #[arg(long, env = "FPCD_PRUNE", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    pub prune: Option<bool>,
     /// error, warn, info or debug, or a tracing filter such as info,libp2p=debug
     #[arg(long, env = "FPCD_LOG_LEVEL", value_name = "FILTER")]
     pub log_level: Option<String>,
@@ -144,6 +147,9 @@ pub struct Config {
     pub max_open_votes: usize,
     pub give_up_after: Span,
     pub keep_decisions: Span,
+    /// Releases before 0.1.1 refuse the key.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub prune: bool,
     pub log_level: String,
     pub log_format: LogFormat,
 }
@@ -197,6 +203,7 @@ impl Config {
                 .unwrap_or(Span(Duration::from_secs(3600))),
             keep_decisions: (over.keep_decisions.or(under.keep_decisions))
                 .unwrap_or(Span(Duration::from_secs(30 * 86_400))),
+            prune: over.prune.or(under.prune).unwrap_or(false),
             log_level: over.log_level.or(under.log_level).unwrap_or("info".into()),
             log_format: over.log_format.or(under.log_format).unwrap_or(LogFormat::Text),
         };
@@ -232,6 +239,7 @@ impl Config {
                 Some(value) => {
                     toml::to_string_pretty(&toml::Table::from_iter([(key.into(), value.clone())]))?
                 }
+                None if key == "prune" => format!("# {key} = true\n"),
                 None if key == "token_file" => format!("# {key} = \"api.token\"\n"),
                 None => format!("# {key} = \"read.token\"\n"),
             };

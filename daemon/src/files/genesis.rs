@@ -37,6 +37,9 @@ pub struct Genesis {
     pub gossipers: Gossipers,
     pub vlist_probability: Ratio,
     pub beacon: BeaconSource,
+    /// Whether votes can have parents, and winners get positions. Releases before 0.1.1 refuse the field.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub checkpoints: bool,
 }
 
 /// Sorted keys, two spaces and a last newline, as fpcd writes the file.
@@ -71,6 +74,10 @@ impl Genesis {
             "the name is longer than {MAX_NAME_BYTES} bytes"
         );
         self.rules.validate()?;
+        ensure!(
+            !self.checkpoints || self.rules.is_certified(),
+            "only the certified rules have checkpoints"
+        );
         ensure!(
             (self.version == 2) == self.rules.is_certified()
                 && (self.version == 2 || self.mana.is_none()),
@@ -149,6 +156,9 @@ pub struct Parameters {
     /// Certified: in a large network, two of every so many rounds ask for a quorum [default: 8]
     #[arg(long, value_name = "ROUNDS")]
     pub full_every: Option<u32>,
+    /// Certified: parents, and one log of winners; false lets fpcd 0.1.0 take part [default: true]
+    #[arg(long, value_name = "BOOL")]
+    pub checkpoints: Option<bool>,
     /// How many top holders publish their opinions: log2, balanced or a number
     #[arg(long, default_value_t)]
     pub gossipers: Gossipers,
@@ -210,6 +220,7 @@ impl Parameters {
             version: 1 + u64::from(rules.is_certified()),
             name: None,
             mana: None,
+            checkpoints: self.checkpoints.unwrap_or(rules.is_certified()),
             start_ms,
             period_ms,
             rules,

@@ -31,6 +31,8 @@ pub struct Terms {
     pub gossipers: Gossipers,
     pub vlist_probability: Ratio,
     pub beacon: BeaconSource,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub checkpoints: bool,
     /// The latest keys that have moved, each with the key that it moved to. Oldest first.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub moved: Vec<(NodeId, NodeId)>,
@@ -38,7 +40,9 @@ pub struct Terms {
 
 impl Terms {
     pub fn of(genesis: &Genesis) -> Self {
-        let Genesis { start_ms, period_ms, rules, gossipers, vlist_probability, .. } = *genesis;
+        let Genesis {
+            start_ms, period_ms, rules, gossipers, vlist_probability, checkpoints, ..
+        } = *genesis;
         let beacon = genesis.beacon.clone();
         Self {
             version: 1,
@@ -50,13 +54,23 @@ impl Terms {
             gossipers,
             vlist_probability,
             beacon,
+            checkpoints,
             moved: Vec::new(),
         }
     }
 
     /// The genesis file of a network that begins with these.
     pub fn into_genesis(self) -> Genesis {
-        let Self { start_ms, period_ms, rules, gossipers, vlist_probability, beacon, .. } = self;
+        let Self {
+            start_ms,
+            period_ms,
+            rules,
+            gossipers,
+            vlist_probability,
+            beacon,
+            checkpoints,
+            ..
+        } = self;
         let version = 1 + u64::from(rules.is_certified());
         Genesis {
             version,
@@ -65,6 +79,7 @@ impl Terms {
             period_ms,
             rules,
             mana: None,
+            checkpoints,
             gossipers,
             vlist_probability,
             beacon,

@@ -49,6 +49,10 @@ pub struct Change {
     /// The chance that a query also asks for a v-list
     #[arg(long)]
     pub vlist_probability: Option<f64>,
+    /// Turn on parents and the log of winners, for good; nodes that are not upgraded then stop
+    #[arg(long)]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub checkpoints: bool,
     /// Move a key's mana and its seat on the committee to a new key; can be repeated
     #[arg(long = "move", value_name = "OLD=NEW", value_parser = parse_move)]
     #[schema(value_type = Vec<(String, String)>)]
@@ -143,6 +147,7 @@ impl Change {
         terms.vlist_probability =
             ratio("vlist_probability", self.vlist_probability, terms.vlist_probability)?;
         terms.gossipers = self.gossipers.unwrap_or(terms.gossipers);
+        terms.checkpoints |= self.checkpoints;
         terms.period_ms = self.round_ms.unwrap_or(terms.period_ms);
         Ok(())
     }
@@ -206,8 +211,8 @@ impl Change {
             "that changes nothing: the network has these terms already"
         );
         ensure!(
-            !adopts || (!changes_beacon && self.moves.is_empty()),
-            "first move to the certified rules, and then change keys or the beacon"
+            !adopts || (!changes_beacon && self.moves.is_empty() && !self.checkpoints),
+            "first move to the certified rules, and then change keys or the beacon, or turn on checkpoints"
         );
         ensure!(
             table.ids().len() <= MAX_AMENDED_HOLDERS,
@@ -251,6 +256,7 @@ impl Proposal {
                 format!("tau {}", f64::from(tau)),
                 format!("beta {}", f64::from(beta)),
                 format!("full-every {}", certification.map_or(0, |it| it.full_every)),
+                format!("checkpoints {}", terms.checkpoints),
                 format!("gossipers {}", terms.gossipers),
                 format!("vlist-probability {}", f64::from(terms.vlist_probability)),
             ]

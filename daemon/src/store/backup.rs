@@ -106,14 +106,18 @@ fn copy_tables(
         AMENDMENTS,
         CURSORS,
         CONTRADICTIONS
-    ) + copy_all!(decisions::DECISIONS, decisions::PROVING_ROUNDS);
+    ) + copy_all!(decisions::DECISIONS, decisions::PROVING_ROUNDS, prune::KEPT_ROUNDS)
+        + copy_all!(log::LOG, log::POSITIONS, log::CHECKPOINTS, log::CERTIFICATES, log::SUBTREES);
     ensure!(
         copied == from.list_tables()?.count(),
         "a node has found it damaged, or it is no database of fpcd"
     );
     {
         let mut tables = tables::Tables::open(&to)?;
-        tables.apply(memtable.writes())?;
+        let (.., extensions) = tables.apply(memtable.writes())?;
+        let rows =
+            if extensions.is_empty() { Default::default() } else { tables.rows_to_order()? };
+        tables.extend_log(&to, &extensions, |id| Ok(rows.get(id).copied()))?;
         tables.meta.remove(meta::WAL)?;
         tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
     }

@@ -1,4 +1,4 @@
-//! The certified decisions with spends, which stay for good, in the order of their events.
+//! The certified decisions with spends, and the winners of the log, which stay for good, in the order of their events.
 //!
 //! Without them a repeat would be a new vote, and could end the other way. The proof stays too, or
 //! a new holder could not be told who won an old coin. `index/` finds them by id and by spend.
@@ -23,15 +23,16 @@ pub(super) struct DecisionRow<Proof = Option<Justification>, Texts = Vec<String>
     opinion: Opinion,
     rounds: u16,
     invalid: bool,
-    justification: Proof,
-    texts: Texts,
+    pub justification: Proof,
+    pub texts: Texts,
 }
 
 /// What most lookups need of a decision.
 #[derive(Clone, Copy)]
 pub(super) struct Head {
     pub id: VoteId,
-    pub has_lost: bool,
+    pub has_won: bool,
+    pub is_derived: bool,
 }
 
 /// The heads of the wide rows that were read. Each of a winner's thousands of spends leads to its
@@ -58,11 +59,7 @@ impl Heads {
     }
 }
 
-pub(super) fn is_lasting(record: &VoteRecord) -> bool {
-    record.status == Status::Final && !record.spends.is_empty() && record.certified.is_some()
-}
-
-/// For a record that [`is_lasting`].
+/// For a record that is lasting.
 pub(super) fn row_of(id: VoteId, record: &VoteRecord, time_ms: u64) -> Vec<u8> {
     let &VoteRecord { opinion, rounds, invalid, ref certified, .. } = record;
     let justification = certified.as_ref().and_then(|it| it.justification.as_ref());
@@ -76,11 +73,8 @@ impl DecisionRow {
     }
 
     pub fn head(&self) -> Head {
-        let has_lost = matches!(
-            self.justification,
-            Some(Justification::LostTo(_) | Justification::Outspent(_))
-        );
-        Head { id: self.id, has_lost }
+        let is_derived = self.justification.as_ref().is_some_and(Justification::is_derived);
+        Head { id: self.id, has_won: self.opinion.is_like(), is_derived }
     }
 
     pub fn event(&self) -> StoredEvent {

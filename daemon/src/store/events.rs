@@ -3,7 +3,11 @@
 use std::{collections::VecDeque, ops::Bound};
 
 use anyhow::Result;
-use fpc_proto::{rules::certified::LockTime, votes::MAX_READ_BYTES, wire::Cursor};
+use fpc_proto::{
+    rules::certified::LockTime,
+    votes::{LogArchive, MAX_READ_BYTES, PASSED_PER_ENTRY},
+    wire::Cursor,
+};
 use redb::ReadOnlyTable;
 
 use super::{
@@ -92,17 +96,24 @@ impl Snapshot<'_> {
     pub fn decisions(&self, after: Cursor, limit: usize) -> Result<(Vec<VoteId>, Cursor, bool)> {
         let events = self.events()?;
         let first = if events.cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
-        let (mut page, is_cut) = events.lasting_after(first, limit.saturating_add(1))?;
-        let is_last = page.len() <= limit && !is_cut;
+        let has_log = self.memory.log_head().is_some();
+        let most = limit.saturating_mul(if has_log { PASSED_PER_ENTRY } else { 1 });
+        let (mut page, is_cut) = events.lasting_after(first, most.saturating_add(1))?;
+        let (mut last, is_end) =
+            (page.last().map_or(first, |(seq, _)| *seq), page.len() <= most && !is_cut);
+        if has_log {
+            self.retain_unordered(&mut page)?;
+        }
+        let is_last = is_end && page.len() <= limit;
         if page.len() > limit {
             // A peer knows a run of ascending ids only whole, so a page ends with one if it can.
             let id = |(_, event): &Numbered| event.what.decided();
             let mut runs = page.chunk_by(|one, next| id(one).is_some() && id(one) < id(next));
             let whole = page.len() - runs.next_back().map_or(0, <[_]>::len);
             page.truncate(if whole > 0 { whole } else { limit });
+            last = page.last().map_or(first, |(seq, _)| *seq);
         }
         let ids = page.iter().filter_map(|(_, event)| event.what.decided()).collect();
-        let last = page.last().map_or(first, |(seq, _)| *seq);
         Ok((ids, events.cursor_at(last)?.unwrap_or_default(), is_last))
     }
 }
@@ -227,6 +238,13 @@ impl Store {
 
     /// Whether a decision may rest on a quorum of this epoch. Only while no node runs on it.
     pub fn has_decided_since(&self, epoch: Epoch) -> Result<bool> {
+        // The winners of a checkpoint may have no quorum of their own.
+        let archive = StoreArchive::new(self);
+        let certificate = archive.head().and_then(|head| archive.certificate(head.certified));
+        archive.finish()?;
+        if certificate.is_some_and(|it| it.epoch >= epoch) {
+            return Ok(true);
+        }
         let snapshot = self.snapshot()?;
         let events = snapshot.events()?;
         for entry in events.table.iter()?.rev() {

@@ -3,12 +3,13 @@
 //! Readers look here first. It keeps only the last record of each vote, so one that is submitted,
 //! locked and decided between two commits reaches the database once.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use fpc_proto::{
     OrderedMap, Round, SpendId,
-    votes::{CertifiedState, StatementRecord},
+    statement::Subtree,
+    votes::{CertifiedState, Extension, StatementRecord},
     wire::Cursor,
 };
 
@@ -24,6 +25,8 @@ enum Logged<Record, CertifiedState, Statements> {
     Statements(Round, Statements),
     Cursor(NodeId, Cursor),
     Wanted(VoteId),
+    LockedCheckpoint(VoteId, Record, CertifiedState),
+    Log(Arc<Extension>),
 }
 
 /// `None` if one of the writes is of a rare kind, which goes straight to the database.
@@ -36,6 +39,10 @@ pub(super) fn encode_batch(writes: &[Write], stamp: Stamp) -> Option<Vec<u8>> {
         Write::Statements(round, statements) => Some(Logged::Statements(*round, statements)),
         Write::Cursor(peer, cursor) => Some(Logged::Cursor(*peer, *cursor)),
         Write::Wanted(id) => Some(Logged::Wanted(*id)),
+        Write::LockedCheckpoint(id, record) => {
+            Some(Logged::LockedCheckpoint(*id, record, &record.certified))
+        }
+        Write::Log(extension) => Some(Logged::Log(extension.clone())),
         _ => None,
     });
     let all: Vec<_> = logged.collect::<Option<_>>()?;
@@ -58,6 +65,12 @@ pub(super) struct Memtable {
     /// They follow those of the database. A reader shares them.
     pub events: Arc<Vec<StoredEvent>>,
     pub guard: Option<Round>,
+    pub locked_checkpoint: Option<(VoteId, VoteRecord)>,
+    pub extensions: Vec<Arc<Extension>>,
+    /// What those add to the log, in its order.
+    positions: OrderedMap<VoteId, u64>,
+    sizes: BTreeMap<u64, u64>,
+    pub subtrees: BTreeMap<Subtree, Digest>,
 }
 
 impl Memtable {
@@ -66,6 +79,8 @@ impl Memtable {
         self.votes.clear();
         self.statements.clear();
         self.winners.clear();
+        self.positions.clear();
+        (self.locked_checkpoint, self.extensions, self.sizes, self.subtrees) = Default::default();
         (self.salt, self.guard, self.events) = (salt, None, Arc::default());
         let writes = Vec::with_capacity(self.writes.len());
         (std::mem::replace(&mut self.writes, writes), std::mem::take(&mut self.rejected))
@@ -83,6 +98,10 @@ impl Memtable {
                 Logged::Statements(round, statements) => Write::Statements(round, statements),
                 Logged::Cursor(peer, cursor) => Write::Cursor(peer, cursor),
                 Logged::Wanted(id) => Write::Wanted(id),
+                Logged::LockedCheckpoint(id, record, certified) => {
+                    Write::LockedCheckpoint(id, VoteRecord { certified, ..record })
+                }
+                Logged::Log(extension) => Write::Log(extension),
             });
             memtable.add(writes.collect(), stamp);
         }
@@ -107,6 +126,10 @@ impl Memtable {
             match &write {
                 Write::Guard(round) => self.guard = Some(*round),
                 Write::Statements(round, _) => self.statements.push((*round, place)),
+                Write::LockedCheckpoint(id, record) => {
+                    self.locked_checkpoint = Some((*id, record.clone()))
+                }
+                Write::Log(extension) => self.extend_log(extension),
                 Write::Vote(id, record) => place = self.add_vote(*id, record),
                 _ => {}
             }
@@ -115,6 +138,28 @@ impl Memtable {
                 None => self.writes.push(Some((write, stamp))),
             }
         }
+    }
+
+    fn extend_log(&mut self, extension: &Arc<Extension>) {
+        for (number, first, list) in extension.checkpoints() {
+            self.positions.extend(list.iter().copied().zip(first..));
+            self.sizes.insert(number, first + list.len() as u64 - 1);
+        }
+        self.subtrees.extend(extension.subtrees.iter().copied());
+        self.extensions.push(extension.clone());
+    }
+
+    pub fn position(&self, id: &VoteId) -> Option<u64> {
+        self.positions.get(id).copied()
+    }
+
+    pub fn winner_at(&self, position: u64) -> Option<VoteId> {
+        let index = position.checked_sub(*self.positions.get_index(0)?.1)?;
+        Some(*self.positions.get_index(index.try_into().ok()?)?.0)
+    }
+
+    pub fn size_of_checkpoint(&self, number: u64) -> Option<u64> {
+        self.sizes.get(&number).copied()
     }
 
     /// Returns its place.

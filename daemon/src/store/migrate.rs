@@ -18,7 +18,7 @@ fn move_decisions(tables: &mut Tables<'_>, database: &Path) -> Result<()> {
     // Only a network with a founding table has certified decisions.
     for entry in tables.votes[Status::Final as usize].iter()?.take_while(|_| is_certified) {
         let (id, value) = entry?;
-        let is_lasting = decisions::is_lasting(&StoredVote::decode(value.value())?.record);
+        let is_lasting = StoredVote::decode(value.value())?.record.is_lasting(None);
         moved.extend(is_lasting.then(|| VoteId(*id.value())));
     }
     if !moved.is_empty() {

@@ -10,8 +10,10 @@ mod events;
 mod file;
 mod format;
 mod index;
+mod log;
 mod memtable;
 mod migrate;
+mod prune;
 mod read;
 mod runs;
 mod scrub;
@@ -31,7 +33,7 @@ use anyhow::{Context, Result, ensure};
 use fpc_proto::{
     Digest, Epoch, NetworkId, NodeId, Opinion, VoteId,
     engine::Write,
-    votes::{Status, VoteRecord},
+    votes::{LogHead, Status, VoteRecord},
     wire,
 };
 use redb::{ReadableTable, TableDefinition};
@@ -57,8 +59,10 @@ use self::{
 use crate::files::text;
 
 /// Version 2 added a journal, 3 what the certified rules keep, and 4 the write-ahead log and the
-/// lasting decisions. A start brings any of them to this one: see `migrate`.
-const VERSION: u64 = 4;
+/// lasting decisions. A start brings any of them to 4: see `migrate`. Version 5 adds the log of
+/// winners, and only a network with checkpoints gets it.
+const VERSION: u64 = 5;
+const VERSION_WITHOUT_LOG: u64 = 4;
 
 const STALLED_AFTER_MS: u64 = 3000;
 
@@ -112,6 +116,15 @@ mod meta {
     /// The vote tables hold no lasting decision of version 3.
     pub const DECISIONS_MOVED: &str = "decisions_moved";
     pub const EXPIRED_UNTIL: &str = "expired_until";
+    pub const MANA_EXPIRES: &str = "mana_expires";
+    /// The head of the log of winners.
+    pub const LOG: &str = "log";
+    pub const LOCKED_CHECKPOINT: &str = "locked_checkpoint";
+    /// Every winner up to this row of the decisions has its position.
+    pub const ORDERED_UNTIL: &str = "ordered_until";
+    /// How far pruning has come through those rows, and through the statements.
+    pub const PRUNED_UNTIL: &str = "pruned_until";
+    pub const PRUNED_ROUND: &str = "pruned_round";
 }
 
 /// Numbers that the daemon keeps beside the engine's. A release that lacks one ignores it.
@@ -154,7 +167,7 @@ pub enum EventData {
     Restored {
         foreign_from: u64,
     },
-    /// A decision of the older rules has got its certificate, and now expires with this event.
+    /// An earlier decision has got its proof, and now expires with this event.
     Proven(VoteId),
 }
 
@@ -200,11 +213,17 @@ struct Memory {
     origin: u64,
     /// The newest event in the tables, as far as readers may know. The memtable's follow it.
     stored_event: u64,
+    /// Likewise the head of the log.
+    stored_log: Option<LogHead>,
     newest: events::Newest,
     memtable: Memtable,
 }
 
 impl Memory {
+    fn log_head(&self) -> Option<&LogHead> {
+        self.memtable.extensions.last().map(|it| &it.head).or(self.stored_log.as_ref())
+    }
+
     fn last_event(&self) -> u64 {
         self.stored_event + self.memtable.events.len() as u64
     }
@@ -267,11 +286,15 @@ impl Store {
             let memory = {
                 let mut tables = tables::Tables::open(&transaction)?;
                 check_owner(&tables.meta, network, node)?;
-                tables.set_meta(meta::VERSION, &VERSION)?;
+                tables.set_meta(
+                    meta::VERSION,
+                    &tables.log.as_ref().map_or(VERSION_WITHOUT_LOG, |_| VERSION),
+                )?;
                 tables.set_meta(meta::OWNER, &(network, node))?;
                 Memory {
                     origin: get_meta(&tables.meta, meta::ORIGIN)?.unwrap_or(0),
                     stored_event: tables.last_event,
+                    stored_log: tables.log.clone(),
                     newest: Default::default(),
                     memtable: recover_memtable(&mut tables, path)?,
                 }

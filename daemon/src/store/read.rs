@@ -14,7 +14,7 @@ use fpc_proto::{
     mana::ManaTable,
     rules::certified::LockTime,
     statement::Certificate,
-    votes::{Archive, MAX_READ_BYTES, StatementRecord},
+    votes::{Archive, LogArchive, MAX_READ_BYTES, StatementRecord},
     wire::{Bytes, Cursor},
 };
 use redb::{ReadOnlyTable, ReadTransaction, ReadableTable, ReadableTableMetadata};
@@ -34,11 +34,12 @@ pub(super) struct Snapshot<'a> {
     pub votes: Vec<ReadOnlyTable<Id, Blob>>,
     winners: ReadOnlyTable<Id, Id>,
     undecided_spends: ReadOnlyTable<(Id, Id), ()>,
-    index: &'a Index,
+    pub index: &'a Index,
     /// For the tables that few inputs need.
     pub transaction: ReadTransaction,
     decisions: OnceCell<ReadOnlyTable<u64, Blob>>,
     heads: &'a decisions::Heads,
+    pub log_tables: log::OpenTables,
     /// Of the records that were decoded.
     pub bytes_read: Cell<usize>,
 }
@@ -63,7 +64,7 @@ fn indexed(
 }
 
 impl Snapshot<'_> {
-    fn decision(&self, seq: Option<u64>) -> Result<Option<DecisionRow>> {
+    pub fn decision(&self, seq: Option<u64>) -> Result<Option<DecisionRow>> {
         let Some(seq) = seq else { return Ok(None) };
         let table = match self.decisions.get() {
             Some(table) => table,
@@ -114,7 +115,14 @@ impl Snapshot<'_> {
     fn is_settled(&self, id: &VoteId) -> Result<bool> {
         match self.record(id)? {
             Some(record) => Ok(record.is_settled()),
-            None => Ok(self.head(self.index.vote(id)?)?.is_some_and(|head| !head.has_lost)),
+            None => Ok(self.head(self.index.vote(id)?)?.is_some_and(|head| !head.is_derived)),
+        }
+    }
+
+    fn opinion(&self, id: &VoteId) -> Result<Option<Opinion>> {
+        match self.record(id)? {
+            Some(record) => Ok(record.decision()),
+            None => Ok(self.head(self.index.vote(id)?)?.map(|head| Opinion::like_if(head.has_won))),
         }
     }
 
@@ -187,13 +195,17 @@ impl Store {
             transaction,
             decisions: OnceCell::new(),
             heads: &self.heads,
+            log_tables: Default::default(),
             bytes_read: Cell::new(0),
         })
     }
 
     /// What the engine starts from. A table that was put through the API outranks the file.
     pub fn saved(&self, mana_file: ManaTable) -> Result<Saved> {
-        let guard = self.memory().memtable.guard;
+        let memory = self.memory();
+        let (guard, log) = (memory.memtable.guard, memory.log_head().cloned());
+        let newest_lock = memory.memtable.locked_checkpoint.clone();
+        drop(memory);
         let transaction = self.file.begin_read()?;
         let (proofs, contradictions) =
             (transaction.open_table(PROOFS)?, transaction.open_table(CONTRADICTIONS)?);
@@ -206,9 +218,14 @@ impl Store {
             transaction.open_table(CURSORS)?,
         );
         let mut open_votes = self.open_votes()?;
-        if let Some((id, Bytes(bytes))) = get_meta(&meta, meta::LOCKED_AMENDMENT)?.flatten() {
-            open_votes.push((id, StoredVote::decode(&bytes)?.record));
-        }
+        let locked = |key| {
+            let stored: Option<(VoteId, Bytes)> = get_meta(&meta, key)?.flatten();
+            stored
+                .map(|(id, bytes)| anyhow::Ok((id, StoredVote::decode(&bytes.0)?.record)))
+                .transpose()
+        };
+        open_votes.extend(locked(meta::LOCKED_AMENDMENT)?);
+        open_votes.extend(newest_lock.or(locked(meta::LOCKED_CHECKPOINT)?));
         let last_two = amendments.range(amendments.len()?.saturating_sub(2)..)?;
         let cursors = cursors.iter()?.map(|entry| {
             let (peer, cursor) = entry?;
@@ -217,6 +234,8 @@ impl Store {
         Ok(Saved {
             guard: guard.max(get_meta(&meta, meta::GUARD)?).unwrap_or(0),
             open_votes,
+            log,
+            mana_expires: get_meta(&meta, meta::MANA_EXPIRES)?.unwrap_or(false),
             amendments: last_two.map(|entry| decode(entry?.1.value())).collect::<Result<_>>()?,
             handed_over: get_meta(&meta, meta::HANDED_OVER)?.unwrap_or(0),
             reached: (0, 0),
@@ -299,7 +318,7 @@ impl<'a> StoreArchive<'a> {
         self.failure.into_inner().map_or(Ok(()), Err)
     }
 
-    fn read<T: Default>(&self, read: impl FnOnce(&Snapshot<'_>) -> Result<T>) -> T {
+    pub(super) fn read<T: Default>(&self, read: impl FnOnce(&Snapshot<'_>) -> Result<T>) -> T {
         let fail = |error| _ = self.failure.replace(Some(error));
         let snapshot = self.snapshot.get_or_init(|| self.store.snapshot().map_err(fail).ok());
         snapshot.as_ref().and_then(|snapshot| read(snapshot).map_err(fail).ok()).unwrap_or_default()
@@ -344,6 +363,14 @@ impl Archive for StoreArchive<'_> {
 
     fn is_settled(&self, id: &VoteId) -> bool {
         self.read(|snapshot| snapshot.is_settled(id))
+    }
+
+    fn decision(&self, id: &VoteId) -> Option<Opinion> {
+        self.read(|snapshot| snapshot.opinion(id))
+    }
+
+    fn log(&self) -> &dyn LogArchive {
+        self
     }
 
     fn bytes_read(&self) -> usize {

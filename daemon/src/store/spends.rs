@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use anyhow::Result;
-use fpc_proto::{SpendId, votes::MAX_READ_BYTES};
+use fpc_proto::{SpendId, is_ledger_spend, parents_in, votes::MAX_READ_BYTES};
 
 use super::{
     read::{READS_PER_SNAPSHOT, Snapshot},
@@ -25,6 +25,9 @@ pub struct Found {
     pub id: VoteId,
     pub record: VoteRecord,
     pub lost_to: Option<VoteId>,
+    pub parents: Vec<VoteId>,
+    pub lost_parent: Option<VoteId>,
+    pub position: Option<u64>,
     /// Whether the record's texts were dropped, to bound the answer.
     pub is_cut: bool,
 }
@@ -47,7 +50,7 @@ impl Snapshot<'_> {
                 .is_none_or(|it| it.texts.binary_search(&spend.placeholder()).is_ok())
         };
         if record.decision() != Some(Opinion::Dislike)
-            || record.lost_to().is_some()
+            || record.is_derived()
             || !record.spends.first().is_some_and(is_older)
         {
             return Ok(record.lost_to());
@@ -113,7 +116,10 @@ impl Store {
                 let Some(&id) = ids.next() else { break };
                 let Some(mut record) = snapshot.vote(&id)? else { continue };
                 let lost_to = snapshot.lost_to(&record)?;
-                let is_text = |text: &&String| SpendId::in_place_of_text(text).is_none();
+                let (mut parents, lost_parent): (Vec<_>, _) =
+                    (parents_in(record.texts()).collect(), record.lost_parent());
+                let position = if record.has_won() { snapshot.position(&id)? } else { None };
+                let is_text = |text: &&String| is_ledger_spend(text);
                 if let Some(certified) = &mut record.certified
                     && !certified.texts.iter().all(|it| is_text(&it))
                 {
@@ -121,11 +127,21 @@ impl Store {
                     certified.texts = certified.texts.iter().filter(is_text).cloned().collect();
                 }
                 let texts = record.certified.iter().flat_map(|certified| &*certified.texts);
-                let left = text_bytes.checked_sub(texts.map(String::len).sum());
+                let left = text_bytes
+                    .checked_sub(texts.map(String::len).sum::<usize>() + 64 * parents.len());
+                parents.retain(|_| left.is_some());
                 text_bytes = left.unwrap_or(text_bytes);
                 record.spends = Arc::default();
                 record.certified.take_if(|_| left.is_none());
-                found.push(Found { id, record, lost_to, is_cut: left.is_none() });
+                found.push(Found {
+                    id,
+                    record,
+                    lost_to,
+                    parents,
+                    lost_parent,
+                    position,
+                    is_cut: left.is_none(),
+                });
                 if left.is_none() && !goes_on {
                     return Ok(found);
                 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use fpc_proto::{
     mana::ManaTable,
     rules::certified::LockTime,
-    votes::{Justification, StatementRecord},
+    votes::{Extension, Justification, LogHead, StatementRecord},
 };
 use redb::{ReadableTableMetadata, WriteTransaction};
 
@@ -22,6 +22,8 @@ struct Rows {
     decisions: Vec<(u64, Vec<u8>)>,
     votes: BTreeMap<VoteId, StoredVote>,
     index: Additions,
+    extensions: Vec<Arc<Extension>>,
+    locked_checkpoint: Option<(VoteId, VoteRecord)>,
 }
 
 fn append_rows(
@@ -47,15 +49,16 @@ pub(super) struct Tables<'a> {
     proofs: redb::Table<'a, Id, Blob>,
     pub mana: redb::Table<'a, Id, u64>,
     pub founders: redb::Table<'a, Id, u64>,
-    statements: redb::Table<'a, (u64, u32), Blob>,
+    pub statements: redb::Table<'a, (u64, u32), Blob>,
     rejected_spends: redb::Table<'a, (Id, Id), ()>,
     contradictions: redb::Table<'a, u64, Blob>,
     amendments: redb::Table<'a, u64, Blob>,
     cursors: redb::Table<'a, Id, Blob>,
     pub decisions: redb::Table<'a, u64, Blob>,
-    proving_rounds: redb::Table<'a, u64, ()>,
+    pub proving_rounds: redb::Table<'a, u64, ()>,
     last_proving_round: Option<u64>,
     pub last_event: u64,
+    pub log: Option<LogHead>,
 }
 
 impl<'a> Tables<'a> {
@@ -64,6 +67,7 @@ impl<'a> Tables<'a> {
         let [voting, decided, undecided] = VOTES.map(|table| transaction.open_table(table));
         Ok(Self {
             last_event: get_meta(&meta, meta::LAST_EVENT)?.unwrap_or(0),
+            log: get_meta(&meta, meta::LOG)?,
             meta,
             votes: [voting?, decided?, undecided?],
             winners: transaction.open_table(WINNERS)?,
@@ -98,11 +102,11 @@ impl<'a> Tables<'a> {
         self.set_meta(meta::LAST_EVENT, &self.last_event.clone())
     }
 
-    /// Returns the new events, and what the index must learn.
+    /// Returns the new events, what the index must learn, and what [`Self::extend_log`] must then add.
     pub fn apply<'w>(
         &mut self,
         writes: impl Iterator<Item = (&'w Write, Stamp)>,
-    ) -> Result<(Vec<StoredEvent>, Additions)> {
+    ) -> Result<(Vec<StoredEvent>, Additions, Vec<Arc<Extension>>)> {
         let mut rows = Rows::default();
         for (write, stamp) in writes {
             let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
@@ -113,7 +117,10 @@ impl<'a> Tables<'a> {
         rows.decisions.last().into_iter().for_each(|(seq, row)| rows.index.end_with(*seq, row));
         append_rows(&mut self.decisions, rows.decisions.into_iter())?;
         rows.votes.iter().try_for_each(|(id, vote)| self.put_vote(*id, vote))?;
-        Ok((rows.events, rows.index))
+        if rows.locked_checkpoint.is_some() {
+            self.set_locked(meta::LOCKED_CHECKPOINT, rows.locked_checkpoint)?;
+        }
+        Ok((rows.events, rows.index, rows.extensions))
     }
 
     fn apply_one(&mut self, write: &Write, stamp: Stamp, rows: &mut Rows) -> Result<()> {
@@ -135,8 +142,20 @@ impl<'a> Tables<'a> {
             Write::Proof(proof) => {
                 _ = self.proofs.insert(&proof.id.0, &wire::encode(&proof)[..])?
             }
-            Write::Mana(table) => write_table(&mut self.mana, table)?,
+            Write::Mana(table) => {
+                self.meta.remove(meta::MANA_EXPIRES)?;
+                write_table(&mut self.mana, table)?
+            }
+            Write::ManaExpires => self.set_meta(meta::MANA_EXPIRES, &true)?,
+            Write::Log(extension) => rows.extensions.push(extension.clone()),
+            Write::LockedCheckpoint(id, record) => {
+                rows.locked_checkpoint = Some((*id, record.clone()))
+            }
             &Write::Statements(round, ref statements) => {
+                // A node that catches up borrows the statements of old rounds.
+                if get_meta(&self.meta, meta::PRUNED_ROUND)? > Some(round) {
+                    self.set_meta(meta::PRUNED_ROUND, &round)?;
+                }
                 let last = self
                     .statements
                     .range((round, 0)..=(round, u32::MAX))?
@@ -153,11 +172,7 @@ impl<'a> Tables<'a> {
                 self.contradictions
                     .insert(self.contradictions.len()?, &wire::encode(&found)[..])?;
             }
-            Write::Amendment(locked) => {
-                let encode =
-                    |(id, record)| (id, wire::Bytes(StoredVote { record, event: 0 }.encode()));
-                self.set_meta(meta::LOCKED_AMENDMENT, &locked.clone().map(encode))?;
-            }
+            Write::Amendment(locked) => self.set_locked(meta::LOCKED_AMENDMENT, locked.clone())?,
             Write::Epoch(amendment) => {
                 let next = amendment.successor().context("an amendment names no table")?;
                 self.amendments.insert(amendment.epoch, &wire::encode(&amendment)[..])?;
@@ -173,6 +188,11 @@ impl<'a> Tables<'a> {
         Ok(())
     }
 
+    fn set_locked(&mut self, key: &str, vote: Option<(VoteId, VoteRecord)>) -> Result<()> {
+        let encode = |(id, record)| (id, wire::Bytes(StoredVote { record, event: 0 }.encode()));
+        self.set_meta(key, &vote.map(encode))
+    }
+
     /// Call after the record's event.
     fn add_vote(
         &mut self,
@@ -181,7 +201,7 @@ impl<'a> Tables<'a> {
         time_ms: u64,
         rows: &mut Rows,
     ) -> Result<()> {
-        let is_lasting = decisions::is_lasting(record);
+        let is_lasting = record.is_lasting(self.log.as_ref().map(|head| head.first_epoch));
         for spend in &*record.spends {
             if record.status == Status::Undecided {
                 self.undecided_spends.insert((&spend.0, &id.0), ())?;

@@ -76,7 +76,7 @@ fn old_decisions_expire_with_their_events_and_spends_but_a_reopened_vote_stays()
     store.empty_wal().unwrap();
     assert!(StoreArchive::new(&store).winner(&SPEND).is_some());
 
-    store.expire(150, 0).unwrap();
+    store.expire(150, 0, false).unwrap();
     let archive = StoreArchive::new(&store);
     assert_eq!((archive.vote(&VoteId([1; 32])), archive.winner(&SPEND).is_some()), (None, false));
     assert_eq!(archive.undecided_spenders(&SPEND), [VoteId([2; 32])]);
@@ -90,7 +90,7 @@ fn events_expire_at_least_as_fast_as_they_come() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
     store.note_age(100).unwrap();
-    let retention = Retention { keep: std::time::Duration::ZERO, period_ms: 1000 };
+    let retention = Retention { keep: std::time::Duration::ZERO, prunes: false, period_ms: 1000 };
     let mut upkeep = upkeep::Upkeep::new(&store, retention).unwrap();
     write(&store, (0..70_000).map(|it| Write::Wanted(numbered(it))).collect(), 100);
     upkeep.tidy(&store, 0).unwrap();
@@ -102,7 +102,7 @@ fn the_feed_pages_through_expired_winners_up_to_a_restore() {
     let folder = tempfile::tempdir().unwrap();
     let store = open(folder.path());
     write(&store, winners(1..6), 100);
-    store.expire(150, 0).unwrap();
+    store.expire(150, 0, false).unwrap();
     assert_eq!(StoreArchive::new(&store).winner(&SpendId::of("1")), Some(numbered(1)));
     std::fs::write(
         folder.path().join("db.run"),
@@ -225,7 +225,7 @@ fn writes_commits_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
                 5..=6 => {
                     // A decision may stay until a commit, but never goes early.
                     let before_ms = now_ms.saturating_sub(5);
-                    store.expire(before_ms, 0).unwrap();
+                    store.expire(before_ms, 0, false).unwrap();
                     model.retain(|id, (record, ended_ms)| {
                         stays(record) || *ended_ms >= before_ms || store.vote(id).unwrap().is_some()
                     });
@@ -237,7 +237,7 @@ fn writes_commits_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
 
         store.empty_wal().unwrap();
         store.note_age(100).unwrap();
-        store.expire(u64::MAX, 0).unwrap();
+        store.expire(u64::MAX, 0, false).unwrap();
         drop(store);
         model.retain(|_, (record, _)| stays(record));
         let store = open(folder.path());
@@ -408,7 +408,8 @@ fn a_large_file_of_lasting_decisions_is_not_shrunk_when_their_events_expire() {
         );
         store.empty_wal().unwrap();
         store.note(Noted::Peak, 800_000).unwrap();
-        let retention = Retention { keep: std::time::Duration::ZERO, period_ms: 100 };
+        let retention =
+            Retention { keep: std::time::Duration::ZERO, prunes: false, period_ms: 100 };
         upkeep::Upkeep::new(&store, retention).unwrap().tidy(&store, 400 << 20).unwrap();
         store.noted(Noted::Peak).unwrap() != Some(800_000)
     };

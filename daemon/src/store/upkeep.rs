@@ -25,6 +25,8 @@ const USUAL_ENTRY_BYTES: u64 = 1000;
 #[derive(Debug, Clone, Copy)]
 pub struct Retention {
     pub keep: Duration,
+    /// Whether the signatures behind winners with a position go after that time too.
+    pub prunes: bool,
     pub period_ms: u64,
 }
 
@@ -77,8 +79,9 @@ impl Upkeep {
         let last_event = store.memory().last_event();
         let new_events = last_event - std::mem::replace(&mut self.tidied_event, last_event);
         for _ in 0..=2 * new_events / MAX_EXPIRED_AT_ONCE as u64 {
-            store.expire(age_ms.saturating_sub(keep_ms), margin_ms)?;
+            store.expire(age_ms.saturating_sub(keep_ms), margin_ms, self.retention.prunes)?;
         }
+        store.pass_ordered_rows()?;
 
         let is_due = (entries <= MAX_ENTRIES_TO_SHRINK && 2 * entries < self.peak)
             && (file_bytes > MIN_BYTES_TO_SHRINK && !self.is_too_large_to_shrink);

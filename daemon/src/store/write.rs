@@ -45,21 +45,24 @@ impl Store {
     fn commit(&self, batch: Option<(&[Write], Stamp)>, wal: Option<&mut Wal>) -> Result<()> {
         let writes = batch.iter().flat_map(|(writes, stamp)| writes.iter().map(|it| (it, *stamp)));
         let (salt, memory) = (wal.as_deref().map(Wal::next_salt).transpose()?, self.memory());
-        let (stored_event, events) = self.change(|tables| {
-            match salt {
-                Some(salt) => tables.set_meta(meta::WAL, &salt)?,
-                None => _ = tables.meta.remove(meta::WAL)?,
-            }
-            let (events, keys) = tables.apply(memory.memtable.writes().chain(writes))?;
-            // The index comes before the commit, which takes the decisions' earlier records away.
-            self.index.add(keys);
-            Ok((tables.last_event, events))
-        })?;
+        let transaction = self.file.begin_write()?;
+        let mut tables = Tables::open(&transaction)?;
+        match salt {
+            Some(salt) => tables.set_meta(meta::WAL, &salt)?,
+            None => _ = tables.meta.remove(meta::WAL)?,
+        }
+        let (events, keys, extensions) = tables.apply(memory.memtable.writes().chain(writes))?;
+        // The index comes before the commit, which takes the decisions' earlier records away.
+        self.index.add(keys);
+        tables.extend_log(&transaction, &extensions, |id| self.index.vote(id))?;
+        let (stored_event, stored_log) = (tables.last_event, tables.log.take());
+        drop(tables);
+        transaction.commit()?;
         wal.zip(salt).into_iter().try_for_each(|(wal, salt)| wal.restart(salt))?;
         drop(memory);
         let mut memory = self.memory_mut();
         let records = memory.memtable.restart(salt);
-        memory.stored_event = stored_event;
+        (memory.stored_event, memory.stored_log) = (stored_event, stored_log);
         memory.newest.push(events);
         // Readers must not wait while the records are freed.
         drop(memory);
@@ -126,7 +129,7 @@ impl Store {
     }
 
     /// Removes one transaction's share of the entries from before this age. Statements stay longer by the margin.
-    pub(super) fn expire(&self, before_ms: u64, margin_ms: u64) -> Result<()> {
+    pub(super) fn expire(&self, before_ms: u64, margin_ms: u64, prunes: bool) -> Result<()> {
         let transaction = self.file.begin_read()?;
         let ages = transaction.open_table(AGES)?;
         let Some((age, event)) = ages.range(..before_ms)?.next_back().transpose()? else {
@@ -141,7 +144,7 @@ impl Store {
         {
             self.change(|tables| tables.expire(due))?;
         }
-        Ok(())
+        if prunes { self.prune(due) } else { Ok(()) }
     }
 
     pub fn noted(&self, what: Noted) -> Result<Option<u64>> {
@@ -218,6 +221,7 @@ impl Store {
                     "the mana file has changed, and replaces the table that was put through the API"
                 );
                 tables.mana.retain(|_, _| false)?;
+                tables.meta.remove(meta::MANA_EXPIRES)?;
             }
             tables.set_meta(meta::MANA_FILE, &digest)
         })

@@ -107,8 +107,11 @@ impl Worker {
         }
         if let Some(ticket) = ticket {
             let stamp = Stamp { time_ms: self.clock.now_ms(), age_ms: self.upkeep.age_ms() };
+            // A checkpoint has no event, but readers of the log wait for this too.
+            let extends_log = writes.iter().any(|write| matches!(write, Write::Log(_)));
             let newest = self.store.apply(writes, stamp)?;
-            self.last_event.send_if_modified(|last| std::mem::replace(last, newest) != newest);
+            self.last_event
+                .send_if_modified(|last| std::mem::replace(last, newest) != newest || extends_log);
             _ = self.stored.send(Ok(ticket));
         }
         chores.into_iter().try_for_each(|chore| chore(self))
@@ -183,9 +186,9 @@ impl Writer {
         self.send(Job::Write(batch));
     }
 
-    pub fn keep(&self, keep: Duration) {
+    pub fn keep(&self, keep: Duration, prunes: bool) {
         self.chore(move |worker| {
-            worker.upkeep.retention.keep = keep;
+            worker.upkeep.retention = Retention { keep, prunes, ..worker.upkeep.retention };
             Ok(())
         });
     }

@@ -39,7 +39,10 @@ impl Adversary {
         let all = |stance| list.ids().iter().map(|_| stance).collect::<Opinions>();
         let agreeing: Opinions =
             theirs.opinions.iter().map(|it| it.map_or(Stance::Unknown, Stance::marked)).collect();
-        if self.does(Strategy::Berserk, Some(from)) {
+        let backs_all = self.does(Strategy::SplitCheckpoints, Some(from))
+            && !self.script.allies.contains(&from)
+            && list.ids().iter().all(VoteId::is_checkpoint);
+        if backs_all || self.does(Strategy::Berserk, Some(from)) {
             out.push(self.push(from, list, self.own_brief(brief, list, agreeing.clone())));
         }
         // Or two such adversaries would answer each other for ever.

@@ -2,7 +2,7 @@
 
 use fpc_proto::{
     NodeId, Opinion, Spends, VoteId,
-    wire::{Shown, SyncPage},
+    wire::{LogPage, Shown, SyncPage},
 };
 use rand::RngExt;
 
@@ -15,7 +15,9 @@ fn claims(page: &mut SyncPage) -> Vec<(&mut Opinion, Option<&mut Spends>)> {
     let (bundles, shown): (&mut [_], &mut [Shown]) = match page {
         SyncPage::Bundles { bundles, shown, .. } => (bundles, shown),
         SyncPage::Epochs(shown) | SyncPage::Quorums { shown, .. } => (&mut [], shown),
-        SyncPage::Locks { .. } | SyncPage::Log { .. } => return Vec::new(),
+        SyncPage::Locks { .. } | SyncPage::Log { .. } | SyncPage::Checkpoints(_) => {
+            return Vec::new();
+        }
     };
     let bundled = bundles.iter_mut().flat_map(|it| &mut it.decisions);
     let shown = shown.iter_mut().map(|it| (&mut it.opinion, it.spends.as_mut()));
@@ -42,6 +44,15 @@ impl Adversary {
                 ids.retain(|_| !omits);
                 ids.extend((0..count).map(|_| VoteId(self.rng.random())));
                 *is_last &= !never_ends;
+            }
+            SyncPage::Checkpoints(Some(LogPage { checkpoints, .. })) => {
+                for winners in checkpoints {
+                    winners.truncate(winners.len() - usize::from(omits));
+                    for (id, spends) in winners {
+                        *id = if forges { VoteId(self.rng.random()) } else { *id };
+                        spends.extend(swaps_spends.then(|| "another coin".into()));
+                    }
+                }
             }
             _ => {}
         }

@@ -9,6 +9,7 @@ mod catch_up;
 mod lies;
 mod noise;
 mod program;
+mod proposer;
 mod script;
 mod spy;
 mod subprocess;
@@ -26,7 +27,7 @@ use fpc_proto::{
     rules::{MAX_L, Rules},
     statement::Statement,
     votes::{Archive, Submission},
-    wire::{self, Bytes, Reply, Request, Topic},
+    wire::{self, Bytes, Proposal, Reply, Request, Topic},
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
@@ -225,7 +226,13 @@ impl Actor for Adversary {
             _ => {}
         }
         let round = self.inner.round();
-        let actions = self.inner.handle(now_ms, input, archive);
+        let mut actions = self.inner.handle(now_ms, input, archive);
+        actions.retain_mut(|action| match action {
+            Action::Request { to, bytes, .. } if Proposal::is_in(bytes) => {
+                self.tamper_with_proposal(*to, bytes, archive).map(|lie| *bytes = lie).is_some()
+            }
+            _ => true,
+        });
         if self.inner.round() != round {
             self.round_began_ms = now_ms;
             self.signed.retain(|_, statement| statement.round + 2 > round);

@@ -36,10 +36,14 @@ pub enum Strategy {
     ForgeWinners,
     StallCatchUp,
     EndlessCatchUp,
+    WithholdCheckpoints,
+    SplitCheckpoints,
+    ReorderCheckpoints,
+    CensorCheckpoints,
 }
 
 impl Strategy {
-    pub const ALL: [(Self, &str); 27] = [
+    pub const ALL: [(Self, &str); 31] = [
         (Self::Like, "like"),
         (Self::Dislike, "dislike"),
         (Self::Opposite, "opposite"),
@@ -67,6 +71,10 @@ impl Strategy {
         (Self::ForgeWinners, "forge-winners"),
         (Self::StallCatchUp, "stall-catch-up"),
         (Self::EndlessCatchUp, "endless-catch-up"),
+        (Self::WithholdCheckpoints, "withhold-checkpoints"),
+        (Self::SplitCheckpoints, "split-checkpoints"),
+        (Self::ReorderCheckpoints, "reorder-checkpoints"),
+        (Self::CensorCheckpoints, "censor-checkpoints"),
     ];
 
     /// Whether it decides what the node says on a vote. Only these can be aimed at single votes.

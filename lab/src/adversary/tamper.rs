@@ -28,6 +28,18 @@ impl Adversary {
             Ok(Reply::Sync(position, page)) => {
                 wire::encode(&Reply::Sync(position, self.tamper_with_page(to, page)?))
             }
+            Ok(Reply::SyncBeyond(checkpoint, position, page)) => {
+                let claimed = match () {
+                    () if self.does(Strategy::OmitWinners, Some(to)) => 1,
+                    () if self.does(Strategy::EndlessCatchUp, Some(to)) => u64::MAX,
+                    () => checkpoint,
+                };
+                wire::encode(&Reply::SyncBeyond(
+                    claimed,
+                    position,
+                    self.tamper_with_page(to, page)?,
+                ))
+            }
             Ok(Reply::List(_) | Reply::WholeList(_))
                 if self.does(Strategy::WithholdLists, Some(to)) =>
             {
@@ -72,7 +84,7 @@ impl Adversary {
         let (via, to, signature) = match outgoing {
             Outgoing::Reply(_, to, bytes) => match wire::decode(bytes) {
                 Ok(Reply::Answer { signature, .. }) => ("answer", Some(*to), Some(signature)),
-                Ok(Reply::Sync(..)) => ("catch-up", Some(*to), None),
+                Ok(Reply::Sync(..) | Reply::SyncBeyond(..)) => ("catch-up", Some(*to), None),
                 Ok(Reply::Shown(_)) => ("quorums", Some(*to), None),
                 _ => return Some(Verdict::default()),
             },

@@ -10,11 +10,11 @@ use std::sync::Arc;
 use ed25519_dalek::SigningKey;
 use fpc_proto::{
     Backing, Digest, Leaning, NetworkId, NodeId, Opinion, Round, Schedule, Spends, Stance, VoteId,
-    engine::{Action, Actor, Config, Engine, Handle, Input},
+    engine::{Action, Actor, Config, Engine, Handle, Input, Saved},
     mana::{Electorate, Gossipers, ManaTable},
     rules::{Ratio, Rules},
     statement::{Opinions, Signable, Statement, Version, VoteList},
-    votes::Submission,
+    votes::{LogHead, Submission},
     wire::{
         self, Bytes, ListBody, Position, Published, Query, Reply, Request, SyncPage, SyncRequest,
         Topic,
@@ -106,7 +106,13 @@ impl Victim {
             max_open_votes: 100,
             max_idle_rounds: 100,
         };
-        let engine = Engine::new(config, key(0), disk.saved(), [0; 32], 1000);
+        let engine = Engine::new(
+            config,
+            key(0),
+            Saved { log: Some(LogHead::default()), ..disk.saved() },
+            [0; 32],
+            1000,
+        );
         let mut victim = Self { engine, disk, requests: Vec::new() };
         let votes = (0..VOTES).map(|n| Submission::plain(VoteId([n; 32]), Opinion::Like)).collect();
         let first = victim.feed(Input::Submit { handle: 0, votes });

@@ -2,9 +2,10 @@
 
 use fpc_proto::{
     SpendId,
-    statement::{Certificate, Claim, Proof, Provable, Quorum},
+    statement::{Certificate, Checkpoint, Claim, Proof, Provable, Quorum},
     wire::{
-        Ask, BeaconShare, BeaconValue, Brief, Bundle, Cursor, Knows, Shown, StatementRecord, VList,
+        Ask, BeaconShare, BeaconValue, Brief, Bundle, Cursor, Knows, LogPage, Proposal, Shown,
+        StatementRecord, VList,
     },
 };
 
@@ -139,7 +140,26 @@ pub fn certified_samples() -> Vec<Vec<u8>> {
         .chain([wire::encode(&proof)])
         .chain(pages.map(|page| wire::encode(&Reply::Sync(position, page))))
         .chain(brief_samples(&like, position))
+        .chain(checkpoint_samples(position))
         .collect()
+}
+
+fn checkpoint_samples(position: Position) -> [Vec<u8>; 3] {
+    let (certificate, checkpoint) =
+        (certificate(), Checkpoint { number: 1, size: 1, root: position.table });
+    let list = vec![certificate.id];
+    let (id, spends) = checkpoint.vote(&list);
+    let page = LogPage {
+        after: 0,
+        checkpoints: vec![vec![(certificate.id, vec!["coin".into()])]],
+        rest: vec![position.table],
+        certificate: Certificate { id, spends, ..certificate }.without_list().into(),
+    };
+    [
+        wire::encode(&Request::Propose(Proposal { turn: ROUND / 4, checkpoint, list })),
+        wire::encode(&Request::CatchUp(position, SyncRequest::Checkpoints(0))),
+        wire::encode(&Reply::SyncBeyond(1, position, SyncPage::Checkpoints(Some(page)))),
+    ]
 }
 
 fn brief_samples(statement: &Statement, position: Position) -> Vec<Vec<u8>> {

@@ -8,11 +8,14 @@ use fpc_proto::{
     Epoch, NodeId, Opinion, Round, SpendId, VoteId,
     engine::{Saved, Write},
     mana::ManaTable,
+    parents_in,
     rules::certified::LockTime,
     statement::{Certificate, Contradiction, Proof},
-    votes::{Archive, MAX_READ_BYTES, StatementRecord, Status, VoteRecord},
+    votes::{Archive, LogArchive, MAX_READ_BYTES, StatementRecord, Status, VoteRecord},
     wire::Cursor,
 };
+
+use super::log::Log;
 
 /// A node's store, in memory. It outlives the node's crashes.
 #[derive(Debug, Clone)]
@@ -40,7 +43,10 @@ pub struct Disk {
     cursors: BTreeMap<NodeId, Cursor>,
     backfill: Option<(Cursor, u64)>,
     /// The final votes in the order of their writing, each with a hash of the log so far.
-    log: Vec<(VoteId, u64)>,
+    pub(super) log: Vec<(VoteId, u64)>,
+    pub order: Log,
+    locked_checkpoint: Option<(VoteId, VoteRecord)>,
+    mana_expires: bool,
 }
 
 impl Disk {
@@ -49,6 +55,9 @@ impl Disk {
         let (amendments, locked_amendment, handed_over, cursors, log) = Default::default();
         Self {
             guard: 0,
+            order: Log::default(),
+            locked_checkpoint: None,
+            mana_expires: false,
             backfill: None,
             once_undecided: BTreeSet::new(),
             reached: (0, 0),
@@ -78,7 +87,10 @@ impl Disk {
             open_votes: open
                 .map(|(id, record)| (*id, record.clone()))
                 .chain(self.locked_amendment.clone())
+                .chain(self.locked_checkpoint.clone())
                 .collect(),
+            log: self.order.head.clone(),
+            mana_expires: self.mana_expires,
             amendments: self.amendments[self.amendments.len().saturating_sub(2)..].to_vec(),
             handed_over: self.handed_over,
             reached: self.reached,
@@ -118,7 +130,10 @@ impl Disk {
         match write {
             Write::Guard(round) => self.guard = round,
             Write::Proof(proof) => self.proofs.push(proof),
-            Write::Mana(table) => self.mana = table,
+            Write::Mana(table) => (self.mana, self.mana_expires) = (table, false),
+            Write::ManaExpires => self.mana_expires = true,
+            Write::LockedCheckpoint(id, record) => self.locked_checkpoint = Some((id, record)),
+            Write::Log(extension) => self.extend_log(&extension)?,
             Write::Wanted(id) => self.wanted.push(id),
             Write::Statements(round, statements) => {
                 self.statements.entry(round).or_default().extend(statements)
@@ -151,6 +166,12 @@ impl Disk {
                     return Err(format!("the final vote {id} was written again"));
                 }
                 let wins = record.has_won();
+                if wins
+                    && !parents_in(record.texts())
+                        .all(|it| self.votes.get(&it).is_some_and(VoteRecord::has_won))
+                {
+                    return Err(format!("{id} has won before a parent"));
+                }
                 if wins && !record.spends.iter().all(|spend| self.won.insert(*spend, id).is_none())
                 {
                     return Err(format!("{id} is a second final like on one spend"));
@@ -180,6 +201,10 @@ impl Archive for Disk {
 
     fn is_settled(&self, id: &VoteId) -> bool {
         self.votes.get(id).is_some_and(VoteRecord::is_settled)
+    }
+
+    fn log(&self) -> &dyn LogArchive {
+        self
     }
 
     fn bytes_read(&self) -> usize {
@@ -224,7 +249,11 @@ impl Archive for Disk {
         let start =
             if cursor_at(after.seq as usize) == Some(after) { after.seq as usize } else { 0 };
         let end = self.log.len().min(start + limit);
-        let ids = self.log[start..end].iter().map(|(id, _)| *id).collect();
+        let ids = self.log[start..end]
+            .iter()
+            .map(|(id, _)| *id)
+            .filter(|id| self.position(id).is_none())
+            .collect();
         (ids, cursor_at(end).unwrap_or_default(), end == self.log.len())
     }
 

@@ -2,7 +2,8 @@ use fpc_proto::{
     NodeId,
     engine::{Config, Engine, Input, Saved},
     rules::Rules,
-    statement::Motion,
+    statement::{Certificate, Motion},
+    votes::LogHead,
 };
 use rand::RngExt;
 
@@ -13,8 +14,13 @@ use crate::{
     safety::Observation,
 };
 
-fn terms_of(&Config { rules, gossipers, vlist_probability, .. }: &Config) -> Terms {
-    Terms { rules, gossipers, vlist_probability }
+fn terms_of(engine: &Engine) -> Terms {
+    let Config { rules, gossipers, vlist_probability, .. } = *engine.config();
+    Terms { rules, gossipers, vlist_probability, checkpoints: engine.log_head().is_some() }
+}
+
+fn terms_after(amendment: &Certificate) -> Option<Terms> {
+    serde_json::from_str(amendment.successor()?.terms()?).ok()
 }
 
 impl VirtualNet {
@@ -22,6 +28,13 @@ impl VirtualNet {
     pub fn start(&mut self, node: usize) {
         if self.nodes[node].actor.is_some() {
             return;
+        }
+        let disk = &mut self.nodes[node].disk;
+        let amended =
+            disk.amendments.iter().find(|it| terms_after(it).is_some_and(|it| it.checkpoints));
+        let first_epoch = self.setup.checkpoints.then_some(0).or(amended.map(|it| it.epoch + 1));
+        if let Some(first_epoch) = first_epoch {
+            disk.order.head.get_or_insert(LogHead { first_epoch, ..LogHead::default() });
         }
         let (key, saved) = (self.nodes[node].key.clone(), self.nodes[node].disk.saved());
         let (config, seed, now_ms) = (self.amended(&saved), self.rng.random(), self.clock_ms(node));
@@ -83,7 +96,7 @@ impl VirtualNet {
 
     /// The node's operator approves these terms.
     pub fn approve(&mut self, node: usize, terms: Terms) {
-        let in_force = self.engine(node).map(|engine| terms_of(engine.config()));
+        let in_force = self.engine(node).map(terms_of);
         self.nodes[node].motion = Some(terms).filter(|_| in_force != Some(terms));
         let text = self.nodes[node].motion.and_then(|terms| serde_json::to_string(&terms).ok());
         let motion = text.map(|text| Motion { terms: text.into(), moves: Vec::new() });
@@ -91,9 +104,8 @@ impl VirtualNet {
     }
 
     fn amended(&self, saved: &Saved) -> Config {
-        let latest = saved.amendments.last().and_then(|amendment| amendment.successor());
-        match latest.and_then(|it| serde_json::from_str(it.terms()?).ok()) {
-            Some(Terms { rules, gossipers, vlist_probability }) => {
+        match saved.amendments.last().and_then(|amendment| terms_after(amendment)) {
+            Some(Terms { rules, gossipers, vlist_probability, .. }) => {
                 Config { rules, gossipers, vlist_probability, ..self.config() }
             }
             None => self.config(),
@@ -104,7 +116,7 @@ impl VirtualNet {
     pub(super) fn take_up_new_terms(&mut self, node: usize) {
         let is_outdated = |engine: &Engine| {
             let decided = engine.electorate().and_then(|it| serde_json::from_str(it.terms()?).ok());
-            decided.is_some_and(|terms: Terms| terms != terms_of(engine.config()))
+            decided.is_some_and(|terms: Terms| terms != terms_of(engine))
         };
         if self.is_running(node)
             && self.nodes[node].unwritten.is_empty()
@@ -116,9 +128,9 @@ impl VirtualNet {
     }
 
     /// Stops all nodes of a network of the older rules. They start again with the certified ones.
-    pub fn adopt_certified_rules(&mut self) {
+    pub fn adopt_certified_rules(&mut self, rules: Rules) {
         (0..self.nodes.len()).for_each(|node| self.crash(node));
-        self.setup.rules = Rules::CERTIFIED;
+        self.setup.rules = rules;
         for (node, state) in self.nodes.iter_mut().enumerate() {
             state.disk.adopt();
             state
@@ -139,6 +151,10 @@ impl VirtualNet {
         self.nodes[node].disk.expire();
     }
 
+    pub fn prune(&mut self, node: usize) {
+        self.nodes[node].disk.prune();
+    }
+
     /// The node's ledger is about to give the vote wrong spends, so it may report a false loss.
     pub fn expect_mistake(&mut self, node: usize, id: fpc_proto::VoteId) {
         self.referee.mistaken.insert((node, id));
@@ -146,7 +162,10 @@ impl VirtualNet {
 
     /// One amount for each node.
     pub fn put_table(&mut self, node: usize, mana: &[u64]) {
-        self.feed(node, Input::SetMana { handle: 0, table: self.table(mana).into() });
+        self.feed(
+            node,
+            Input::SetMana { handle: 0, table: self.table(mana).into(), expires: false },
+        );
     }
 
     /// Cuts `side` off from the rest, in place of all earlier faults of the links.

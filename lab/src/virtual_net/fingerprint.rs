@@ -28,6 +28,9 @@ fn describe(write: &Write) -> Vec<u8> {
         Write::Backfilled(cursor) => wire::encode(&("inherited", cursor)),
         Write::HandedOver(epoch) => wire::encode(&("handed over", epoch)),
         Write::Corrected(id, spends) => wire::encode(&("corrected", id, &spends[..])),
+        Write::ManaExpires => wire::encode(&"mana expires"),
+        Write::LockedCheckpoint(id, vote) => wire::encode(&("checkpoint", id, vote)),
+        Write::Log(extension) => wire::encode(&("log", extension)),
         Write::Cursor(peer, cursor) => wire::encode(&("cursor", peer, cursor)),
     }
 }

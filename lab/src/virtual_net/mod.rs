@@ -9,6 +9,7 @@ mod disk;
 mod events;
 mod faults;
 mod fingerprint;
+mod log;
 mod referee;
 
 use std::{
@@ -46,6 +47,7 @@ pub struct Terms {
     pub rules: Rules,
     pub gossipers: Gossipers,
     pub vlist_probability: Ratio,
+    pub checkpoints: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -55,6 +57,8 @@ pub struct Setup {
     pub rules: Rules,
     pub gossipers: Gossipers,
     pub vlist_probability: Ratio,
+    /// From the start.
+    pub checkpoints: bool,
     pub max_idle_rounds: u64,
     /// One amount for each node.
     pub mana: Vec<u64>,
@@ -78,6 +82,7 @@ impl Setup {
             rules: Rules::HARDENED,
             gossipers: Gossipers::Log2,
             vlist_probability: fpc_proto::engine::DEFAULT_VLIST_PROBABILITY,
+            checkpoints: false,
             max_idle_rounds: 3600,
             mana,
             away: Vec::new(),

@@ -43,6 +43,12 @@ impl Referee {
                 let spend = Amendment::spend(amendment.epoch);
                 self.checker.decide(node, amendment.id, Opinion::Like, &[spend])
             }
+            Write::Log(extension) => {
+                self.known.extend(extension.certificate.iter().map(|it| (node, it.id, it.opinion)));
+                let mut entries =
+                    extension.checkpoints().flat_map(|(_, first, list)| (first..).zip(list));
+                entries.try_for_each(|(position, id)| self.checker.order(node, position, *id))
+            }
             Write::Contradiction(found) => Err(BrokenRule(format!(
                 "two certificates contradict each other on {}",
                 found.own.id
@@ -65,14 +71,16 @@ impl Referee {
         let Some(opinion) = record.decision() else { return Ok(()) };
         self.known.insert((node, id, opinion));
         // A loss on other spends than the network's is its ledger's mistake, and is overruled.
-        if record.lost_to().is_some() && self.mistaken.contains(&(node, id)) {
+        if record.is_derived() && self.mistaken.contains(&(node, id)) {
             return Ok(());
         }
         self.checker.decide(node, id, opinion, &record.spends)
     }
 
     pub fn see_stored(&mut self, node: usize, write: &Write) {
-        if let Write::Vote(id, record) | Write::Amendment(Some((id, record))) = write
+        if let Write::Vote(id, record)
+        | Write::LockedCheckpoint(id, record)
+        | Write::Amendment(Some((id, record))) = write
             && let Some(lock) = record.certified.as_ref().and_then(|certified| certified.lock)
         {
             self.locks.insert((node, *id, lock.opinion, lock.round));

@@ -5,6 +5,7 @@
 //! that an honest node can take, and `network` lets those happen in every order.
 //! `FPC_MODEL_ROUNDS=1` adds a round to each bound.
 
+mod log;
 mod network;
 mod node;
 

@@ -72,7 +72,7 @@ fn digest(rules: Rules, seed: u64) -> Digest {
             17 => {
                 let rows = (0..nodes).map(|node| (net.id(node), rng.random_range(10..30)));
                 let table = Arc::new(ManaTable::new(rows.collect()).unwrap());
-                net.feed(node, Input::SetMana { handle: 0, table });
+                net.feed(node, Input::SetMana { handle: 0, table, expires: false });
             }
             18 => net.weather.beacon_runs = false,
             19..=25 => net.weather.beacon_runs = true,

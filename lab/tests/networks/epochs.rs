@@ -204,7 +204,7 @@ fn decisions_of_the_older_rules_get_certificates_before_new_holders_take_over() 
             net.run_rounds(1);
         }
         assert!(net.decision(0, vote(0)).is_some() && net.decision(0, vote(38)).is_none());
-        net.adopt_certified_rules();
+        net.adopt_certified_rules(Rules::CERTIFIED);
         for node in 0..6 {
             net.start(node);
             net.put_table(node, &[0, 0, 0, 0, 1, 1]);
@@ -327,7 +327,7 @@ fn a_node_that_the_older_rules_left_with_another_winner_says_so() {
     assert!(net.settle(40));
     net.put_table(3, &[1; 4]);
     net.run_rounds(1);
-    net.adopt_certified_rules();
+    net.adopt_certified_rules(Rules::CERTIFIED);
     net.excuse(3);
     net.heal();
     (0..4).for_each(|node| net.start(node));

@@ -181,7 +181,7 @@ fn nodes_agree_when_their_tables_differ_or_hold_only_half_of_the_holders() {
             let rows = known
                 .map(|other| (net.id(other), mana[other] / 20 * (19 + (node + other) as u64 % 3)));
             let table = Arc::new(ManaTable::new(rows.collect()).unwrap());
-            net.feed(node, Input::SetMana { handle: 0, table });
+            net.feed(node, Input::SetMana { handle: 0, table, expires: false });
         }
         submit_all(&mut net, 0..1, |node| node % 3 != 0);
         assert!(net.settle(80), "seed {seed}");

@@ -3,6 +3,7 @@
 mod attacks;
 mod briefs;
 mod chaos;
+mod checkpoints;
 mod conflicts;
 mod decoders;
 mod digests;

@@ -1,4 +1,4 @@
-//! The five properties of the certified rules, on every seed.
+//! The properties of the certified rules, of parents and of the log, on every seed.
 //!
 //! The network's referee asserts agreement as it runs. The others are asserted once the faults end.
 
@@ -10,9 +10,10 @@ use fpc_proto::{
     Opinion::{self, Dislike, Like},
     Spends,
     engine::{Config, Engine},
-    mana::{Gossipers, is_quorum},
+    mana::{Electorate, Gossipers, is_quorum},
+    parent_spend,
     rules::{Certification, Ratio, Rules},
-    votes::{self, Submission},
+    votes::{self, Archive, Submission},
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng, seq::IndexedRandom};
 
@@ -33,7 +34,9 @@ enum Merit {
 #[derive(Debug, Clone)]
 struct Transaction {
     merit: Merit,
+    /// With those that stand for its parents.
     spends: Spends,
+    parents: Vec<usize>,
     /// The ledgers that ever get it.
     holders: Vec<usize>,
     /// A ledger that gives it other spends.
@@ -50,6 +53,8 @@ struct Run {
     /// An earlier disk of node 0, if the adversary leaves room for one node to lose its own.
     backup: Option<Disk>,
     is_sampled: bool,
+    /// Whether the amendments of the terms have checkpoints.
+    wants_log: bool,
     transactions: Vec<Transaction>,
     /// By honest node, in the order in which its ledger saw them.
     ledgers: Vec<Vec<Submission>>,
@@ -67,6 +72,7 @@ fn setup(seed: u64, rng: &mut ChaCha12Rng) -> Setup {
         Rules::CERTIFIED
     };
     setup.gossipers = Gossipers::Top(rng.random_range(0..3));
+    setup.checkpoints = seed % 8 >= 4;
     setup.max_idle_rounds = *[3, 3600].choose(rng).unwrap();
     if rng.random() {
         setup.vlist_probability = Ratio::from_millionths(0);
@@ -104,27 +110,49 @@ fn tables(setup: &Setup, rng: &mut ChaCha12Rng) -> Vec<Vec<u64>> {
     [setup.mana.clone()].into_iter().chain((0..count).map(table)).collect()
 }
 
-/// Four votes without a rival, then six on four coins, in sets and chains.
-fn transactions(honest: usize, rng: &mut ChaCha12Rng) -> Vec<Transaction> {
+/// Four votes without a rival, then six on four coins, in sets and chains. With a log, five children of those six follow.
+fn transactions(honest: usize, has_log: bool, rng: &mut ChaCha12Rng) -> Vec<Transaction> {
     use Merit::*;
     let transaction = |number: usize| {
         let (merits, coins): (&[_], Vec<_>) = match number {
             0..2 => (&[Valid, Disliked, Invalid, Disputed], vec![]),
             2..4 => (&[Valid, Disliked, Invalid, Disputed], vec![10 + number]),
+            10.. if rng.random() => (&[Valid, Valid, Valid, Valid, Invalid], vec![10 + number]),
             _ => (
                 &[Valid, Valid, Valid, Valid, Invalid, Disputed],
                 (0..rng.random_range(1..=2)).map(|_| rng.random_range(0..4)).collect(),
             ),
         };
+        let count = if number < 10 { 0 } else { rng.random_range(1..=2) };
+        let parents: Vec<_> = (0..count).map(|_| rng.random_range(4..number)).collect();
+        let bonds = parents.iter().map(|it| parent_spend(vote(number as u32), vote(*it as u32)));
         let reach = if rng.random_bool(0.2) { 0.5 } else { 1.0 };
         Transaction {
             merit: *merits.choose(rng).unwrap(),
-            spends: coins.iter().map(|coin| format!("coin {coin}")).collect(),
+            spends: coins.iter().map(|coin| format!("coin {coin}")).chain(bonds).collect(),
+            parents,
             holders: (0..honest).filter(|_| rng.random_bool(reach)).collect(),
             mistaken: (number < 4 && rng.random_bool(0.1)).then(|| rng.random_range(0..honest)),
         }
     };
-    (0..10).map(transaction).collect()
+    (0..if has_log { 15 } else { 10 }).map(transaction).collect()
+}
+
+/// It has won under the older rules, in a network that began with those.
+const OLD_VOTE: u32 = 100;
+
+/// The faults begin with the move to the certified rules.
+fn adopted(setup: Setup) -> VirtualNet {
+    let (rules, nodes) = (setup.rules, setup.mana.len());
+    let mut net = VirtualNet::new(Setup { rules: Rules::HARDENED, ..setup });
+    (net.honest().len()..nodes).for_each(|adversary| net.crash(adversary));
+    for node in net.honest() {
+        net.submit(node, vec![spending(vote(OLD_VOTE), Like, 100..101)]);
+    }
+    assert!(net.settle(100));
+    net.adopt_certified_rules(rules);
+    (0..nodes).for_each(|node| net.start(node));
+    net
 }
 
 impl Run {
@@ -133,8 +161,10 @@ impl Run {
         let setup = setup(seed, &mut rng);
         let (mana, honest) = (setup.mana.clone(), setup.mana.len() - setup.adversaries.len());
         let (is_sampled, transactions) =
-            (!setup.rules.are_few(mana.len()), transactions(honest, &mut rng));
-        let (tables, net) = (tables(&setup, &mut rng), VirtualNet::new(setup));
+            (!setup.rules.are_few(mana.len()), transactions(honest, setup.checkpoints, &mut rng));
+        let (tables, adopts) =
+            (tables(&setup, &mut rng), !setup.checkpoints && seed.is_multiple_of(3));
+        let net = if adopts { adopted(setup) } else { VirtualNet::new(setup) };
         let is_light = |mana: &Vec<u64>| {
             (mana[0] + mana[honest..].iter().sum::<u64>()) * 3 < mana.iter().sum()
         };
@@ -147,6 +177,7 @@ impl Run {
             backup,
             mana,
             is_sampled,
+            wants_log: seed % 8 >= 2,
             transactions,
             ledgers: vec![Vec::new(); honest],
         }
@@ -155,7 +186,7 @@ impl Run {
     /// A ledger likes what it sees first. It repeats what a crash may have lost, but never reopens an
     /// undecided vote: the nodes must do that by themselves.
     fn give(&mut self, node: usize, number: usize) {
-        let (id, Transaction { merit, spends, holders, mistaken }) =
+        let (id, Transaction { merit, spends, holders, mistaken, .. }) =
             (vote(number as u32), &self.transactions[number]);
         let ledger = &mut self.ledgers[node];
         if holders.contains(&node) && ledger.iter().all(|known| known.id != id) {
@@ -228,11 +259,13 @@ impl Run {
                     let Config { rules, gossipers, .. } = net.config();
                     let vlist_probability =
                         Ratio::from_millionths(rng.random_range(1..3) * 100_001);
-                    let terms = Terms { rules, gossipers, vlist_probability };
+                    let terms =
+                        Terms { rules, gossipers, vlist_probability, checkpoints: self.wants_log };
                     (0..honest)
                         .filter(|_| rng.random_bool(0.9))
                         .for_each(|it| net.approve(it, terms));
                 }
+                35 => net.prune(node),
                 13 => net.weather.beacon_runs = false,
                 14..=17 => net.weather.beacon_runs = true,
                 18 => net.run_rounds(8),
@@ -294,8 +327,12 @@ impl Run {
 
     /// The nodes on which the vote must end.
     fn due(&self, number: usize, up: &[usize]) -> Vec<usize> {
-        let Transaction { holders, mistaken, .. } = &self.transactions[number];
-        let holders: Vec<_> = holders.iter().copied().filter(|node| up.contains(node)).collect();
+        let Transaction { holders, mistaken, parents, .. } = &self.transactions[number];
+        let mut holders: Vec<_> =
+            holders.iter().copied().filter(|node| up.contains(node)).collect();
+        parents
+            .iter()
+            .for_each(|parent| holders.retain(|node| self.due(*parent, up).contains(node)));
         let agreeing: Vec<_> =
             holders.iter().copied().filter(|node| Some(*node) != *mistaken).collect();
         if self.is_quorum(&agreeing) { holders } else { Vec::new() }
@@ -339,6 +376,13 @@ impl Run {
 
         let is_exact = !self.is_sampled || !this.spends.ids().is_empty();
         match (this.merit, decided(number)) {
+            (_, decision) if this.parents.iter().any(|it| decided(*it) == Some(Dislike)) => {
+                return assert_ne!(
+                    decision,
+                    Some(Like),
+                    "seed {seed}: vote {number} outlived a parent"
+                );
+            }
             (Merit::Invalid, decision) => {
                 assert_ne!(decision, Some(Like), "seed {seed}: invalid vote {number} won")
             }
@@ -364,7 +408,13 @@ impl Run {
         for node in
             self.net.honest().into_iter().filter(|node| self.net.decision(*node, id).is_some())
         {
-            let certificate = votes::certificate(id, founders, self.net.disk(node));
+            let (disk, winner) =
+                (self.net.disk(node), self.net.vote(node, id).and_then(|it| it.lost_to()));
+            let certificate = votes::certificate(id, founders, disk);
+            // `check_log` proves it.
+            if certificate.is_none() && disk.log().position(&winner.unwrap_or(id)).is_some() {
+                continue;
+            }
             let certificate =
                 engine.issue(certificate.unwrap_or_else(|| {
                     panic!("seed {seed}: node {node} cannot prove vote {number}")
@@ -375,16 +425,51 @@ impl Run {
                 "seed {seed}"
             );
             assert!(certificate.spends == this.spends || this.mistaken.is_some(), "seed {seed}");
-            let mut chain = self.net.disk(node).amendments[..certificate.epoch as usize].iter();
-            let electorate =
-                chain.try_fold(founders.clone(), |ended, it| it.verify_amendment(&ended));
-            assert_eq!(electorate.and_then(|it| certificate.verify(&it)), Ok(()), "seed {seed}");
+            assert_eq!(
+                certificate.verify(&electorate(founders, disk, certificate.epoch)),
+                Ok(()),
+                "seed {seed}"
+            );
+        }
+    }
+
+    /// Every winner that stays gets its position on all these nodes, and each can prove it.
+    fn check_log(&mut self, up: &[usize]) {
+        let seed = self.seed;
+        let is_whole = |net: &VirtualNet| {
+            up.iter().all(|node| {
+                let (disk, first) = (net.disk(*node), net.disk(up[0]));
+                disk.log().head().is_none_or(|head| {
+                    head.certified == head.number && disk.log().unordered(1).is_empty()
+                }) && disk.log().head() == first.log().head()
+            })
+        };
+        assert!(
+            self.net.run_until(PATIENCE_ROUNDS, is_whole),
+            "seed {seed}: the logs stall\n{}",
+            self.describe()
+        );
+        for &node in up {
+            let (disk, founders) =
+                (self.net.disk(node), self.net.engine(node).unwrap().founders().unwrap());
+            assert_ne!(self.net.decision(node, vote(OLD_VOTE)), Some(Dislike), "seed {seed}");
+            for (position, id) in (1..).zip(&disk.order.winners) {
+                let proof =
+                    disk.log().inclusion(position, disk.log().head().unwrap().number).unwrap();
+                let verdict = proof.verify(&electorate(founders, disk, proof.certificate.epoch));
+                assert_eq!((proof.id, verdict), (*id, Ok(())), "seed {seed}");
+            }
         }
     }
 }
 
+fn electorate(founders: &Electorate, disk: &Disk, epoch: u64) -> Electorate {
+    let mut chain = disk.amendments[..epoch as usize].iter();
+    chain.try_fold(founders.clone(), |ended, it| it.verify_amendment(&ended)).unwrap()
+}
+
 #[test]
-fn agreement_validity_progress_one_winner_and_proof_hold_on_every_seed() {
+fn agreement_validity_progress_one_winner_proof_and_one_order_hold_on_every_seed() {
     for_seeds(300, |seed| {
         let mut run = Run::new(seed);
         run.suffer();
@@ -412,6 +497,7 @@ fn agreement_validity_progress_one_winner_and_proof_hold_on_every_seed() {
             run.describe()
         );
         numbers.for_each(|number| run.check(number, &up));
+        run.check_log(&up);
         for node in run.net.honest() {
             let suspended = &run.net.counts(node).suspended;
             assert!(

@@ -19,7 +19,7 @@ pub async fn run(decisions: u64) -> Result<()> {
         rig.submit(&votes).await?;
         peers[0].wait(&vote_id(first.saturating_sub(BATCH)), PATIENCE).await?;
     }
-    peers[0].wait(&vote_id(decisions - 1), PATIENCE).await?;
+    rig.reach_position(decisions).await?;
 
     let database = rig.net.nodes[3].member.home.database();
     std::fs::remove_file(&database)?;

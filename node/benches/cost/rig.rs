@@ -4,7 +4,7 @@ use std::{ops::Range, path::Path, time::Duration};
 
 use anyhow::{Context, Result};
 use fpc_client::{NewVote, Opinion};
-use fpc_daemon::clock::unix_ms;
+use fpc_daemon::{clock::unix_ms, files::config::Settings};
 use fpc_testnet::{Node, Plan, Testnet};
 use futures::future::try_join_all;
 use tempfile::TempDir;
@@ -28,6 +28,11 @@ pub fn spending_likes(numbers: Range<u64>) -> Vec<NewVote> {
         .into_iter()
         .map(|vote| vote.clone().spending([format!("{}:0", vote.id)]))
         .collect()
+}
+
+pub fn pruning(plan: Plan) -> Plan {
+    let settings = Settings { keep_decisions: "1s".parse().ok(), prune: Some(true), ..plan.settings };
+    Plan { settings, ..plan }
 }
 
 pub async fn sleep_until(at_ms: u64) {
@@ -89,6 +94,12 @@ impl Rig {
         }))
         .await?;
         Ok(())
+    }
+
+    /// Waits until the first node's log has this size.
+    pub async fn reach_position(&self, position: u64) -> Result<()> {
+        let log = self.net.nodes[0].client.log(position - 1, Duration::from_secs(60)).await?;
+        log.entries.first().map(drop).context("the log has not grown in time")
     }
 
     /// Each metric's mean over the honest nodes.

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use fpc_client::Decision;
+use fpc_client::{Checkpoint, Decision, Winner};
 use fpc_proto::statement::{Blame, Certificate, Proof};
 use serde_json::{Value, value::RawValue};
 
@@ -70,20 +70,31 @@ struct Tables {
     forced: Vec<PathBuf>,
 }
 
+fn refusal(file: &Path) -> String {
+    format!("{} is not a valid certificate", file.display())
+}
+
+fn say_spends(spends: &[String], parents: &[String]) {
+    spends.iter().for_each(|spend| say!("spends {spend:?}"));
+    parents.iter().for_each(|parent| say!("has the parent {parent}"));
+}
+
 fn read_json(path: &Path) -> Result<Value> {
     text::parse_json(&text::read(path, MAX_PROOF_FILE_BYTES)?)
 }
 
 impl Tables {
-    fn verify(&self, file: &Path, spends: Option<&[String]>) -> Result<(Value, Decision)> {
+    /// The file's content, and a verifier that has the tables.
+    fn open(&self, file: &Path) -> Result<(Value, fpc_client::Verifier)> {
         Genesis::read(&self.genesis)?;
         let mut verifier =
             fpc_client::Verifier::new(&text::read(&self.genesis, text::MAX_FILE_BYTES)?)?;
-        let refusal = || format!("{} is not a valid certificate", file.display());
-        let certificate = read_json(file).with_context(refusal)?;
+        let certificate = read_json(file).with_context(|| refusal(file))?;
         if let Some(path) = &self.mana {
-            let epoch =
-                certificate["epoch"].as_u64().filter(|_| self.epochs.is_empty()).unwrap_or(0);
+            let epoch = certificate.get("certificate").unwrap_or(&certificate)["epoch"]
+                .as_u64()
+                .filter(|_| self.epochs.is_empty())
+                .unwrap_or(0);
             let rows = mana::to_rows(&mana::read(path)?);
             verifier
                 .trust_table(epoch, &rows)
@@ -97,8 +108,7 @@ impl Tables {
                 .and_then(|page| Ok(verifier.add_epochs(&page)?))
                 .with_context(|| format!("{} is not a valid list of epochs", path.display()))?;
         }
-        let decision = verifier.verify(&certificate, spends).with_context(refusal)?;
-        Ok((certificate, decision))
+        Ok((certificate, verifier))
     }
 }
 
@@ -114,13 +124,44 @@ pub struct VerifyCertificate {
 
 impl VerifyCertificate {
     pub fn run(self) -> Result<()> {
-        let Decision { id, opinion, spends, lost_to, vouched_by, epoch, round, signers, .. } =
-            self.tables.verify(&self.file, self.spends.as_deref())?.1;
+        let ((content, verifier), known) = (self.tables.open(&self.file)?, self.spends.as_deref());
+        let refusal = || refusal(&self.file);
+        if content.get("position").is_some() {
+            let Winner { id, position, spends, parents, checkpoint, .. } =
+                verifier.verify_inclusion(&content, known).with_context(refusal)?;
+            say!(
+                "valid: vote {id} is a final like, at position {position} in checkpoint {checkpoint}"
+            );
+            say_spends(&spends, &parents);
+            return Ok(());
+        } else if content.get("root").is_some() {
+            let checkpoint: Checkpoint = serde_json::from_value(content).with_context(refusal)?;
+            verifier.verify_checkpoint(&checkpoint).with_context(refusal)?;
+            say!(
+                "valid: checkpoint {} has {} winners, with the root {}",
+                checkpoint.number,
+                checkpoint.size,
+                checkpoint.root
+            );
+            return Ok(());
+        }
+        let Decision {
+            id,
+            opinion,
+            spends,
+            parents,
+            lost_to,
+            vouched_by,
+            epoch,
+            round,
+            signers,
+            ..
+        } = verifier.verify(&content, known).with_context(refusal)?;
         let condition = vouched_by.map(|node| {
             format!(" if it has these spends, as holder {node} says; --spends checks that")
         });
         say!("valid: vote {id} is a final {opinion}{}", condition.unwrap_or_default());
-        spends.iter().for_each(|spend| say!("spends {spend:?}"));
+        say_spends(&spends, &parents);
         lost_to.iter().for_each(|winner| say!("lost to {winner}, which has one of those spends"));
         say!("marked by {signers} holders in round {round} of epoch {epoch}");
         Ok(())
@@ -137,7 +178,11 @@ pub struct BlameCertificates {
 
 impl BlameCertificates {
     pub fn run(self) -> Result<()> {
-        let read = |file| anyhow::Ok(serde_json::from_value(self.tables.verify(file, None)?.0)?);
+        let read = |file| {
+            let (content, verifier) = self.tables.open(file)?;
+            verifier.verify(&content, None).with_context(|| refusal(file))?;
+            anyhow::Ok(serde_json::from_value(content)?)
+        };
         let (one, other): (Certificate, Certificate) = (read(&self.one)?, read(&self.other)?);
         let time = |it: &Certificate| format!("round {} of epoch {}", it.quorum.round, it.epoch);
         let (deed, holders) = match one.blame(&other) {

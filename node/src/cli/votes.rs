@@ -33,11 +33,16 @@ pub fn spell_out_wait(mut arguments: Vec<OsString>) -> Vec<OsString> {
 }
 
 /// Spends are users' text, so they are quoted and escaped.
-fn outcome(spends: &[String], reason: Option<Reason>, lost_to: Option<&String>) -> String {
+fn outcome(
+    spends: &[String],
+    reason: Option<Reason>,
+    [lost_to, lost_parent]: [&Option<String>; 2],
+) -> String {
     let quoted: Vec<_> = spends.iter().map(|spend| format!("{spend:?}")).collect();
     let spends = (!spends.is_empty()).then(|| format!("; spends {}", quoted.join(", ")));
     let why = match (lost_to, reason) {
         (Some(winner), _) => format!("; lost to {winner}"),
+        _ if let Some(parent) = lost_parent => format!("; lost with its parent {parent}"),
         (_, Some(Reason::Invalid)) => "; invalid".into(),
         (_, Some(_)) => "; rejected by the network".into(),
         _ => String::new(),
@@ -48,7 +53,7 @@ fn outcome(spends: &[String], reason: Option<Reason>, lost_to: Option<&String>) 
 fn line(vote: &fpc_client::Vote) -> String {
     let fpc_client::Vote { id, opinion, status, rounds, .. } = vote;
     let waiting = vote.waiting.as_ref().map(|why| format!("; waiting: {why}")).unwrap_or_default();
-    let outcome = outcome(&vote.spends, vote.reason, vote.lost_to.as_ref());
+    let outcome = outcome(&vote.spends, vote.reason, [&vote.lost_to, &vote.lost_parent]);
     format!("{id} {opinion} {status} after {rounds} rounds{outcome}{waiting}")
 }
 
@@ -114,6 +119,9 @@ pub struct Vote {
     /// Something that it spends; votes that share one conflict
     #[arg(long, requires = "opinion", value_name = "TEXT")]
     spends: Vec<String>,
+    /// A vote that must win first; can be repeated
+    #[arg(long = "parent", requires = "opinion", value_name = "ID")]
+    parents: Vec<String>,
     /// Never pick it as the winner of a conflict
     #[arg(long, requires = "opinion")]
     invalid: bool,
@@ -128,8 +136,13 @@ impl Vote {
     pub async fn run(self) -> Result<()> {
         let (mut client, id) = (self.connection.client()?, self.id.to_string());
         if let Some(opinion) = self.opinion {
-            let votes =
-                [NewVote { id: id.clone(), opinion, spends: self.spends, invalid: self.invalid }];
+            let votes = [NewVote {
+                id: id.clone(),
+                opinion,
+                spends: self.spends,
+                parents: self.parents,
+                invalid: self.invalid,
+            }];
             if let Some(listing) = self.connection.listing()? {
                 client = give_to_all(&listing, &votes, false).await?;
             } else {
@@ -281,7 +294,7 @@ pub struct Events {
 fn event_line(event: &Event) -> String {
     let opinion = event.opinion.filter(|_| event.kind == EventKind::Decision);
     let opinion = opinion.map(|opinion| format!(" {opinion}")).unwrap_or_default();
-    let outcome = outcome(&event.spends, event.reason, event.lost_to.as_ref());
+    let outcome = outcome(&event.spends, event.reason, [&event.lost_to, &event.lost_parent]);
     format!("{} {} {}{opinion}{outcome}", event.seq, event.kind, event.id)
 }
 

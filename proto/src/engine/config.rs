@@ -7,7 +7,7 @@ use crate::{
     mana::{Gossipers, ManaTable},
     rules::{Ratio, Rules},
     statement::{Certificate, Contradiction, Proof},
-    votes::VoteRecord,
+    votes::{LogHead, VoteRecord},
     wire::Cursor,
 };
 
@@ -36,6 +36,10 @@ pub struct Saved {
     pub open_votes: Vec<(VoteId, VoteRecord)>,
     pub proofs: Vec<Arc<Proof>>,
     pub mana: Arc<ManaTable>,
+    /// Whether that table was given for the present epoch only.
+    pub mana_expires: bool,
+    /// `None` if the network has no checkpoints.
+    pub log: Option<LogHead>,
     /// The table that the network began with.
     pub founding_table: Arc<ManaTable>,
     /// The last two, oldest first.

@@ -7,7 +7,7 @@ use crate::{
     Digest, Epoch, NodeId, Round, SpendId, VoteId,
     mana::ManaTable,
     statement::{Certificate, Contradiction, Motion, Proof},
-    votes::{StatementRecord, Submission, SubmitError, Ticket, VoteRecord},
+    votes::{Extension, StatementRecord, Submission, SubmitError, Ticket, VoteRecord},
     wire::{Cursor, Topic},
 };
 
@@ -58,7 +58,11 @@ pub enum Input {
     SetMana {
         handle: Handle,
         table: Arc<ManaTable>,
+        /// Whether to forget it once the epoch ends, whatever ends it.
+        expires: bool,
     },
+    /// Asks for a fresh certificate of a winner. It comes as [`Note::Certified`], if a quorum is up.
+    Recertify(VoteId),
     /// The terms that this node asks for, if any. Once others are decided, the engine must be replaced.
     SetMotion(Option<Motion>),
     /// Whether to keep the table that was given out of the vote, since the network may halt under it.
@@ -134,8 +138,14 @@ pub enum Write {
     HandedOver(Epoch),
     /// The node has every decision of that peer's log up to here.
     Cursor(NodeId, Cursor),
-    /// A decision of the older rules again, now with its certificate. It joins the log anew.
+    /// A decision again, now with its proof. It joins the log anew.
     Proven(VoteId, VoteRecord),
     /// The log's decisions up to here are proven, or cannot be.
     Backfilled(Cursor),
+    /// The table that was just written goes with its epoch. Without this, a table stays.
+    ManaExpires,
+    /// The next checkpoint, which the node is locked on. It is among the open votes of the next start.
+    LockedCheckpoint(VoteId, VoteRecord),
+    /// All its winners were written before, and last.
+    Log(Arc<Extension>),
 }

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::{NodeId, Round, VoteId, rules::RoundResult, statement::Statement};
+use crate::{
+    NodeId, Round, VoteId,
+    rules::RoundResult,
+    statement::{Certificate, Statement},
+};
 
 /// Something to log or count. It asks for nothing.
 #[derive(Debug, Clone, PartialEq)]
@@ -20,6 +24,8 @@ pub enum Note {
     /// A certificate with other spends has replaced a loss that this node had reported.
     Overruled(VoteId),
     Heard(Arc<Statement>),
+    /// Answers [`super::Input::Recertify`].
+    Certified(Arc<Certificate>),
     Traffic(Traffic),
     Refused {
         from: NodeId,

@@ -18,6 +18,8 @@ pub(super) struct Table {
     given_digest: Digest,
     /// Whether another table was given in this epoch.
     was_replaced: bool,
+    /// Whether it was given for this epoch only.
+    pub expires: bool,
     /// What certified quorums count by, and during a handover what they counted by before.
     electorates: Vec<Arc<ManaTable>>,
     /// The holders of all these.
@@ -34,6 +36,7 @@ impl Table {
             electorates: Vec::new(),
             given_digest: given.digest(),
             was_replaced: false,
+            expires: false,
             contacts: given.clone(),
             in_use: given.clone(),
             given,
@@ -83,7 +86,8 @@ impl Table {
 
     /// A node that has asked for no change takes the new epoch's table. Returns whether it did.
     pub fn follow_epoch(&mut self, old: &ManaTable, new: Arc<ManaTable>) -> bool {
-        let follows = !self.was_replaced && *self.given == *old;
+        let follows =
+            std::mem::take(&mut self.expires) || (!self.was_replaced && *self.given == *old);
         if follows {
             self.replace(new);
         }

@@ -61,6 +61,12 @@ impl Weights {
         self.mana(rank) as f64 / self.total() as f64
     }
 
+    /// The rank that owns this unit of mana, counted from the top and around again.
+    pub fn rank_at(&self, unit: u128) -> usize {
+        let unit = unit % self.total();
+        self.before.partition_point(|&before| before <= unit) - 1
+    }
+
     /// The ranks from `first` on, less `left_out`, which must be among them.
     pub(crate) fn pool(&self, first: usize, left_out: Option<usize>) -> Pool<'_> {
         let gap = left_out.map_or((0, 0), |rank| (self.before[rank], self.mana(rank).into()));
@@ -80,6 +86,6 @@ impl Pool<'_> {
         if point >= self.gap.0 {
             point += self.gap.1;
         }
-        self.weights.before.partition_point(|&before| before <= point) - 1
+        self.weights.rank_at(point)
     }
 }

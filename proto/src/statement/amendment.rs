@@ -14,7 +14,7 @@ use crate::{
 
 /// Such a table takes under 4 MiB, and so fits a message beside its quorum.
 pub const MAX_AMENDED_HOLDERS: usize = 50_000;
-const ID_PREFIX: &[u8; 8] = b"\xfffpcd\0v2";
+pub(super) const RESERVED_PREFIX: &[u8; 8] = b"\xfffpcd\0v2";
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Amendment {
@@ -56,8 +56,12 @@ fn table_prefix(ends: Epoch) -> String {
 
 impl VoteId {
     /// No ledger's vote may have such an id under the certified rules.
+    pub fn is_reserved(&self) -> bool {
+        self.0.starts_with(RESERVED_PREFIX)
+    }
+
     pub fn is_amendment(&self) -> bool {
-        self.0.starts_with(ID_PREFIX)
+        self.is_reserved() && !self.is_checkpoint()
     }
 }
 
@@ -67,7 +71,7 @@ impl Amendment {
     }
 
     fn id_with(mut bytes: [u8; 32]) -> VoteId {
-        bytes[..ID_PREFIX.len()].copy_from_slice(ID_PREFIX);
+        bytes[..RESERVED_PREFIX.len()].copy_from_slice(RESERVED_PREFIX);
         VoteId(bytes)
     }
 

@@ -60,6 +60,10 @@ pub enum CertificateError {
     Issuer,
     #[error("it does not decide the table that follows epoch {0}")]
     NoAmendment(Epoch),
+    #[error("its certificate is not that of a checkpoint")]
+    NoCheckpoint,
+    #[error("its path does not lead from that entry to the checkpoint's root")]
+    Path,
     #[error(transparent)]
     Quorum(#[from] QuorumError),
 }

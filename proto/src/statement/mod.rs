@@ -8,8 +8,10 @@ mod adoption;
 mod amendment;
 mod blame;
 mod certificate;
+mod checkpoint;
 mod draft;
 mod list;
+mod log_tree;
 mod merkle;
 mod opinions;
 mod proof;
@@ -23,8 +25,10 @@ pub use self::{
     amendment::{Amendment, MAX_AMENDED_HOLDERS, Motion},
     blame::Blame,
     certificate::{Certificate, CertificateError, Contradiction, Loss},
+    checkpoint::{Checkpoint, MAX_CHECKPOINT_LEN},
     draft::{Draft, OwnVotes},
     list::{ListBody, VoteList, positions},
+    log_tree::{Frontier, Inclusion, Subtree, join_subtrees, log_leaf},
     opinions::{Opinions, Version},
     proof::{Excerpt, Proof, ProofError},
     quorum::{Checked, Claim, Provable, Quorum, QuorumError, Signed, Signers},

@@ -16,15 +16,19 @@ pub const MAX_OPEN_SPENDS: usize = 1 << 20;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum SubmitError {
     #[error(
-        "vote {0} was already submitted with other spends; if those were wrong, add correct=true"
+        "vote {0} was already submitted with other spends or parents; if those were wrong, add correct=true"
     )]
     OtherSpends(VoteId),
     #[error(
         "vote {0} has other spends, and it is too late to correct them: a quorum has signed them"
     )]
     TooLateToCorrect(VoteId),
-    #[error("the id {0} is of a kind that is reserved for changes of the mana table")]
+    #[error("the id {0} is of a kind that is reserved for amendments and checkpoints")]
     ReservedId(VoteId),
+    #[error(
+        "this network has no parents and no log yet; its operators turn them on with `fpcd amend --checkpoints`"
+    )]
+    NoCheckpoints,
     #[error("the node holds at most {0} open votes; retry when some have ended")]
     TooManyVotes(usize),
     #[error("open votes may have {MAX_OPEN_SPENDS} spends in all; retry when some have ended")]
@@ -116,7 +120,8 @@ impl Intake {
         };
         let undecided = match known {
             Some(known)
-                if given.corrects && V::KEEPS_TEXTS && *known.spends != *given.spends.ids() =>
+                if (given.corrects && V::KEEPS_TEXTS)
+                    && (*known.spends != *given.spends.ids() || known.lost_parent().is_some()) =>
             {
                 // A vote without spends expires, and the loss would then show again.
                 let hides_loss = known.status == Status::Final && given.spends.ids().is_empty();

@@ -8,6 +8,7 @@ mod certified;
 mod classic;
 mod heard;
 mod intake;
+mod log;
 mod record;
 mod slot;
 mod table;
@@ -22,11 +23,12 @@ pub(crate) use self::{
     voter::{Answers, Limits, Voter},
 };
 pub use self::{
-    certified::{STATEMENTS_NEEDED_ROUNDS, Workload, certificate},
+    certified::{STATEMENTS_NEEDED_ROUNDS, Workload, certificate, proposer, quorums},
     intake::{MAX_OPEN_SPENDS, SubmitError},
+    log::{Extension, LogArchive, LogHead},
     record::{
-        Archive, CertifiedState, Justification, MAX_READ_BYTES, Status, Submission, Ticket,
-        VoteRecord,
+        Archive, CertifiedState, Justification, MAX_READ_BYTES, PASSED_PER_ENTRY, Status,
+        Submission, Ticket, VoteRecord,
     },
     voter::LiveVote,
 };

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::{LogArchive, LogHead};
 use crate::{
     Backing, Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId,
     rules::certified::{Lock, LockTime},
@@ -16,6 +17,9 @@ pub type Ticket = u64;
 
 /// One task reads records until it has passed this. The widest record is about half as large.
 pub const MAX_READ_BYTES: usize = 8 << 20;
+
+/// A page of [`Archive::decisions`] may look at this many for each that it may have.
+pub const PASSED_PER_ENTRY: usize = 8;
 
 /// Stored by position: add variants at the end.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,6 +67,16 @@ pub enum Justification {
     LostTo(VoteId),
     /// The same, for a winner whose id was final here with other spends. Only earlier releases wrote it.
     Outspent(Arc<Shown>),
+    /// This parent is a final dislike.
+    ParentLost(VoteId),
+    /// A checkpoint has it.
+    Logged,
+}
+
+impl Justification {
+    pub fn is_derived(&self) -> bool {
+        matches!(self, Self::LostTo(_) | Self::Outspent(_) | Self::ParentLost(_))
+    }
 }
 
 impl VoteRecord {
@@ -75,19 +89,51 @@ impl VoteRecord {
     }
 
     pub fn lost_to(&self) -> Option<VoteId> {
-        match self.certified.as_ref()?.justification.as_ref()? {
+        match self.justification()? {
             Justification::LostTo(winner) => Some(*winner),
             Justification::Outspent(winner) => Some(winner.id),
-            Justification::Round(_) | Justification::Quorum(_) => None,
+            _ => None,
         }
+    }
+
+    pub fn lost_parent(&self) -> Option<VoteId> {
+        match self.justification()? {
+            Justification::ParentLost(parent) => Some(*parent),
+            _ => None,
+        }
+    }
+
+    pub fn texts(&self) -> &[String] {
+        self.certified.as_ref().map_or(&[], |certified| &certified.texts)
+    }
+
+    pub fn justification(&self) -> Option<&Justification> {
+        self.certified.as_ref()?.justification.as_ref()
+    }
+
+    /// Whether it has lost through a rival or a parent, and so by what this node's ledger said of it.
+    pub fn is_derived(&self) -> bool {
+        self.justification().is_some_and(Justification::is_derived)
+    }
+
+    /// Whether it stays for good. `log_epoch` is the first epoch with checkpoints.
+    pub fn is_lasting(&self, log_epoch: Option<Epoch>) -> bool {
+        let is_for_log = |first| self.proven_at().is_none_or(|(epoch, _)| epoch >= first);
+        (self.status == Status::Final && self.certified.is_some())
+            && (!self.spends.is_empty() || (self.has_won() && log_epoch.is_some_and(is_for_log)))
+    }
+
+    /// Whether a winner would expire unless it is written again. It may be older than the log.
+    pub(super) fn is_expiring(&self, id: &VoteId, head: &LogHead, log: &dyn LogArchive) -> bool {
+        !self.is_lasting(Some(head.first_epoch)) || (self.spends.is_empty() && log.expires(id))
     }
 
     /// The time of its own certificate, or of its lock's quorum.
     pub fn proven_at(&self) -> Option<LockTime> {
-        match self.certified.as_ref()?.justification.as_ref()? {
+        match self.justification()? {
             Justification::Round(time) => Some(*time),
             Justification::Quorum(quorum) => Some((quorum.epoch, quorum.round)),
-            Justification::LostTo(_) | Justification::Outspent(_) => None,
+            _ => None,
         }
     }
 
@@ -96,9 +142,7 @@ impl VoteRecord {
         match self.status {
             Status::Voting => Stance::Unknown,
             Status::Undecided => Stance::Dormant,
-            Status::Final if self.lost_to().is_some() => {
-                Stance::Says(Leaning::Defer, Backing::Quorum)
-            }
+            Status::Final if self.is_derived() => Stance::Says(Leaning::Defer, Backing::Quorum),
             Status::Final => Stance::marked(self.opinion),
         }
     }
@@ -117,13 +161,13 @@ impl VoteRecord {
 
     /// A loss is only derived from the spends that the ledger gave, and those may be wrong.
     pub fn is_settled(&self) -> bool {
-        self.status == Status::Final && self.lost_to().is_none()
+        self.status == Status::Final && !self.is_derived()
     }
 
     /// Whether this node has helped toward no decision on these spends, and so may sign others.
     pub fn may_be_corrected(&self) -> bool {
         match self.status {
-            Status::Final => self.lost_to().is_some() && self.rounds == 0,
+            Status::Final => self.is_derived() && self.rounds == 0,
             _ => self.certified.as_ref().is_none_or(|it| it.lock.is_none()),
         }
     }
@@ -165,6 +209,11 @@ pub trait Archive {
     fn is_settled(&self, id: &VoteId) -> bool {
         self.vote(id).is_some_and(|record| record.is_settled())
     }
+    /// The opinion of a final vote. It reads no wide record twice.
+    fn decision(&self, id: &VoteId) -> Option<Opinion> {
+        self.vote(id)?.decision()
+    }
+    fn log(&self) -> &dyn LogArchive;
     /// Of records, so far.
     fn bytes_read(&self) -> usize;
     /// By id. It ends with the record that takes it past [`MAX_READ_BYTES`].
@@ -176,6 +225,6 @@ pub trait Archive {
     /// The time of the latest certificate that has expired here.
     fn expired_until(&self) -> Option<LockTime>;
     /// Up to `limit` final votes in the order of their writing, the cursor past them, and whether
-    /// that is the end. A cursor of another log reads from the start.
+    /// that is the end. A cursor of another log reads from the start. Winners with a position are left out.
     fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool);
 }

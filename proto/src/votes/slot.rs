@@ -11,6 +11,8 @@ pub(super) enum Slot<V> {
     /// Withdrawn, until the next round clears the slot away.
     #[default]
     Absent,
+    /// It waits for its parents. It has no opinion, and is no vote's rival.
+    Blocked(V),
     /// Submitted in this round. It opens with the next, so that no answer changes within a round.
     Pending {
         vote: V,
@@ -43,10 +45,11 @@ impl Ended {
 
 pub(super) enum Event<V> {
     Submitted(V),
+    Blocked(V),
     RoundBegan,
     Ended(Ended),
     /// Its rule set takes it back, to end it or to give it other spends. A final vote stays, unless
-    /// it has only lost to a rival.
+    /// it has only lost through a rival or a parent.
     Withdrawn,
 }
 
@@ -54,26 +57,31 @@ impl<V> Slot<V> {
     /// Also returns the vote, if it is withdrawn.
     pub fn after(self, event: Event<V>) -> (Self, Option<V>) {
         let slot = match (self, event) {
-            (Self::Ended(ended), Event::Withdrawn) if ended.record.lost_to().is_some() => {
-                Self::Absent
-            }
+            (Self::Ended(ended), Event::Withdrawn) if ended.record.is_derived() => Self::Absent,
             (Self::Ended(ended), _) if ended.record.status == Status::Final => Self::Ended(ended),
             (Self::Absent, Event::Submitted(vote)) => Self::Pending { vote, is_listed: false },
             (Self::Ended(_), Event::Submitted(vote)) => Self::Pending { vote, is_listed: true },
+            (Self::Absent | Self::Ended(_), Event::Blocked(vote)) => Self::Blocked(vote),
             (Self::Pending { vote, .. }, Event::RoundBegan) => Self::Open(vote),
-            (Self::Pending { vote, .. } | Self::Open(vote), Event::Withdrawn) => {
+            (
+                Self::Blocked(vote) | Self::Pending { vote, .. } | Self::Open(vote),
+                Event::Withdrawn,
+            ) => {
                 return (Self::Absent, Some(vote));
             }
             // A rival's win also ends a vote that is still waiting, or undecided and on disk.
             (_, Event::Ended(ended)) => Self::Ended(ended),
-            (slot, Event::Submitted(_) | Event::RoundBegan | Event::Withdrawn) => slot,
+            (
+                slot,
+                Event::Submitted(_) | Event::Blocked(_) | Event::RoundBegan | Event::Withdrawn,
+            ) => slot,
         };
         (slot, None)
     }
 
     pub fn unfinished(&self) -> Option<&V> {
         match self {
-            Self::Pending { vote, .. } | Self::Open(vote) => Some(vote),
+            Self::Blocked(vote) | Self::Pending { vote, .. } | Self::Open(vote) => Some(vote),
             Self::Absent | Self::Ended(_) => None,
         }
     }

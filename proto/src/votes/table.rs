@@ -5,11 +5,11 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
-    Archive, Status, Ticket, VoteRecord,
+    Archive, Extension, Status, Ticket, VoteRecord,
     slot::{Ended, Event, Slot},
 };
 use crate::{
-    OrderedMap, Round, SpendId, VoteId,
+    Opinion, OrderedMap, Round, SpendId, VoteId,
     maps::CursorMap,
     statement::{Certificate, Contradiction, Proof},
     wire::{Cursor, StatementRecord},
@@ -55,7 +55,7 @@ pub(crate) struct Changes {
     /// How long each vote took that became final.
     pub took_ms: Vec<u64>,
     pub statements: Vec<(Round, Vec<StatementRecord>)>,
-    /// Votes that a quorum has brought, and the ledger never gave.
+    /// Votes that the ledger never gave: a quorum has brought them, or they are missing parents.
     pub learned: Vec<VoteId>,
     /// Votes that have other spends now, each with those that it had.
     pub corrected: Vec<(VoteId, Arc<[SpendId]>)>,
@@ -72,6 +72,11 @@ pub(crate) struct Changes {
     pub proven: Vec<(VoteId, VoteRecord)>,
     /// How far through the log the backfill has come.
     pub backfill: Option<Cursor>,
+    /// The next checkpoint, if the node has a new lock on it.
+    pub locked_checkpoint: Option<(VoteId, VoteRecord)>,
+    pub extensions: Vec<Arc<Extension>>,
+    /// Fresh ones, of winners whose own are gone.
+    pub certificates: Vec<Arc<Certificate>>,
 }
 
 #[derive(Debug)]
@@ -133,6 +138,11 @@ impl<V: Unfinished> VoteTable<V> {
     /// The vote waits for the next round. The caller must store it.
     pub fn insert(&mut self, id: VoteId, vote: V) {
         self.apply(id, Event::Submitted(vote.into()));
+    }
+
+    /// The vote waits until it is withdrawn. The caller must store it.
+    pub fn block(&mut self, id: VoteId, vote: V) {
+        self.apply(id, Event::Blocked(vote.into()));
     }
 
     pub fn submit(&mut self, id: VoteId, vote: V) {
@@ -238,7 +248,7 @@ impl<V: Unfinished> VoteTable<V> {
 
     pub fn unfinished_mut(&mut self, id: &VoteId) -> Option<&mut V> {
         match self.slots.get_mut(id)? {
-            Slot::Pending { vote, .. } | Slot::Open(vote) => Some(vote),
+            Slot::Blocked(vote) | Slot::Pending { vote, .. } | Slot::Open(vote) => Some(vote),
             Slot::Absent | Slot::Ended(_) => None,
         }
     }
@@ -246,6 +256,10 @@ impl<V: Unfinished> VoteTable<V> {
     /// The record of a vote that has ended. Memory is ahead of the archive.
     pub fn record(&self, id: &VoteId, archive: &dyn Archive) -> Option<VoteRecord> {
         self.slot(id).map_or_else(|| archive.vote(id), |slot| slot.ended().cloned())
+    }
+
+    pub fn decision(&self, id: &VoteId, archive: &dyn Archive) -> Option<Opinion> {
+        self.slot(id).map_or_else(|| archive.decision(id), |slot| slot.ended()?.decision())
     }
 
     /// Whether a vote in memory has won one of these spends.

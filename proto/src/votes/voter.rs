@@ -33,11 +33,13 @@ pub struct LiveVote {
     /// Whether it waits for an undecided like on one of its spends.
     pub is_blocked: bool,
     pub lock: Option<Lock>,
+    /// One of the parents that it waits for.
+    pub parent: Option<VoteId>,
 }
 
 impl LiveVote {
     pub(super) fn ended(&VoteRecord { opinion, rounds, .. }: &VoteRecord) -> Self {
-        Self { opinion, rounds, last_step: None, is_blocked: false, lock: None }
+        Self { opinion, rounds, last_step: None, is_blocked: false, lock: None, parent: None }
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 use fpc_client::{NewVote, VoteStatus};
 use fpc_lab::{links::Links, safety::Observation};
-use fpc_proto::{NodeId, Opinion, VoteId};
+use fpc_proto::{NodeId, Opinion, Spends, VoteId, parent_spend};
 
 use super::faults::NodeFault;
 
@@ -17,6 +17,14 @@ pub struct VoteState {
 
 pub fn opinion_of(opinion: fpc_client::Opinion) -> Opinion {
     Opinion::like_if(opinion == fpc_client::Opinion::Like)
+}
+
+/// With those that stand for its parents.
+pub fn spends_of(id: &str, spends: &[String], parents: &[String]) -> Spends {
+    let parents = parents
+        .iter()
+        .filter_map(|parent| Some(parent_spend(id.parse().ok()?, parent.parse().ok()?)));
+    spends.iter().cloned().chain(parents).collect()
 }
 
 /// Times are in milliseconds since round 0 began. Only a running node can be asked anything.
@@ -41,6 +49,8 @@ pub trait Backend {
     /// What the nodes have told their ledgers since the last call, each with its time and node.
     async fn observe(&mut self) -> Vec<(u64, usize, Observation)>;
     async fn votes(&self, node: usize) -> Result<BTreeMap<VoteId, VoteState>>;
+    /// The winners in their order. It is empty if the network has no checkpoints.
+    async fn log(&self, node: usize) -> Result<Vec<VoteId>>;
     async fn blacklist(&self, node: usize) -> Result<BTreeSet<NodeId>>;
     /// None if the node is ready.
     async fn reasons_not_ready(&self, node: usize) -> Result<Vec<String>>;

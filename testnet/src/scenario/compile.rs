@@ -34,8 +34,8 @@ struct Compiler<'a> {
     adversaries: BTreeSet<usize>,
     /// Both nodes of each.
     twins: BTreeSet<usize>,
-    /// By name: how many there are, and what they spend.
-    votes: BTreeMap<String, (u32, Vec<String>)>,
+    /// By name: how many there are, what they spend, and their parents.
+    votes: BTreeMap<String, (u32, Vec<String>, Vec<String>)>,
 }
 
 fn vote_id(name: &str, number: u32) -> VoteId {
@@ -87,10 +87,12 @@ impl Compiler<'_> {
     }
 
     fn expand(&self, name: &str) -> impl Iterator<Item = NewVote> {
-        let (count, spends) = self.votes.get(name).cloned().unwrap_or_default();
+        let (count, spends, parents) = self.votes.get(name).cloned().unwrap_or_default();
         (0..count).map(move |number| {
             let spends = spends.iter().map(|spend| format!("{spend} {number}"));
-            NewVote::new(vote_id(name, number).to_string(), Opinion::Like).spending(spends)
+            NewVote::new(vote_id(name, number).to_string(), Opinion::Like)
+                .spending(spends)
+                .with_parents(parents.iter().map(|parent| vote_id(parent, number).to_string()))
         })
     }
 
@@ -110,13 +112,29 @@ impl Compiler<'_> {
 
     fn declare(&mut self, entry: &Spanned<file::Vote>) -> Result<()> {
         let vote = entry.get_ref();
-        let shape = (vote.count.as_ref().map_or(1, |count| *count.get_ref()), vote.spends.clone());
+        let shape = (
+            vote.count.as_ref().map_or(1, |count| *count.get_ref()),
+            vote.spends.clone(),
+            vote.parents.clone(),
+        );
+        self.require(
+            !vote.parents.contains(vote.name.get_ref()),
+            entry,
+            "a vote cannot be its own parent",
+        )?;
         self.require(shape.0 > 0, entry, "count must be at least 1")?;
         let is_same =
             *self.votes.entry(vote.name.get_ref().clone()).or_insert(shape.clone()) == shape;
-        self.require(is_same, &vote.name, "a vote of this name has another count or other spends")?;
-        let total: usize =
-            self.votes.values().map(|(count, spends)| *count as usize * spends.len().max(1)).sum();
+        self.require(
+            is_same,
+            &vote.name,
+            "a vote of this name has another count, or other spends or parents",
+        )?;
+        let total: usize = self
+            .votes
+            .values()
+            .map(|(count, spends, parents)| *count as usize * (spends.len().max(1) + parents.len()))
+            .sum();
         self.require(
             total <= MAX_VOTES,
             entry,
@@ -212,7 +230,8 @@ impl Compiler<'_> {
     fn expectation(&self, entry: &Spanned<file::Expect>) -> Result<Expectation> {
         let expect = entry.get_ref();
         let (claim, reasons) = (expect.that, refusal_reasons());
-        let about_votes = matches!(claim, Claim::Agreement | Claim::OneWinner | Claim::Open);
+        let about_votes =
+            matches!(claim, Claim::Agreement | Claim::OneWinner | Claim::Logged | Claim::Open);
         self.require(
             expect.offenders.is_some() == (claim == Claim::Blacklist),
             entry,
@@ -344,7 +363,7 @@ pub fn compile(text: &str) -> Result<Scenario> {
         "it has no [[expect]] and no [[vote]], so it could not fail"
     );
     steps.sort_by_key(|(at, line, _)| (*at, *line));
-    let names = compiler.votes.iter().flat_map(|(name, &(count, _))| {
+    let names = compiler.votes.iter().flat_map(|(name, &(count, ..))| {
         let name_of = move |n| if count == 1 { name.clone() } else { format!("{name} {n}") };
         (0..count).map(move |number| (vote_id(name, number), name_of(number)))
     });

@@ -32,6 +32,7 @@ impl Expectation {
                 self.opinion.map(|o| format!(": {o}")).unwrap_or_default()
             ),
             Claim::OneWinner => "each vote or a rival has won, and no spend has two winners".into(),
+            Claim::Logged => "the votes are final, and each winner has its position".into(),
             Claim::Open => "the votes are still open".into(),
             Claim::Blacklist => format!("the blacklist is exactly {:?}", self.offenders),
             Claim::Ready => "the nodes are ready".into(),
@@ -64,6 +65,18 @@ impl Expectation {
         match self.claim {
             Claim::Agreement | Claim::OneWinner | Claim::Open => {
                 self.check_votes(&net.votes(node).await?, decided)?
+            }
+            Claim::Logged => {
+                let known = net.votes(node).await?;
+                self.check_votes(&known, decided)?;
+                let log = BTreeSet::from_iter(net.log(node).await?);
+                for (name, vote) in &self.votes {
+                    let id = vote.id.parse()?;
+                    ensure!(
+                        log.contains(&id) == known[&id].opinion.is_like(),
+                        "{name:?} has no position"
+                    );
+                }
             }
             Claim::Blacklist => {
                 let listed = net.numbers(net.blacklist(node).await?);

@@ -28,9 +28,15 @@ use fpc_daemon::files::text::{self, Access};
 
 const MAX_NODES: usize = 16;
 const ROUND_MS: u32 = 250;
-/// The spends of each vote: a vote alone, two rivals, three rivals, and a chain.
-const CONFLICTS: [&[&[&str]]; 4] =
-    [&[&[]], &[&["x"], &["x"]], &[&["x"], &["x"], &["x"]], &[&["x"], &["x", "y"], &["y"]]];
+/// The spends of each vote: a vote alone, two rivals, three rivals, a chain, and two rivals
+/// beside a child of the first.
+const CONFLICTS: [&[&[&str]]; 5] = [
+    &[&[]],
+    &[&["x"], &["x"]],
+    &[&["x"], &["x"], &["x"]],
+    &[&["x"], &["x", "y"], &["y"]],
+    &[&["x"], &["x"], &["y"]],
+];
 
 pub struct Search {
     pub nodes: usize,
@@ -120,9 +126,12 @@ impl Search {
                 case.fault(at, "link", keys)
             }
             7 => {
-                // Only honest nodes gain, so that the twins' share never grows.
-                let gains = |node| node >= self.twins && rng.random_bool(0.4);
-                let mana = Vec::from_iter((0..self.nodes).map(gains).map(|it| 1 + u64::from(it)));
+                // The honest nodes' sum never falls, so that the twins' share never grows.
+                let mut mana = vec![1; self.nodes];
+                mana[self.twins..].fill_with(|| rng.random_range(0..=3));
+                while mana.iter().sum::<usize>() < self.nodes {
+                    mana[rng.random_range(self.twins..self.nodes)] += 1;
+                }
                 case.fault(at, "table", format!("\nnodes = \"all\"\nmana = {mana:?}"))
             }
             _ => {}
@@ -140,6 +149,7 @@ impl Search {
         );
         let (mut case, mut at) = (Case { head, entries: Vec::new() }, 0);
         let conflict = CONFLICTS[rng.random_range(0..CONFLICTS.len())];
+        let has_child = rules == "certified" && conflict == CONFLICTS[4];
         let mut unseen = vec![Vec::from_iter(0..conflict.len()); self.nodes + self.twins];
         for phase in (0..rng.random_range(2..=6)).rev() {
             let sides = if phase == 0 { vec![self.all_nodes()] } else { self.sides(rng) };
@@ -163,8 +173,10 @@ impl Search {
                     };
                     let (opinion, spends) =
                         (opinions[rng.random_range(0..opinions.len())], conflict[vote]);
-                    let keys =
-                        format!("name = \"v{vote}\"\nspends = {spends:?}\n{opinion} = {gets:?}");
+                    let parents = if has_child && vote == 2 { "\nparents = [\"v0\"]" } else { "" };
+                    let keys = format!(
+                        "name = \"v{vote}\"\nspends = {spends:?}{parents}\n{opinion} = {gets:?}"
+                    );
                     case.entries.extend((!gets.is_empty()).then_some((at, "vote", keys)));
                 }
             }

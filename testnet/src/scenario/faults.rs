@@ -10,7 +10,8 @@ use fpc_daemon::{files::terms::Terms, governance::Change};
 
 const MAX_DELAY_MS: u32 = 60_000;
 /// A scenario counts rounds of one length, so the period and the beacon stay.
-const AMENDABLE: [&str; 6] = ["k", "tau", "beta", "full_every", "gossipers", "vlist_probability"];
+const AMENDABLE: [&str; 7] =
+    ["checkpoints", "k", "tau", "beta", "full_every", "gossipers", "vlist_probability"];
 
 pub enum Fault {
     /// With an impairment the connections stay open, and it can be one way.
@@ -74,8 +75,11 @@ fn amendment(change: &toml::Table, terms: &mut Terms) -> Result<NodeFault> {
     let body = serde_json::to_value(change)?;
     let table = ManaTable::new(vec![(NodeId::default(), 1)])?;
     *terms = Change::deserialize(&body)?.propose(terms, &table)?.terms;
-    let Terms { rules, gossipers, vlist_probability, .. } = *terms;
-    Ok(NodeFault::Amend(body, virtual_net::Terms { rules, gossipers, vlist_probability }))
+    let Terms { rules, gossipers, vlist_probability, checkpoints, .. } = *terms;
+    Ok(NodeFault::Amend(
+        body,
+        virtual_net::Terms { rules, gossipers, vlist_probability, checkpoints },
+    ))
 }
 
 impl Fault {

@@ -82,6 +82,9 @@ pub struct Vote {
     pub invalid: Option<Spanned<Nodes>>,
     #[serde(default)]
     pub spends: Vec<String>,
+    /// The names of other votes.
+    #[serde(default)]
+    pub parents: Vec<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -123,6 +126,7 @@ pub struct Fault {
 pub enum Claim {
     Agreement,
     OneWinner,
+    Logged,
     Open,
     Blacklist,
     Ready,

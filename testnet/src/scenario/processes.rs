@@ -10,12 +10,12 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use fpc_client::{Client, Event, EventKind, ManaRow, NewVote, Peer};
 use fpc_lab::{links::Links, safety::Observation};
-use fpc_proto::{NodeId, Spends, VoteId};
+use fpc_proto::{NodeId, VoteId};
 use futures::future::{join_all, try_join_all};
 use tokio::{process::Command, time::timeout};
 
 use super::{
-    backend::{Backend, VoteState, opinion_of},
+    backend::{Backend, VoteState, opinion_of, spends_of},
     faults::NodeFault,
     spec::Scenario,
 };
@@ -50,7 +50,7 @@ async fn ask<T>(request: impl AsyncFn() -> Result<T, fpc_client::Error>) -> Resu
 fn observation(event: Event) -> Option<Observation> {
     Some(match event.kind {
         EventKind::Decision => {
-            let spends = event.spends.iter().collect::<Spends>().ids().to_vec();
+            let spends = spends_of(&event.id, &event.spends, &event.parents).ids().to_vec();
             Observation::Decided(event.id.parse().ok()?, opinion_of(event.opinion?), spends)
         }
         EventKind::UnknownVote => Observation::UnknownVote(event.id.parse().ok()?),
@@ -236,6 +236,20 @@ impl Backend for Processes<'_> {
             Ok((vote.id.parse()?, VoteState { status, opinion, rounds }))
         };
         votes.into_values().map(state).collect()
+    }
+
+    async fn log(&self, node: usize) -> Result<Vec<VoteId>> {
+        let (client, mut ids) = (self.client(node), Vec::new());
+        let size = client.status().await?.position.unwrap_or(0);
+        while (ids.len() as u64) < size {
+            let entries = match client.log(ids.len() as u64, Duration::ZERO).await {
+                // After a contradiction the node gives no log.
+                Err(error) if error.status() == Some(409) => break,
+                page => page?.entries,
+            };
+            entries.iter().try_for_each(|entry| entry.id.parse().map(|id| ids.push(id)))?;
+        }
+        Ok(ids)
     }
 
     async fn blacklist(&self, node: usize) -> Result<BTreeSet<NodeId>> {

@@ -8,11 +8,11 @@ use fpc_lab::{
     links::Links,
     safety::{Checker, Decisions, Observation, Violation},
 };
-use fpc_proto::{Round, Spends};
+use fpc_proto::{Round, VoteId};
 use serde::Serialize;
 
 use super::{
-    backend::Backend,
+    backend::{Backend, spends_of},
     expect::Expectation,
     faults::{Fault, NodeFault},
     history::{History, Kind},
@@ -225,11 +225,13 @@ impl<B: Backend> Runner<'_, B> {
                 history.add(ms, Some(node), kind, text);
                 // Events of the older rules have none.
                 if let Some(vote) = self.votes.get(&*id.to_string()).filter(|_| spends.is_empty()) {
-                    spends = vote.spends.iter().collect::<Spends>().ids().to_vec();
+                    spends = spends_of(&vote.id, &vote.spends, &vote.parents).ids().to_vec();
                 }
                 if scenario.is_honest(node) {
                     let announced = self.checker.announce(node, id, opinion);
                     self.checker.decide(node, id, opinion, &spends).and(announced)?;
+                    let mut parents = self.parents(&id).into_iter().filter(|_| opinion.is_like());
+                    parents.try_for_each(|parent| self.checker.follow(node, id, parent))?;
                 }
             }
             Observation::UnknownVote(id) => {
@@ -265,6 +267,11 @@ impl<B: Backend> Runner<'_, B> {
         Ok(())
     }
 
+    fn parents(&self, id: &VoteId) -> Vec<VoteId> {
+        let vote = self.votes.get(&*id.to_string());
+        vote.iter().flat_map(|it| &it.parents).filter_map(|parent| parent.parse().ok()).collect()
+    }
+
     fn report(&mut self, ms: u64, node: usize, violation: Violation) {
         let text = violation.describe(node, |id| format!("{:?}", self.scenario.name(id)));
         if !self.outcome.violations.contains_key(violation.property()) {
@@ -286,7 +293,17 @@ impl<B: Backend> Runner<'_, B> {
             self.observe().await;
             let announced = self.checker.check_announced(node, &before);
             let kept = self.checker.check_kept(node, &read(&self.net).await?);
-            announced.and(kept).unwrap_or_else(|it| self.report(self.net.now_ms(), node, it));
+            let log = self.net.log(node).await.with_context(|| format!("node-{node}"))?;
+            let ordered = (1..).zip(log).try_for_each(|(position, id)| {
+                self.checker.order(node, position, id)?;
+                self.parents(&id)
+                    .into_iter()
+                    .try_for_each(|parent| self.checker.check_order(id, parent))
+            });
+            announced
+                .and(kept)
+                .and(ordered)
+                .unwrap_or_else(|it| self.report(self.net.now_ms(), node, it));
         }
         Ok(())
     }

@@ -18,7 +18,7 @@ use fpc_proto::{
 };
 
 use super::{
-    backend::{Backend, VoteState, opinion_of},
+    backend::{Backend, VoteState, opinion_of, spends_of},
     faults::NodeFault,
     spec::Scenario,
 };
@@ -33,7 +33,11 @@ pub struct VirtualTime<'a> {
 
 fn submission(vote: &NewVote) -> Result<Submission> {
     let plain = Submission::plain(vote.id.parse()?, opinion_of(vote.opinion));
-    Ok(Submission { invalid: vote.invalid, spends: vote.spends.iter().collect(), ..plain })
+    Ok(Submission {
+        invalid: vote.invalid,
+        spends: spends_of(&vote.id, &vote.spends, &vote.parents),
+        ..plain
+    })
 }
 
 impl<'a> VirtualTime<'a> {
@@ -53,6 +57,7 @@ impl<'a> VirtualTime<'a> {
             gossipers: terms.gossipers,
             vlist_probability: terms.vlist_probability,
             adversaries: plan.adversaries.keys().map(script).collect(),
+            checkpoints: terms.checkpoints,
             keys: Some(keys),
             twins: plan.twins.clone(),
             is_observed: true,
@@ -156,6 +161,10 @@ impl Backend for VirtualTime<'_> {
             (*id, VoteState { status, opinion: record.opinion, rounds: record.rounds.into() })
         };
         Ok(self.net.disk(node).votes.iter().map(state).collect())
+    }
+
+    async fn log(&self, node: usize) -> Result<Vec<VoteId>> {
+        Ok(self.net.disk(node).order.winners.clone())
     }
 
     async fn blacklist(&self, node: usize) -> Result<BTreeSet<NodeId>> {

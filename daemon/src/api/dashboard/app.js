@@ -54,13 +54,15 @@ function summary(vote, rounds) {
   const why = {
     lost: [isAtOnce ? " It was rejected at once: it lost to " : " It lost to ", vote.lost_to && voteLink(vote.lost_to, chosen), "."],
     invalid: [" This node's ledger called it invalid."],
-    rejected: [" The network rejected it."],
+    rejected: vote.lost_parent ? [" It lost with its parent ", voteLink(vote.lost_parent, chosen), "."] : [" The network rejected it."],
   };
   return [
     el("code", { title: vote.id }, vote.id.slice(0, 16)), " ", badge(vote.opinion),
     isAtOnce ? " final." : ` ${vote.status} after ${vote.rounds} counted round${vote.rounds === 1 ? "" : "s"}.`,
     ...(vote.spends ? [hasWon(vote) ? " It has won " : " It spends ", ...spendNames(vote.spends), "."] : []),
     ...(why[vote.reason] ?? []),
+    ...(vote.parents ? [" Its parents:", ...vote.parents.slice(0, LISTED_VOTES).flatMap((id) => [" ", voteLink(id, chosen)]), "."] : []),
+    vote.position ? ` It has position ${vote.position} in the log.` : "",
     vote.lock ? ` Locked on ${vote.lock.opinion} in round ${vote.lock.round}.` : "",
     vote.waiting ? ` Waiting: ${vote.waiting}.` : "",
     ...names("Lacking it", vote.lacking),
@@ -91,7 +93,7 @@ async function showVote(candidates, peers, rules) {
   const vote = id && (await voteOrNull(id));
   const none = "No recent vote. One needs the answers of more than 2/3 of the mana, so submit it to the other nodes too.";
   show("summary", vote ? summary(vote, rounds) : el("span", { class: "muted" }, none));
-  byId("certificate").hidden = vote?.status !== "final" || rules !== "certified";
+  byId("certificate").hidden = vote?.status !== "final" || rules !== "certified" || Boolean(vote.lost_parent);
   show("chart", rounds.length ? etaChart(rounds) : "");
   showGrid(rounds, peers, shown !== id);
   shown = id;
@@ -121,6 +123,14 @@ async function showVotes({ recent_votes: traced, last_event: last }) {
   const groups = conflicts(await withRivals([...listed(first, true), ...listed(first, false)].flat()));
   show("open", voteTable(listed(groups, true), chosen));
   show("ended", voteTable(listed(groups, false), chosen));
+}
+
+async function showLog({ position }) {
+  byId("order").hidden = position === null;
+  if (position === null) return;
+  const { entries } = await api(`log?after=${Math.max(position - LISTED_VOTES, 0)}&limit=${LISTED_VOTES}&despite_contradictions=true`);
+  const row = (entry) => [String(entry.position), voteLink(entry.id, chosen), String(entry.checkpoint)];
+  show("log", table(["Position", "Winner", "Checkpoint"], entries.reverse().map(row), "No winner has a position yet."));
 }
 
 function showPeers(peers) {
@@ -156,7 +166,7 @@ async function refresh() {
     showStatus(status);
     showPeers(peers);
     showProofs(proofs);
-    await Promise.all([showVotes(status), showVote(chosen ? [chosen] : status.recent_votes.slice(0, 6), peers, status.rules)]);
+    await Promise.all([showVotes(status), showLog(status), showVote(chosen ? [chosen] : status.recent_votes.slice(0, 6), peers, status.rules)]);
   } catch (error) {
     const unauthorized = sessionStorage.getItem("token") ? "The node does not accept this token." : "";
     showProblem(error.status === 401 ? unauthorized : `The node does not answer: ${error.message}`);

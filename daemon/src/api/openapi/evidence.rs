@@ -66,10 +66,20 @@ pub fn describe(document: &mut Value) {
         "Two valid certificates that cannot both be right",
         json!({"own": named("Certificate"), "other": named("Certificate")}),
     );
+    schemas["Inclusion"] = object(
+        "The proof that a vote has won, with these spends and at this position",
+        json!({
+            "version": number, "position": number, "id": hash, "spends": list(text), "checkpoint": number,
+            "checkpoint_size": number, "path": hashes, "certificate": named("Certificate"),
+        }),
+    );
+    schemas["Checkpoint"]["properties"]["certificate"] =
+        json!({"oneOf": [{"type": "null"}, named("Certificate")]});
     schemas["Epochs"]["properties"]["amendments"]["items"] = named("Certificate");
     for (path, schema) in [
         ("/v1/proofs", list(named("Proof"))),
         ("/v1/contradictions", list(named("Contradiction"))),
+        ("/v1/votes/{id}/inclusion", named("Inclusion")),
         ("/v1/votes/{id}/certificate", named("Certificate")),
     ] {
         let answer = &mut document["paths"][path]["get"]["responses"]["200"];

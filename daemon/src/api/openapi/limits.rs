@@ -29,9 +29,10 @@ fn whole(least: u64, most: u64) -> Value {
 fn parameter(path: &str, name: &str) -> Option<Value> {
     Some(match (path, name) {
         (_, "id") | ("/v1/votes", "after") => vote_id(),
-        (_, "after" | "from" | "Last-Event-ID") => whole(0, u64::MAX),
+        (_, "after" | "from" | "epoch" | "checkpoint" | "Last-Event-ID") => whole(0, u64::MAX),
         ("/v1/peers", "limit") => whole(0, MAX_PEERS as u64),
         (_, "limit") => whole(1, MAX_PAGE as u64),
+        (_, "number") => json!({"type": "string", "pattern": "^(latest|[0-9]{1,18})$"}),
         (_, "wait") => json!({"type": "number", "minimum": 0, "maximum": MAX_WAIT_SECONDS}),
         (_, "spend" | "spends") => spend(),
         _ => return None,
@@ -61,6 +62,10 @@ pub fn describe(document: &mut Value) {
     merge(
         &mut vote["properties"]["spends"],
         json!({"items": spend(), "maxItems": MAX_SPENDS_PER_VOTE}),
+    );
+    merge(
+        &mut vote["properties"]["parents"],
+        json!({"items": vote_id(), "maxItems": MAX_SPENDS_PER_VOTE}),
     );
     vote["not"] = json!({
         "required": ["invalid", "opinion"],

@@ -9,14 +9,16 @@ use axum::Json;
 use serde_json::{Value, json};
 use utoipa::OpenApi;
 
-use super::{amendments, certificates, events, feed, node, probes, spends, submit, testnet, votes};
+use super::{
+    amendments, certificates, events, feed, log, node, probes, spends, submit, testnet, votes,
+};
 
 #[derive(OpenApi)]
 #[openapi(
     info(title = "fpcd", description = "Fast Probabilistic Consensus with weighted votes. A query parameter that a route does not take is named in the header Fpcd-Ignored-Parameters, and in the field ignored_parameters of an answer that is an object.", license(name = "MIT")),
     paths(
         submit::submit, votes::list, votes::show, votes::rounds, events::stream, node::status, node::peers,
-        feed::page, spends::show, testnet::show, testnet::submit,
+        feed::page, log::page, log::checkpoint, log::inclusion, spends::show, testnet::show, testnet::submit,
         certificates::show, certificates::contradictions, certificates::epochs,
         amendments::report, amendments::approve, amendments::withdraw, amendments::override_checks,
         node::blacklist, node::proofs, node::mana, node::set_mana, probes::health, probes::readiness, node::metrics,

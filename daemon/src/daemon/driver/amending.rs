@@ -83,7 +83,7 @@ impl Driver {
             let first = *Amendment::all_ids().start();
             let next = self.store.ids(None, Some(first), 1)?.pop();
             if let Some(id) =
-                self.store.vote(&first)?.map(|_| first).or(next).filter(|id| id.is_amendment())
+                self.store.vote(&first)?.map(|_| first).or(next).filter(|id| id.is_reserved())
             {
                 bail!(
                     "vote {id} has an id that the certified rules keep for amendments; wait until it has expired"

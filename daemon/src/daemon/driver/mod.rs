@@ -16,7 +16,8 @@ use anyhow::{Context, Result};
 use fpc_proto::{
     NodeId, VoteId,
     engine::{Action, Actor, Handle, Input, Note, Ticket, Write},
-    statement::Motion,
+    mana::Electorate,
+    statement::{Certificate, Motion},
     wire::{self, BeaconValue, Topic},
 };
 use tokio::{
@@ -35,7 +36,7 @@ use super::{
 use crate::{
     beacon::{Beacon, drand::Relays},
     clock::{Clock, uptime_ms},
-    control::{Acknowledgement, Command, Live, Refused},
+    control::{Acknowledgement, Answer, Command, Live, Refused},
     files::peers,
     governance::Governance,
     logging::Log,
@@ -65,6 +66,7 @@ pub(super) struct Inbox {
 pub(super) struct State {
     acknowledgements: HashMap<Handle, Acknowledgement>,
     last_handle: Handle,
+    recertifying: Vec<(VoteId, Answer<Arc<Certificate>>)>,
     admission: Admission<submissions::Request>,
     pub beacon_messages: HashMap<NodeId, u32>,
     maintenances: u64,
@@ -253,6 +255,11 @@ impl Driver {
                     Note::SignerRefused(vote) => {
                         tracing::error!(%vote, "the signer refused to contradict itself; please report this bug")
                     }
+                    Note::Certified(certificate) => {
+                        let waiters =
+                            self.state.recertifying.extract_if(.., |(id, _)| *id == certificate.id);
+                        waiters.for_each(|(_, waiter)| _ = waiter.send(certificate.clone()));
+                    }
                     Note::Overruled(vote) => {
                         tracing::error!(%vote, "the ledger gave this vote wrong spends, so the loss that was reported is replaced");
                         self.state.overruled = Some(*vote);
@@ -304,9 +311,23 @@ impl Driver {
         // An asker that has gone needs no answer.
         match command {
             Command::Submit(votes, waiter) => self.queue(votes, waiter),
-            Command::SetMana(table, waiter) => {
+            Command::SetMana(_, named @ Some(_), waiter)
+                if named != engine.electorate().map(Electorate::epoch) =>
+            {
+                _ = waiter
+                    .send(Err(Refused::OtherEpoch(engine.electorate().map(Electorate::epoch))))
+            }
+            Command::Recertify(id, answer) => {
+                self.state.recertifying.push((id, answer));
+                self.feed(Input::Recertify(id))?
+            }
+            Command::SetMana(table, epoch, waiter) => {
                 let table = self.governance.terms().follow_moves(table)?;
-                self.change(waiter, |handle| Input::SetMana { handle, table })?;
+                self.change(waiter, |handle| Input::SetMana {
+                    handle,
+                    table,
+                    expires: epoch.is_some(),
+                })?;
                 self.vet_table()?;
             }
             Command::Status(answer) => _ = answer.send(self.status()),
@@ -359,6 +380,7 @@ impl Driver {
         let is_new_second = self.state.maintenances.is_multiple_of(MAINTENANCES_PER_SECOND);
         if is_new_second {
             self.state.beacon_messages.clear();
+            self.state.recertifying.retain(|(_, waiter)| !waiter.is_closed());
             self.log_health();
             self.heal_gossip();
             if let Some(known) = self.network.changed_addresses() {

@@ -17,8 +17,15 @@ use crate::{
     logging,
 };
 
-const REREAD: [&str; 6] =
-    ["log_level", "token_file", "read_token_file", "mana_file", "bootstrap", "keep_decisions"];
+const REREAD: [&str; 7] = [
+    "log_level",
+    "token_file",
+    "read_token_file",
+    "mana_file",
+    "bootstrap",
+    "keep_decisions",
+    "prune",
+];
 
 /// The files of the home that can change while the node runs.
 pub struct Files {
@@ -73,11 +80,11 @@ impl Driver {
         };
         self.reloader.tokens.send_replace(files.tokens);
         self.network.add_bootstrap(&files.config.bootstrap);
-        self.writer.keep(files.config.keep_decisions.0);
+        self.writer.keep(files.config.keep_decisions.0, files.config.prune);
         let digest = files.table.digest();
         if std::mem::replace(&mut self.reloader.table, digest) != digest {
             let table = self.governance.terms().follow_moves(Arc::new(files.table))?;
-            self.feed(Input::SetMana { handle: 0, table })?;
+            self.feed(Input::SetMana { handle: 0, table, expires: false })?;
             self.vet_table()?;
             self.writer.note_mana_file(digest);
         }

@@ -37,7 +37,7 @@ impl Driver {
         match self
             .governance
             .is_adopting()
-            .then(|| votes.iter().find(|vote| vote.id.is_amendment()))
+            .then(|| votes.iter().find(|vote| vote.id.is_reserved()))
             .flatten()
         {
             Some(vote) => _ = waiter.send(Err(Refused::Engine(SubmitError::ReservedId(vote.id)))),

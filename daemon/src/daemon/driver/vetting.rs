@@ -19,6 +19,9 @@ use crate::{
     governance::Proposal,
 };
 
+/// The version of the releases that stop once a network has checkpoints.
+const WITHOUT_CHECKPOINTS: &str = "0.1.0";
+
 #[derive(Default)]
 pub(super) struct Vetting {
     /// The table that has passed, with the epoch that it would end.
@@ -171,12 +174,18 @@ impl Driver {
             ));
         }
         let most_ms = self.is_shorter(proposal).then_some(terms.period_ms / 2);
+        let needs_upgrade = terms.checkpoints && !self.governance.terms().checkpoints;
+        let is_upgraded = |peer: &NodeId| {
+            self.network.version_of(*peer).is_some_and(|it| !it.starts_with(WITHOUT_CHECKPOINTS))
+        };
         let fits = |peer: &NodeId| {
-            most_ms.is_none_or(|most| vetting.lags_ms.get(peer).is_some_and(|lag| *lag <= most))
+            (!needs_upgrade || is_upgraded(peer))
+                && most_ms
+                    .is_none_or(|most| vetting.lags_ms.get(peer).is_some_and(|lag| *lag <= most))
         };
         let how = most_ms.map_or(String::new(), |ms| {
             format!(" and within {ms} ms, counting the round trip and the clock")
-        });
+        }) + if needs_upgrade { " and upgraded" } else { "" };
         let reach = self.reach_in(self.quorum_table(), |node| self.is_up(node, moves, fits));
         if !reach.is_quorum {
             let (percent, missing) = (reach.share * 100.0, named(&reach.missing));

@@ -109,6 +109,8 @@ impl Driver {
             },
             clock_offset_ms: engine.clock_offset_ms(),
             last_event: *self.last_event.borrow(),
+            checkpoint: engine.log_head().map(|head| head.number),
+            position: engine.log_head().map(|head| head.tree.size()),
             recent_votes: engine.traced_votes().iter().map(ToString::to_string).collect(),
         }
     }
@@ -163,6 +165,16 @@ impl Driver {
                 self.duty.presence.twins.len() as f64,
             ),
             ("fullness", "The share of their limit that the open votes take", engine.fullness()),
+            (
+                "checkpoint",
+                "The number of the last checkpoint",
+                engine.log_head().map_or(0, |it| it.number) as f64,
+            ),
+            (
+                "log_size",
+                "The winners that have a position",
+                engine.log_head().map_or(0, |it| it.tree.size()) as f64,
+            ),
             ("database_bytes", "The size of the database file", file_bytes as f64),
             ("disk_free_bytes", "The room left beside it", free_bytes as f64),
         ];

@@ -19,7 +19,7 @@ use super::{Refusal, Write, outbox::Outbox};
 use crate::{
     Digest, Epoch, NodeId,
     mana::{Electorate, is_quorum},
-    votes::{Archive, Epochs, Ticket},
+    votes::{Archive, Epochs, LogHead, Ticket},
     wire::{Cursor, MAX_PAGE_LEN, Position, SyncEntry, SyncPage, SyncRequest},
 };
 
@@ -40,6 +40,9 @@ const BULK_LEN: usize = 512;
 /// this many rounds before it fetches more than a few of them.
 const ROUNDS_TO_DECIDE: u64 = 4;
 const FEW: usize = 8;
+/// Likewise it waits this many rounds, if it lacks at most so many checkpoints.
+const ROUNDS_TO_FOLLOW: u64 = 2;
+const CHECKPOINTS_TO_FOLLOW: u64 = 2;
 const MAX_OLDER_TABLES: usize = 8;
 
 /// Of a node that may not sign yet.
@@ -298,6 +301,7 @@ impl CatchUp {
             .values_mut()
             .flat_map(|it| &mut it.rounds_at_end)
             .for_each(|rounds| *rounds += 1);
+        self.sessions.values_mut().for_each(|session| session.rounds_behind += 1);
         self.due.extend(self.waiting_for_bulk.drain(..));
         // Those that were waiting keep their places, so that none is starved.
         let waiting: BTreeSet<_> = self.due.iter().chain(&self.under_way).copied().collect();
@@ -348,11 +352,13 @@ impl CatchUp {
     /// The next request to send, if any is due.
     pub fn next_request(
         &mut self,
-        epochs: &Epochs,
+        (epochs, head): (&Epochs, Option<&LogHead>),
         mut lacks: impl FnMut(&SyncEntry) -> bool,
         out: &mut Outbox,
     ) -> Option<(NodeId, SyncRequest)> {
         let is_behind = self.is_behind(epochs);
+        let (head, is_certified) =
+            head.map_or((0, true), |it| (it.number, it.certified == it.number));
         let may_ask_in_bulk = self.bulk.is_none() && self.bulk_tickets[0] <= out.stored();
         if may_ask_in_bulk {
             self.due.extend(self.waiting_for_bulk.drain(..));
@@ -368,18 +374,29 @@ impl CatchUp {
                 self.waiting_for_bulk.push(peer);
                 continue;
             }
-            let part = session.next_part(most, &mut lacks);
-            session.is_bulky = session.wanted() > BULK_LEN;
+            let lags = session.checkpoint > head || (session.checkpoint == head && !is_certified);
+            let part = match lags {
+                true => Some(SyncRequest::Checkpoints(head)),
+                false => session.next_part(most, &mut lacks),
+            };
+            session.rounds_behind *= u64::from(lags);
+            session.is_bulky = lags || session.wanted() > BULK_LEN;
             let known = self.cursors.get(&peer).copied().unwrap_or_default();
-            if let Some(cursor) = session.settled_cursor().filter(|cursor| *cursor != known) {
+            if let Some(cursor) =
+                session.settled_cursor().filter(|cursor| !lags && *cursor != known)
+            {
                 self.cursors.insert(peer, cursor);
                 out.write(Write::Cursor(peer, cursor));
             }
             let requests = self.requests.entry(peer).or_default();
             let is_early =
                 !is_behind && session.rounds_at_end.is_some_and(|it| it < ROUNDS_TO_DECIDE);
+            let is_about_to_follow = (!is_behind && is_certified)
+                && (session.checkpoint <= head + CHECKPOINTS_TO_FOLLOW
+                    && session.rounds_behind < ROUNDS_TO_FOLLOW);
             match part {
-                Some(_) if is_early && session.wanted() > FEW => {}
+                Some(_) if is_early && !lags && session.wanted() > FEW => {}
+                Some(_) if lags && is_about_to_follow => {}
                 Some(_) if session.is_bulky && !may_ask_in_bulk => self.waiting_for_bulk.push(peer),
                 Some(part) if *requests < REQUESTS_PER_ROUND => {
                     *requests += 1;
@@ -422,6 +439,33 @@ impl CatchUp {
         self.bulk.take_if(|asked| asked == peer);
     }
 
+    /// Call before the page that came with it is taken.
+    pub fn note_checkpoint(&mut self, peer: &NodeId, number: u64) {
+        self.sessions
+            .get_mut(peer)
+            .into_iter()
+            .for_each(|it| it.checkpoint = it.checkpoint.max(number));
+    }
+
+    /// `checkpoint` is the peer's last one.
+    pub fn take_checkpoints(&mut self, peer: NodeId, checkpoint: u64, news: u64) {
+        self.note_news(news);
+        let Some(session) = self.sessions.get_mut(&peer) else { return };
+        session.note_page();
+        // The peer was restored, and nobody may have that checkpoint any more.
+        if checkpoint < session.checkpoint {
+            self.sessions.remove(&peer);
+        } else if news > 0 {
+            self.due.push_back(peer);
+        }
+    }
+
+    fn note_news(&mut self, news: u64) {
+        if news > 0 {
+            self.waited = (self.waited.0, self.waited.1 + news, self.waited.0);
+        }
+    }
+
     /// `news` counts the page's quorums that this node lacked.
     pub fn take_page(
         &mut self,
@@ -434,9 +478,7 @@ impl CatchUp {
         if has_held_lately(&peer, epochs) {
             self.positions.insert(peer, position);
         }
-        if news > 0 {
-            self.waited = (self.waited.0, self.waited.1 + news, self.waited.0);
-        }
+        self.note_news(news);
         if let Some(session) = self.sessions.get_mut(&peer) {
             session.take(position, page, rng)?;
             self.due.push_back(peer);

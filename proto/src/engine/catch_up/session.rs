@@ -1,7 +1,8 @@
 //! One pass through what one peer has locked and decided.
 //!
 //! It promises to read the locks before the log, and to move the cursor only past decisions that
-//! this node has, or that the peer has been asked to prove.
+//! this node has, or that the peer has been asked to prove. A peer leaves out the winners of its
+//! checkpoints, so a session stands still while this node lacks one of those.
 
 use rand::{Rng, RngExt};
 
@@ -32,6 +33,9 @@ pub(super) struct Session {
     asked: usize,
     /// Whether many of them were lacking at the last look.
     pub is_bulky: bool,
+    /// The last checkpoint that the peer has said it has, and the rounds for which this node has lacked it.
+    pub checkpoint: u64,
+    pub rounds_behind: u64,
     /// Since the end of the log was read.
     pub rounds_at_end: Option<u64>,
     is_page_due: bool,
@@ -48,6 +52,8 @@ impl Session {
             wanted: Vec::new(),
             asked: 0,
             is_bulky: false,
+            checkpoint: 0,
+            rounds_behind: 0,
             rounds_at_end: None,
             is_page_due: false,
             has_failed: false,
@@ -83,6 +89,10 @@ impl Session {
         self.has_failed |= std::mem::replace(&mut self.is_page_due, true);
     }
 
+    pub fn note_page(&mut self) {
+        self.is_page_due = false;
+    }
+
     pub fn has_asked_for_quorums(&self) -> bool {
         self.asked > 0
     }
@@ -104,7 +114,7 @@ impl Session {
         page: SyncPage,
         rng: &mut impl Rng,
     ) -> Result<(), Refusal> {
-        self.is_page_due = false;
+        self.note_page();
         let entries = match (self.stage, page, self.asked) {
             (Stage::Epochs, SyncPage::Epochs(amendments), _) if amendments.is_empty() => {
                 self.stage = Stage::Done;

@@ -41,6 +41,7 @@ pub(super) enum Purpose {
     Show,
     CatchUp,
     Brief,
+    Proposal,
 }
 
 #[derive(Debug, Clone, Copy)]

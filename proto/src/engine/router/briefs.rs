@@ -102,9 +102,10 @@ impl Engine {
 
     /// Speakers get every brief. The other holders need only marks.
     fn send_brief(&mut self, next: NextBrief, permit: Permit, archive: &dyn Archive) {
-        let (NextBrief { draft, new, is_batch }, at) = (next, self.context(archive));
+        let (NextBrief { draft, mut new, is_batch }, at) = (next, self.context(archive));
         let Some(voter) = self.voter.certified_mut() else { return };
         let Some(statement) = self.signer.sign(permit, draft, &mut self.out) else { return };
+        new.retain(|id| !id.is_reserved());
         self.traces.admit(&new[..new.len().min(TRACED_PER_BRIEF)]);
         let (root, electorate) = (statement.list.root(), voter.electorate());
         let brief = Brief::of(&statement, electorate.epoch());
@@ -131,6 +132,7 @@ impl Engine {
         }
         self.flow.note_guess(SentByRoot { root, whole, peers }, voter.took_ms(), self.now_ms);
         voter.count_own_brief(&statement, at);
+        voter.follow_decisions(at);
         self.store_changes();
         self.note_updates();
     }

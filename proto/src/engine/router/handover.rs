@@ -9,7 +9,10 @@ use crate::{
     mana::ManaTable,
     statement::{Certificate, VoteList},
     votes::{Archive, Epochs},
-    wire::{MAX_KNOWN_RUNS, MAX_PAGE_LEN, Position, Reply, Request, SyncPage, SyncRequest},
+    wire::{
+        LogPage, MAX_KNOWN_RUNS, MAX_LIST_LEN, MAX_PAGE_LEN, Position, Reply, Request, SyncPage,
+        SyncRequest,
+    },
 };
 
 impl Engine {
@@ -20,10 +23,13 @@ impl Engine {
         }
     }
 
-    pub(super) fn give_table(&mut self, table: Arc<ManaTable>) {
+    pub(super) fn give_table(&mut self, table: Arc<ManaTable>, expires: bool) {
         self.voter.certified_mut().into_iter().for_each(|voter| voter.propose(&table));
         self.table.replace(table.clone());
-        self.out.write(Write::Mana(table));
+        self.table.expires = expires;
+        self.out.write_all(
+            [Write::Mana(table)].into_iter().chain(expires.then_some(Write::ManaExpires)),
+        );
         // That tells them of it.
         let holders: Vec<_> =
             self.peers.links.peers().filter(|peer| self.table.is_holder(peer)).collect();
@@ -57,6 +63,7 @@ impl Engine {
             voter.follow_locks();
         }
         let epochs = voter.epochs();
+        voter.proposer_ahead().into_iter().for_each(|proposer| catch_up.resume(proposer, epochs));
         self.table
             .set_electorates(catch_up.electorates(epochs).map(|it| it.table().clone()).collect());
         if epochs.latest().epoch() != voter.electorate().epoch() {
@@ -74,7 +81,7 @@ impl Engine {
             return;
         };
         while let Some((peer, part)) = catch_up.next_request(
-            voter.epochs(),
+            (voter.epochs(), voter.log_head()),
             |entry| voter.lacks(entry, archive),
             &mut self.out,
         ) {
@@ -114,16 +121,47 @@ impl Engine {
                 |reads| meter.reads(reads).is_ok(),
                 at,
             )?;
-            Some(Reply::Sync(position, page))
+            Some(match archive.log().head().filter(|head| head.number > 0) {
+                Some(head) => Reply::SyncBeyond(head.number, position, page),
+                None => Reply::Sync(position, page),
+            })
         }))
+    }
+
+    fn take_checkpoints(
+        &mut self,
+        from: NodeId,
+        checkpoint: u64,
+        page: Option<LogPage>,
+        archive: &dyn Archive,
+    ) -> Result<(), Refusal> {
+        let mut news = 0;
+        if let Some(page) = page {
+            let winners = page.checkpoints.iter().flatten();
+            let reads = winners.map(|(_, spends)| spends.len().max(1)).sum::<usize>();
+            self.peers
+                .meter(self.sender(from))
+                .reads(page.checkpoints.len() + reads.min(MAX_LIST_LEN))?;
+            let at = self.context(archive);
+            let taken =
+                self.voter.certified_mut().ok_or(Refusal::Malformed)?.take_checkpoints(page, at);
+            self.store_changes();
+            news = taken.map_err(|_| Refusal::BadProof)?;
+        }
+        self.with_catch_up(|it, _| it.take_checkpoints(from, checkpoint, news));
+        Ok(())
     }
 
     pub(super) fn take_sync(
         &mut self,
         from: NodeId,
-        (position, mut page): (Position, SyncPage),
+        (checkpoint, position, mut page): (u64, Position, SyncPage),
         archive: &dyn Archive,
     ) -> Result<(), Refusal> {
+        if let SyncPage::Checkpoints(page) = page {
+            return self.take_checkpoints(from, checkpoint, page, archive);
+        }
+        self.with_catch_up(|it, _| it.note_checkpoint(&from, checkpoint));
         let mut news = 0;
         if let SyncPage::Bundles { bundles, .. } = &mut page {
             if bundles.iter().map(|it| 1 + it.decisions.len()).sum::<usize>() > 2 * MAX_PAGE_LEN {
@@ -146,7 +184,12 @@ impl Engine {
             | SyncPage::Bundles { shown, .. } => (&shown[..], 0),
             SyncPage::Locks { entries, .. } => (&[][..], entries.len()),
             SyncPage::Log { ids, .. } => (&[][..], ids.len()),
+            SyncPage::Checkpoints(_) => (&[][..], 0),
         };
+        // It cannot hold that lock yet, and so has not read this page.
+        if self.voter.certified().is_some_and(|voter| quorums.iter().any(|it| voter.is_ahead(it))) {
+            return Err(Refusal::Early);
+        }
         if quorums.len().max(entries) > MAX_PAGE_LEN {
             return Err(Refusal::Oversized);
         }

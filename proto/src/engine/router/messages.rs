@@ -16,8 +16,8 @@ use crate::{
     statement::{Proof, Statement},
     votes::{Archive, Channel},
     wire::{
-        self, Brief, Bytes, ListBody, MAX_GOSSIP_BYTES, MAX_PROOFS_PER_REPLY, Reply, Request,
-        Topic, VList,
+        self, Brief, Bytes, ListBody, MAX_GOSSIP_BYTES, MAX_PROOFS_PER_REPLY, Proposal, Reply,
+        Request, Topic, VList,
     },
 };
 
@@ -50,7 +50,8 @@ impl Engine {
         bytes: &[u8],
         archive: &dyn Archive,
     ) -> Result<Option<Reply>, Refusal> {
-        let is_brief = Brief::is_in(bytes) && self.config.rules.is_certified();
+        let is_brief =
+            (Brief::is_in(bytes) || Proposal::is_in(bytes)) && self.config.rules.is_certified();
         self.admit(from, if is_brief { Resource::Briefs } else { Resource::Requests })?;
         let sender = self.sender(from);
         let reply = match wire::decode(bytes)? {
@@ -85,6 +86,7 @@ impl Engine {
             Request::Batch(root, brief) => {
                 Some(self.take_brief((from, Some(root), brief), archive)?)
             }
+            Request::Propose(proposal) => Some(self.take_proposal(from, proposal, archive)?),
             Request::Ping => Some(Reply::Pong { now_ms: self.now_ms }),
         };
         Ok(Some(reply.unwrap_or(Reply::Refused)))
@@ -131,7 +133,7 @@ impl Engine {
         let reply = wire::decode(bytes)?;
         self.peers.links.replied(&peer, self.now_ms);
         match (purpose, reply) {
-            (_, Reply::Refused) | (Purpose::Brief, Reply::Noted) => {}
+            (_, Reply::Refused) | (Purpose::Brief | Purpose::Proposal, Reply::Noted) => {}
             (Purpose::Query { round, attempt, wants_vlist }, Reply::NeedList) => {
                 self.send_query(peer, (round, attempt + 1, wants_vlist));
             }
@@ -162,7 +164,10 @@ impl Engine {
             (Purpose::List { root }, Reply::WholeList(body)) => self.take_list(peer, root, body)?,
             (Purpose::Show, Reply::Shown(quorums)) => self.take_shown(peer, &quorums, archive)?,
             (Purpose::CatchUp, Reply::Sync(position, page)) => {
-                self.take_sync(peer, (position, page), archive)?
+                self.take_sync(peer, (0, position, page), archive)?
+            }
+            (Purpose::CatchUp, Reply::SyncBeyond(checkpoint, position, page)) => {
+                self.take_sync(peer, (checkpoint, position, page), archive)?
             }
             (Purpose::Ping, Reply::Pong { now_ms }) => {
                 self.peers.links.read_clock(&peer, now_ms, sent_ms, self.now_ms);

@@ -5,6 +5,7 @@
 
 mod absence;
 mod briefs;
+mod checkpoints;
 mod handover;
 mod messages;
 mod quorums;
@@ -41,7 +42,11 @@ use super::{
 use crate::{
     NodeId,
     mana::Electorate,
-    votes::{AnyVoter, Archive, CertifiedVoter, Changes, ClassicVoter, Context, Epochs, Limits},
+    parents_in,
+    votes::{
+        AnyVoter, Archive, CertifiedVoter, Changes, ClassicVoter, Context, Epochs, Limits,
+        Submission, SubmitError,
+    },
     wire::Request,
 };
 
@@ -107,7 +112,7 @@ impl Engine {
                         (id, config.rules, limits),
                         epochs,
                         kept,
-                        saved.backfill,
+                        (saved.backfill, saved.log),
                         now_ms,
                     )
                     .into(),
@@ -147,6 +152,7 @@ impl Engine {
             traces: Traces::default(),
             clock,
         };
+        engine.table.expires = saved.mana_expires;
         engine.timers.set(Timer::GiveUp, Some(engine.clock.give_up_ms()));
         if let Some((catch_up, voter)) = engine.catch_up.as_ref().zip(engine.voter.certified_mut())
         {
@@ -180,6 +186,9 @@ impl Engine {
             epochs,
             proven,
             backfill,
+            locked_checkpoint,
+            extensions,
+            certificates,
         } = self.voter.take_changes();
         records.iter().for_each(|(id, _)| self.missing.note_submitted(id));
         let writes = (statements
@@ -191,11 +200,14 @@ impl Engine {
         .chain(proven.into_iter().map(|(id, record)| Write::Proven(id, record)))
         .chain(backfill.map(Write::Backfilled))
         .chain(contradictions.into_iter().map(Write::Contradiction))
+        .chain(extensions.into_iter().map(Write::Log))
+        .chain(locked_checkpoint.map(|(id, record)| Write::LockedCheckpoint(id, record)))
         .chain(amendment.map(Write::Amendment));
         self.out.write_all(writes);
         epochs.into_iter().for_each(|amendment| self.end_epoch(amendment));
         took_ms.into_iter().for_each(|took_ms| self.out.note(Note::Finalized { took_ms }));
         overruled.into_iter().for_each(|id| self.out.note(Note::Overruled(id)));
+        certificates.into_iter().for_each(|it| self.out.note(Note::Certified(it)));
         proofs.into_iter().for_each(|proof| self.convict(proof));
     }
 
@@ -241,15 +253,22 @@ impl Actor for Engine {
             Input::Disconnected(peer) => self.peers.links.close(&peer),
             Input::Submit { handle, votes } => {
                 let at = self.context(archive);
-                let result = self.voter.submit(votes, at);
+                let has_parents = |it: &Submission| parents_in(it.spends.texts()).next().is_some();
+                let result = match self.log_head().is_none() && votes.iter().any(has_parents) {
+                    true => Err(SubmitError::NoCheckpoints),
+                    false => self.voter.submit(votes, at),
+                };
                 self.store_changes();
                 match result {
                     Ok(()) => self.out.acknowledge_when_stored(handle),
                     Err(_) => self.out.push(Action::Acknowledge { handle, result }),
                 }
             }
-            Input::SetMana { handle, table } => {
-                self.give_table(table);
+            Input::Recertify(id) => {
+                self.voter.certified_mut().into_iter().for_each(|it| it.recertify(id))
+            }
+            Input::SetMana { handle, table, expires } => {
+                self.give_table(table, expires);
                 self.out.acknowledge_when_stored(handle);
             }
             Input::SetMotion(motion) => {
@@ -269,6 +288,7 @@ impl Actor for Engine {
         }
         self.review_briefs(archive);
         self.count_own_statement(archive);
+        self.follow_decisions(archive);
         self.note_updates();
         self.brief_if_due(archive);
         self.widen_poll();

@@ -155,7 +155,7 @@ impl Engine {
             }
             let asker = (from, self.table.contacts().share(&from));
             self.missing
-                .notice(&statement, asker, |id| id.is_amendment() || self.voter.live(id).is_some());
+                .notice(&statement, asker, |id| id.is_reserved() || self.voter.live(id).is_some());
         } else if sender.is_holder {
             let news =
                 self.wanted.notice(&statement, self.now_ms, |id| self.voter.live(id).is_some());

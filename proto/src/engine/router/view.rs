@@ -8,7 +8,7 @@ use crate::{
     engine::{Config, Progress, TracePoint},
     mana::{Electorate, ManaTable},
     statement::{Certificate, Contradiction, Proof},
-    votes::{LiveVote, Submission, Workload},
+    votes::{LiveVote, LogHead, Submission, Workload},
 };
 
 impl Engine {
@@ -35,7 +35,7 @@ impl Engine {
     }
 
     pub fn open_votes(&self) -> usize {
-        self.voter.len() - self.voter.certified().map_or(0, |voter| voter.open_amendments().count())
+        self.voter.len() - self.voter.certified().map_or(0, |voter| voter.open_reserved())
     }
 
     /// Nothing under the classic rules.
@@ -106,6 +106,11 @@ impl Engine {
     /// Whether decisions of the older rules still wait for their certificates, and amendments for those.
     pub fn is_backfilling(&self) -> bool {
         self.voter.certified().is_some_and(|voter| voter.is_backfilling())
+    }
+
+    /// `None` if the network has no checkpoints.
+    pub fn log_head(&self) -> Option<&LogHead> {
+        self.voter.certified()?.log_head()
     }
 
     pub fn founders(&self) -> Option<&Electorate> {

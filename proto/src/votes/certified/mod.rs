@@ -10,6 +10,7 @@ mod probes;
 mod prover;
 mod register;
 mod round;
+mod sequencer;
 mod serving;
 mod shared_batches;
 mod shown;
@@ -25,5 +26,6 @@ pub(crate) use self::{
 };
 pub use self::{
     fast_path::Workload,
-    prover::{STATEMENTS_NEEDED_ROUNDS, certificate},
+    prover::{STATEMENTS_NEEDED_ROUNDS, certificate, quorums},
+    sequencer::proposer,
 };

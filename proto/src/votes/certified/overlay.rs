@@ -8,7 +8,7 @@ use crate::{
     rules::certified::LockTime,
     statement::Certificate,
     votes::{
-        Archive, VoteRecord,
+        Archive, LogArchive, VoteRecord,
         table::{Unfinished, VoteTable},
     },
     wire::{Cursor, StatementRecord},
@@ -37,6 +37,10 @@ impl Archive for Overlay<'_> {
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId> {
         let spenders = self.table.undecided_spenders(&[*spend], self.archive);
         spenders.into_iter().map(|(id, _)| id).collect()
+    }
+
+    fn log(&self) -> &dyn LogArchive {
+        self.archive.log()
     }
 
     fn bytes_read(&self) -> usize {

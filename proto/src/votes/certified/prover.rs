@@ -29,13 +29,24 @@ pub(super) struct Prover<'a> {
 
 /// The certificate of a final vote. That of a loser still lacks its issuer's signature.
 ///
-/// `None` if the statements behind it, or its winner, have expired.
+/// `None` if the statements behind it or its winner are gone, or it has lost with a parent.
 pub fn certificate(
     id: VoteId,
     founders: &Electorate,
     archive: &dyn Archive,
 ) -> Option<Certificate> {
     Prover::new(&Epochs::resume(founders.clone(), &[]), archive, None).certificate(id)
+}
+
+/// The quorum of each of these decisions that has one. Each round's statements are read once.
+pub fn quorums(
+    votes: &[(VoteId, VoteRecord)],
+    founders: &Electorate,
+    archive: &dyn Archive,
+) -> Vec<Option<Quorum>> {
+    let epochs = Epochs::resume(founders.clone(), &[]);
+    let mut prover = Prover::new(&epochs, archive, None);
+    votes.iter().map(|(id, record)| Some(prover.show(*id, record)?.quorum)).collect()
 }
 
 impl<'a> Prover<'a> {
@@ -70,7 +81,7 @@ impl<'a> Prover<'a> {
                 self.cut(*round, Claim { id, seal: seal(&record.spends), opinion, is_final })?
             }
             Justification::Quorum(quorum) => Quorum::clone(quorum),
-            Justification::LostTo(_) | Justification::Outspent(_) => return None,
+            _ => return None,
         };
         Some(Shown { id, spends: Some(record.named_spends()), opinion, is_final, quorum })
     }
@@ -83,7 +94,7 @@ impl<'a> Prover<'a> {
                 self.show(*winner, &won)?
             }
             Justification::Outspent(winner) => Shown::clone(winner),
-            Justification::Round(_) | Justification::Quorum(_) => self.show(id, &record)?,
+            _ => self.show(id, &record)?,
         };
         let (electorate, _) = self.epochs.get(shown.quorum.epoch, self.archive)?;
         let own =

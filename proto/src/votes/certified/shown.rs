@@ -9,8 +9,10 @@ use super::{epochs::Epochs, prover::Prover, register::Register, round::Rounds};
 use crate::{
     Round, Spends, VoteId,
     codec::MAX_LIST_LEN,
-    rules::certified::LockTime,
-    statement::{Amendment, Certificate, Checked, Claim, Contradiction, Quorum, QuorumError},
+    rules::certified::{Lock, LockTime},
+    statement::{
+        Amendment, Certificate, Checked, Checkpoint, Claim, Contradiction, Quorum, QuorumError,
+    },
     votes::{Archive, Context, Justification, Status, VoteRecord, table::load},
     wire::Shown,
 };
@@ -36,16 +38,29 @@ pub(super) struct ShownQuorums {
     pub contradictions: Vec<Arc<Contradiction>>,
     /// Whether the network began under the older rules.
     was_classic: bool,
+    /// Only a quorum on a checkpoint of this number counts.
+    next_checkpoint: Option<u64>,
 }
 
 impl ShownQuorums {
     pub fn new(contradictions: Vec<Arc<Contradiction>>, was_classic: bool) -> Self {
-        Self { late: Vec::new(), contradictions, was_classic }
+        Self { late: Vec::new(), contradictions, was_classic, next_checkpoint: None }
+    }
+
+    pub fn expect_checkpoint(&mut self, number: u64) {
+        self.next_checkpoint = Some(number);
+        self.late.retain(|(shown, _)| !shown.id.is_checkpoint());
+    }
+
+    /// Whether it is on a checkpoint that lies beyond the next.
+    pub fn is_ahead(&self, shown: &Shown) -> bool {
+        let checkpoint = shown.spends.as_ref().and_then(|it| Checkpoint::read(shown.id, it));
+        checkpoint.is_some_and(|it| Some(it.number) > self.next_checkpoint)
     }
 
     /// A placeholder has the seal of the text that it hides, so a peer may use one only where it must.
     pub fn may_name(&self, id: VoteId, spends: &Spends) -> bool {
-        (self.was_classic && !id.is_amendment()) || !spends.has_placeholder()
+        (self.was_classic && !id.is_reserved()) || !spends.has_placeholder()
     }
 
     /// Returns whether it was news.
@@ -65,8 +80,13 @@ impl ShownQuorums {
         let record = register.over(at.archive).vote(&id);
         let spends = shown.spends.clone().or_else(|| record.as_ref().map(VoteRecord::named_spends));
         let is_paid = afford(rows + spends.as_ref().map_or(0, |it| load(it.ids(), it.texts())));
-        let is_outdated = |spends: &Spends| {
-            id.is_amendment() && !spends.ids().contains(&Amendment::spend(epochs.latest().epoch()))
+        let is_outdated = |spends: &Spends| match id.is_checkpoint() {
+            true => Checkpoint::read(id, spends)
+                .is_none_or(|it| Some(it.number) != self.next_checkpoint),
+            false => {
+                id.is_amendment()
+                    && !spends.ids().contains(&Amendment::spend(epochs.latest().epoch()))
+            }
         };
         let Some(spends) = spends.filter(|spends| is_paid && !is_outdated(spends)) else {
             return Ok(false);
@@ -76,45 +96,29 @@ impl ShownQuorums {
         }
         let claim = Claim { id, seal: spends.seal(), opinion, is_final };
         let mut verify = || shown.quorum.verify(claim, &electorate, checked);
-        // A certificate with other spends overrules a loss that was only derived from the ledger's.
-        let is_overruled =
-            |it: &VoteRecord| is_final && !it.is_settled() && *it.spends != *spends.ids();
+        // A certificate overrules a loss that was only derived from the ledger's spends, or from a parent's.
+        let is_overruled = |it: &VoteRecord| {
+            is_final
+                && !it.is_settled()
+                && (*it.spends != *spends.ids() || it.lost_parent().is_some())
+        };
         let is_decided =
             record.as_ref().is_some_and(|it| it.status == Status::Final && !is_overruled(it));
         let is_rival = opinion.is_like() && register.has_rival(id, spends.ids());
         let is_wanted = record.is_some()
             || is_rival
             || (occasion == Occasion::CatchingUp
-                && (!spends.ids().is_empty() || !is_forgotten(shown.lock().time(), at.archive)));
+                && (!spends.ids().is_empty() || !may_have_expired(shown.lock(), at.archive)));
 
         let is_news = if let Some(own) =
             is_final.then(|| contradicted(claim, &spends, register, at)).flatten()
         {
-            let is_known =
-                self.contradictions.iter().any(|known| (known.own.id, known.other.id) == (own, id));
-            if is_known || self.contradictions.len() >= MAX_CONTRADICTIONS {
+            if !self.is_new_contradiction(own, id) {
                 return Ok(false);
             }
             verify()?;
             let other = Certificate::new(&electorate, id, opinion, spends, shown.quorum.clone());
-            // A decision of the older rules has no quorum to show, and is contradicted all the same.
-            let unproven = || {
-                let (record, lists) = (register.table().record(&own, at.archive)?, Vec::new());
-                let quorum = Quorum { epoch: electorate.epoch(), round: 0, lists };
-                Some(Certificate::new(
-                    &electorate,
-                    own,
-                    record.opinion,
-                    record.named_spends(),
-                    quorum,
-                ))
-            };
-            let own = Prover::new(epochs, &register.over(at.archive), Some(rounds))
-                .certificate(own)
-                .or_else(unproven);
-            let found = own.map(|own| Arc::new(Contradiction { own, other }));
-            self.contradictions.extend(found.clone());
-            register.changes().contradictions.extend(found);
+            self.note_contradiction(own, other, (register, rounds, epochs), at);
             true
         } else if (is_wanted && !is_decided)
             && (is_final || is_usable_lock(shown, &spends, occasion, register, at))
@@ -134,6 +138,38 @@ impl ShownQuorums {
             register.changes().proofs.extend(proofs);
         }
         Ok(is_news)
+    }
+
+    fn is_new_contradiction(&self, own: VoteId, other: VoteId) -> bool {
+        self.contradictions.len() < MAX_CONTRADICTIONS
+            && self
+                .contradictions
+                .iter()
+                .all(|known| (known.own.id, known.other.id) != (own, other))
+    }
+
+    /// `other` is valid, and cannot be right together with the decision `own`.
+    pub fn note_contradiction(
+        &mut self,
+        own: VoteId,
+        other: Certificate,
+        (register, rounds, epochs): (&mut Register, &Rounds, &Epochs),
+        at: Context<'_>,
+    ) {
+        // A decision whose quorum is gone, or that never had one, is contradicted all the same.
+        let unproven = || {
+            let (record, electorate) =
+                (register.table().record(&own, at.archive)?, epochs.latest());
+            let quorum = Quorum { epoch: electorate.epoch(), round: 0, lists: Vec::new() };
+            Some(Certificate::new(electorate, own, record.opinion, record.named_spends(), quorum))
+        };
+        let own = Prover::new(epochs, &register.over(at.archive), Some(rounds))
+            .certificate(own)
+            .or_else(unproven);
+        let own = own.filter(|own| self.is_new_contradiction(own.id, other.id));
+        let found = own.map(|own| Arc::new(Contradiction { own, other }));
+        self.contradictions.extend(found.clone());
+        register.changes().contradictions.extend(found);
     }
 
     pub fn adopt_late(&mut self, register: &mut Register, at: Context<'_>) {
@@ -157,6 +193,17 @@ pub(super) fn is_forgotten(time: LockTime, archive: &dyn Archive) -> bool {
     archive.expired_until().is_some_and(is_older)
 }
 
+/// The same for one decision. In a network with checkpoints no winner expires.
+pub(super) fn may_have_expired(lock: Lock, archive: &dyn Archive) -> bool {
+    let is_lasting = || {
+        archive
+            .log()
+            .head()
+            .is_some_and(|it| lock.opinion.is_like() && lock.epoch >= it.first_epoch)
+    };
+    is_forgotten(lock.time(), archive) && !is_lasting()
+}
+
 fn adopt(shown: &Shown, spends: Spends, register: &mut Register, at: Context<'_>) {
     let &Shown { id, opinion, is_final, .. } = shown;
     let claim = Claim { id, seal: spends.seal(), opinion, is_final };
@@ -168,7 +215,7 @@ fn adopt(shown: &Shown, spends: Spends, register: &mut Register, at: Context<'_>
 }
 
 /// The vote whose certificate, held here, cannot be right together with this one.
-fn contradicted(
+pub(super) fn contradicted(
     claim: Claim,
     spends: &Spends,
     register: &Register,

@@ -26,6 +26,9 @@ pub(super) struct Vote {
     pub seal: Digest,
     /// The quorum behind its lock.
     pub justification: Option<Justification>,
+    /// A certificate that waits until the vote's parents have won. It is only in memory, but its
+    /// quorum is also the vote's lock.
+    pub early_certificate: Option<Justification>,
     /// Whether it began this round with a lock of its own or on a rival.
     pub was_backed: bool,
     pub last_step: Option<RoundResult>,
@@ -44,6 +47,7 @@ impl Vote {
             spends,
             seal,
             justification: None,
+            early_certificate: None,
             was_backed: false,
             last_step: None,
             submitted_ms: Some(now_ms),

@@ -19,7 +19,7 @@ impl OwnAnswers {
             Slot::Open(vote) => Some((id, vote.ballot.answer())),
             Slot::Ended(ended) => Some((id, ended.record.decision())),
             Slot::Pending { is_listed, .. } => is_listed.then_some((id, None)),
-            Slot::Absent => None,
+            Slot::Absent | Slot::Blocked(_) => None,
         });
         let mut entries: Vec<_> = entries.collect();
         entries.sort_unstable_by_key(|(id, _)| *id);

@@ -228,6 +228,7 @@ impl Voter for ClassicVoter {
             return slot.ended().map(LiveVote::ended);
         };
         Some(LiveVote {
+            parent: None,
             opinion: ballot.opinion(),
             rounds: ballot.progress().rounds(),
             last_step: *last_step,

@@ -47,8 +47,9 @@ impl CertifiedVoter {
         self.backfill.as_ref().is_some_and(|it| !it.is_done())
     }
 
-    pub fn open_amendments(&self) -> impl Iterator<Item = (VoteId, &Ballot)> {
-        self.register.amendments().filter_map(|(id, slot)| Some((id, &slot.unfinished()?.ballot)))
+    fn open_amendments(&self) -> impl Iterator<Item = (VoteId, &Ballot)> {
+        let amendments = self.register.reserved().filter(|(id, _)| id.is_amendment());
+        amendments.filter_map(|(id, slot)| Some((id, &slot.unfinished()?.ballot)))
     }
 
     /// A node holds only the table that it was given, so that FPC cannot talk it into another. A
@@ -84,7 +85,7 @@ impl CertifiedVoter {
                 it.spends.contains(&Amendment::spend(self.epochs.latest().epoch()))
             })
         };
-        let Some((id, _)) = self.register.amendments().find(has_won) else {
+        let Some((id, _)) = self.register.reserved().find(has_won) else {
             return;
         };
         let certificate = self.prover(&self.register.over(at.archive)).certificate(id);
@@ -103,8 +104,9 @@ impl CertifiedVoter {
 
     /// Of the open amendments only a locked one needs the disk.
     pub(super) fn set_amendments_apart(&self, mut changes: Changes) -> Changes {
-        changes.learned.retain(|id| !id.is_amendment());
-        changes.corrected.retain(|(id, _)| !id.is_amendment());
+        changes.learned.retain(|id| !id.is_reserved());
+        changes.corrected.retain(|(id, _)| !id.is_reserved());
+        changes.overruled.retain(|id| !id.is_reserved());
         if changes.records.extract_if(.., |(id, _)| id.is_amendment()).count() > 0 {
             let locked = self.open_amendments().find(|(_, ballot)| ballot.is_locked_on_like());
             changes.amendment =

@@ -9,13 +9,13 @@ use crate::{
     Opinion, Spends, VoteId,
     codec::{self, Bytes},
     mana::Electorate,
-    rules::certified::{Counts, LockTime, Seat, Tally},
+    rules::certified::{Counts, Lock, LockTime, Seat, Tally},
     statement::{Checked, Claim, Quorum, QuorumError, Statement},
     votes::{
         Archive, Context, Justification, Status, VoteRecord,
         certified::{
             serving,
-            shown::{Occasion, is_forgotten},
+            shown::{Occasion, may_have_expired},
             transcript::Transcript,
         },
     },
@@ -43,13 +43,16 @@ impl CertifiedVoter {
     }
 
     /// The certificate or the lock's quorum of the first few `ids`.
+    ///
+    /// The page ends before one that this node cannot prove, and is `None` if that is the first. To
+    /// skip it would let the asker count this node as read, and miss a winner.
     pub(super) fn quorums(
         &self,
         ids: &[VoteId],
         max_bytes: usize,
         mut afford: impl FnMut(usize) -> bool,
         at: Context<'_>,
-    ) -> SyncPage {
+    ) -> Option<SyncPage> {
         let (archive, alone) = (self.register.over(at.archive), self.bytes_alone());
         let mut prover = self.prover(&archive);
         let (mut shown, mut handled, mut bytes, mut seen) = (Vec::new(), 0, 0, HashSet::new());
@@ -63,9 +66,13 @@ impl CertifiedVoter {
                 if afford(reads) { continue } else { break }
             };
             reads += record.spends.len();
+            // Its round's statements may be pruned in part, and the asker gets it with its checkpoint.
+            if record.has_won() && archive.log().position(id).is_some() {
+                if afford(reads) { continue } else { break }
+            }
             let certified = record.certified.as_ref().filter(|_| record.status == Status::Final);
             let group = certified.and_then(|certified| match certified.justification {
-                Some(Justification::Round(time)) if !id.is_amendment() => Some(time),
+                Some(Justification::Round(time)) if !id.is_reserved() => Some(time),
                 _ => None,
             });
             let group = group.map(|time| {
@@ -96,6 +103,9 @@ impl CertifiedVoter {
             } else if let Some(quorum) = prover.show(*id, &record) {
                 bytes += serving::size(&quorum);
                 shown.push(quorum);
+            } else if must_be_proven(&record) {
+                handled -= 1;
+                break;
             }
             if !afford(reads + std::mem::take(&mut prover.reads))
                 || bytes > max_bytes + allowance.unwrap_or(0)
@@ -116,12 +126,16 @@ impl CertifiedVoter {
                     });
                 }
                 None => {
-                    shown.extend(records.iter().filter_map(|(id, record)| prover.show(*id, record)))
+                    for (id, record) in records {
+                        let quorum = prover.show(id, &record);
+                        (quorum.is_some() || !must_be_proven(&record)).then_some(())?;
+                        shown.extend(quorum);
+                    }
                 }
             }
         }
         afford(prover.reads);
-        SyncPage::Bundles { bundles, shown, handled }
+        (handled > 0 || ids.is_empty()).then_some(SyncPage::Bundles { bundles, shown, handled })
     }
 
     /// Returns how many decisions were news, or `None` if `afford` refused.
@@ -170,11 +184,11 @@ impl CertifiedVoter {
             self.register.changes().proofs.extend(proofs);
         }
 
-        let is_forgotten = is_forgotten(time, at.archive);
-        let is_plain = |(id, _, spends): &(VoteId, _, Spends)| {
-            (!is_forgotten || !spends.ids().is_empty())
+        let is_plain = |&(ref id, opinion, ref spends): &(VoteId, _, Spends)| {
+            (!spends.ids().is_empty()
+                || !may_have_expired(Lock { opinion, epoch, round }, at.archive))
                 && self.shown.may_name(*id, spends)
-                && !id.is_amendment()
+                && !id.is_reserved()
                 && self.register.is_unheard_of(*id, spends, at.archive)
         };
         let (mut plain, mut others): (Vec<_>, Vec<_>) = decisions.into_iter().partition(is_plain);
@@ -216,6 +230,11 @@ impl CertifiedVoter {
         }
         Ok(Some(news))
     }
+}
+
+/// A loser is proven by its winner. A decision of the older rules gets its quorum later, or never.
+fn must_be_proven(record: &VoteRecord) -> bool {
+    record.certified.as_ref().is_some_and(|it| record.is_settled() || it.lock.is_some())
 }
 
 /// Fails unless the statements hold a quorum of marks for each decision.

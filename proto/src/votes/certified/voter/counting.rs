@@ -9,7 +9,7 @@ use super::CertifiedVoter;
 use crate::{
     Digest, VoteId,
     rules::certified::{LockTime, Reached},
-    statement::{Checked, Statement},
+    statement::{Certificate, Checked, Statement},
     votes::{
         Context, Justification,
         certified::{
@@ -93,6 +93,20 @@ impl CertifiedVoter {
                     unexpected.extend(round.cut(claim).map(|quorum| (claim, quorum)));
                 } else if claim.is_final && record.certified.is_none() {
                     self.register.prove(claim.id, record, justify(), at);
+                } else if claim.is_final && self.recertifying.remove(&claim.id).is_some() {
+                    let issue = |it| {
+                        Certificate::new(
+                            &self.electorate,
+                            claim.id,
+                            claim.opinion,
+                            record.named_spends(),
+                            it,
+                        )
+                    };
+                    self.register
+                        .changes()
+                        .certificates
+                        .extend(round.cut(claim).map(issue).map(Arc::new));
                 }
             }
         }

@@ -99,6 +99,8 @@ impl CertifiedVoter {
         for (id, shown) in cuts {
             self.register.edit(id, |vote| {
                 vote.justification = shown.map(|shown| Justification::Quorum(shown.quorum.into()));
+                // Its statements may expire too. The peers' marks bring it again.
+                vote.early_certificate.take_if(|it| matches!(it, Justification::Round(_)));
                 true
             });
         }

@@ -5,6 +5,7 @@
 
 mod amending;
 mod bundles;
+mod checkpoints;
 mod counting;
 mod fetching;
 mod hearing;
@@ -13,7 +14,10 @@ mod rounds;
 mod speaking;
 mod sync;
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use self::amending::Proposals;
 pub(crate) use self::{fetching::Doubts, speaking::NextBrief};
@@ -27,6 +31,7 @@ use super::{
     prover::Prover,
     register::Register,
     round::{Rounds, Source},
+    sequencer::Sequencer,
     shared_batches::SharedBatches,
     shown::{Occasion, ShownQuorums},
     vote::{Path, Vote},
@@ -39,10 +44,13 @@ use crate::{
         Outcome, Rules,
         certified::{Ballot, LockTime, Reach},
     },
-    statement::{Checked, Contradiction, Draft, OwnVotes, QuorumError, Statement, VoteList},
+    statement::{
+        Checked, Checkpoint, Contradiction, Draft, OwnVotes, QuorumError, Statement, VoteList,
+    },
     votes::{
-        Answers, Archive, Changes, Channel, Context, Heard, Limits, LiveVote, MAX_OPEN_SPENDS,
-        Submission, SubmitError, Ticket, VoteRecord, Voter, intake::Intake, slot::Slot,
+        Answers, Archive, Changes, Channel, Context, Heard, Limits, LiveVote, LogHead,
+        MAX_OPEN_SPENDS, Submission, SubmitError, Ticket, VoteRecord, Voter, intake::Intake,
+        slot::Slot,
     },
     wire::{Ask, Cursor, Shown},
 };
@@ -54,6 +62,8 @@ const ENDED_IN_GOSSIP_WITH_BRIEFS: usize = 256;
 
 /// Ledgers are often a round apart, so only a vote that has been idle this long yields its room.
 const IDLE_ROUNDS_TO_YIELD: u64 = 2;
+const MAX_RECERTIFYING: usize = 1024;
+const RECERTIFYING_ROUNDS: u8 = 8;
 
 #[derive(Debug)]
 pub(crate) struct CertifiedVoter {
@@ -71,6 +81,10 @@ pub(crate) struct CertifiedVoter {
     shown: ShownQuorums,
     proposals: Proposals,
     backfill: Option<Backfill>,
+    /// `None` if the network has no checkpoints.
+    sequencer: Option<Sequencer>,
+    /// Winners to get a fresh certificate for, each with the full rounds that are left to try.
+    recertifying: BTreeMap<VoteId, u8>,
     probes: Probes,
     decided: Decided,
     /// How widely this round asks.
@@ -85,10 +99,17 @@ impl CertifiedVoter {
     pub fn resume(
         (own, rules, limits): (NodeId, Rules, Limits),
         epochs: Epochs,
-        (votes, contradictions): (Vec<(VoteId, VoteRecord)>, Vec<Arc<Contradiction>>),
-        backfill: Option<(Cursor, u64)>,
+        (mut votes, contradictions): (Vec<(VoteId, VoteRecord)>, Vec<Arc<Contradiction>>),
+        (backfill, log): (Option<(Cursor, u64)>, Option<LogHead>),
         now_ms: u64,
     ) -> Self {
+        let mut shown = ShownQuorums::new(contradictions, backfill.is_some());
+        let next = log.as_ref().map(|head| head.number + 1);
+        next.into_iter().for_each(|number| shown.expect_checkpoint(number));
+        votes.retain(|(id, it)| {
+            !id.is_checkpoint()
+                || Checkpoint::read(*id, &it.named_spends()).map(|it| it.number) == next
+        });
         let electorate = epochs.latest().clone();
         Self {
             own,
@@ -101,7 +122,9 @@ impl CertifiedVoter {
             fast: FastPath::default(),
             shared: SharedBatches::default(),
             inbox: Inbox::default(),
-            shown: ShownQuorums::new(contradictions, backfill.is_some()),
+            shown,
+            sequencer: log.map(Sequencer::new),
+            recertifying: BTreeMap::new(),
             proposals: Proposals::default(),
             backfill: backfill.map(Backfill::new),
             probes: Probes::default(),
@@ -140,7 +163,9 @@ impl CertifiedVoter {
     pub fn workload(&self) -> Workload {
         Workload {
             in_briefs: self.fast.under_way() + self.fast.overdue.len(),
-            active: self.len().saturating_sub(self.idle_votes + self.fast.backlog.len()),
+            active: self.len().saturating_sub(
+                self.idle_votes + self.fast.backlog.len() + self.register.waiting_children(),
+            ),
             backlog: self.fast.backlog.len(),
             window: self.fast.window(),
         }
@@ -150,6 +175,18 @@ impl CertifiedVoter {
     pub fn fullness(&self) -> f64 {
         let (table, most) = (self.register.table(), self.limits.max_open_votes.min(MAX_LIST_LEN));
         (table.len() as f64 / most as f64).max(table.spends() as f64 / MAX_OPEN_SPENDS as f64)
+    }
+
+    /// The unfinished amendments and checkpoints.
+    pub fn open_reserved(&self) -> usize {
+        self.register.reserved().filter(|(_, slot)| slot.unfinished().is_some()).count()
+    }
+
+    /// Asks the holders to mark a winner again, whose own certificate is gone. They mark it for good.
+    pub fn recertify(&mut self, id: VoteId) {
+        if self.recertifying.len() < MAX_RECERTIFYING {
+            self.recertifying.insert(id, RECERTIFYING_ROUNDS);
+        }
     }
 
     /// The unfinished vote's seal.
@@ -167,9 +204,14 @@ impl CertifiedVoter {
             let is_idle = |(id, vote): &(VoteId, &Vote)| {
                 vote.ballot.idle_rounds >= IDLE_ROUNDS_TO_YIELD
                     && vote.ballot.lock().is_none()
-                    && !id.is_amendment()
+                    && !id.is_reserved()
             };
-            let idle = self.register.table().open_votes().filter(is_idle);
+            let unfinished = self
+                .register
+                .table()
+                .slots()
+                .filter_map(|(id, it)| Some((id, &**it.unfinished()?)));
+            let idle = unfinished.filter(is_idle);
             let mut idle: Vec<_> = idle.map(|(id, vote)| (vote.ballot.idle_rounds, id)).collect();
             idle.sort_unstable();
             while check(&self.register).is_err()
@@ -196,6 +238,10 @@ impl CertifiedVoter {
         super::serving::show(asks, &self.register, self.prover(&archive), afford)
     }
 
+    pub fn is_ahead(&self, shown: &Shown) -> bool {
+        self.shown.is_ahead(shown)
+    }
+
     /// Returns whether the quorum was news.
     pub fn take_shown(
         &mut self,
@@ -208,6 +254,38 @@ impl CertifiedVoter {
         let is_news = self.shown.take(shown, checking, afford, parts, at)?;
         self.end_epoch_if_amended(at);
         Ok(is_news)
+    }
+
+    /// Hands sorted votes that have just come to the briefs or the backlog.
+    fn queue(&mut self, votes: &[(VoteId, Digest)], is_fast: bool, at: Context<'_>) {
+        let mut ready = votes.to_vec();
+        ready.retain(|(id, _)| {
+            self.register.waiting_children() == 0 || !self.register.is_blocked(id)
+        });
+        self.inbox.submitted += votes.len();
+        if is_fast {
+            self.push_votes(&ready);
+        } else {
+            self.add_to_backlog(&ready);
+        }
+        self.apply_early_quorums(votes, at);
+    }
+
+    /// Follows every input: whatever has waited for a decision goes on.
+    pub fn follow_decisions(&mut self, at: Context<'_>) {
+        self.review_checkpoints(at);
+        let mut children = self.register.take_unblocked();
+        children.retain(|(id, _)| matches!(self.register.table().slot(id), Some(Slot::Pending { vote, .. }) if vote.path == Path::Queued));
+        children.sort_unstable();
+        children.dedup();
+        if !children.is_empty() {
+            let is_fast = self.fast.has_room(children.len(), false, &self.rounds.now);
+            children
+                .iter()
+                .filter(|_| !is_fast)
+                .for_each(|(id, _)| self.register.set_path(*id, Path::Backlog));
+            self.queue(&children, is_fast, at);
+        }
     }
 
     /// One of `known` if that has the same votes, which spares the hashing.
@@ -225,7 +303,7 @@ impl CertifiedVoter {
 
 impl Voter for CertifiedVoter {
     fn submit(&mut self, votes: Vec<Submission>, at: Context<'_>) -> Result<(), SubmitError> {
-        if let Some(vote) = votes.iter().find(|vote| vote.id.is_amendment()) {
+        if let Some(vote) = votes.iter().find(|vote| vote.id.is_reserved()) {
             return Err(SubmitError::ReservedId(vote.id));
         }
         let intake = Intake::of(votes, self.register.table(), at.archive)?;
@@ -257,13 +335,7 @@ impl Voter for CertifiedVoter {
                 true
             });
         }
-        self.inbox.submitted += sealed.len();
-        if is_fast {
-            self.push_votes(&sealed);
-        } else {
-            self.add_to_backlog(&sealed);
-        }
-        self.apply_early_quorums(&sealed, at);
+        self.queue(&sealed, is_fast, at);
         Ok(())
     }
 
@@ -288,7 +360,7 @@ impl Voter for CertifiedVoter {
 
     fn take_changes(&mut self) -> Changes {
         let changes = std::mem::take(self.register.changes());
-        let changes = self.set_amendments_apart(changes);
+        let changes = self.set_checkpoints_apart(self.set_amendments_apart(changes));
         let decisions = changes.records.iter().filter(|(_, record)| record.decision().is_some());
         let ids: Vec<_> = decisions.clone().map(|(id, _)| *id).collect();
         let lost = decisions.filter(|(_, record)| !record.is_settled()).map(|(id, _)| *id);
@@ -305,7 +377,7 @@ impl Voter for CertifiedVoter {
         for (index, vote) in list.votes().enumerate() {
             let Some(slot) = self.register.table().slot(&vote.0) else {
                 // The archive has no amendment among its votes.
-                elsewhere.extend((!vote.0.is_amendment()).then_some(index));
+                elsewhere.extend((!vote.0.is_reserved()).then_some(index));
                 continue;
             };
             if let Some((stance, spends)) = self.stance(vote, slot, |it| it.is_briefed, own) {
@@ -348,6 +420,13 @@ impl Voter for CertifiedVoter {
             return slot.ended().map(LiveVote::ended);
         };
         let (opinion, rounds, lock) = (ballot.leaning().opinion(), ballot.rounds, ballot.lock());
-        Some(LiveVote { opinion, rounds, last_step: *last_step, is_blocked: false, lock })
+        Some(LiveVote {
+            opinion,
+            rounds,
+            last_step: *last_step,
+            is_blocked: false,
+            lock,
+            parent: self.register.awaited_parent(id),
+        })
     }
 }

@@ -82,7 +82,7 @@ impl CertifiedVoter {
         tried.sort_unstable_by_key(|(id, _)| *id);
         for (id, vote) in tried {
             match vote.path {
-                _ if are_few => opening.admitted.push(id),
+                _ if are_few || id.is_reserved() => opening.admitted.push(id),
                 Path::Queued | Path::HeldOver if self.shared.holding(&id).is_some() => {
                     match vote.ballot.lock() {
                         Some(_) => opening.held_over.push(id),
@@ -119,7 +119,7 @@ impl CertifiedVoter {
         votes.sort_by_cached_key(|(id, vote)| (vote.spends().first().copied(), *id));
         let is_due = |index: usize, (id, vote): (VoteId, &Vote)| {
             index < room
-                || id.is_amendment()
+                || id.is_reserved()
                 || vote.ballot.lock().is_some()
                 || (are_few && is_new(vote))
         };
@@ -148,9 +148,11 @@ impl CertifiedVoter {
         }
         let kind = |(id, ..): &Listed| {
             let vote = self.register.table().unfinished(id)?;
-            let is_idle = vote.ballot.idle_rounds > 0 && !id.is_amendment();
-            (vote.ballot.lock().is_none() && (is_idle || self.is_uncontested(*id, vote)))
-                .then_some(usize::from(is_idle))
+            let is_idle = vote.ballot.idle_rounds > 0;
+            (vote.ballot.lock().is_none()
+                && !id.is_reserved()
+                && (is_idle || self.is_uncontested(*id, vote)))
+            .then_some(usize::from(is_idle))
         };
         let (kinds, mut counts) = (listed.iter().map(kind).collect::<Vec<_>>(), [0usize; 2]);
         kinds.iter().flatten().for_each(|kind| counts[*kind] += 1);

@@ -7,12 +7,14 @@ use crate::{
     Backing, Digest, Leaning, Opinion, Round, Stance, VoteId,
     codec::MAX_LIST_LEN,
     mana::is_quorum,
+    parents_in,
     rules::{
         Conflicts, Outcome, RoundResult, RuleSet,
         certified::{self, Ballot, Certified, Reach, Support},
     },
+    spends::seal,
     votes::{
-        Answers, Context, MAX_OPEN_SPENDS, Status, VoteRecord,
+        Answers, Context, MAX_OPEN_SPENDS, MAX_READ_BYTES, Status, VoteRecord,
         certified::{round::RoundState, vote::Vote},
         slot::Slot,
         table::Unfinished,
@@ -131,7 +133,7 @@ impl CertifiedVoter {
     /// Returns the votes that have opened.
     pub(super) fn start_round(&mut self, at: Context<'_>) -> Vec<VoteId> {
         if self.rounds.now.time.1 == 0 {
-            self.register.reject_outspent(at);
+            self.register.review_resumed(at);
         }
         self.revive_probes(at);
         self.shown.adopt_late(&mut self.register, at);
@@ -140,6 +142,8 @@ impl CertifiedVoter {
             self.reach == Reach::Full && !is_quorum(self.rounds.now.heard, self.electorate.total());
         (self.electorate, self.renewals) = (self.epochs.latest().clone(), 0);
         self.hold_proposal(at);
+        self.follow_turn(at);
+        self.register.age_children(self.limits.max_idle_rounds, at);
         self.register.expire(at);
         let (last, is_next) =
             (self.rounds.now.len(), self.rounds.now.time == self.time(at.round.wrapping_sub(1)));
@@ -157,6 +161,7 @@ impl CertifiedVoter {
         self.take_turns(&mut listed, has_failed, at.round);
         listed.extend(self.choose_probes(MAX_LIST_LEN.saturating_sub(listed.len()), at));
         listed.extend(self.choose_backfill(MAX_LIST_LEN.saturating_sub(listed.len()), at));
+        listed.extend(self.choose_recertified(at));
         listed.sort();
         listed.truncate(MAX_LIST_LEN);
         let (votes, stances): (Vec<_>, _) = listed.iter().map(|it| ((it.0, it.1), it.2)).unzip();
@@ -172,24 +177,49 @@ impl CertifiedVoter {
             () if open.any(|(_, vote)| vote.ballot.is_contested) => Reach::LargeDraw,
             () => Reach::SmallDraw,
         };
-        admitted.into_iter().filter(|id| !id.is_amendment()).collect()
+        admitted.into_iter().filter(|id| !id.is_reserved()).collect()
     }
 
-    /// Reopens the probed votes that a quorum holds after all.
+    /// Reopens the probed votes that a quorum holds after all. A child stays aside until its parents
+    /// have won, or one has lost.
     fn revive_probes(&mut self, at: Context<'_>) {
         let round = &self.rounds.now;
         for (number, id) in (0..).zip(round.list.ids()) {
             let table = self.register.table();
-            if table.slot(id).is_none()
-                && is_quorum(round.entry(number).tally.support().holding(), round.total())
+            let is_held =
+                || is_quorum(round.entry(number).tally.support().holding(), round.total());
+            let is_due = |record: &VoteRecord| {
+                let parents: Vec<_> =
+                    parents_in(record.texts()).map(|it| table.decision(&it, at.archive)).collect();
+                parents.contains(&Some(Opinion::Dislike)) || (!parents.contains(&None) && is_held())
+            };
+            if (table.slot(id).is_none() && round.opening[number as usize] == Stance::Dormant)
+                && (self.sequencer.is_some() || is_held())
                 && table.len() < self.limits.max_open_votes.min(MAX_LIST_LEN)
                 && table.spends() < MAX_OPEN_SPENDS
                 && let Some(record) =
-                    at.archive.vote(id).filter(|it| it.status == Status::Undecided)
+                    at.archive.vote(id).filter(|it| it.status == Status::Undecided && is_due(it))
             {
                 self.register.enter(*id, Vote::revived(&record, false, at.now_ms), at);
             }
         }
+    }
+
+    fn choose_recertified(&mut self, at: Context<'_>) -> Vec<Listed> {
+        if !self.rules.is_full(at.round, self.electorate.table().ids().len()) {
+            return Vec::new();
+        }
+        self.recertifying
+            .retain(|_, left| left.checked_sub(1).map(|fewer| *left = fewer).is_some());
+        let start = at.archive.bytes_read();
+        let affordable = self
+            .recertifying
+            .keys()
+            .take_while(|_| at.archive.bytes_read() - start < MAX_READ_BYTES);
+        let winners = affordable.filter_map(|id| {
+            Some((*id, self.register.table().record(id, at.archive).filter(VoteRecord::has_won)?))
+        });
+        winners.map(|(id, record)| (id, seal(&record.spends), record.stance())).collect()
     }
 
     fn choose_probes(&mut self, room: usize, at: Context<'_>) -> Vec<Listed> {
@@ -219,7 +249,11 @@ impl CertifiedVoter {
     fn fix_leanings(&mut self, admitted: &[VoteId], at: Context<'_>) -> Vec<Listed> {
         let ((ids, mut ballots, conflicts), table) = (self.open_ballots(), self.register.table());
         let ended: BTreeSet<_> = match ballots.iter().any(Ballot::awaits_rival) {
-            true => table.ended_votes().flat_map(|(_, record)| &*record.spends).collect(),
+            true => table
+                .ended_votes()
+                .flat_map(|(_, record)| &*record.spends)
+                .chain(self.register.blocked_spends())
+                .collect(),
             false => BTreeSet::new(),
         };
         let had_rival = |index: usize| {

@@ -8,7 +8,7 @@ use crate::{
     Digest, Epoch, VoteId,
     statement::Certificate,
     votes::{
-        Archive, Context, Status,
+        Archive, Context, PASSED_PER_ENTRY, Status,
         certified::{decided, serving, vote::Vote},
         slot::Slot,
     },
@@ -39,7 +39,11 @@ impl CertifiedVoter {
             }
             SyncRequest::Log(cursor) => log((*cursor, &[]), len, at.archive, afford)?,
             SyncRequest::LogExcept(cursor, runs) => log((*cursor, runs), len, at.archive, afford)?,
-            SyncRequest::Quorums(ids) => self.quorums(ids, max_bytes, afford, at),
+            SyncRequest::Quorums(ids) => self.quorums(ids, max_bytes, afford, at)?,
+            SyncRequest::Checkpoints(after) => {
+                afford(len).then_some(())?;
+                SyncPage::Checkpoints(at.archive.log().page(*after, len))
+            }
         };
         Some(page)
     }
@@ -101,7 +105,9 @@ fn log(
     // A short page is the usual one, so it is paid for afterwards.
     afford((len + known.len()) / 16).then_some(())?;
     let (ids, next, is_last) = archive.decisions(cursor, len);
-    afford(ids.len()).then_some(())?;
+    // The archive may have passed over many winners with positions.
+    let passed = next.seq.saturating_sub(cursor.seq).min((PASSED_PER_ENTRY * len) as u64) as usize;
+    afford(ids.len().max(passed / PASSED_PER_ENTRY)).then_some(())?;
     let ids = if known.is_empty() { ids } else { decided::without_runs(&ids, known) };
     Some(SyncPage::Log { ids, next, is_last })
 }

@@ -2,21 +2,26 @@
 //!
 //! Every quorum, however it came, goes to [`Register::apply`], which locks or decides.
 //!
-//! - No unfinished vote has a spend that is won.
+//! - No unfinished vote has a spend that is won, unless it is blocked.
+//! - A vote wins only after its parents have: see `parents`.
 //! - A lock and the locks that it releases are stored as one batch.
 //! - A vote is marked only once its lock is on disk: see [`Register::note_stored`].
+
+mod dependents;
+mod parents;
 
 use std::{
     collections::{BTreeSet, VecDeque},
     sync::Arc,
 };
 
+use self::dependents::Dependents;
 use super::{
     spend_index::SpendIndex,
     vote::{Path, Vote},
 };
 use crate::{
-    Digest, Leaning, Opinion, SpendId, Spends, Stance, VoteId,
+    Digest, Leaning, Opinion, SpendId, Spends, Stance, VoteId, parents_in,
     rules::certified::{Ballot, Lock, LockTime},
     statement::Claim,
     votes::{
@@ -45,8 +50,13 @@ pub(super) struct Update {
 pub(super) struct Register {
     table: VoteTable<Vote>,
     spenders: SpendIndex,
-    /// Those in the table.
-    amendments: BTreeSet<VoteId>,
+    /// The amendments and checkpoints in the table.
+    reserved: BTreeSet<VoteId>,
+    dependents: Dependents,
+    /// Decided votes whose children have not heard of that yet.
+    ended_parents: Vec<(VoteId, Opinion)>,
+    /// Votes that have stopped waiting for their parents, and are due in a brief.
+    unblocked: Vec<(VoteId, Digest)>,
     /// Locks on their way to the disk.
     unstored: VecDeque<(Ticket, VoteId, Lock)>,
     /// Decisions, oldest first, each with the [`load`] of its spends.
@@ -56,11 +66,27 @@ pub(super) struct Register {
 
 impl Register {
     pub fn resume(votes: Vec<(VoteId, VoteRecord)>, now_ms: u64) -> Self {
-        let (spenders, amendments, unstored, recent, updates) = Default::default();
+        let (spenders, reserved, unstored, recent, updates) = Default::default();
+        let (dependents, ended_parents, unblocked) = Default::default();
         let table = VoteTable::resume(std::iter::empty());
-        let mut register = Self { table, spenders, amendments, unstored, recent, updates };
+        let mut register = Self {
+            table,
+            spenders,
+            reserved,
+            dependents,
+            ended_parents,
+            unblocked,
+            unstored,
+            recent,
+            updates,
+        };
         for (id, record) in votes {
-            register.insert(id, Vote::resumed(record, now_ms));
+            let vote = Vote::resumed(record, now_ms);
+            // The first round looks its parents up.
+            match vote.ballot.lock().is_none() && parents_in(vote.texts()).next().is_some() {
+                true => register.table.block(id, vote),
+                false => register.insert(id, vote),
+            }
         }
         register
     }
@@ -81,8 +107,8 @@ impl Register {
         &self.recent
     }
 
-    pub fn amendments(&self) -> impl Iterator<Item = (VoteId, &Slot<Box<Vote>>)> {
-        self.amendments.iter().filter_map(|id| Some((*id, self.table.slot(id)?)))
+    pub fn reserved(&self) -> impl Iterator<Item = (VoteId, &Slot<Box<Vote>>)> {
+        self.reserved.iter().filter_map(|id| Some((*id, self.table.slot(id)?)))
     }
 
     /// The unfinished vote with this id and these spends.
@@ -159,27 +185,40 @@ impl Register {
         if vote.ballot.is_locked_on_like() {
             self.spenders.set_locked(id, vote.spends(), true);
         }
-        self.amendments.extend(id.is_amendment().then_some(id));
+        self.reserved.extend(id.is_reserved().then_some(id));
         self.table.insert(id, vote);
     }
 
-    /// Takes a vote in for the next round, or rejects it at once if a rival has won.
+    /// Takes a submitted vote in. It opens with the next round, unless it is blocked or has lost.
     pub fn enter(&mut self, id: VoteId, vote: Vote, at: Context<'_>) {
-        if let Some(winner) = self.winner(vote.spends(), at.archive) {
-            let vote = Vote { submitted_ms: None, ..vote };
-            self.decide(id, vote, (Opinion::Dislike, Justification::LostTo(winner)), at);
-        } else {
-            self.table.changes.records.push((id, vote.record()));
-            self.insert(id, vote);
+        if self.take_in(id, vote, at) {
+            self.table.store(id);
         }
+        self.follow_parents(at);
+    }
+
+    /// For a vote that need not wait for parents. Returns false if a rival has won, which rejects it.
+    fn admit(&mut self, id: VoteId, vote: Vote, at: Context<'_>) -> bool {
+        let winner = self.winner(vote.spends(), at.archive);
+        match winner {
+            Some(winner) => self.reject(id, vote, Justification::LostTo(winner), at),
+            None => self.insert(id, vote),
+        }
+        winner.is_none()
+    }
+
+    /// For a vote on which the node has spent no time.
+    fn reject(&mut self, id: VoteId, vote: Vote, why: Justification, at: Context<'_>) {
+        self.decide(id, Vote { submitted_ms: None, ..vote }, (Opinion::Dislike, why), at);
     }
 
     pub fn withdraw(&mut self, id: VoteId) -> Option<Vote> {
+        self.dependents.remove(id);
         self.table.withdraw(id).inspect(|vote| self.spenders.remove(id, vote.spends()))
     }
 
     /// A quorum has shown that the vote has these spends, whatever the ledger said or left unsaid.
-    /// A loss that was derived from other spends is taken back.
+    /// A loss that was derived from what the ledger said is taken back.
     pub fn learn(&mut self, id: VoteId, spends: Spends, at: Context<'_>) {
         let known = self
             .table
@@ -189,7 +228,7 @@ impl Register {
         self.withdraw(id);
         match &known {
             None => self.table.changes.learned.push(id),
-            Some(known) if *known.spends == *spends.ids() => {}
+            Some(known) if *known.spends == *spends.ids() && !known.is_derived() => {}
             Some(known) => {
                 self.table.changes.corrected.push((id, known.spends.clone()));
                 self.table.changes.overruled.extend(known.decision().map(|_| id));
@@ -199,7 +238,9 @@ impl Register {
             Some(record) => Vote::revived(&record, false, at.now_ms),
             None => Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms),
         };
-        self.enter(id, vote, at);
+        if self.admit(id, vote, at) {
+            self.table.store(id);
+        }
     }
 
     /// The same without a read or a write, for a vote that is unheard of and about to be decided.
@@ -210,6 +251,8 @@ impl Register {
     }
 
     /// Takes a quorum of round `time` on an unfinished vote. A quorum of marks decides, any other locks.
+    ///
+    /// Marks that come before the vote's parents have won only lock it, and so do those of a checkpoint.
     pub fn apply(
         &mut self,
         Claim { id, seal, opinion, is_final }: Claim,
@@ -217,19 +260,39 @@ impl Register {
         justification: Justification,
         at: Context<'_>,
     ) {
-        if self.vote(&id, seal).is_none() {
-        } else if !is_final {
-            self.lock(id, Lock { opinion, epoch, round }, justification, at);
-        } else if let Some(vote) = self.withdraw(id) {
-            let spends = vote.spends.clone();
-            self.decide(id, vote, (opinion, justification), at);
-            if opinion.is_like() {
-                self.reject_rivals(id, spends.ids(), &Justification::LostTo(id), at);
-            }
-            self.recent
-                .extend((!id.is_amendment()).then(|| (id, load(spends.ids(), spends.texts()))));
-            self.recent.drain(..self.recent.len().saturating_sub(RECENT_DECISIONS));
+        // No honest node signs a vote before its parents have won, so the quorum shows that they have.
+        if self.is_blocked(&id) && self.vote(&id, seal).is_some() {
+            self.unblock(id, at);
         }
+        if let Some(vote) = self.vote(&id, seal) {
+            let is_won = is_final && opinion.is_like();
+            let parents = if is_won { self.open_parents(vote, at.archive) } else { Vec::new() };
+            let is_early = is_won && (id.is_checkpoint() || !parents.is_empty());
+            if is_final && !is_early {
+                self.finish(id, (opinion, justification), at);
+            } else {
+                self.lock(id, Lock { opinion, epoch, round }, justification.clone(), at);
+                is_early.then(|| self.hold_certificate(id, justification, parents));
+            }
+        }
+        self.follow_parents(at);
+    }
+
+    /// Ends an unfinished vote that is proven, and that follows whatever it had to wait for.
+    pub fn finish(
+        &mut self,
+        id: VoteId,
+        (opinion, justification): (Opinion, Justification),
+        at: Context<'_>,
+    ) {
+        let Some(vote) = self.withdraw(id) else { return };
+        let spends = vote.spends.clone();
+        self.decide(id, vote, (opinion, justification), at);
+        if opinion.is_like() {
+            self.reject_rivals(id, spends.ids(), &Justification::LostTo(id), at);
+        }
+        self.recent.extend((!id.is_reserved()).then(|| (id, load(spends.ids(), spends.texts()))));
+        self.recent.drain(..self.recent.len().saturating_sub(RECENT_DECISIONS));
     }
 
     fn lock(&mut self, id: VoteId, lock: Lock, justification: Justification, at: Context<'_>) {
@@ -258,11 +321,12 @@ impl Register {
         (opinion, justification): (Opinion, Justification),
         at: Context<'_>,
     ) {
-        let since_ms = vote.submitted_ms.filter(|_| !id.is_amendment());
+        let since_ms = vote.submitted_ms.filter(|_| !id.is_reserved());
         self.table.changes.took_ms.extend(since_ms.map(|ms| at.now_ms.saturating_sub(ms)));
         let (seal, record) = (vote.seal, vote.into_decision(opinion, justification));
         let (stance, spends) = (record.stance(), record.spends.clone());
         self.updates.push(Update { vote: (id, seal), stance, spends, has_ended: true });
+        self.ended_parents.extend(self.dependents.children_of(id).next().map(|_| (id, opinion)));
         self.table.end(id, record, at);
     }
 
@@ -285,8 +349,9 @@ impl Register {
         }
     }
 
-    /// Rejects the votes whose rivals won while they waited, which the classic rules left for later.
-    pub fn reject_outspent(&mut self, at: Context<'_>) {
+    /// For the first round after a start. The classic rules left the losers of a won spend for later.
+    pub fn review_resumed(&mut self, at: Context<'_>) {
+        self.review_blocked(at);
         for id in self.table.pending_ids() {
             let spends = self.table.unfinished(&id).map_or(&[][..], Vote::spends);
             if let Some(winner) = self.winner(spends, at.archive)
@@ -295,9 +360,10 @@ impl Register {
                 self.decide(id, vote, (Opinion::Dislike, Justification::LostTo(winner)), at);
             }
         }
+        self.follow_parents(at);
     }
 
-    /// Gives a decision of the older rules the certificate that it lacked.
+    /// Gives a proof to a decision that would otherwise expire without one.
     pub fn prove(
         &mut self,
         id: VoteId,
@@ -342,7 +408,7 @@ impl Register {
 
     pub fn expire(&mut self, at: Context<'_>) {
         self.table.expire(0, at);
-        self.amendments.retain(|id| self.table.slot(id).is_some());
+        self.reserved.retain(|id| self.table.slot(id).is_some());
     }
 
     pub fn open(&mut self, id: VoteId) {

@@ -49,21 +49,22 @@ async fn the_generator_accounts_for_every_spend_that_it_offers() {
         net.folder.path(),
         net.nodes.iter().map(|node| &node.api[..]).collect::<Vec<_>>().join(" "),
     );
-    let report =
-        succeeds(folder, format!("load --rate 100 --seconds 2 --contested 0.2 --json {apis}"))
-            .await;
-    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
-    assert_eq!(
-        ["offered", "decided", "dropped"].map(|key| report[key].as_u64().unwrap()),
-        [200, 200, 0]
-    );
-    assert!(
-        report["p99_ms"].as_u64() >= report["p50_ms"].as_u64()
-            && report["mean_ms"].as_f64() > Some(0.0)
-    );
-    let votes = net.nodes[0].all_votes().await.unwrap();
-    assert_eq!(votes.values().filter(|vote| vote.opinion == Like).count(), 200);
-    assert!(votes.len() > 200, "some were contested");
+    for (flags, so_far) in [("", 200), ("--spread-ms 50", 400)] {
+        let line = format!("load --rate 100 --seconds 2 --contested 0.2 {flags} --json {apis}");
+        let report: serde_json::Value =
+            serde_json::from_str(&succeeds(folder, line).await).unwrap();
+        assert_eq!(
+            ["offered", "decided", "dropped"].map(|key| report[key].as_u64().unwrap()),
+            [200, 200, 0]
+        );
+        assert!(report["p99_ms"].as_u64() >= report["p50_ms"].as_u64());
+        assert!(
+            ["mean_ms", "uncontested_mean_ms"].iter().all(|it| report[it].as_f64() > Some(0.0))
+        );
+        let votes = net.nodes[0].all_votes().await.unwrap();
+        assert_eq!(votes.values().filter(|vote| vote.opinion == Like).count(), so_far);
+        assert!(votes.len() > so_far, "some were contested");
+    }
     fails(folder, format!("load --rate 1 --contested 2 {apis}"), "from 0 to 1").await;
     fails(folder, format!("load --seconds 2 {apis}"), "--rate").await;
 }

@@ -10,7 +10,6 @@ mod help;
 mod load;
 mod mana;
 mod operators;
-mod rate;
 mod run;
 mod scenario;
 mod testnet;

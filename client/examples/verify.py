@@ -216,6 +216,7 @@ class Verifier:
             need(top == root, "the vote and its path do not lead to the checkpoint's root")
             return f"Vote {file['id']} won, at position {position} of the log, with the spends {json.dumps(spends)}."
         if "certificate" in file:
+            need(get(file, "version", int) == 1, "the checkpoint has an unknown version")
             claim = get(file, "number", int), get(file, "size", int), raw(file, "root")
             need(claim == log, "`number`, `size` or `root` differs from the certificate")
         return f"Checkpoint {number} is final: the log has {size} winners and the root {root.hex()}."

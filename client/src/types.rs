@@ -251,6 +251,8 @@ bodies! {
     }
 
     pub struct Checkpoint {
+        /// Of this format: 1.
+        pub version: u64,
         pub number: u64,
         /// Its last position.
         pub size: u64,

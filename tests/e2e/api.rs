@@ -99,16 +99,16 @@ async fn overload_gives_429_with_retry_after_and_loses_nothing() {
 async fn every_route_of_the_openapi_document_answers() {
     let net = Net::start(Plan::new(1, 100)).await;
     submit_all(&net.clients(), &[spending(0, "coin")]).await;
-    agreed(&net.clients(), 0).await;
+    assert_eq!(net.nodes[0].client.log(0, PATIENCE).await.unwrap().entries.len(), 1);
     let get =
         async |path: &str| http().get(format!("{}{path}", net.nodes[0].api)).send().await.unwrap();
     let document: Value = get("/openapi.json").await.json().await.unwrap();
     let paths = document["paths"].as_object().unwrap();
-    assert_eq!(paths.len(), 21);
+    assert_eq!(paths.len(), 24);
     for path in paths.keys().map(String::as_str).chain(["/"]) {
         let expected = if path == "/" || paths[path]["get"].is_object() { 200 } else { 405 };
         let path = path.replace("{id}", &id(0)).replace("/v1/spends", "/v1/spends?spend=coin");
-        assert_eq!(get(&path).await.status(), expected, "{path}");
+        assert_eq!(get(&path.replace("{number}", "1")).await.status(), expected, "{path}");
     }
     let schemas = &document["components"]["schemas"];
     assert!(!schemas["EventKind"]["enum"].as_array().unwrap().contains(&"other".into()));

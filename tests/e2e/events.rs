@@ -39,7 +39,7 @@ async fn decisions_expire_and_a_cursor_that_is_too_old_is_told_so() {
     let settings = Settings { keep_decisions: Some("2s".parse().unwrap()), ..Settings::default() };
     let net = Net::start(Plan { settings, ..Plan::new(1, 50) }).await;
     let client = &net.nodes[0].client;
-    submit(&net.clients(), 0..1, |_, _| true).await;
+    submit(&net.clients(), 0..1, |_, _| false).await;
     eventually(async || {
         holds(client.vote(&id(0)).await.is_err_and(|error| error.status() == Some(404)))
     })

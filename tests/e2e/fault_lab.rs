@@ -110,7 +110,7 @@ async fn a_mistake_in_a_fault_is_named_with_its_line() {
         ),
         (
             "fault = [{at = 0, action = 'amend', nodes = 0, change = {round_ms = 9}}]",
-            "can change only k",
+            "can change only checkpoints, k",
         ),
         ("adversary = [{nodes = 3, strategy = 'like'}]", "line 3: a twin runs unchanged"),
         ("adversary = [{nodes = 2, strategy = 'exec:'}]", "line 3: exec: needs a command"),

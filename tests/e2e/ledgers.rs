@@ -142,7 +142,7 @@ async fn after_expiry_a_repeat_ends_as_before_and_the_feed_still_has_every_coin(
     submit_all(&clients, &[spending(0, COIN), NewVote::invalid(id(2)).spending(["y"])]).await;
     agreed(&clients, 0).await;
     agreed(&clients, 2).await;
-    submit_all(&clients, &[spending(1, COIN), NewVote::new(id(3), Like)]).await;
+    submit_all(&clients, &[spending(1, COIN), NewVote::new(id(3), Dislike)]).await;
     for client in &clients {
         eventually(async || holds(client.vote(&id(3)).await.is_err())).await;
     }

@@ -62,6 +62,7 @@ library!(
     late_rival,
     lock_attacks,
     lost_database,
+    lying_proposers,
     lying_sources,
     partial_burst,
     partition,

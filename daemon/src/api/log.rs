@@ -172,7 +172,13 @@ pub async fn checkpoint(
         };
         let found = log.checkpoint(number).ok_or_else(unknown)?;
         let certificate = log.certificate(number).map(|it| serde_json::json!(it));
-        Ok(Checkpoint { number, size: found.size, root: found.root.to_string(), certificate })
+        Ok(Checkpoint {
+            version: 1,
+            number,
+            size: found.size,
+            root: found.root.to_string(),
+            certificate,
+        })
     };
     api.read_log(read).await.map(Json)
 }

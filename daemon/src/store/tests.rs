@@ -139,7 +139,7 @@ fn a_database_of_a_later_release_is_refused() {
     transaction.commit().unwrap();
     let error =
         Store::open(&folder.path().join("db"), NetworkId([1; 32]), NodeId([2; 32])).err().unwrap();
-    assert!(format!("{error:#}").contains("format version 5"));
+    assert!(format!("{error:#}").contains(&format!("format version {}", VERSION + 1)));
 }
 
 /// The votes that a store must show, with the time at which each ended.

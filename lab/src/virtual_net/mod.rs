@@ -9,7 +9,6 @@ mod disk;
 mod events;
 mod faults;
 mod fingerprint;
-mod log;
 mod referee;
 
 use std::{

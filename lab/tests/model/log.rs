@@ -4,7 +4,7 @@
 //! Three honest nodes learn three winners in any order. The fourth signs everything, and proposes
 //! any list. A newcomer reads the first node, which meanwhile goes on, and prunes at once.
 
-use stateright::{Checker, Model, Property};
+use stateright::{Checker, HasDiscoveries, Model, Property};
 
 const PARENT: u8 = 0;
 const CHILD: u8 = 1;
@@ -183,9 +183,7 @@ fn without_any_one_rule_of_the_log_a_property_fails() {
         (Flaw::AnnouncesAChildAtOnce, "parents first in each feed"),
         (Flaw::SkipsWhatIsPruned, "pruning frees no coin"),
     ] {
-        assert!(
-            Design(Some(flaw)).checker().spawn_bfs().join().discovery(property).is_some(),
-            "{flaw:?}"
-        );
+        let checker = Design(Some(flaw)).checker().finish_when(HasDiscoveries::AnyFailures);
+        assert!(checker.spawn_bfs().join().discovery(property).is_some(), "{flaw:?}");
     }
 }

@@ -31,7 +31,8 @@ pub fn spending_likes(numbers: Range<u64>) -> Vec<NewVote> {
 }
 
 pub fn pruning(plan: Plan) -> Plan {
-    let settings = Settings { keep_decisions: "1s".parse().ok(), prune: Some(true), ..plan.settings };
+    let settings =
+        Settings { keep_decisions: "1s".parse().ok(), prune: Some(true), ..plan.settings };
     Plan { settings, ..plan }
 }
 

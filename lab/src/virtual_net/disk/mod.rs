@@ -1,3 +1,5 @@
+mod log;
+
 use std::{
     cell::Cell,
     collections::{BTreeMap, BTreeSet},
@@ -15,7 +17,7 @@ use fpc_proto::{
     wire::Cursor,
 };
 
-use super::log::Log;
+use self::log::Log;
 
 /// A node's store, in memory. It outlives the node's crashes.
 #[derive(Debug, Clone)]

@@ -236,6 +236,9 @@ bodies! {
         pub spends: Vec<String>,
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         pub parents: Vec<String>,
+        /// Whether this node has only hashes of some spends or parents. Only in a network that began under the older rules.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        pub has_hashed_spends: bool,
         /// The number of the checkpoint that added it.
         pub checkpoint: u64,
         /// Whether it is that checkpoint's last entry.

@@ -157,3 +157,15 @@ async fn two_certificates_of_different_rounds_blame_nobody() {
     fails(folder, blame("a.json a.json"), "do not contradict each other").await;
     fails(folder, blame("a.json epochs.json"), "epochs.json is not a valid certificate").await;
 }
+
+#[tokio::test]
+async fn logs_that_differ_fail_a_run_also_if_it_ends_early_or_a_node_is_killed() {
+    let split = "network = {nodes = 3, mana = [2, 1, 1], twins = [0]}\n\
+        vote = [{name = 'a', spends = ['x'], like = [0, 1]}, {name = 'b', spends = ['y'], like = [2, 3]}]\n\
+        [[fault]]\nat = 0\naction = 'partition'\nnodes = [0, 1]\n";
+    for more in ["", "[[fault]]\nat = 40\naction = 'kill'\nnodes = 2\n"] {
+        let folder = folder_with(&format!("{split}{more}"));
+        fails(folder.path(), "scenario s.toml --virtual", "").await;
+        contains(&read(folder.path(), "s.report.json"), "at position 1").unwrap();
+    }
+}

@@ -64,7 +64,7 @@ async fn the_file_shrinks_once_its_decisions_have_expired() {
     node.start("").await;
     submit_all(&[node.client.clone()], &[spending(VOTES, "coin")]).await;
     agreed(&[node.client.clone()], VOTES).await;
-    fill(&node, |vote| NewVote::new(id(vote), Like)).await;
+    fill(&node, |vote| NewVote::new(id(vote), Dislike)).await;
     node.stop().await;
     node.start("").await;
     let full = size(&node);

@@ -10,7 +10,7 @@ use axum::{
 };
 use fpc_client::{Checkpoint, LogEntry, LogPage, Problem};
 use fpc_proto::{
-    is_ledger_spend, parents_in,
+    SpendId, is_ledger_spend, parents_in,
     statement::Inclusion,
     votes::{Archive, LogArchive, LogHead, SubmitError},
 };
@@ -57,12 +57,14 @@ fn entries(
         let (id, mut spends) = log.winner_at(position)?;
         *bytes = bytes.saturating_sub(spends.iter().map(String::len).sum());
         let parents = parents_in(&spends).map(|parent| parent.to_string()).collect();
+        let has_hashed_spends = spends.iter().any(|it| SpendId::in_place_of_text(it).is_some());
         spends.retain(|text| is_ledger_spend(text));
         entries.push(LogEntry {
             position,
             id: id.to_string(),
             spends,
             parents,
+            has_hashed_spends,
             checkpoint,
             ends_checkpoint: position == size,
         });

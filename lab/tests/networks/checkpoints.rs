@@ -1,9 +1,12 @@
 //! Parents and the log, case by case. `properties` has them under random faults.
 
-use fpc_lab::adversary::{Script, Strategy};
+use fpc_lab::{
+    adversary::{Script, Strategy},
+    virtual_net::Terms,
+};
 use fpc_proto::{
     Opinion::{Dislike, Like},
-    engine::Input,
+    engine::{Config, Input},
     parent_spend,
     rules::Rules,
     statement::MAX_CHECKPOINT_LEN,
@@ -38,6 +41,12 @@ fn give(net: &mut VirtualNet, nodes: impl IntoIterator<Item = usize>, votes: &[S
 
 fn have_logged(net: &VirtualNet, nodes: impl IntoIterator<Item = usize>, size: usize) -> bool {
     nodes.into_iter().all(|node| net.disk(node).order.winners.len() == size)
+}
+
+fn turn_checkpoints_on(net: &mut VirtualNet, nodes: usize) {
+    let Config { rules, gossipers, vlist_probability, .. } = net.config();
+    let terms = Terms { rules, gossipers, vlist_probability, checkpoints: true };
+    (0..nodes).for_each(|node| net.approve(node, terms));
 }
 
 #[test]
@@ -195,10 +204,7 @@ fn a_history_longer_than_a_checkpoint_gets_its_positions_after_the_amendment() {
     assert_eq!(net.counts(0).acknowledged, [Err(votes::SubmitError::NoCheckpoints)]);
     give(&mut net, 0..3, &[Submission::plain(vote(90_000), Like)]);
     assert!(net.settle(50));
-    let fpc_proto::engine::Config { rules, gossipers, vlist_probability, .. } = net.config();
-    let terms =
-        fpc_lab::virtual_net::Terms { rules, gossipers, vlist_probability, checkpoints: true };
-    (0..3).for_each(|node| net.approve(node, terms));
+    turn_checkpoints_on(&mut net, 3);
     assert!(net.run_until(50, |net| have_logged(net, 0..3, count)));
     assert_eq!(
         (net.disk(0).log().head().unwrap().number, net.disk(0).log().position(&vote(90_000))),
@@ -242,4 +248,61 @@ fn a_peer_that_cannot_prove_a_winner_does_not_count_as_read() {
         net.engine(0).unwrap().catching_up().is_none()
             && net.engine(3).unwrap().catching_up().is_some()
     );
+}
+
+#[test]
+fn a_rejection_keeps_its_certificate_on_nodes_that_learn_of_its_rival_first() {
+    let mut net = VirtualNet::new(setup(0, &[1, 1, 1, 0, 0]));
+    (3..5).for_each(|node| net.crash(node));
+    let invalid = Submission { invalid: true, ..spending(vote(0), Dislike, 1..2) };
+    give(&mut net, 0..3, std::slice::from_ref(&invalid));
+    assert!(net.settle(10));
+    give(&mut net, 0..3, &[child(1, &[])]);
+    assert!(net.run_until(10, |net| have_logged(net, 0..3, 1)));
+    (3..5).for_each(|node| net.start(node));
+    give(&mut net, [4], &[invalid]);
+    let is_settled = |net: &VirtualNet| (3..5).all(|node| net.disk(node).is_settled(&vote(0)));
+    assert!(net.run_until(50, is_settled));
+}
+
+#[test]
+fn a_blocked_child_whose_coin_is_won_loses_without_its_parent() {
+    let mut net = VirtualNet::new(Setup { max_idle_rounds: 9, ..setup(0, &[1; 4]) });
+    give(&mut net, 0..4, &[child(1, &[0])]);
+    net.run_rounds(4);
+    give(&mut net, 0..4, &[spending(vote(2), Like, 1..2)]);
+    assert!(net.settle(20));
+    assert_eq!(net.vote(0, vote(1)).unwrap().lost_to(), Some(vote(2)));
+}
+
+/// Vote 0 has won without spends, and then the network has turned checkpoints on.
+fn with_a_parent_from_before_the_log() -> VirtualNet {
+    let mut net = VirtualNet::new(Setup { checkpoints: false, ..setup(0, &[1; 4]) });
+    give(&mut net, 0..4, &[Submission::plain(vote(0), Like)]);
+    assert!(net.settle(10));
+    turn_checkpoints_on(&mut net, 4);
+    net.run_rounds(40);
+    net
+}
+
+#[test]
+fn a_parent_from_before_the_log_gets_its_position_just_before_its_first_child() {
+    let mut net = with_a_parent_from_before_the_log();
+    give(&mut net, 0..4, &[child(1, &[0]), child(2, &[1, 0])]);
+    assert!(net.run_until(10, |net| have_logged(net, 0..4, 3)));
+    assert_eq!(net.disk(0).order.winners, [0, 1, 2].map(vote));
+}
+
+#[test]
+fn a_node_that_has_forgotten_the_parent_of_a_certified_child_asks_its_ledger() {
+    let mut net = with_a_parent_from_before_the_log();
+    net.expire(3);
+    give(&mut net, 0..3, &[child(1, &[0])]);
+    while net.decision(0, vote(1)).is_none() {
+        net.run_ms(1);
+    }
+    net.crash(2);
+    assert!(net.run_until(80, |net| net.disk(3).wanted.contains(&vote(0))));
+    give(&mut net, [3], &[Submission::plain(vote(0), Like)]);
+    assert!(net.run_until(50, |net| have_logged(net, [0, 1, 3], 2)));
 }

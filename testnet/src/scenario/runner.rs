@@ -12,7 +12,7 @@ use fpc_proto::{Round, VoteId};
 use serde::Serialize;
 
 use super::{
-    backend::{Backend, spends_of},
+    backend::{Backend, VoteState, spends_of},
     expect::Expectation,
     faults::{Fault, NodeFault},
     history::{History, Kind},
@@ -145,10 +145,14 @@ impl<B: Backend> Runner<'_, B> {
         self.outcome.violations.is_empty()
     }
 
+    /// A winner counts until it has its position.
     async fn has_open_votes(&self) -> Result<bool> {
         for node in self.running() {
             let votes = self.net.votes(node).await?;
+            let has_won = |it: &&VoteState| it.status == VoteStatus::Final && it.opinion.is_like();
+            let winners = votes.values().filter(has_won).count();
             if self.owed.contains_key(&node)
+                || (self.scenario.terms.checkpoints && self.net.log(node).await?.len() < winners)
                 || votes.values().any(|it| it.status == VoteStatus::Voting)
             {
                 return Ok(true);
@@ -196,6 +200,10 @@ impl<B: Backend> Runner<'_, B> {
             }
             Fault::Nodes(nodes, fault) => {
                 for &node in nodes {
+                    // The fault may hide the node's log from the audit.
+                    if self.running().contains(&node) {
+                        self.check_log(node).await?;
+                    }
                     self.net.inject(node, fault).await?;
                     let forgets = matches!(fault, NodeFault::Wipe | NodeFault::Restore);
                     self.owed.extend(
@@ -293,18 +301,21 @@ impl<B: Backend> Runner<'_, B> {
             self.observe().await;
             let announced = self.checker.check_announced(node, &before);
             let kept = self.checker.check_kept(node, &read(&self.net).await?);
-            let log = self.net.log(node).await.with_context(|| format!("node-{node}"))?;
-            let ordered = (1..).zip(log).try_for_each(|(position, id)| {
-                self.checker.order(node, position, id)?;
-                self.parents(&id)
-                    .into_iter()
-                    .try_for_each(|parent| self.checker.check_order(id, parent))
-            });
-            announced
-                .and(kept)
-                .and(ordered)
-                .unwrap_or_else(|it| self.report(self.net.now_ms(), node, it));
+            announced.and(kept).unwrap_or_else(|it| self.report(self.net.now_ms(), node, it));
+            self.check_log(node).await?;
         }
+        Ok(())
+    }
+
+    async fn check_log(&mut self, node: usize) -> Result<()> {
+        let log = self.net.log(node).await.with_context(|| format!("node-{node}"))?;
+        let ordered = (1..).zip(log).try_for_each(|(position, id)| {
+            self.checker.order(node, position, id)?;
+            self.parents(&id)
+                .into_iter()
+                .try_for_each(|parent| self.checker.check_order(id, parent))
+        });
+        ordered.unwrap_or_else(|it| self.report(self.net.now_ms(), node, it));
         Ok(())
     }
 

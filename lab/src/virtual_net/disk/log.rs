@@ -12,10 +12,10 @@ use super::Disk;
 
 #[derive(Debug, Clone, Default)]
 pub struct Log {
-    pub(super) head: Option<LogHead>,
+    pub head: Option<LogHead>,
     /// In their order.
     pub winners: Vec<VoteId>,
-    pub(super) positions: BTreeMap<VoteId, u64>,
+    positions: BTreeMap<VoteId, u64>,
     sizes: BTreeMap<u64, u64>,
     certificates: BTreeMap<u64, Arc<Certificate>>,
     subtrees: BTreeMap<Subtree, Digest>,

@@ -3,7 +3,7 @@
 //! A proposal is good if it lists only winners that are final here and have no position, each
 //! after its parents, and its root is that of the log with them. So it stays good until the head moves.
 
-use foldhash::HashSet;
+use foldhash::{HashSet, HashSetExt as _};
 
 use super::vote::Vote;
 use crate::{
@@ -110,18 +110,16 @@ impl Sequencer {
     }
 
     /// The oldest winners that have no position. `None` if there are none.
+    ///
+    /// It adds to `missing` the parents that have expired here, whose descendants must wait.
     pub fn propose(
         &self,
         turn: u64,
-        table: &VoteTable<Vote>,
-        archive: &dyn Archive,
+        (table, archive): (&VoteTable<Vote>, &dyn Archive),
+        missing: &mut Vec<VoteId>,
     ) -> Option<Candidate> {
-        let judged = self.extend(
-            &archive.log().unordered(MAX_CHECKPOINT_LEN),
-            LIST_BYTES.0,
-            table,
-            archive,
-        )?;
+        let oldest = archive.log().unordered(MAX_CHECKPOINT_LEN);
+        let judged = self.extend(&oldest, LIST_BYTES.0, (table, archive), missing)?;
         let (checkpoint, list) = (judged.extension.last(), judged.extension.lists[0].clone());
         Some(Candidate {
             from: None,
@@ -155,49 +153,53 @@ impl Sequencer {
         table: &VoteTable<Vote>,
         archive: &dyn Archive,
     ) -> Verdict {
-        let judged = self.extend(list, LIST_BYTES.1, table, archive);
-        let is_whole = |it: &Judged| {
-            it.extension.lists[0].len() == list.len() && it.extension.last() == *checkpoint
-        };
+        let judged = self.extend(list, LIST_BYTES.1, (table, archive), &mut Vec::new());
+        let is_whole =
+            |it: &Judged| it.extension.lists[0] == list && it.extension.last() == *checkpoint;
         judged.filter(is_whole).map_or(Verdict::Bad, |it| Verdict::Good(it.into()))
     }
 
-    /// The checkpoint of the longest start of `list` that is good. `None` if that is empty.
+    /// The good checkpoint that is nearest to `list`. `None` if that is empty.
+    ///
+    /// A winner without spends from before the log is listed only here, just before its first child.
     fn extend(
         &self,
         list: &[VoteId],
         max_bytes: usize,
-        table: &VoteTable<Vote>,
-        archive: &dyn Archive,
+        (table, archive): (&VoteTable<Vote>, &dyn Archive),
+        missing: &mut Vec<VoteId>,
     ) -> Option<Judged> {
-        let (mut listed, mut winners, mut expiring, mut bytes) =
-            (HashSet::default(), Vec::new(), Vec::new(), 0);
-        let has_position = |id: &VoteId| archive.log().position(id).is_some();
-        let is_lasting =
-            |id: &VoteId, record: &VoteRecord| !record.is_expiring(id, &self.head, archive.log());
-        for id in list {
-            let is_new = bytes <= max_bytes
-                && !id.is_reserved()
-                && !listed.contains(id)
-                && !has_position(id);
-            let Some(record) =
-                is_new.then(|| table.record(id, archive)).flatten().filter(VoteRecord::has_won)
-            else {
-                break;
+        let (mut listed, mut waiting) = (HashSet::with_capacity(list.len()), HashSet::new());
+        let (mut winners, mut expiring, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let mut due = Vec::from_iter(list.iter().rev().copied());
+        while let Some(id) =
+            due.pop().filter(|_| bytes <= max_bytes && listed.len() < MAX_CHECKPOINT_LEN)
+        {
+            let is_new = |id: &VoteId| !listed.contains(id) && archive.log().position(id).is_none();
+            if id.is_reserved() || !is_new(&id) {
+                continue;
+            }
+            let Some(record) = table.record(&id, archive).filter(VoteRecord::has_won) else {
+                missing.extend(waiting.insert(id).then_some(id));
+                continue;
             };
-            // A winner without spends from before the log gets no position, but can be a parent.
-            let comes_first = |parent: VoteId| {
-                listed.contains(&parent)
-                    || has_position(&parent)
-                    || table.record(&parent, archive).is_none_or(|it| !is_lasting(&parent, &it))
-            };
-            if !parents_in(record.texts()).all(comes_first) {
-                break;
+            let parents = Vec::from_iter(parents_in(record.texts()).filter(is_new));
+            if !parents.is_empty() {
+                // It gets one more try, after its parents.
+                due.extend(
+                    waiting
+                        .insert(id)
+                        .then(|| [id].into_iter().chain(parents))
+                        .into_iter()
+                        .flatten(),
+                );
+                continue;
             }
             let size = entry_bytes(record.texts());
-            winners.push((*id, seal(&record.spends), size));
-            expiring.extend((!is_lasting(id, &record)).then_some((*id, record)));
-            listed.insert(*id);
+            winners.push((id, seal(&record.spends), size));
+            expiring
+                .extend(record.is_expiring(&id, &self.head, archive.log()).then_some((id, record)));
+            listed.insert(id);
             bytes += size;
         }
         self.checkpoint_of(&winners, expiring)

@@ -102,8 +102,11 @@ impl ShownQuorums {
                 && !it.is_settled()
                 && (*it.spends != *spends.ids() || it.lost_parent().is_some())
         };
-        let is_decided =
-            record.as_ref().is_some_and(|it| it.status == Status::Final && !is_overruled(it));
+        // It also settles a loss that it agrees with, which a correction could otherwise take back.
+        let is_confirmed = |it: &VoteRecord| is_final && it.is_derived() && !opinion.is_like();
+        let is_decided = record
+            .as_ref()
+            .is_some_and(|it| it.status == Status::Final && !is_overruled(it) && !is_confirmed(it));
         let is_rival = opinion.is_like() && register.has_rival(id, spends.ids());
         let is_wanted = record.is_some()
             || is_rival
@@ -207,10 +210,12 @@ pub(super) fn may_have_expired(lock: Lock, archive: &dyn Archive) -> bool {
 fn adopt(shown: &Shown, spends: Spends, register: &mut Register, at: Context<'_>) {
     let &Shown { id, opinion, is_final, .. } = shown;
     let claim = Claim { id, seal: spends.seal(), opinion, is_final };
-    if register.vote(&id, claim.seal).is_none() {
+    let justification = Justification::Quorum(shown.quorum.clone().into());
+    if is_final && !opinion.is_like() {
+        return register.take_rejection(id, spends, justification, at);
+    } else if register.vote(&id, claim.seal).is_none() {
         register.learn(id, spends, at);
     }
-    let justification = Justification::Quorum(shown.quorum.clone().into());
     register.apply(claim, shown.lock().time(), justification, at);
 }
 

@@ -219,7 +219,7 @@ impl Register {
 
     /// A quorum has shown that the vote has these spends, whatever the ledger said or left unsaid.
     /// A loss that was derived from what the ledger said is taken back.
-    pub fn learn(&mut self, id: VoteId, spends: Spends, at: Context<'_>) {
+    fn renew(&mut self, id: VoteId, spends: Spends, at: Context<'_>) -> Vote {
         let known = self
             .table
             .unfinished(&id)
@@ -234,16 +234,42 @@ impl Register {
                 self.table.changes.overruled.extend(known.decision().map(|_| id));
             }
         }
-        let vote = match known.filter(|record| *record.spends == *spends.ids()) {
+        match known.filter(|record| *record.spends == *spends.ids()) {
             Some(record) => Vote::revived(&record, false, at.now_ms),
             None => Vote::new(Ballot::new(Leaning::Defer, false), spends, at.now_ms),
-        };
+        }
+    }
+
+    /// Takes in a vote with the spends that a quorum has shown.
+    pub fn learn(&mut self, id: VoteId, spends: Spends, at: Context<'_>) {
+        let vote = self.renew(id, spends, at);
         if self.admit(id, vote, at) {
             self.table.store(id);
         }
     }
 
-    /// The same without a read or a write, for a vote that is unheard of and about to be decided.
+    /// Keeps a certificate of dislike also where a rival has won, so that the id stays rejected with any spends.
+    pub fn take_rejection(
+        &mut self,
+        id: VoteId,
+        spends: Spends,
+        certificate: Justification,
+        at: Context<'_>,
+    ) {
+        let is_same_loss = |it: &VoteRecord| it.is_derived() && *it.spends == *spends.ids();
+        if self.vote(&id, spends.seal()).is_some() {
+            self.finish(id, (Opinion::Dislike, certificate), at);
+        } else if let Some(loss) = self.table.record(&id, at.archive).filter(is_same_loss) {
+            self.prove(id, loss, certificate, at);
+        } else {
+            let vote = self.renew(id, spends, at);
+            self.insert(id, vote);
+            self.finish(id, (Opinion::Dislike, certificate), at);
+        }
+        self.follow_parents(at);
+    }
+
+    /// Like [`Self::learn`] without a read or a write, for a vote that is unheard of and about to be decided.
     pub fn import(&mut self, id: VoteId, spends: Spends) {
         self.table.changes.learned.push(id);
         let vote = Vote::new(Ballot::new(Leaning::Defer, false), spends, 0);
@@ -363,7 +389,7 @@ impl Register {
         self.follow_parents(at);
     }
 
-    /// Gives a proof to a decision that would otherwise expire without one.
+    /// Gives a proof to a decision that was reported without one.
     pub fn prove(
         &mut self,
         id: VoteId,

@@ -124,28 +124,36 @@ impl Register {
     }
 
     /// Once a round. Asks the ledger for missing parents, and sets aside the children whose parents
-    /// do not come, or form a circle.
+    /// do not come, or form a circle. One whose spend a rival has won meanwhile is rejected.
     pub fn age_children(&mut self, max_idle_rounds: u64, at: Context<'_>) {
         let is_under_way = |id: &VoteId| {
             !self.is_blocked(id)
                 && self.table.unfinished(id).is_some_and(|it| it.ballot.idle_rounds == 0)
         };
         let (moving, mut wanted) = (self.dependents.descendants(is_under_way), BTreeSet::new());
-        for id in self.dependents.waiting().filter(|id| self.is_blocked(id)).collect::<Vec<_>>() {
+        for id in self.dependents.waiting().collect::<Vec<_>>() {
+            let is_blocked = self.is_blocked(&id);
             let Some(Vote { ballot, .. }) = self.table.unfinished_mut(&id) else { continue };
             let idle = if moving.contains(&id) { 0 } else { ballot.idle_rounds + 1 };
-            ballot.idle_rounds = idle;
-            if idle == GRACE_ROUNDS || (idle >= FIRST_REPEAT_ROUNDS && idle.is_power_of_two()) {
-                wanted.extend(
-                    self.dependents
-                        .parents_of(&id)
-                        .filter(|it| self.table.unfinished(it).is_none()),
-                );
-            }
-            if idle >= max_idle_rounds {
-                self.give_up(id, at);
+            let is_due = if is_blocked {
+                ballot.idle_rounds = idle;
+                idle == GRACE_ROUNDS || (idle >= FIRST_REPEAT_ROUNDS && idle.is_power_of_two())
+            } else {
+                // It has its certificate, but a parent from before the log may have expired here.
+                at.round.is_multiple_of(FIRST_REPEAT_ROUNDS)
+            };
+            let parents = self.dependents.parents_of(&id).filter(|_| is_due);
+            wanted.extend(parents.filter(|it| self.table.unfinished(it).is_none()));
+            if is_blocked && (is_due || idle >= max_idle_rounds) {
+                let spends = self.table.unfinished(&id).map_or(&[][..], Vote::spends);
+                if self.winner(spends, at.archive).is_some() {
+                    self.unblock(id, at);
+                } else if idle >= max_idle_rounds {
+                    self.give_up(id, at);
+                }
             }
         }
         self.table.changes.learned.extend(wanted);
+        self.follow_parents(at);
     }
 }

@@ -69,8 +69,11 @@ impl CertifiedVoter {
         (sequencer.is_certified() && proposer(turn, &self.electorate) == self.own).then_some(())?;
         let is_own = |it: &&Candidate| it.from == Some(self.own) && it.proposal.turn == turn;
         if sequencer.next().find(is_own).is_none() {
-            let own = sequencer.propose(turn, self.register.table(), at.archive)?;
-            sequencer.candidates.push(Candidate { from: Some(self.own), ..own });
+            let mut missing = Vec::new();
+            let own = sequencer.propose(turn, (self.register.table(), at.archive), &mut missing);
+            missing.retain(|id| self.register.table().slot(id).is_none());
+            self.register.changes().learned.extend(missing);
+            sequencer.candidates.push(Candidate { from: Some(self.own), ..own? });
         }
         sequencer.next().find(is_own).map(|it| it.proposal.clone())
     }

@@ -82,9 +82,10 @@ impl VirtualNet {
                 self.observe(node, Observation::Violation(violation));
             }
         }
-        for action in actions {
-            self.carry_out(node, action);
-        }
+        // A ban feeds the node again, and that input's batch must not pass this one's.
+        let (bans, others): (Vec<_>, _) =
+            actions.into_iter().partition(|it| matches!(it, Action::Ban(_)));
+        others.into_iter().chain(bans).for_each(|action| self.carry_out(node, action));
     }
 
     /// Like [`Self::feed`], but hands the actions to the caller.

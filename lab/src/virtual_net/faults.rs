@@ -48,6 +48,7 @@ impl VirtualNet {
                 Box::new(adversary)
             }
         });
+        self.referee.see_start(node);
         self.nodes[node].run += 1;
         self.nodes[node].wake_ms = 0;
         self.feed(node, Input::Tick);

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use fpc_proto::{
-    Backing, Digest, Opinion, Round, SpendId, VoteId,
+    Backing, Digest, Leaning, Opinion, Round, SpendId, VoteId,
     engine::Write,
     statement::{Amendment, Statement},
     votes::VoteRecord,
@@ -20,6 +20,8 @@ pub(super) struct Referee {
     checker: Checker,
     /// By node: the locks that have reached its disk.
     locks: BTreeSet<(usize, VoteId, Opinion, Round)>,
+    /// By node: the opinion of each lock that it holds in this run, and whether it has signed that since.
+    held: BTreeMap<(usize, VoteId), (Opinion, bool)>,
     /// By node: the decisions that it has made, on disk or not.
     known: BTreeSet<(usize, VoteId, Opinion)>,
     /// The nodes whose ledgers have given a vote a won spend that it does not have.
@@ -36,6 +38,9 @@ impl Referee {
         match write {
             Write::Vote(id, record) => {
                 self.spends.insert(record.named_spends().seal(), record.spends.to_vec());
+                let lock = record.certified.as_ref().and_then(|it| it.lock).map(|it| it.opinion);
+                let kept = self.held.remove(&(node, *id)).filter(|it| Some(it.0) == lock);
+                self.held.extend(lock.map(|it| ((node, *id), kept.unwrap_or((it, false)))));
                 self.see_decision(node, *id, record)
             }
             Write::Epoch(amendment) => {
@@ -55,6 +60,11 @@ impl Referee {
             ))),
             _ => Ok(()),
         }
+    }
+
+    /// It may have lost its last locks.
+    pub fn see_start(&mut self, node: usize) {
+        self.held.retain(|(holder, _), _| *holder != node);
     }
 
     /// The older rules may have disagreed already, which is not the fault of these.
@@ -101,6 +111,13 @@ impl Referee {
             }
         }
         for (&id, stance) in statement.list.ids().iter().zip(statement.opinions.stances()) {
+            if let Some(((locked, has_followed), leaning)) =
+                self.held.get_mut(&(node, id)).zip(stance.leaning())
+                && std::mem::replace(has_followed, leaning == Leaning::of(*locked))
+                && !*has_followed
+            {
+                return Err(format!("it left its lock on {id} in round {round}"));
+            }
             let Some(opinion) = stance.opinion().filter(|_| stance.backing() == Backing::Mark)
             else {
                 continue;

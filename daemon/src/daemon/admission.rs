@@ -10,7 +10,7 @@ use fpc_proto::{OrderedMap, VoteId, votes::Workload};
 
 /// Briefs may have as many votes as ended in this time, or this many.
 const BRIEFS_MS: u64 = 300;
-const MIN_IN_BRIEFS: usize = 768;
+const MIN_IN_BRIEFS: usize = 384;
 /// The like for all votes, over the time that rounds need for one.
 const MIN_ACTIVE: usize = 2048;
 /// After this long without a decision, nothing is known of the network's pace.
@@ -18,6 +18,7 @@ const IDLE_AFTER_MS: u64 = 30_000;
 const WINDOWS_WHEN_IDLE: usize = 2;
 /// What other nodes have taken gets more room. Not without end, or the fastest would swamp the rest.
 const AWAITED_FACTOR: usize = 2;
+/// A whole batch gets more still, as it costs a fraction of votes that come in other requests on each node.
 const WINDOWS_TO_JOIN: usize = 6;
 /// So many of the waiting submissions are looked at for that.
 const MAX_SEARCHED: usize = 16;
@@ -59,6 +60,14 @@ pub(super) struct Pressure {
     pub workload: Workload,
     /// About how long the rounds take for an uncontested vote.
     pub horizon_ms: u64,
+}
+
+/// What other nodes have taken of a submission.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Taken {
+    Nothing,
+    FirstVote,
+    SameBatch,
 }
 
 #[derive(Debug, PartialEq)]
@@ -136,23 +145,25 @@ impl<T> Admission<T> {
         self.waiting.is_empty()
     }
 
-    /// `is_awaited` says whether other nodes have taken a submission already.
     pub fn next(
         &mut self,
         pressure: Pressure,
-        mut is_awaited: impl FnMut(&mut T) -> bool,
+        mut taken: impl FnMut(&mut T) -> Taken,
         now_ms: u64,
     ) -> Option<Verdict<T>> {
         let Workload { active, backlog, window, .. } = pressure.workload;
         let has_room = self.has_room(pressure, 1, now_ms);
-        let may_join = active + backlog < WINDOWS_TO_JOIN * window
-            || self.has_room(pressure, AWAITED_FACTOR, now_ms);
+        let may_follow = self.has_room(pressure, AWAITED_FACTOR, now_ms);
+        let may_join = may_follow || active + backlog < WINDOWS_TO_JOIN * window;
+        let is_awaited = |it: &mut Waiting<T>| match taken(&mut it.submission) {
+            Taken::Nothing => false,
+            Taken::FirstVote => may_follow,
+            Taken::SameBatch => true,
+        };
         let has_choice = !has_room || self.waiting.len() > 1;
         let mut searched =
             self.waiting.iter_mut().take(if may_join && has_choice { MAX_SEARCHED } else { 0 });
-        if let Some(place) =
-            searched.position(|it| is_awaited(&mut it.submission)).or(has_room.then_some(0))
-        {
+        if let Some(place) = searched.position(is_awaited).or(has_room.then_some(0)) {
             return self.waiting.remove(place).map(|it| Verdict::Take(it.submission));
         }
         let passed = if self.passed.0 == now_ms / 1000 { self.passed.1 } else { 0 };
@@ -173,7 +184,7 @@ impl<T> Admission<T> {
 
 #[cfg(test)]
 mod tests {
-    use super::{Verdict::*, *};
+    use super::{Taken::*, Verdict::*, *};
 
     fn busy(in_briefs: usize, active: usize) -> Pressure {
         Pressure {
@@ -190,7 +201,7 @@ mod tests {
 
     #[test]
     fn a_submission_waits_for_room_and_is_refused_unless_peers_have_taken_it() {
-        let (mut admission, none) = (waiting(4, 100), |_: &mut _| false);
+        let (mut admission, none) = (waiting(4, 100), |_: &mut _| Nothing);
         assert_eq!(admission.next(busy(0, 100_000), none, 0), None);
         admission.note_readiness(false, busy(0, 100_000).workload);
         assert_eq!(admission.next(busy(0, 100_000), none, 0), None, "its load may be the cause");
@@ -201,7 +212,8 @@ mod tests {
         assert_eq!(admission.next(busy(0, 5000), none, 20), None);
         assert_eq!(admission.next(busy(4999, 4999), none, 20), Some(Take(1)));
         assert_eq!(admission.next(busy(1000, 1000), none, 600), None, "briefs have slowed down");
-        assert_eq!(admission.next(busy(1000, 1000), |_| true, 600), Some(Take(2)));
+        assert_eq!(admission.next(busy(1000, 1000), |_| FirstVote, 600), None);
+        assert_eq!(admission.next(busy(1000, 1000), |_| SameBatch, 600), Some(Take(2)));
         assert_eq!(admission.next(busy(1000, 1000), none, 3100), Some(Refuse(3)));
     }
 
@@ -209,7 +221,7 @@ mod tests {
     fn only_a_few_votes_a_second_pass_the_line() {
         let mut admission = waiting(1, 2000);
         (1..4).for_each(|it| admission.push((VoteId([it; 32]), 30), it, 900));
-        let next = |now_ms| admission.next(busy(0, 50_000), |_| false, now_ms);
+        let next = |now_ms| admission.next(busy(0, 50_000), |_| Nothing, now_ms);
         assert_eq!(
             [900, 900, 999, 1000].map(next),
             [Some(Take(1)), Some(Take(2)), None, Some(Take(3))]
@@ -219,10 +231,10 @@ mod tests {
     #[test]
     fn a_refused_submission_comes_back_to_its_place() {
         let mut admission = waiting(7, 2000);
-        assert_eq!(admission.next(busy(0, 50_000), |_| false, 1100), Some(Refuse(6)));
+        assert_eq!(admission.next(busy(0, 50_000), |_| Nothing, 1100), Some(Refuse(6)));
         [9, 6].into_iter().for_each(|it| admission.push((VoteId([it; 32]), 2000), it, 2000));
         let taken: Vec<_> =
-            std::iter::from_fn(|| admission.next(busy(0, 0), |_| false, 2000)).collect();
+            std::iter::from_fn(|| admission.next(busy(0, 0), |_| Nothing, 2000)).collect();
         assert_eq!(taken, [0, 1, 2, 3, 4, 5, 6, 9].map(Take));
     }
 
@@ -230,7 +242,8 @@ mod tests {
     fn what_peers_have_taken_goes_first_and_gets_more_room() {
         let mut admission = waiting(3, 2000);
         admission.note_ended(5000, 4000, 0);
-        let mut next = |active| admission.next(busy(active, active), |it| *it == 2, 500);
+        let taken = |it: &mut u8| if *it == 2 { SameBatch } else { Nothing };
+        let mut next = |active| admission.next(busy(active, active), taken, 500);
         assert_eq!(
             [50_000, 40_000, 40_000, 0].map(&mut next),
             [None, Some(Take(2)), None, Some(Take(0))]

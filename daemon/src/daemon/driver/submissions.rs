@@ -11,7 +11,7 @@ use super::Driver;
 use crate::{
     clock::uptime_ms,
     control::{Acknowledgement, Refused},
-    daemon::admission::{Pressure, Verdict},
+    daemon::admission::{Pressure, Taken, Verdict},
 };
 
 /// A vote waits for its round, and takes up to two more.
@@ -52,11 +52,17 @@ impl Driver {
         while !self.state.has_new_terms && !self.state.admission.is_empty() {
             let engine = self.actor.engine();
             let pressure = Pressure { workload: engine.workload(), horizon_ms: self.horizon_ms() };
-            let is_awaited = |Request { votes, root, .. }: &mut Request| {
+            let taken = |Request { votes, root, .. }: &mut Request| {
                 let root = *root.get_or_insert_with(|| engine.batch_root(votes));
-                votes.first().is_none_or(|vote| engine.is_awaited(&vote.id, root))
+                match votes.first() {
+                    Some(_) if root.is_some_and(|root| engine.is_batch_awaited(root)) => {
+                        Taken::SameBatch
+                    }
+                    Some(vote) if !engine.is_awaited(&vote.id) => Taken::Nothing,
+                    _ => Taken::FirstVote,
+                }
             };
-            match self.state.admission.next(pressure, is_awaited, uptime_ms()) {
+            match self.state.admission.next(pressure, taken, uptime_ms()) {
                 Some(Verdict::Take(Request { votes, waiter, .. })) => {
                     self.change(waiter, |handle| Input::Submit { handle, votes })?
                 }

@@ -49,9 +49,13 @@ impl Engine {
     }
 
     /// Whether other holders have begun on this vote, and may need this node to finish it.
-    pub fn is_awaited(&self, id: &VoteId, root: Option<Digest>) -> bool {
-        self.missing.has(id)
-            || self.voter.certified().is_some_and(|voter| voter.is_awaited(id, root))
+    pub fn is_awaited(&self, id: &VoteId) -> bool {
+        self.missing.has(id) || self.voter.certified().is_some_and(|voter| voter.is_awaited(id))
+    }
+
+    /// The same for a whole batch.
+    pub fn is_batch_awaited(&self, root: Digest) -> bool {
+        self.voter.certified().is_some_and(|voter| voter.is_batch_awaited(root))
     }
 
     /// What holders that got the same submission call its first batch.

@@ -40,11 +40,13 @@ struct Worth {
 }
 
 impl CertifiedVoter {
-    /// Whether another holder has begun on this vote, or on this batch.
-    pub fn is_awaited(&self, id: &VoteId, root: Option<Digest>) -> bool {
-        let has_it =
-            |it: &Early| (root.is_some() && it.root == root) || it.brief.position(id).is_some();
-        self.inbox.briefs().any(has_it)
+    /// Whether another holder has begun on this vote.
+    pub fn is_awaited(&self, id: &VoteId) -> bool {
+        self.inbox.briefs().any(|it| it.brief.position(id).is_some())
+    }
+
+    pub fn is_batch_awaited(&self, root: Digest) -> bool {
+        self.inbox.briefs().any(|it| it.root == Some(root))
     }
 
     pub fn batch_root(&self, votes: &[Submission]) -> Option<Digest> {

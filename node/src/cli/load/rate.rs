@@ -242,7 +242,7 @@ impl Rate {
             () = self.offer(&run, &news) => {}
             () = stop.wait() => {}
             result = follow => return result,
-            result = try_join_all(nodes.iter().enumerate().map(|node| post(node))) => drop(result?),
+            result = try_join_all(nodes.iter().enumerate().map(post)) => drop(result?),
         }
         let Run { open, latencies, uncontested, last_decision, report, .. } = run.into_inner();
         let decided = latencies.count();

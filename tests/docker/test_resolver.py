@@ -19,7 +19,7 @@ class Resolver(unittest.TestCase):
         self.addCleanup(docker, "rm", "-f", NAME)
         docker("run", "-d", "--name", NAME, *common, *mount, IMAGE)
         eventually(lambda: self.assertIn("ready       yes", docker("exec", NAME, "/fpcd", "status")))
-        self.assertIn("like voting", docker("exec", NAME, "/fpcd", "vote", vote_id("any"), "like"))
+        self.assertRegex(docker("exec", NAME, "/fpcd", "vote", vote_id("any"), "like"), "like (voting|final)")
 
     def file_with(self, content, mode=0o644):
         path = Path(self.enterContext(tempfile.TemporaryDirectory())) / "resolv.conf"

@@ -306,3 +306,18 @@ fn a_node_that_has_forgotten_the_parent_of_a_certified_child_asks_its_ledger() {
     give(&mut net, [3], &[Submission::plain(vote(0), Like)]);
     assert!(net.run_until(50, |net| have_logged(net, [0, 1, 3], 2)));
 }
+
+#[test]
+fn a_rival_that_is_reopened_just_before_the_winner_ends_loses_once() {
+    for pause_ms in (0..150).step_by(10) {
+        let mut net = VirtualNet::new(Setup { max_idle_rounds: 2, ..setup(0, &[1; 4]) });
+        give(&mut net, [3], &[spending(vote(1), Like, 0..1)]);
+        assert!(net.settle(20));
+        (net.weather.delay_ms, net.weather.disk_ms) = (10..=10, 50..=50);
+        give(&mut net, 0..4, &[child(0, &[])]);
+        net.run_ms(pause_ms);
+        give(&mut net, [3], &[spending(vote(1), Like, 0..1)]);
+        assert!(net.settle(20));
+        assert_eq!(net.vote(3, vote(1)).unwrap().lost_to(), Some(vote(0)));
+    }
+}

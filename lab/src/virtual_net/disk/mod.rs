@@ -164,8 +164,10 @@ impl Disk {
                 self.append(id);
             }
             Write::Vote(id, record) => {
-                if self.votes.get(&id).is_some_and(|old| old.status == Status::Final) {
-                    return Err(format!("the final vote {id} was written again"));
+                if let Some(old) = self.votes.get(&id).filter(|old| old.status == Status::Final) {
+                    return Err(format!(
+                        "the final vote {id} was written again: {old:?}, then {record:?}"
+                    ));
                 }
                 let wins = record.has_won();
                 if wins

@@ -363,11 +363,12 @@ impl Register {
         justification: &Justification,
         at: Context<'_>,
     ) {
-        let mut rivals = BTreeSet::new();
-        rivals.extend(self.spenders.rivals(winner, won));
+        // First, or a reopened rival that is withdrawn would be found again by its old record on disk.
+        let undecided = self.table.undecided_spenders(won, at.archive);
+        let rivals: BTreeSet<_> = self.spenders.rivals(winner, won).collect();
         let mut losers: Vec<_> =
             rivals.into_iter().filter_map(|id| Some((id, self.withdraw(id)?))).collect();
-        for (id, record) in self.table.undecided_spenders(won, at.archive) {
+        for (id, record) in undecided {
             losers.push((id, Vote { submitted_ms: None, ..Vote::revived(&record, false, 0) }));
         }
         for (id, vote) in losers {

@@ -23,6 +23,8 @@ async fn a_start_reads_little_of_a_large_database_and_damage_is_still_found() {
     let (mut node, _guard) = alone(7, "").await;
     node.start("").await;
     fill(&node, |vote| spending(vote, &id(vote))).await;
+    // A node would read the winners that still lack a position, in order to propose them.
+    eventually(async || holds(node.client.status().await?.position == Some(VOTES as u64))).await;
     // The stop writes the index.
     node.stop().await;
     node.start("").await;
@@ -31,7 +33,11 @@ async fn a_start_reads_little_of_a_large_database_and_damage_is_still_found() {
         node.ended().await;
         node.start("").await;
         let read = node.figure("io", "rchar:");
-        assert!(read < size(&node) / 10, "{read} of {} bytes after {signal:?}", size(&node));
+        // The index is read once in the background, and has come more or less far by now.
+        let tables = fs::read_dir(node.home.join("fpcd.index/tables")).unwrap();
+        let index: u64 = tables.map(|it| it.unwrap().metadata().unwrap().len()).sum();
+        let file = size(&node);
+        assert!(read < index + file / 10, "{read} of {index} and {file} bytes after {signal:?}");
     }
     node.stop().await;
     let before = size(&node);

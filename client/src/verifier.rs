@@ -224,6 +224,12 @@ impl Verifier {
 
     /// Checks an answer of `/v1/checkpoints/{number}`.
     pub fn verify_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), Invalid> {
+        if checkpoint.version != 1 {
+            return Err(invalid(format!(
+                "it has format version {}, and this client reads 1",
+                checkpoint.version
+            )));
+        }
         let certificate = checkpoint
             .certificate
             .as_ref()

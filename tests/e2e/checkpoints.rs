@@ -104,6 +104,9 @@ async fn a_node_that_joins_has_a_chain_in_order_and_proves_it_with_and_without_s
     let (verifier, latest) =
         (verifier_of(&net, &joiner.client).await, joiner.client.checkpoint(None).await.unwrap());
     assert_eq!((latest.size, verifier.verify_checkpoint(&latest)), (20, Ok(())));
+    let mut newer = latest.clone();
+    newer.version = 2;
+    assert!(verifier.verify_checkpoint(&newer).unwrap_err().to_string().contains("version 2"));
     for number in 1..=latest.number {
         let [own, theirs] = [&joiner.client, &clients[1]].map(|it| it.checkpoint(Some(number)));
         assert_eq!(own.await.unwrap().root, theirs.await.unwrap().root);

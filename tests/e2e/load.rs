@@ -49,7 +49,7 @@ async fn the_generator_accounts_for_every_spend_that_it_offers() {
         net.folder.path(),
         net.nodes.iter().map(|node| &node.api[..]).collect::<Vec<_>>().join(" "),
     );
-    for (flags, so_far) in [("", 200), ("--spread-ms 50", 400)] {
+    for (flags, so_far) in [("", 200), ("--spread-ms 50", 400), ("--minority 1", 600)] {
         let line = format!("load --rate 100 --seconds 2 --contested 0.2 {flags} --json {apis}");
         let report: serde_json::Value =
             serde_json::from_str(&succeeds(folder, line).await).unwrap();

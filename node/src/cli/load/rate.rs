@@ -1,10 +1,11 @@
 //! `fpcd load --rate`: offers votes at a steady rate, and reports what the network made of them.
 
-use std::{cell::RefCell, collections::HashMap, rc::Rc, time::Duration};
+use std::{cell::RefCell, rc::Rc, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use fpc_client::{Client, Error, EventKind};
 use fpc_daemon::signals::Stop;
+use fpc_proto::{OrderedMap, VoteId};
 use futures::future::try_join_all;
 use serde::Serialize;
 use tokio::{
@@ -36,6 +37,9 @@ pub struct Rate {
     /// The share of them that are double spends, of which each node likes one at random [default: 0]
     #[arg(long, value_name = "SHARE")]
     contested: Option<f64>,
+    /// Let only this many nodes see the second side of each double spend first
+    #[arg(long, requires = "contested", value_name = "NODES")]
+    minority: Option<usize>,
     /// How long to offer them [default: 30]
     #[arg(long, value_parser = clap::value_parser!(u64).range(1..=31_536_000))]
     seconds: Option<u64>,
@@ -70,7 +74,7 @@ struct Run {
     began: Instant,
     queues: Vec<Queue>,
     /// By its id, when more than 2/3 of the nodes hear each unfinished spend, and whether it is contested.
-    open: HashMap<String, (Instant, bool)>,
+    open: OrderedMap<VoteId, (Instant, bool)>,
     latencies: Latencies,
     uncontested: Latencies,
     last_decision: Instant,
@@ -82,16 +86,17 @@ impl Run {
         self.began.elapsed().as_millis() as u64
     }
 
-    fn add_spend(&mut self, is_contested: bool, mut heard_ms: impl FnMut() -> u64) {
-        let spend = Rc::new(Spend::new(is_contested));
+    fn add_spend(&mut self, picks: Option<u64>, mut heard_ms: impl FnMut() -> u64) {
+        let spend = Rc::new(Spend::new(picks));
         let mut moments = Vec::from_iter(self.queues.iter().map(|_| heard_ms()));
         self.queues.iter_mut().zip(&moments).for_each(|(queue, at_ms)| queue.push(&spend, *at_ms));
         let since = self.began + Duration::from_millis(of_a_quorum(&mut moments));
-        self.open.insert(spend.id.clone(), (since, is_contested));
+        self.open.insert(spend.id, (since, picks.is_some()));
     }
 
     fn note_decision(&mut self, id: &str) {
-        let Some((since, is_contested)) = self.open.remove(id) else { return };
+        let open = id.parse().ok().and_then(|id: VoteId| self.open.swap_remove_front(&id));
+        let Some((since, is_contested)) = open else { return };
         self.last_decision = Instant::now();
         self.latencies.add(self.last_decision - since);
         if !is_contested {
@@ -136,6 +141,12 @@ async fn deliver(
 impl Rate {
     fn batch_ms(&self) -> u64 {
         self.batch_ms.unwrap_or(if self.spread_ms.is_some() { 10 } else { 100 })
+    }
+
+    fn picks(&self, nodes: usize) -> u64 {
+        let Some(minority) = self.minority else { return rand::random() };
+        let first = rand::random_range(0..nodes);
+        (first..first + minority.min(nodes)).fold(0, |picks, node| picks | 1 << (node % nodes % 64))
     }
 
     fn timer(&self, first: Instant) -> Interval {
@@ -195,10 +206,11 @@ impl Rate {
             let taken = if is_behind { 0 } else { count.min(MAX_BATCH_LEN as u64) };
             run.report.dropped += count - taken;
             for _ in 0..taken {
-                let is_contested = rand::random_bool(contested.unwrap_or(0.0));
+                let picks = rand::random_bool(contested.unwrap_or(0.0))
+                    .then(|| self.picks(run.queues.len()));
                 let born_ms = now_ms + rand::random_range(0..self.batch_ms());
                 let heard_ms = |spread_ms| born_ms + rand::random_range(0..=spread_ms);
-                run.add_spend(is_contested, || self.spread_ms.map_or(now_ms, heard_ms));
+                run.add_spend(picks, || self.spread_ms.map_or(now_ms, heard_ms));
             }
             news.notify_waiters();
         }
@@ -219,7 +231,7 @@ impl Rate {
         let run = RefCell::new(Run {
             began,
             queues: vec![Queue::default(); nodes.len()],
-            open: HashMap::new(),
+            open: OrderedMap::default(),
             latencies: Latencies::default(),
             uncontested: Latencies::default(),
             last_decision: began,

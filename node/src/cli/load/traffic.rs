@@ -4,7 +4,6 @@
 
 use std::{collections::BTreeMap, rc::Rc};
 
-use fpc_client::{NewVote, Opinion};
 use fpc_proto::VoteId;
 
 /// Past this many, a node that is away misses spends.
@@ -12,36 +11,37 @@ const MAX_QUEUE_LEN: usize = 500_000;
 
 pub struct Spend {
     /// That of its first vote.
-    pub id: String,
+    pub id: VoteId,
     /// The JSON of its votes. A double spend has a second form, with the other vote liked.
-    sides: Vec<String>,
-    /// A bit for each node, which picks its side.
+    sides: [String; 2],
+    /// A bit for each node, which is set if it gets the second form.
     picks: u64,
 }
 
 impl Spend {
-    pub fn new(is_contested: bool) -> Self {
-        let random_id = || VoteId(rand::random()).to_string();
-        let id = random_id();
-        let json = |vote: &str, opinion| {
-            let vote = NewVote::new(vote, opinion).spending([format!("{id}:0")]);
-            serde_json::to_string(&vote).unwrap_or_default()
+    /// A double spend has the bits of the nodes that see its second vote first.
+    pub fn new(picks: Option<u64>) -> Self {
+        let id = VoteId(rand::random());
+        let json = |vote, opinion| {
+            format!(r#"{{"id":"{vote}","opinion":"{opinion}","spends":["{id}:0"]}}"#)
         };
-        let pair = |liked, other| json(liked, Opinion::Like) + "," + &json(other, Opinion::Dislike);
-        let sides = match &is_contested.then(random_id) {
-            Some(rival) => vec![pair(&id, rival), pair(rival, &id)],
-            None => vec![json(&id, Opinion::Like)],
+        let pair = |liked, other| json(liked, "like") + "," + &json(other, "dislike");
+        let sides = match picks.map(|_| VoteId(rand::random())) {
+            Some(rival) => [pair(id, rival), pair(rival, id)],
+            None => [json(id, "like"), String::new()],
         };
-        Self { id, sides, picks: rand::random() }
+        Self { id, sides, picks: picks.unwrap_or(0) }
     }
 
     fn as_seen_by(&self, node: usize) -> &str {
-        &self.sides[(self.picks >> (node % 64) & 1) as usize % self.sides.len()]
+        &self.sides[(self.picks >> (node % 64) & 1) as usize]
     }
 }
 
 pub fn body(spends: &[Rc<Spend>], node: usize) -> String {
-    format!("[{}]", Vec::from_iter(spends.iter().map(|it| it.as_seen_by(node))).join(","))
+    let mut body = Vec::from_iter(spends.iter().map(|it| it.as_seen_by(node))).join(",");
+    body.insert(0, '[');
+    body + "]"
 }
 
 /// The spends that one node has not accepted yet.

@@ -35,10 +35,15 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 /// For a value that is expected to take at most this many bytes.
 pub fn encode_sized(value: &impl Serialize, expected: usize) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(expected);
-    bytes.push(VERSION);
-    bincode::serde::encode_into_std_write(value, &mut bytes, config::<MAX_RECORD_BYTES>())
-        .expect("our types have known lengths, and a vector takes any write");
+    encode_into(value, &mut bytes);
     bytes
+}
+
+/// Appends it.
+pub fn encode_into(value: &impl Serialize, bytes: &mut Vec<u8>) {
+    bytes.push(VERSION);
+    bincode::serde::encode_into_std_write(value, bytes, config::<MAX_RECORD_BYTES>())
+        .expect("our types have known lengths, and a vector takes any write");
 }
 
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, DecodeError> {

@@ -15,6 +15,7 @@ mod ids;
 pub mod mana;
 mod maps;
 mod opinion;
+pub mod prefetch;
 pub mod rules;
 mod schedule;
 mod spends;

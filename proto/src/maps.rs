@@ -6,6 +6,8 @@ use std::{
     ops::{Deref, DerefMut},
 };
 
+use crate::prefetch::prefetch_entries;
+
 /// Its entries lie in the order of their coming, so a batch of votes shares few pages of memory.
 pub type OrderedMap<K, V> = ringmap::RingMap<K, V, foldhash::fast::RandomState>;
 
@@ -31,6 +33,17 @@ impl<K: Hash + Eq, V> CursorMap<K, V> {
         let is_at = |index: &usize| self.map.get_index(*index).is_some_and(|(it, _)| it == key);
         let near = [self.cursor.get(), self.cursor.get() + 1].into_iter().find(is_at);
         near.or_else(|| self.map.get_index_of(key)).inspect(|index| self.cursor.set(*index))
+    }
+
+    /// For many keys in no order.
+    pub fn indexes_of(&self, keys: impl Iterator<Item = K> + Clone) -> Vec<Option<usize>> {
+        let mut indexes = prefetch_entries(&self.map, keys.clone());
+        for (index, key) in indexes.iter_mut().zip(keys) {
+            if index.and_then(|it| self.map.get_index(it)).is_some_and(|(it, _)| *it != key) {
+                *index = self.map.get_index_of(&key);
+            }
+        }
+        indexes
     }
 
     #[inline]

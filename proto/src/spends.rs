@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Digest, SpendId, VoteId};
+use crate::{
+    Digest, SpendId, VoteId,
+    prefetch::{Prefetch, prefetch},
+};
 
 const SEAL_KEY: &[u8; 32] = b"fpcd v2 spends\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0";
 
@@ -73,13 +76,24 @@ impl Spends {
     }
 }
 
+impl Prefetch for Spends {
+    fn prefetch(&self) {
+        prefetch(&*self.texts);
+        prefetch(&*self.ids);
+    }
+
+    fn prefetch_deeper(&self) {
+        self.texts.first().into_iter().for_each(|text| prefetch(text.as_str()));
+    }
+}
+
 impl From<Vec<String>> for Spends {
     fn from(mut texts: Vec<String>) -> Self {
         texts.sort_unstable();
         texts.dedup();
-        let mut ids: Vec<_> = texts.iter().map(|text| SpendId::of(text)).collect();
-        ids.sort_unstable();
-        Self { texts: texts.into(), ids: ids.into() }
+        let mut ids: Arc<[_]> = texts.iter().map(|text| SpendId::of(text)).collect();
+        Arc::make_mut(&mut ids).sort_unstable();
+        Self { texts: texts.into(), ids }
     }
 }
 

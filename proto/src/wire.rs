@@ -14,7 +14,7 @@ use crate::{
 pub use crate::{
     codec::{
         Bytes, DecodeError, MAX_LIST_LEN, MAX_MESSAGE_BYTES, VERSION, decode, decode_stored,
-        encode, encode_sized,
+        encode, encode_into, encode_sized,
     },
     statement::ListBody,
 };
@@ -120,7 +120,7 @@ impl Brief {
         }
     }
 
-    pub fn votes(&self) -> impl ExactSizeIterator<Item = (VoteId, Digest)> + '_ {
+    pub fn votes(&self) -> impl ExactSizeIterator<Item = (VoteId, Digest)> + Clone + '_ {
         self.votes
             .0
             .as_chunks()

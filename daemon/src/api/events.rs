@@ -69,7 +69,7 @@ pub fn page_bounds(limit: Option<usize>, wait: Option<f64>) -> ApiResult<(usize,
 type Named = (&'static str, Event);
 
 fn describe(
-    (seq, StoredEvent { time_ms, what }): (u64, StoredEvent),
+    (seq, StoredEvent { time_ms, what, .. }): (u64, StoredEvent),
     vote: Option<&Found>,
 ) -> Named {
     let (name, kind, id, ending) = match what {

@@ -15,6 +15,8 @@ use crate::files::text;
 pub const MAX_BUFFERED_KIB: usize = 256 * 1024;
 /// About what a small JSON value takes once it is parsed.
 const VALUE_BYTES: usize = 32;
+/// A body up to this size holds the API's thread for under a millisecond, so it needs no other.
+const MAX_INLINE_BYTES: usize = 64 << 10;
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A parsed body. It counts toward the total until it is dropped.
@@ -72,7 +74,8 @@ impl Api {
         // One at a time, since parsing takes a multiple of the body. A client that hangs up does not end it.
         let turn = self.parser.clone().lock_owned().await;
         let budget = self.upload_kib.clone();
-        let parsed = tokio::task::spawn_blocking(move || {
+        let is_small = body.len() <= MAX_INLINE_BYTES;
+        let parse = move || {
             let (_turn, content) = (turn, text::decode(&body).map_err(ApiError::bad_request)?);
             drop(body);
             let values = if content.trim_start().starts_with(['[', '{']) {
@@ -87,7 +90,10 @@ impl Api {
             let permit = budget.try_acquire_many_owned((values * VALUE_BYTES / 1024) as u32);
             permits.push(permit.map_err(|_| ApiError::busy("too many uploads at once"))?);
             Ok(Upload { value: parse(&content)?, _permits: permits })
-        });
-        parsed.await.map_err(anyhow::Error::from)?
+        };
+        if is_small {
+            return parse();
+        }
+        tokio::task::spawn_blocking(parse).await.map_err(anyhow::Error::from)?
     }
 }

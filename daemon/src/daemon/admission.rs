@@ -8,9 +8,10 @@ use std::collections::VecDeque;
 
 use fpc_proto::{OrderedMap, VoteId, votes::Workload};
 
-/// Briefs may have as many votes as ended in this time, or this many.
-const BRIEFS_MS: u64 = 300;
-const MIN_IN_BRIEFS: usize = 384;
+/// Briefs and their backlog may have as many votes as ended in this time, or this many. With less, a
+/// leader would list votes that the others have not taken yet.
+const BRIEFS_MS: u64 = 800;
+const MIN_IN_BRIEFS: usize = 1024;
 /// The like for all votes, over the time that rounds need for one.
 const MIN_ACTIVE: usize = 2048;
 /// After this long without a decision, nothing is known of the network's pace.
@@ -211,10 +212,10 @@ mod tests {
         admission.note_ended(5000, 4000, 10);
         assert_eq!(admission.next(busy(0, 5000), none, 20), None);
         assert_eq!(admission.next(busy(4999, 4999), none, 20), Some(Take(1)));
-        assert_eq!(admission.next(busy(1000, 1000), none, 600), None, "briefs have slowed down");
-        assert_eq!(admission.next(busy(1000, 1000), |_| FirstVote, 600), None);
-        assert_eq!(admission.next(busy(1000, 1000), |_| SameBatch, 600), Some(Take(2)));
-        assert_eq!(admission.next(busy(1000, 1000), none, 3100), Some(Refuse(3)));
+        assert_eq!(admission.next(busy(2500, 2500), none, 900), None, "briefs have slowed down");
+        assert_eq!(admission.next(busy(2500, 2500), |_| FirstVote, 900), None);
+        assert_eq!(admission.next(busy(2500, 2500), |_| SameBatch, 900), Some(Take(2)));
+        assert_eq!(admission.next(busy(2500, 2500), none, 3100), Some(Refuse(3)));
     }
 
     #[test]
@@ -243,7 +244,7 @@ mod tests {
         let mut admission = waiting(3, 2000);
         admission.note_ended(5000, 4000, 0);
         let taken = |it: &mut u8| if *it == 2 { SameBatch } else { Nothing };
-        let mut next = |active| admission.next(busy(active, active), taken, 500);
+        let mut next = |active| admission.next(busy(active, active), taken, 900);
         assert_eq!(
             [50_000, 40_000, 40_000, 0].map(&mut next),
             [None, Some(Take(2)), None, Some(Take(0))]

@@ -180,15 +180,16 @@ impl Metrics {
     }
 
     pub fn storing(&self, writes: &[Write]) {
-        for write in writes {
-            let Write::Vote(_, record) = write else { continue };
-            match record.status {
-                votes::Status::Final => self
-                    .votes_ended
-                    .add(if record.opinion.is_like() { "like" } else { "dislike" }, 1),
-                votes::Status::Undecided => self.votes_ended.add("undecided", 1),
-                votes::Status::Voting => {}
+        let results = writes.iter().filter_map(|write| match write {
+            Write::Vote(_, record) if record.status == votes::Status::Undecided => {
+                Some("undecided")
             }
+            Write::Vote(_, record) if record.has_won() => Some("like"),
+            Write::Vote(_, record) => record.decision().map(|_| "dislike"),
+            _ => None,
+        });
+        for run in Vec::from_iter(results).chunk_by(|one, next| one == next) {
+            self.votes_ended.add(run[0], run.len() as u64);
         }
     }
 

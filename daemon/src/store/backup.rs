@@ -114,10 +114,12 @@ fn copy_tables(
     );
     {
         let mut tables = tables::Tables::open(&to)?;
-        let (.., extensions) = tables.apply(memtable.writes())?;
+        let (.., extensions) = tables.apply(memtable.writes(), memtable.len())?;
         let rows =
             if extensions.is_empty() { Default::default() } else { tables.rows_to_order()? };
-        tables.extend_log(&to, &extensions, |id| Ok(rows.get(id).copied()))?;
+        tables.extend_log(&to, &extensions, |ids| {
+            Ok(ids.iter().map(|id| rows.get(id).copied()).collect())
+        })?;
         tables.meta.remove(meta::WAL)?;
         tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
     }

@@ -60,11 +60,11 @@ impl Heads {
 }
 
 /// For a record that is lasting.
-pub(super) fn row_of(id: VoteId, record: &VoteRecord, time_ms: u64) -> Vec<u8> {
+pub(super) fn row_of(id: VoteId, record: &VoteRecord, time_ms: u64) -> impl Serialize {
     let &VoteRecord { opinion, rounds, invalid, ref certified, .. } = record;
     let justification = certified.as_ref().and_then(|it| it.justification.as_ref());
     let texts = certified.as_ref().map_or(&[][..], |it| &it.texts);
-    wire::encode(&DecisionRow { time_ms, id, opinion, rounds, invalid, justification, texts })
+    DecisionRow { time_ms, id, opinion, rounds, invalid, justification, texts }
 }
 
 impl DecisionRow {
@@ -79,10 +79,8 @@ impl DecisionRow {
 
     pub fn event(&self) -> StoredEvent {
         let &Self { time_ms, id, opinion, rounds, .. } = self;
-        StoredEvent {
-            time_ms,
-            what: EventData::Ended { id, status: Status::Final, opinion, rounds },
-        }
+        let what = EventData::Ended { id, status: Status::Final, opinion, rounds };
+        StoredEvent { time_ms, what, is_derived: self.head().is_derived }
     }
 
     pub fn into_record(self) -> VoteRecord {

@@ -98,9 +98,17 @@ impl Snapshot<'_> {
         let first = if events.cursor_at(after.seq)? == Some(after) { after.seq } else { 0 };
         let has_log = self.memory.log_head().is_some();
         let most = limit.saturating_mul(if has_log { PASSED_PER_ENTRY } else { 1 });
-        let (mut page, is_cut) = events.lasting_after(first, most.saturating_add(1))?;
-        let (mut last, is_end) =
-            (page.last().map_or(first, |(seq, _)| *seq), page.len() <= most && !is_cut);
+        let ordered = if has_log { self.winners_ordered_until()? } else { 0 };
+        let (mut page, mut last, mut passed) = (Vec::new(), first, 0);
+        let is_cut = events.visit_lasting(first, most.saturating_add(1), |event| {
+            (last, passed) = (event.0, passed + 1);
+            // A derived loss has no proof that a peer could ask for.
+            let is_ordered = event.0 <= ordered && event.1.what.has_ended_as(Opinion::Like);
+            if !(is_ordered || (has_log && event.1.is_derived)) {
+                page.push(event);
+            }
+        })?;
+        let is_end = passed <= most && !is_cut;
         if has_log {
             self.retain_unordered(&mut page)?;
         }
@@ -134,33 +142,48 @@ impl Events {
         }
     }
 
-    /// Those that have not expired.
-    fn after(&self, after: u64, limit: usize) -> Result<Vec<Numbered>> {
+    /// Visits those that have not expired.
+    fn visit(&self, after: u64, mut limit: usize, mut visit: impl FnMut(Numbered)) -> Result<()> {
         let (after, on_disk) = (after.max(self.expired), self.stored - self.newest.len() as u64);
-        let stored = self.table.range(between(after, on_disk))?.map(|entry| {
+        for entry in self.table.range(between(after, on_disk))?.take(limit) {
             let (seq, event) = entry?;
-            Ok((seq.value(), decode(event.value())?))
-        });
-        let in_memory =
-            self.newest.0.iter().chain([&self.memtable]).flat_map(|it| it.iter().copied());
-        let newer = (on_disk + 1..).zip(in_memory).skip(after.saturating_sub(on_disk) as usize);
-        stored.chain(newer.map(Ok)).take(limit).collect()
+            visit((seq.value(), decode(event.value())?));
+            limit -= 1;
+        }
+        let mut before = on_disk;
+        for events in self.newest.0.iter().chain([&self.memtable]) {
+            let start = after.saturating_sub(before).min(events.len() as u64);
+            let part = &events[start as usize..][..limit.min(events.len() - start as usize)];
+            (before + start + 1..).zip(part.iter().copied()).for_each(&mut visit);
+            (before, limit) = (before + events.len() as u64, limit - part.len());
+        }
+        Ok(())
     }
 
-    /// The same, after the decisions that have outlived their events. Also says whether wide ones
-    /// have ended the page early.
-    fn lasting_after(&self, after: u64, limit: usize) -> Result<(Vec<Numbered>, bool)> {
-        let (mut events, mut bytes) = (Vec::new(), 0);
+    fn after(&self, after: u64, limit: usize) -> Result<Vec<Numbered>> {
+        let mut events = Vec::new();
+        self.visit(after, limit, |event| events.push(event))?;
+        Ok(events)
+    }
+
+    /// Visits the decisions that have outlived their events, and then the events. Returns whether
+    /// wide decisions have ended that early.
+    fn visit_lasting(
+        &self,
+        after: u64,
+        mut limit: usize,
+        mut visit: impl FnMut(Numbered),
+    ) -> Result<bool> {
+        let mut bytes = 0;
         for entry in self.decisions.range(between(after, self.expired))?.take(limit) {
             let (seq, row) = entry?;
             if bytes > MAX_READ_BYTES {
-                return Ok((events, true));
+                return Ok(true);
             }
-            bytes += row.value().len();
-            events.push((seq.value(), decode::<DecisionRow>(row.value())?.event()));
+            (bytes, limit) = (bytes + row.value().len(), limit - 1);
+            visit((seq.value(), decode::<DecisionRow>(row.value())?.event()));
         }
-        events.extend(self.after(after, limit - events.len())?);
-        Ok((events, false))
+        self.visit(after, limit, visit).map(|()| false)
     }
 
     fn page(&self, after: u64, limit: usize) -> Result<EventPage> {
@@ -194,7 +217,7 @@ impl Events {
             let (time_ms, what) =
                 (self.origin / runs::EVENTS_PER_MS, EventData::Restored { foreign_from: 0 });
             let mut feed = self.feed(0, limit.saturating_sub(1))?;
-            feed.events.insert(0, (self.origin, StoredEvent { time_ms, what }));
+            feed.events.insert(0, (self.origin, StoredEvent::new(time_ms, what)));
             return Ok(feed);
         }
         let after = match page {
@@ -205,8 +228,8 @@ impl Events {
             // Nothing says which of the expired decisions the client has seen.
             EventPage::Lost(_) | EventPage::Ahead(_) => 0,
         };
-        let (events, has_gap) =
-            (self.lasting_after(after, limit)?.0, after.max(self.origin) < self.expired);
+        let (mut events, has_gap) = (Vec::new(), after.max(self.origin) < self.expired);
+        self.visit_lasting(after, limit, |event| events.push(event))?;
         // With nothing to give, the cursor can pass over what has expired.
         let after = if events.is_empty() && has_gap { self.expired } else { after };
         Ok(Feed { after, events, has_gap })

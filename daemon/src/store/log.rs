@@ -9,7 +9,7 @@ use fpc_proto::{
     statement::{Certificate, Subtree},
     votes::{Extension, LogArchive, LogHead, MAX_READ_BYTES},
 };
-use redb::{ReadOnlyTable, WriteTransaction};
+use redb::{ReadOnlyTable, ReadableTableMetadata, WriteTransaction};
 
 use super::{
     decisions::{DECISIONS, DecisionRow},
@@ -48,29 +48,33 @@ fn ordered_until(
     positions: &impl ReadableTable<u64, u64>,
 ) -> Result<u64> {
     let (mut last, mut bytes) = (known, 0);
-    for entry in rows.range(after(known))?.take(MAX_PASSED_ROWS) {
-        let (seq, row) = entry?;
-        if positions.get(seq.value())?.is_none() {
+    let ordered = positions.range(after(known))?.map(|entry| entry.map(|(seq, _)| seq.value()));
+    for next in ordered.chain([Ok(u64::MAX)]).take(MAX_PASSED_ROWS) {
+        let next = next?;
+        // Nearly always the next row has a position, and no row is read.
+        let gap = (last + 1 < next).then(|| rows.range(last + 1..next)).transpose()?;
+        for entry in gap.into_iter().flatten() {
+            let (seq, row) = entry?;
             bytes += row.value().len();
             if decode::<DecisionRow>(row.value())?.head().has_won {
-                break;
+                return Ok(last);
+            } else if bytes > MAX_READ_BYTES {
+                return Ok(seq.value());
             }
+            last = seq.value();
         }
-        last = seq.value();
-        if bytes > MAX_READ_BYTES {
-            break;
-        }
+        last = if next == u64::MAX { last } else { next };
     }
     Ok(last)
 }
 
 impl Tables<'_> {
-    /// Follows [`Self::apply`]. `row_of` finds a winner's row.
+    /// Follows [`Self::apply`]. `rows_of` finds the winners' rows.
     pub fn extend_log(
         &mut self,
         transaction: &WriteTransaction,
         extensions: &[Arc<Extension>],
-        row_of: impl Fn(&VoteId) -> Result<Option<u64>>,
+        rows_of: impl Fn(&[VoteId]) -> Result<Vec<Option<u64>>>,
     ) -> Result<()> {
         let Some(head) = extensions.last().map(|it| it.head.clone()).or(self.log.clone()) else {
             return Ok(());
@@ -82,11 +86,8 @@ impl Tables<'_> {
         let (mut certificates, mut rows) = (transaction.open_table(CERTIFICATES)?, Vec::new());
         for extension in extensions {
             for (number, first, list) in extension.checkpoints() {
-                for (position, id) in (first..).zip(list) {
-                    rows.push((
-                        position,
-                        row_of(id)?.context("the log names a winner that is missing")?,
-                    ));
+                for (position, row) in (first..).zip(rows_of(list)?) {
+                    rows.push((position, row.context("the log names a winner that is missing")?));
                 }
                 append(&mut sizes, [(number, first + list.len() as u64 - 1)])?;
             }
@@ -147,7 +148,7 @@ impl Store {
             let mut tables = Tables::open(&transaction)?;
             tables.log = Some(head.clone());
             tables.set_meta(meta::VERSION, &VERSION)?;
-            tables.extend_log(&transaction, &[], |_| Ok(None))?;
+            tables.extend_log(&transaction, &[], |_| Ok(Vec::new()))?;
             drop(tables);
             transaction.commit()?;
             self.memory_mut().stored_log = Some(head);
@@ -210,13 +211,24 @@ impl Snapshot<'_> {
         Ok(position.flatten().filter(|it| self.is_shown(*it)))
     }
 
+    /// An event up to which every winner has a position that peers may know of, or 0.
+    pub fn winners_ordered_until(&self) -> Result<u64> {
+        let meta = self.transaction.open_table(META)?;
+        let is_ahead = get_meta(&meta, meta::LOG)? != self.memory.stored_log;
+        // A winner that expires has no row, and may have no position.
+        if is_ahead || !self.votes[Status::Final as usize].is_empty()? {
+            return Ok(0);
+        }
+        Ok(get_meta(&meta, meta::ORDERED_UNTIL)?.unwrap_or(0))
+    }
+
     /// Keeps the decisions that have no position.
     pub fn retain_unordered(&self, events: &mut Vec<Numbered>) -> Result<()> {
-        let (Some((first, _)), Some((last, _))) = (events.first(), events.last()) else {
-            return Ok(());
-        };
+        let may_have = |(_, event): &&Numbered| !event.what.has_ended_as(Opinion::Dislike);
+        let first = events.iter().find(may_have).map_or(u64::MAX, |(seq, _)| *seq);
+        let last = events.last().map_or(0, |(seq, _)| *seq).max(first);
         let mut ordered = Vec::new();
-        for entry in self.transaction.open_table(POSITIONS)?.range(*first..=*last)? {
+        for entry in self.transaction.open_table(POSITIONS)?.range(first..=last)? {
             let (seq, position) = entry?;
             ordered.extend(self.is_shown(position.value()).then(|| seq.value()));
         }

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::Result;
 use fpc_proto::{
     OrderedMap, Round, SpendId,
+    prefetch::{PREFETCH_LEN, prefetch, prefetch_all, prefetch_entries},
     statement::Subtree,
     votes::{CertifiedState, Extension, StatementRecord},
     wire::Cursor,
@@ -29,8 +30,30 @@ enum Logged<Record, CertifiedState, Statements> {
     Log(Arc<Extension>),
 }
 
+fn record_in(write: &Write) -> Option<(VoteId, &VoteRecord)> {
+    if let Write::Vote(id, record) = write { Some((*id, record)) } else { None }
+}
+
+fn prefetch_records<'a>(writes: impl Iterator<Item = &'a Write> + Clone) {
+    prefetch_all(writes.filter_map(record_in).map(|(_, record)| record));
+}
+
+/// The writes that a commit has taken over. The caller frees them once no reader waits.
+pub(super) struct Committed(Vec<Option<(Write, Stamp)>>);
+
+impl Drop for Committed {
+    fn drop(&mut self) {
+        while !self.0.is_empty() {
+            let left = self.0.len().saturating_sub(PREFETCH_LEN);
+            prefetch_records(self.0[left..].iter().flatten().map(|(write, _)| write));
+            self.0.truncate(left);
+        }
+    }
+}
+
 /// `None` if one of the writes is of a rare kind, which goes straight to the database.
 pub(super) fn encode_batch(writes: &[Write], stamp: Stamp) -> Option<Vec<u8>> {
+    prefetch_records(writes.iter());
     let logged = writes.iter().map(|write| match write {
         Write::Guard(round) => Some(Logged::Guard(*round)),
         Write::Vote(id, record) if record.status != Status::Undecided => {
@@ -83,7 +106,7 @@ impl Memtable {
         (self.locked_checkpoint, self.extensions, self.sizes, self.subtrees) = Default::default();
         (self.salt, self.guard, self.events) = (salt, None, Arc::default());
         let writes = Vec::with_capacity(self.writes.len());
-        (std::mem::replace(&mut self.writes, writes), std::mem::take(&mut self.rejected))
+        (Committed(std::mem::replace(&mut self.writes, writes)), std::mem::take(&mut self.rejected))
     }
 
     pub fn replay(batches: Vec<Vec<u8>>) -> Result<Self> {
@@ -119,8 +142,14 @@ impl Memtable {
 
     /// Only for a batch that [`encode_batch`] takes.
     pub fn add(&mut self, writes: Vec<Write>, stamp: Stamp) {
-        let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
-        Arc::make_mut(&mut self.events).extend(writes.iter().filter_map(EventData::of).map(event));
+        Arc::make_mut(&mut self.events)
+            .extend(writes.iter().filter_map(|it| StoredEvent::of(it, stamp)));
+        let ids = writes.iter().filter_map(record_in).map(|(id, _)| id);
+        for index in prefetch_entries(&self.votes, ids).into_iter().flatten().collect::<Vec<_>>() {
+            prefetch(&self.writes[self.votes[index]]);
+        }
+        let won = writes.iter().filter_map(record_in).filter(|(_, record)| record.has_won());
+        prefetch_entries(&self.winners, won.filter_map(|(_, it)| it.spends.first().copied()));
         for write in writes {
             let mut place = self.writes.len();
             match &write {
@@ -194,6 +223,18 @@ impl Memtable {
 
     pub fn writes(&self) -> impl Iterator<Item = (&Write, Stamp)> {
         self.writes.iter().flatten().map(|(write, stamp)| (write, *stamp))
+    }
+
+    /// The same, for a caller that reads the spends.
+    pub fn prefetched_writes(&self) -> impl Iterator<Item = (&Write, Stamp)> {
+        let groups = self.writes.chunks(PREFETCH_LEN).map(|group| group.iter().flatten());
+        let groups = groups.inspect(|group| prefetch_records(group.clone().map(|(it, _)| it)));
+        groups.flatten().map(|(write, stamp)| (write, *stamp))
+    }
+
+    pub fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
+        prefetch_entries(&self.votes, ids.iter().copied());
+        prefetch_entries(&self.winners, spends.iter().copied());
     }
 
     pub fn vote(&self, id: &VoteId) -> Option<&VoteRecord> {

@@ -39,7 +39,9 @@ fn move_decisions(tables: &mut Tables<'_>, database: &Path) -> Result<()> {
         if tables.decisions.get(event)?.is_none() {
             let stored = tables.events.get(event)?.map(|it| decode::<StoredEvent>(it.value()));
             let time_ms = stored.transpose()?.map_or(0, |event| event.time_ms);
-            tables.decisions.insert(event, &decisions::row_of(id, &record, time_ms)[..])?;
+            tables
+                .decisions
+                .insert(event, &wire::encode(&decisions::row_of(id, &record, time_ms))[..])?;
             tables.keep_statements(&record)?;
         }
     }

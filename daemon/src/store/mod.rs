@@ -180,6 +180,10 @@ impl EventData {
         }
     }
 
+    fn has_ended_as(self, decision: Opinion) -> bool {
+        matches!(self, Self::Ended { status: Status::Final, opinion, .. } if opinion == decision)
+    }
+
     /// The event of a write. That of an epoch is left to the tables.
     fn of(write: &Write) -> Option<Self> {
         match *write {
@@ -199,6 +203,20 @@ impl EventData {
 pub struct StoredEvent {
     pub time_ms: u64,
     pub what: EventData,
+    /// Whether it is known to be a loss through a rival or a parent. Only memory has this.
+    #[serde(skip)]
+    is_derived: bool,
+}
+
+impl StoredEvent {
+    fn new(time_ms: u64, what: EventData) -> Self {
+        Self { time_ms, what, is_derived: false }
+    }
+
+    fn of(write: &Write, stamp: Stamp) -> Option<Self> {
+        let is_derived = matches!(write, Write::Vote(_, record) if record.is_derived());
+        Some(Self { time_ms: stamp.time_ms, what: EventData::of(write)?, is_derived })
+    }
 }
 
 /// When something was written: by the clock for people, and by the store's age for expiry.

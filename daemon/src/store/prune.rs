@@ -44,7 +44,7 @@ impl Step {
         proof: Justification,
     ) {
         record.certified.iter_mut().for_each(|it| it.justification = Some(proof.clone()));
-        self.rewritten.push((seq, row_of(id, &record, time_ms)));
+        self.rewritten.push((seq, wire::encode(&row_of(id, &record, time_ms))));
     }
 }
 

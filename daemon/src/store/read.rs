@@ -112,6 +112,15 @@ impl Snapshot<'_> {
         Ok(row.map(DecisionRow::into_record))
     }
 
+    /// It spares a new vote the search among the open ones.
+    fn may_have_ended(&self, id: &VoteId) -> Result<bool> {
+        let has = |status: Status| self.votes[status as usize].get(&id.0).map(|it| it.is_some());
+        Ok(self.memory.memtable.vote(id).is_some()
+            || self.index.vote(id)?.is_some()
+            || has(Status::Final)?
+            || has(Status::Undecided)?)
+    }
+
     fn is_settled(&self, id: &VoteId) -> Result<bool> {
         match self.record(id)? {
             Some(record) => Ok(record.is_settled()),
@@ -328,6 +337,20 @@ impl<'a> StoreArchive<'a> {
 impl Archive for StoreArchive<'_> {
     fn vote(&self, id: &VoteId) -> Option<VoteRecord> {
         self.read(|snapshot| snapshot.vote(id))
+    }
+
+    fn ended_vote(&self, id: &VoteId) -> Option<VoteRecord> {
+        self.read(
+            |snapshot| if snapshot.may_have_ended(id)? { snapshot.vote(id) } else { Ok(None) },
+        )
+    }
+
+    fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
+        self.read(|Snapshot { memory, index, .. }| {
+            memory.memtable.prefetch(ids, spends);
+            index.prefetch(ids, spends);
+            Ok(())
+        })
     }
 
     fn winner(&self, spend: &SpendId) -> Option<VoteId> {

@@ -83,10 +83,10 @@ impl Store {
         self.memory_mut().stored_event = self.change(|tables| {
             if !is_same {
                 tables.last_event = before_jump;
-                tables.append_events(&[StoredEvent {
-                    time_ms: now_ms,
-                    what: EventData::Restored { foreign_from },
-                }])?;
+                tables.append_events(&[StoredEvent::new(
+                    now_ms,
+                    EventData::Restored { foreign_from },
+                )])?;
             } else if is_new {
                 tables.last_event = before_jump;
                 tables.append_events(&[])?;

@@ -1,6 +1,9 @@
 //! The tables within one write transaction.
 
-use std::{collections::BTreeMap, ops::Bound};
+use std::{
+    collections::BTreeMap,
+    ops::{Bound, Range},
+};
 
 use anyhow::Result;
 use fpc_proto::{
@@ -19,24 +22,41 @@ pub(super) const MAX_EXPIRED_AT_ONCE: usize = 20_000;
 #[derive(Default)]
 struct Rows {
     events: Vec<StoredEvent>,
-    decisions: Vec<(u64, Vec<u8>)>,
+    decisions: EncodedRows,
     votes: BTreeMap<VoteId, StoredVote>,
+    /// The ids of the stored open votes, if to read them all is quicker than to look for each decision.
+    voting: Option<foldhash::HashSet<VoteId>>,
     index: Additions,
     extensions: Vec<Arc<Extension>>,
     locked_checkpoint: Option<(VoteId, VoteRecord)>,
 }
 
-fn append_rows(
-    table: &mut redb::Table<'_, u64, Blob>,
-    rows: impl Iterator<Item = (u64, Vec<u8>)>,
-) -> Result<()> {
-    let mut rows = rows.peekable();
-    if rows.peek().is_some() {
-        let mut cursor = table.upper_bound_mut(Bound::<u64>::Unbounded)?;
-        rows.try_for_each(|(seq, row)| cursor.insert_before(seq, &row[..]))?;
-        cursor.close()?;
+/// Rows with rising numbers. They share one buffer, which spares each an allocation.
+#[derive(Default)]
+struct EncodedRows {
+    bytes: Vec<u8>,
+    rows: Vec<(u64, Range<usize>)>,
+}
+
+impl EncodedRows {
+    fn push(&mut self, seq: u64, row: &impl Serialize) {
+        let start = self.bytes.len();
+        wire::encode_into(row, &mut self.bytes);
+        self.rows.push((seq, start..self.bytes.len()));
     }
-    Ok(())
+
+    fn iter(&self) -> impl DoubleEndedIterator<Item = (u64, &[u8])> {
+        self.rows.iter().map(|(seq, place)| (*seq, &self.bytes[place.clone()]))
+    }
+
+    fn append_to(&self, table: &mut redb::Table<'_, u64, Blob>) -> Result<()> {
+        if !self.rows.is_empty() {
+            let mut cursor = table.upper_bound_mut(Bound::<u64>::Unbounded)?;
+            self.iter().try_for_each(|(seq, row)| cursor.insert_before(seq, row))?;
+            cursor.close()?;
+        }
+        Ok(())
+    }
 }
 
 pub(super) struct Tables<'a> {
@@ -94,10 +114,9 @@ impl<'a> Tables<'a> {
     }
 
     pub fn append_events(&mut self, events: &[StoredEvent]) -> Result<()> {
-        append_rows(
-            &mut self.events,
-            (self.last_event + 1..).zip(events.iter().map(wire::encode)),
-        )?;
+        let mut rows = EncodedRows::default();
+        (self.last_event + 1..).zip(events).for_each(|(seq, event)| rows.push(seq, event));
+        rows.append_to(&mut self.events)?;
         self.last_event += events.len() as u64;
         self.set_meta(meta::LAST_EVENT, &self.last_event.clone())
     }
@@ -106,16 +125,24 @@ impl<'a> Tables<'a> {
     pub fn apply<'w>(
         &mut self,
         writes: impl Iterator<Item = (&'w Write, Stamp)>,
+        about_votes: usize,
     ) -> Result<(Vec<StoredEvent>, Additions, Vec<Arc<Extension>>)> {
-        let mut rows = Rows::default();
+        let (mut rows, voting) = (Rows::default(), &self.votes[Status::Voting as usize]);
+        if voting.len()? <= 4 * about_votes as u64 {
+            rows.voting =
+                Some(voting.iter()?.map(|it| Ok(VoteId(*it?.0.value()))).collect::<Result<_>>()?);
+        }
         for (write, stamp) in writes {
-            let event = |what| StoredEvent { time_ms: stamp.time_ms, what };
-            rows.events.extend(EventData::of(write).map(event));
+            rows.events.extend(StoredEvent::of(write, stamp));
             self.apply_one(write, stamp, &mut rows)?;
         }
         self.append_events(&rows.events)?;
-        rows.decisions.last().into_iter().for_each(|(seq, row)| rows.index.end_with(*seq, row));
-        append_rows(&mut self.decisions, rows.decisions.into_iter())?;
+        rows.decisions
+            .iter()
+            .next_back()
+            .into_iter()
+            .for_each(|(seq, row)| rows.index.end_with(seq, row));
+        rows.decisions.append_to(&mut self.decisions)?;
         rows.votes.iter().try_for_each(|(id, vote)| self.put_vote(*id, vote))?;
         if rows.locked_checkpoint.is_some() {
             self.set_locked(meta::LOCKED_CHECKPOINT, rows.locked_checkpoint)?;
@@ -177,7 +204,7 @@ impl<'a> Tables<'a> {
                 let next = amendment.successor().context("an amendment names no table")?;
                 self.amendments.insert(amendment.epoch, &wire::encode(&amendment)[..])?;
                 let what = EventData::Epoch(next.epoch(), next.table_digest());
-                rows.events.push(StoredEvent { time_ms, what });
+                rows.events.push(StoredEvent::new(time_ms, what));
             }
             Write::HandedOver(epoch) => self.set_meta(meta::HANDED_OVER, &epoch)?,
             Write::Cursor(peer, cursor) => {
@@ -221,13 +248,14 @@ impl<'a> Tables<'a> {
             return Ok(());
         }
         rows.votes.remove(&id);
-        self.remove_unfinished(id, Status::Final)?;
-        rows.decisions.push((event, decisions::row_of(id, record, time_ms)));
+        let is_voting = rows.voting.as_ref().is_none_or(|it| it.contains(&id));
+        self.remove_unfinished(id, if is_voting { Status::Final } else { Status::Voting })?;
+        rows.decisions.push(event, &decisions::row_of(id, record, time_ms));
         rows.index.add(event, id, record);
         self.keep_statements(record)
     }
 
-    /// Removes the vote's earlier record, unless that has this status too.
+    /// Removes the vote's earlier record, unless that has this status.
     fn remove_unfinished(&mut self, id: VoteId, status: Status) -> Result<()> {
         for other in [Status::Voting, Status::Undecided] {
             if other != status && !self.votes[other as usize].is_empty()? {

@@ -3,7 +3,7 @@ use std::collections::BTreeMap;
 use fpc_proto::{
     Leaning, SpendId, Spends,
     mana::ManaTable,
-    votes::{Archive, CertifiedState, StatementRecord},
+    votes::{Archive, CertifiedState, Extension, Justification, StatementRecord},
 };
 use rand::{RngExt, SeedableRng, rngs::ChaCha12Rng};
 
@@ -333,6 +333,43 @@ fn pages_of_the_log_hold_each_decision_once_and_end_with_a_whole_run_where_one_f
     }
     assert_eq!(pages.iter().map(Vec::len).collect::<Vec<_>>(), [80, 100, 90]);
     assert_eq!(pages.concat(), log);
+}
+
+#[test]
+fn peers_are_told_of_every_decision_but_ordered_winners_and_derived_losses() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = open_certified(folder.path());
+    store.begin_log(|| Ok(0)).unwrap();
+    let loss = |number: u32, justification| {
+        let mut record =
+            VoteRecord { opinion: Opinion::Dislike, ..certified(number, Status::Final) };
+        record.certified.as_mut().unwrap().justification = Some(justification);
+        Write::Vote(numbered(number), record)
+    };
+    let losses = vec![
+        loss(100, Justification::LostTo(numbered(0))),
+        loss(101, Justification::Round((0, 1))),
+    ];
+    write(&store, [winners(0..5), losses, winners(5..20)].concat(), 0);
+    let (ordered, mut head) =
+        (Vec::from_iter((0..10).chain(11..18).map(numbered)), LogHead::default());
+    ordered.iter().for_each(|_| head.tree.push(0, Digest::default(), |_, _| ()));
+    let head = LogHead { number: 1, ..head };
+    let extension =
+        Extension { lists: vec![ordered], subtrees: Vec::new(), head, certificate: None };
+    write(&store, vec![Write::Log(extension.into())], 0);
+    for limit in [100, 100, 1, 2] {
+        let (archive, mut told, mut page) =
+            (StoreArchive::new(&store), Vec::new(), <(Vec<_>, _, bool)>::default());
+        while !page.2 {
+            page = archive.decisions(page.1, limit);
+            told.extend(page.0);
+        }
+        assert_eq!(told, [101, 10, 18, 19].map(numbered));
+        drop(archive);
+        store.empty_wal().unwrap();
+    }
+    assert_eq!(StoreArchive::new(&store).log().unordered(100), [10, 18, 19].map(numbered));
 }
 
 #[test]

@@ -51,10 +51,11 @@ impl Store {
             Some(salt) => tables.set_meta(meta::WAL, &salt)?,
             None => _ = tables.meta.remove(meta::WAL)?,
         }
-        let (events, keys, extensions) = tables.apply(memory.memtable.writes().chain(writes))?;
+        let (events, keys, extensions) = tables
+            .apply(memory.memtable.prefetched_writes().chain(writes), memory.memtable.len())?;
         // The index comes before the commit, which takes the decisions' earlier records away.
         self.index.add(keys);
-        tables.extend_log(&transaction, &extensions, |id| self.index.vote(id))?;
+        tables.extend_log(&transaction, &extensions, |ids| self.index.rows_of(ids))?;
         let (stored_event, stored_log) = (tables.last_event, tables.log.take());
         drop(tables);
         transaction.commit()?;

@@ -59,9 +59,14 @@ struct Worker {
     wake_indexer: mpsc::SyncSender<()>,
 }
 
+/// A commit holds up the node's flushes. At random times those of a quorum seldom come together.
+fn next_commit() -> Instant {
+    Instant::now() + EMPTY_WAL_EVERY.mul_f64(rand::random_range(0.5..1.0))
+}
+
 impl Worker {
     fn run(&mut self, queue: &mpsc::Receiver<Job>) -> Result<()> {
-        let (mut tidied, mut emptied) = (Instant::now(), Instant::now());
+        let (mut tidied, mut commit_due) = (Instant::now(), next_commit());
         self.measure();
         loop {
             self.health.busy_since_ms.store(0, Relaxed);
@@ -72,10 +77,10 @@ impl Worker {
             }
             self.begin_step();
             self.work(first.into_iter().chain(queue.try_iter()))?;
-            if self.store.is_wal_nearly_full() || emptied.elapsed() >= EMPTY_WAL_EVERY {
+            if self.store.is_wal_nearly_full() || Instant::now() >= commit_due {
                 self.begin_step();
                 self.store.empty_wal()?;
-                emptied = Instant::now();
+                commit_due = next_commit();
             }
             if self.store.index.is_due() {
                 _ = self.wake_indexer.try_send(());

@@ -224,6 +224,7 @@ impl VirtualNet {
         | Action::Reply { bytes, .. }
         | Action::Publish { bytes, .. } = &action
         {
+            self.nodes[node].counts.messages_sent += 1;
             self.nodes[node].counts.bytes_sent += bytes.len() as u64;
         }
         let (run, counts) = (self.nodes[node].run, &mut self.nodes[node].counts);

@@ -115,6 +115,7 @@ pub struct Counts {
     pub refusals: BTreeMap<Refusal, u64>,
     pub acknowledged: Vec<Result<(), SubmitError>>,
     pub suspended: BTreeSet<NodeId>,
+    pub messages_sent: u64,
     pub bytes_sent: u64,
     /// Of the records and statements that its engine has read and written.
     pub disk_bytes: usize,

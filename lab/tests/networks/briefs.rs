@@ -103,6 +103,41 @@ fn an_idle_node_sends_no_brief_and_made_up_or_forged_ones_leave_no_trace() {
 }
 
 #[test]
+fn briefs_count_before_their_votes_come_but_only_in_proportion_to_real_traffic() {
+    let mut net = certified(0, 4);
+    for part in block(0).chunks(50) {
+        (0..4).for_each(|node| net.submit(node, part.to_vec()));
+    }
+    net.run_ms(100);
+    (1..4).for_each(|node| net.submit(node, [block(1), block(2)].concat()[..200].to_vec()));
+    net.run_ms(100);
+    net.submit(0, block(1)[..1].to_vec());
+    net.run_ms(15);
+    assert_eq!(
+        net.decision(0, vote(BLOCK)),
+        Some(Like),
+        "it has one vote of the 200 in each brief"
+    );
+
+    let (engine, seal) = (net.engine(0).unwrap(), fpc_proto::Spends::default().seal());
+    let (scope, round) = (engine.electorate().unwrap().scope(), engine.round());
+    for first in (10_000..20_000).step_by(100) {
+        let mut ids = Vec::from_iter((first..first + 100).map(vote));
+        ids.sort();
+        let list = VoteList::sealed(ids.into_iter().map(|id| (id, seal)), scope).unwrap();
+        let marks = (0..100).map(|_| Stance::marked(Like)).collect();
+        let lie = Statement::sign(net.key(1), net.config().network, round, list.into(), marks);
+        let (from, bytes) = (net.id(1), wire::encode(&Request::Brief(Brief::of(&lie, 0))));
+        net.feed(0, Input::Request { handle: 0, from, bytes });
+    }
+    let before = net.counts(0).disk_bytes;
+    (0..4).for_each(|node| net.submit(node, block(3)[..1].to_vec()));
+    net.run_ms(100);
+    let written = net.counts(0).disk_bytes - before;
+    assert!(net.decision(0, vote(3 * BLOCK)).is_some() && written < 70 * 500, "{written} bytes");
+}
+
+#[test]
 fn a_decision_that_expires_and_comes_back_in_one_round_is_not_signed_both_ways() {
     let mut net = certified(0, 4);
     net.partition(&[3]);

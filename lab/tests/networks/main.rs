@@ -14,6 +14,7 @@ mod limits;
 mod liveness;
 mod properties;
 mod refusals;
+mod streams;
 mod tally;
 mod twins;
 

@@ -1,20 +1,25 @@
 //! When to send briefs, and to whom in full.
 //!
-//! It owns the briefs under way. They go in waves, and the pause between two follows the time that
-//! votes take. So briefs grow with the load, and slow peers are never sent more than they can read.
+//! It owns the briefs under way. One on a batch goes at once. The others go in waves, and the pause
+//! between two follows the time that votes wait for processors. So briefs grow with the load, but not
+//! with the length of the links.
 
 use std::collections::{BTreeMap, VecDeque};
 
-use crate::{Digest, NodeId, Round, wire::Request};
+use crate::{Digest, NodeId, Round, mana::Electorate, wire::Request};
 
 /// For each brief. It keeps an honest node at half of the rate that peers allow.
 const MIN_GAP_MS: u64 = 2;
-const MAX_GAP_MS: u64 = 100;
-/// A vote needs two waves, so the pauses then add a quarter to its time.
-const GAPS_PER_VOTE: u64 = 4;
+/// What a vote takes on idle nodes, beside the links.
+const IDLE_TOOK_MS: u64 = 4;
+/// The pause, against the rest of a vote's time. A vote waits for 4/3 pauses, so this must be under 75.
+const GAP_PERCENT: u64 = 40;
+const MIN_WAVES_PER_ROUND: u64 = 6;
+/// A reply waits for the next packet, but for less than half of this.
+const LATE_REPLY_MS: u64 = 500;
 const MIN_PATIENCE_MS: u64 = 20;
 /// A peer that owes this many replies is left out, and learns the decisions in its rounds.
-const MAX_UNDER_WAY: u32 = 64;
+const MAX_UNDER_WAY: usize = 64;
 
 /// A brief that went by its root alone to peers that had not named that list.
 #[derive(Debug)]
@@ -26,44 +31,72 @@ pub(super) struct SentByRoot {
 
 #[derive(Debug, Default)]
 pub(super) struct FlowControl {
-    /// Of the last wave.
+    /// When briefs last went, how many, and when the last wave did.
     sent_ms: u64,
     briefs: u64,
-    under_way: BTreeMap<NodeId, u32>,
+    wave_ms: u64,
+    /// The part of a vote's time that the links take, however idle the nodes are.
+    round_trip_ms: u64,
+    /// When each brief left that a peer has not answered.
+    under_way: BTreeMap<NodeId, VecDeque<u64>>,
     guesses: VecDeque<(u64, SentByRoot)>,
     /// The holders that lately had the same batch as this node, and in which round.
     alike: BTreeMap<NodeId, Round>,
 }
 
 impl FlowControl {
-    /// `took_ms` is the time from a vote's first brief to its end, lately.
-    pub fn due_ms(&self, took_ms: u64, period_ms: u64, now_ms: u64) -> u64 {
-        let gap_ms = (took_ms / GAPS_PER_VOTE).min(MAX_GAP_MS).min(period_ms / 8);
+    /// When a brief on a batch may go.
+    pub fn next_brief_ms(&self, now_ms: u64) -> u64 {
         // The clock may have stepped back.
-        if now_ms < self.sent_ms {
-            now_ms
-        } else {
-            self.sent_ms + gap_ms.max(self.briefs * MIN_GAP_MS)
-        }
+        if now_ms < self.sent_ms { now_ms } else { self.sent_ms + self.briefs * MIN_GAP_MS }
     }
 
-    pub fn note_wave(&mut self, briefs: u64, now_ms: u64) {
+    /// When the other votes and marks may. `took_ms` is the time from a vote's first brief to its end, lately.
+    pub fn next_wave_ms(&self, took_ms: u64, period_ms: u64, now_ms: u64) -> u64 {
+        let waited_ms = took_ms.saturating_sub(self.round_trip_ms + IDLE_TOOK_MS);
+        let gap_ms = (waited_ms * GAP_PERCENT / 100).min(period_ms / MIN_WAVES_PER_ROUND);
+        let due_ms = if now_ms < self.wave_ms { now_ms } else { self.wave_ms + gap_ms };
+        due_ms.max(self.next_brief_ms(now_ms))
+    }
+
+    pub fn note_briefs(&mut self, briefs: u64, is_wave: bool, now_ms: u64) {
         if briefs > 0 {
             (self.sent_ms, self.briefs) = (now_ms, briefs);
+            self.wave_ms = if is_wave { now_ms } else { self.wave_ms };
         }
     }
 
-    pub fn may_send(&mut self, peer: NodeId) -> bool {
-        let under_way = self.under_way.entry(peer).or_default();
-        (*under_way < MAX_UNDER_WAY).then(|| *under_way += 1).is_some()
+    /// Puts off a wave that is due, if a third of the mana is behind with its briefs. More would only
+    /// lengthen its queues, and no quorum can do without it.
+    pub fn hold_back(
+        &self,
+        due_ms: u64,
+        (electorate, period_ms): (&Electorate, u64),
+        now_ms: u64,
+    ) -> u64 {
+        let is_late = |sent_ms: &u64| sent_ms + self.round_trip_ms + LATE_REPLY_MS < now_ms;
+        let late = self.under_way.iter().filter(|(_, sent)| sent.front().is_some_and(is_late));
+        let is_congested =
+            || 3 * late.map(|(peer, _)| electorate.mana(peer)).sum::<u128>() >= electorate.total();
+        if (due_ms <= now_ms && self.wave_ms <= now_ms) && is_congested() {
+            due_ms.max(self.wave_ms + period_ms / 2)
+        } else {
+            due_ms
+        }
+    }
+
+    pub fn may_send(&mut self, peer: NodeId, now_ms: u64) -> bool {
+        let sent = self.under_way.entry(peer).or_default();
+        (sent.len() < MAX_UNDER_WAY).then(|| sent.push_back(now_ms)).is_some()
     }
 
     /// A reply or a failure has come.
     pub fn conclude(&mut self, peer: NodeId) {
-        if self.under_way.get_mut(&peer).is_some_and(|count| {
-            *count -= 1;
-            *count == 0
-        }) {
+        if self
+            .under_way
+            .get_mut(&peer)
+            .is_some_and(|sent| sent.pop_front().is_none() || sent.is_empty())
+        {
             self.under_way.remove(&peer);
         }
     }
@@ -96,8 +129,41 @@ impl FlowControl {
     }
 
     /// What is still unfinished goes into this round's briefs anyway.
-    pub fn begin_round(&mut self, round: Round) {
+    pub fn begin_round(&mut self, round: Round, round_trip_ms: u64) {
+        self.round_trip_ms = round_trip_ms;
         self.guesses.clear();
         self.alike.retain(|_, last| round.abs_diff(*last) <= 1);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{NetworkId, mana::ManaTable};
+
+    #[test]
+    fn waves_slow_down_with_the_processors_and_not_with_the_links() {
+        let mut flow = FlowControl::default();
+        flow.note_briefs(1, true, 1000);
+        assert_eq!(
+            [4, 104, 900].map(|took| flow.next_wave_ms(took, 1200, 1000)),
+            [1002, 1040, 1200]
+        );
+        flow.begin_round(1, 100);
+        assert_eq!(flow.next_wave_ms(104, 1200, 1000), 1002);
+    }
+
+    #[test]
+    fn a_wave_is_held_back_only_while_a_third_of_the_mana_is_late() {
+        let peers = [1, 2, 3].map(|it| NodeId([it; 32]));
+        let table = ManaTable::new(peers.into_iter().zip([1, 2, 6]).collect()).unwrap();
+        let electorate = Electorate::founding(NetworkId::default(), table.into());
+        let mut flow = FlowControl::default();
+        assert!(flow.may_send(peers[0], 0) && flow.may_send(peers[1], 0));
+        flow.note_briefs(1, true, 400);
+        let due_ms = |flow: &FlowControl, now_ms| flow.hold_back(410, (&electorate, 1000), now_ms);
+        assert_eq!([450, 550].map(|now_ms| due_ms(&flow, now_ms)), [410, 900]);
+        flow.conclude(peers[0]);
+        assert_eq!(due_ms(&flow, 550), 410);
     }
 }

@@ -3,7 +3,11 @@
 use std::{iter::repeat_n, sync::Arc};
 
 use super::{Opinions, Version, VoteList};
-use crate::{Opinion, OrderedMap, SpendId, Stance, VoteId, maps::CursorMap};
+use crate::{
+    Opinion, OrderedMap, SpendId, Stance, VoteId,
+    maps::CursorMap,
+    prefetch::{group_at, prefetch_entries},
+};
 
 /// Past this many votes and spends in a round, a node speaks only of the votes that are open.
 const MAX_OWN_ENTRIES: usize = 1 << 21;
@@ -61,6 +65,11 @@ impl OwnVotes {
         self.liked.shrink_to(spends);
     }
 
+    pub fn prefetch<'a>(&self, votes: impl Iterator<Item = (VoteId, &'a [SpendId])> + Clone) {
+        prefetch_entries(&self.opinions, votes.clone().map(|(id, _)| id));
+        prefetch_entries(&self.liked, votes.filter_map(|(_, spends)| spends.first().copied()));
+    }
+
     /// Whether the node can still take this stance. A vote that was not open all round must ask.
     pub fn allows(&self, id: &VoteId, stance: Stance, spends: &SpendIds) -> bool {
         let Some(opinion) = stance.opinion() else { return true };
@@ -78,6 +87,12 @@ impl OwnVotes {
     /// Fails with the first vote that has the opposite opinion, or is liked beside a rival.
     pub fn record(&mut self, draft: &Draft) -> Result<(), VoteId> {
         for (index, stance, spends) in draft.entries() {
+            prefetch_entries(&self.opinions, group_at(draft.list.ids(), index).iter().copied());
+            let group = group_at(&draft.spends, index);
+            prefetch_entries(
+                &self.liked,
+                group.iter().flatten().filter_map(|it| it.first().copied()),
+            );
             let (id, Some(opinion)) = (draft.list.ids()[index], stance.opinion()) else { continue };
             let place = self.opinions.enter(id, || (opinion, None));
             let (signed, liked_with) = &mut self.opinions[place];

@@ -121,11 +121,18 @@ impl VoteList {
     }
 
     fn hashed(ids: Vec<VoteId>, seals: Vec<Digest>, scope: Option<Digest>) -> Self {
-        let per_leaf = scope.map_or(Version::V1, |_| Version::V2).ids_per_leaf();
-        let mut seal_leaves = seals.chunks(per_leaf).map(leaf_of_seals);
-        let with_seals =
-            |leaf| seal_leaves.next().map_or(leaf, |seals| merkle::parent(leaf, seals));
-        let tree = Tree::new(ids.chunks(per_leaf).map(leaf_of_ids).map(with_seals).collect());
+        let words = Vec::from_iter(ids.iter().map(|id| id.0));
+        let tree = Tree::new(match scope {
+            None => merkle::leaves::<{ 32 * Version::V1.ids_per_leaf() }>(words.as_flattened()),
+            Some(_) => {
+                let [ids, seals] = [words, seals.iter().map(|seal| seal.0).collect()].map(|it| {
+                    merkle::leaves::<{ 32 * Version::V2.ids_per_leaf() }>(it.as_flattened())
+                });
+                merkle::parents(
+                    Vec::from_iter(ids.into_iter().zip(seals).map(<[_; 2]>::from)).as_flattened(),
+                )
+            }
+        });
         let root = scope.map_or(tree.root(), |scope| merkle::parent(tree.root(), scope));
         Self { ids, seals, scope, tree, root }
     }
@@ -143,7 +150,7 @@ impl VoteList {
     }
 
     /// Each id with its seal. Version 1 has none.
-    pub fn votes(&self) -> impl ExactSizeIterator<Item = (VoteId, Digest)> + '_ {
+    pub fn votes(&self) -> impl ExactSizeIterator<Item = (VoteId, Digest)> + Clone + '_ {
         self.ids.iter().copied().zip(self.seals.iter().copied())
     }
 

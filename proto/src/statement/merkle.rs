@@ -1,5 +1,10 @@
 //! A Merkle tree whose shape follows from the number of leaves: an odd last node moves up as is.
 
+use blake3::{
+    IncrementCounter,
+    platform::{Platform, words_from_le_bytes_32},
+};
+
 use crate::Digest;
 
 const LEAF_KEY: &[u8; 32] = b"fpcd v1 merkle leaf\0\0\0\0\0\0\0\0\0\0\0\0\0";
@@ -19,6 +24,40 @@ pub(super) fn parent(left: Digest, right: Digest) -> Digest {
     Digest(blake3::keyed_hash(NODE_KEY, [left.0, right.0].as_flattened()).into())
 }
 
+/// The keyed hash of each input of whole blocks, with up to 16 of them side by side in SIMD lanes.
+fn hash_each<const N: usize>(key: &[u8; 32], inputs: &[[u8; N]]) -> Vec<Digest> {
+    // The flags of the BLAKE3 specification.
+    let (chunk_start, chunk_end, root, keyed_hash) = (1, 2, 8, 16);
+    let mut hashes = vec![[0; 32]; inputs.len()];
+    Platform::detect().hash_many(
+        &Vec::from_iter(inputs),
+        &words_from_le_bytes_32(key),
+        0,
+        IncrementCounter::No,
+        keyed_hash,
+        chunk_start,
+        chunk_end | root,
+        hashes.as_flattened_mut(),
+    );
+    hashes.into_iter().map(Digest).collect()
+}
+
+/// The leaf of each `N` bytes. The last may have fewer.
+pub(super) fn leaves<const N: usize>(bytes: &[u8]) -> Vec<Digest> {
+    let (whole, rest) = bytes.as_chunks::<N>();
+    let mut leaves = hash_each(LEAF_KEY, whole);
+    leaves.extend((!rest.is_empty()).then(|| leaf(rest)));
+    leaves
+}
+
+/// The level above. An odd last node moves up as it is.
+pub(super) fn parents(level: &[Digest]) -> Vec<Digest> {
+    let bytes = Vec::from_iter(level.iter().map(|it| it.0));
+    let mut above = hash_each::<64>(NODE_KEY, bytes.as_flattened().as_chunks().0);
+    above.extend(level.as_chunks::<2>().1);
+    above
+}
+
 impl Tree {
     pub fn new(mut level: Vec<Digest>) -> Self {
         if level.is_empty() {
@@ -26,11 +65,7 @@ impl Tree {
         }
         let mut levels = Vec::new();
         while level.len() > 1 {
-            let above = level.chunks(2).map(|pair| match *pair {
-                [left, right] => parent(left, right),
-                _ => pair[0],
-            });
-            let above = above.collect();
+            let above = parents(&level);
             levels.push(std::mem::replace(&mut level, above));
         }
         levels.push(level);
@@ -66,4 +101,20 @@ pub(super) fn climb(
         width = width.div_ceil(2);
     }
     siblings.next().is_none().then_some(node)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hashes_that_are_made_side_by_side_equal_single_ones() {
+        for len in (0..40 * 256).step_by(96) {
+            let bytes = Vec::from_iter((0..len).map(|it| (it % 251) as u8));
+            let level = leaves::<256>(&bytes);
+            assert_eq!(level, Vec::from_iter(bytes.chunks(256).map(leaf)));
+            let pairs = level.chunks(2).flat_map(|pair| pair.iter().copied().reduce(parent));
+            assert_eq!(parents(&level), Vec::from_iter(pairs));
+        }
+    }
 }

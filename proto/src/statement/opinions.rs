@@ -15,8 +15,8 @@ pub enum Version {
 
 impl Version {
     /// Version 2 has smaller leaves, since each certificate carries some.
-    pub(super) fn ids_per_leaf(self) -> usize {
-        if self == Self::V1 { 32 } else { 8 }
+    pub(super) const fn ids_per_leaf(self) -> usize {
+        if matches!(self, Self::V1) { 32 } else { 8 }
     }
 
     pub(super) fn opinions_per_leaf(self) -> usize {

@@ -8,7 +8,11 @@ use super::{
     Archive, Status, Submission, VoteRecord,
     table::{Unfinished, VoteTable, load},
 };
-use crate::{SpendId, VoteId, codec::MAX_LIST_LEN};
+use crate::{
+    SpendId, VoteId,
+    codec::MAX_LIST_LEN,
+    prefetch::{PREFETCH_LEN, group_at, prefetch_all},
+};
 
 /// The most spends that the open votes may have together.
 pub const MAX_OPEN_SPENDS: usize = 1 << 20;
@@ -51,6 +55,14 @@ pub(super) struct Intake {
     spends: usize,
 }
 
+fn prefetch<V: Unfinished>(votes: &[Submission], table: &VoteTable<V>, archive: &dyn Archive) {
+    prefetch_all(votes.iter().map(|it| &it.spends));
+    let ids = Vec::from_iter(votes.iter().map(|it| it.id));
+    let spends = Vec::from_iter(votes.iter().filter_map(|it| it.spends.ids().first().copied()));
+    table.prefetch(ids.iter().copied());
+    archive.prefetch(&ids, &spends);
+}
+
 impl Intake {
     /// Takes all of the submissions or none.
     pub fn of<V: Unfinished>(
@@ -62,7 +74,12 @@ impl Intake {
         let mut intake =
             Self { fresh: Vec::with_capacity(submissions.len()), marked, corrected, spends: 0 };
         let mut places = HashMap::with_capacity(submissions.len());
-        for given in submissions {
+        let mut submissions = submissions.into_iter();
+        for index in 0.. {
+            if index % PREFETCH_LEN == 0 {
+                prefetch(group_at(submissions.as_slice(), 0), table, archive);
+            }
+            let Some(given) = submissions.next() else { break };
             intake.add(given, &mut places, table, archive)?;
             // It is too large already, and each further vote could be a wide record to read.
             if intake.spends > MAX_OPEN_SPENDS {
@@ -115,8 +132,9 @@ impl Intake {
         let is_bare_repeat = || given.spends.ids().is_empty() && archive.is_settled(&id);
         let known = match table.unfinished(&id) {
             Some(vote) => Some(vote.record()),
-            None if table.slot(&id).is_none() && is_bare_repeat() => return Ok(()),
-            None => table.record(&id, archive),
+            None if let Some(slot) = table.slot(&id) => slot.ended().cloned(),
+            None if is_bare_repeat() => return Ok(()),
+            None => archive.ended_vote(&id),
         };
         let undecided = match known {
             Some(known)

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::{LogArchive, LogHead};
 use crate::{
     Backing, Digest, Epoch, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId,
+    prefetch::{Prefetch, prefetch},
     rules::certified::{Lock, LockTime},
     statement::{Certificate, Quorum},
     wire::{Cursor, Shown, StatementRecord},
@@ -178,6 +179,17 @@ impl VoteRecord {
     }
 }
 
+impl Prefetch for VoteRecord {
+    fn prefetch(&self) {
+        prefetch(&*self.spends);
+        prefetch(self.texts());
+    }
+
+    fn prefetch_deeper(&self) {
+        self.texts().first().into_iter().for_each(|text| prefetch(text.as_str()));
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Submission {
     pub id: VoteId,
@@ -200,6 +212,12 @@ impl Submission {
 /// the actions of that input and stop the engine.
 pub trait Archive {
     fn vote(&self, id: &VoteId) -> Option<VoteRecord>;
+    /// The same for a caller that holds all open votes itself.
+    fn ended_vote(&self, id: &VoteId) -> Option<VoteRecord> {
+        self.vote(id)
+    }
+    /// Says that these votes and their spends are about to be looked up.
+    fn prefetch(&self, _ids: &[VoteId], _spends: &[SpendId]) {}
     /// The final like that has this spend.
     fn winner(&self, spend: &SpendId) -> Option<VoteId>;
     fn undecided_spenders(&self, spend: &SpendId) -> Vec<VoteId>;
@@ -225,6 +243,7 @@ pub trait Archive {
     /// The time of the latest certificate that has expired here.
     fn expired_until(&self) -> Option<LockTime>;
     /// Up to `limit` final votes in the order of their writing, the cursor past them, and whether
-    /// that is the end. A cursor of another log reads from the start. Winners with a position are left out.
+    /// that is the end. A cursor of another log reads from the start. With checkpoints it leaves out
+    /// the winners that have a position, and may leave out derived losses.
     fn decisions(&self, after: Cursor, limit: usize) -> (Vec<VoteId>, Cursor, bool);
 }

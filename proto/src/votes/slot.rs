@@ -34,8 +34,8 @@ pub(super) struct Ended {
 }
 
 impl Ended {
-    pub fn new(record: VoteRecord, round: Round, ticket: Ticket) -> Self {
-        Self { record, round, ticket, seal: OnceCell::new() }
+    pub fn new(record: VoteRecord, seal: Option<Digest>, round: Round, ticket: Ticket) -> Self {
+        Self { record, round, ticket, seal: seal.map_or_else(OnceCell::new, OnceCell::from) }
     }
 
     pub fn seal(&self) -> Digest {

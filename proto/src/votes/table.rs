@@ -9,8 +9,9 @@ use super::{
     slot::{Ended, Event, Slot},
 };
 use crate::{
-    Opinion, OrderedMap, Round, SpendId, VoteId,
+    Digest, Opinion, OrderedMap, Round, SpendId, VoteId,
     maps::CursorMap,
+    prefetch::{PREFETCH_LEN, prefetch, prefetch_all, prefetch_entries},
     statement::{Certificate, Contradiction, Proof},
     wire::{Cursor, StatementRecord},
 };
@@ -81,10 +82,10 @@ pub(crate) struct Changes {
 
 #[derive(Debug)]
 pub(super) struct VoteTable<V> {
-    slots: CursorMap<VoteId, Slot<Box<V>>>,
+    slots: CursorMap<VoteId, Slot<V>>,
     open: BTreeSet<VoteId>,
-    /// The spends of the final likes.
-    won: OrderedMap<SpendId, VoteId>,
+    /// The spends of the final likes that the archive may lack, each with the batch that stores it.
+    won: OrderedMap<SpendId, (VoteId, Ticket)>,
     /// The spends of the undecided votes.
     undecided: BTreeSet<(SpendId, VoteId)>,
     unfinished: usize,
@@ -102,7 +103,7 @@ impl<V: Unfinished> VoteTable<V> {
     }
 
     /// Moves a slot on, and keeps the indexes in step. Returns the vote that has left it.
-    fn apply(&mut self, id: VoteId, event: Event<Box<V>>) -> Option<Box<V>> {
+    fn apply(&mut self, id: VoteId, event: Event<V>) -> Option<V> {
         let index = self.slots.enter(id, Slot::default);
         let slot = &mut self.slots[index];
         match &*slot {
@@ -127,8 +128,10 @@ impl<V: Unfinished> VoteTable<V> {
             Slot::Ended(Ended { record, .. }) if record.status == Status::Undecided => {
                 self.undecided.extend(record.spends.iter().map(|spend| (*spend, id)));
             }
-            Slot::Ended(Ended { record, .. }) if record.has_won() => {
-                record.spends.iter().for_each(|spend| _ = self.won.entry(*spend).or_push_back(id));
+            Slot::Ended(Ended { record, ticket, .. }) if record.has_won() => {
+                for spend in &*record.spends {
+                    self.won.entry(*spend).or_push_back((id, *ticket));
+                }
             }
             _ => {}
         }
@@ -137,12 +140,12 @@ impl<V: Unfinished> VoteTable<V> {
 
     /// The vote waits for the next round. The caller must store it.
     pub fn insert(&mut self, id: VoteId, vote: V) {
-        self.apply(id, Event::Submitted(vote.into()));
+        self.apply(id, Event::Submitted(vote));
     }
 
     /// The vote waits until it is withdrawn. The caller must store it.
     pub fn block(&mut self, id: VoteId, vote: V) {
-        self.apply(id, Event::Blocked(vote.into()));
+        self.apply(id, Event::Blocked(vote));
     }
 
     pub fn submit(&mut self, id: VoteId, vote: V) {
@@ -152,7 +155,7 @@ impl<V: Unfinished> VoteTable<V> {
 
     /// The caller must put the vote back, ended or submitted anew.
     pub fn withdraw(&mut self, id: VoteId) -> Option<V> {
-        self.apply(id, Event::Withdrawn).map(|vote| *vote)
+        self.apply(id, Event::Withdrawn)
     }
 
     pub fn open(&mut self, id: VoteId) {
@@ -165,15 +168,25 @@ impl<V: Unfinished> VoteTable<V> {
         self.changes.records.extend(record.map(|record| (id, record)));
     }
 
-    pub fn end(&mut self, id: VoteId, record: VoteRecord, at: Context<'_>) {
+    /// `seal` is that of its spends, if the caller has it.
+    pub fn end(
+        &mut self,
+        (id, seal): (VoteId, Option<Digest>),
+        record: VoteRecord,
+        at: Context<'_>,
+    ) {
         self.changes.records.push((id, record.clone()));
-        self.apply(id, Event::Ended(Ended::new(record, at.round, at.ticket)));
+        self.apply(id, Event::Ended(Ended::new(record, seal, at.round, at.ticket)));
     }
 
     /// Like [`Self::end`], for a decision that was reported long ago.
     pub fn prove(&mut self, id: VoteId, record: VoteRecord, at: Context<'_>) {
         self.changes.proven.push((id, record.clone()));
-        self.apply(id, Event::Ended(Ended::new(record, at.round, at.ticket)));
+        self.apply(id, Event::Ended(Ended::new(record, None, at.round, at.ticket)));
+    }
+
+    pub fn note_stored(&mut self, stored: Ticket) {
+        while self.won.pop_front_if(|_, (_, ticket)| *ticket <= stored).is_some() {}
     }
 
     /// Leaves to the archive the votes that ended long enough ago.
@@ -183,21 +196,35 @@ impl<V: Unfinished> VoteTable<V> {
         };
         let crowded = self.slots.values().filter(is_listed_as_ended).nth(LONG_STAY_VOTES).is_some();
         let stay = if crowded { MIN_STAY_ROUNDS } else { long_stay_rounds.max(MIN_STAY_ROUNDS) };
-        self.slots.retain(|id, slot| match slot {
+        let mut expired = Vec::with_capacity(PREFETCH_LEN);
+        self.slots.retain(|id, slot| {
             // The round number can go back, when a clock is corrected.
-            Slot::Ended(Ended { record, round, ticket, .. })
-                if *ticket <= at.stored && at.round.abs_diff(*round) >= stay =>
+            let is_due = |it: &Ended| it.ticket <= at.stored && at.round.abs_diff(it.round) >= stay;
+            if matches!(slot, Slot::Ended(ended) if is_due(ended))
+                && let Slot::Ended(Ended { record, .. }) = std::mem::take(slot)
             {
-                for spend in &*record.spends {
-                    if record.has_won() {
-                        self.won.swap_remove_front(spend);
-                    }
-                    self.undecided.remove(&(*spend, *id));
+                if record.status == Status::Undecided {
+                    record.spends.iter().for_each(|it| _ = self.undecided.remove(&(*it, *id)));
                 }
-                false
+                expired.push(record);
             }
-            slot => !matches!(slot, Slot::Absent),
+            if expired.len() == PREFETCH_LEN {
+                prefetch_all(expired.iter());
+                expired.clear();
+            }
+            !matches!(slot, Slot::Absent)
         });
+        self.note_stored(at.stored);
+    }
+
+    pub fn prefetch(&self, ids: impl Iterator<Item = VoteId>) {
+        let indexes = prefetch_entries(&self.slots, ids);
+        let slots = indexes.iter().flatten().map(|index| &self.slots[*index]);
+        for vote in slots.clone().filter_map(Slot::unfinished) {
+            prefetch(vote.spends());
+            prefetch(vote.texts());
+        }
+        prefetch_all(slots.filter_map(Slot::ended));
     }
 
     /// Pending and open votes.
@@ -211,14 +238,14 @@ impl<V: Unfinished> VoteTable<V> {
     }
 
     /// In no order.
-    pub fn slots(&self) -> impl ExactSizeIterator<Item = (VoteId, &Slot<Box<V>>)> {
+    pub fn slots(&self) -> impl ExactSizeIterator<Item = (VoteId, &Slot<V>)> {
         self.slots.iter().map(|(id, slot)| (*id, slot))
     }
 
     /// In no order.
     pub fn pending(&self) -> impl Iterator<Item = (VoteId, &V)> {
         self.slots().filter_map(|(id, slot)| {
-            if let Slot::Pending { vote, .. } = slot { Some((id, &**vote)) } else { None }
+            if let Slot::Pending { vote, .. } = slot { Some((id, vote)) } else { None }
         })
     }
 
@@ -238,12 +265,12 @@ impl<V: Unfinished> VoteTable<V> {
         self.slots().filter_map(|(id, slot)| Some((id, slot.ended()?)))
     }
 
-    pub fn slot(&self, id: &VoteId) -> Option<&Slot<Box<V>>> {
+    pub fn slot(&self, id: &VoteId) -> Option<&Slot<V>> {
         self.slots.get(id).filter(|slot| !matches!(slot, Slot::Absent))
     }
 
     pub fn unfinished(&self, id: &VoteId) -> Option<&V> {
-        self.slots.get(id)?.unfinished().map(|vote| &**vote)
+        self.slots.get(id)?.unfinished()
     }
 
     pub fn unfinished_mut(&mut self, id: &VoteId) -> Option<&mut V> {
@@ -262,13 +289,13 @@ impl<V: Unfinished> VoteTable<V> {
         self.slot(id).map_or_else(|| archive.decision(id), |slot| slot.ended()?.decision())
     }
 
-    /// Whether a vote in memory has won one of these spends.
+    /// Whether a vote that is not stored yet has won one of these spends.
     pub fn is_won_lately(&self, spends: &[SpendId]) -> bool {
         spends.iter().any(|spend| self.won.contains_key(spend))
     }
 
     pub fn winner(&self, spend: &SpendId, archive: &dyn Archive) -> Option<VoteId> {
-        self.won.get(spend).copied().or_else(|| archive.winner(spend))
+        self.won.get(spend).map(|(id, _)| *id).or_else(|| archive.winner(spend))
     }
 
     /// The undecided votes that have one of these sorted spends.

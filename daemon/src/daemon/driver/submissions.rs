@@ -58,7 +58,7 @@ impl Driver {
                     Some(_) if root.is_some_and(|root| engine.is_batch_awaited(root)) => {
                         Taken::SameBatch
                     }
-                    Some(vote) if !engine.is_awaited(&vote.id) => Taken::Nothing,
+                    Some(vote) if !engine.is_awaited(vote) => Taken::Nothing,
                     _ => Taken::FirstVote,
                 }
             };

@@ -8,6 +8,7 @@ use std::{
 };
 
 use foldhash::quality::RandomState;
+use fpc_proto::prefetch::prefetch;
 
 const BITS_PER_KEY: u32 = 5;
 /// At this many, one new key in fifty passes.
@@ -48,6 +49,10 @@ impl BloomFilter {
     pub fn add(&self, key: &[u8]) {
         let (word, bits) = self.place(key);
         word.store(word.load(Relaxed) | bits, Relaxed);
+    }
+
+    pub fn prefetch(&self, key: &[u8]) {
+        prefetch(self.place(key).0);
     }
 
     pub fn may_have(&self, key: &[u8]) -> bool {

@@ -21,7 +21,11 @@ use std::{
 
 use anyhow::{Context, Result};
 
-use fpc_proto::{Digest, NodeId, OrderedMap, SpendId, VoteId, votes::VoteRecord};
+use fpc_proto::{
+    Digest, NodeId, OrderedMap, SpendId, VoteId,
+    prefetch::{PREFETCH_LEN, prefetch_entries},
+    votes::VoteRecord,
+};
 use redb::ReadableTable;
 use rustix::io::Errno;
 
@@ -81,10 +85,18 @@ struct KeyBatch {
 #[derive(Default)]
 struct Unwritten {
     growing: KeyBatch,
-    /// It stays until the tree has it.
-    being_written: Arc<KeyBatch>,
-    /// It has every key of the tree. After a start there is none until the tree has been read.
-    filter: Option<Arc<BloomFilter>>,
+    /// The one before. It stays after the tree has it, as checkpoints ask for the newest winners.
+    previous: Arc<KeyBatch>,
+    is_writing: bool,
+    /// It has every key, also those of the batches. After a start there is none until the tree has been read.
+    filter: Option<BloomFilter>,
+}
+
+impl Unwritten {
+    /// Newest first.
+    fn batches(&self) -> impl Iterator<Item = &KeyBatch> {
+        [&self.growing, &self.previous].into_iter()
+    }
 }
 
 /// A filter that has the tree's keys up to this one, and all that were written since it began.
@@ -96,7 +108,7 @@ pub(super) struct Index {
     /// A small database has none.
     tree: OnceLock<Tree>,
     unwritten: RwLock<Unwritten>,
-    /// Held by whoever writes a batch or adds to a filter.
+    /// Held by whoever writes a batch or builds a filter.
     writing: Mutex<Option<Renewal>>,
     /// The lookups under way in the tree, and the uptime since which none has ended.
     lookups: Mutex<(usize, u64)>,
@@ -178,7 +190,8 @@ impl Index {
     /// If their rows then fail to be stored, the next start sees that the tree does not fit.
     pub fn add(&self, Additions { keys, last_row }: Additions) {
         if !keys.is_empty() {
-            let growing = &mut self.unwritten_mut().growing;
+            let Unwritten { growing, filter, .. } = &mut *self.unwritten_mut();
+            filter.iter().for_each(|filter| keys.iter().for_each(|(key, _)| filter.add(key)));
             growing.keys.extend(keys);
             growing.last_row = last_row;
         }
@@ -235,7 +248,11 @@ impl Index {
         keys.iter().for_each(|key| filter.add(key));
         match keys.last() {
             Some(last) => *renewal = Some(Renewal(filter, Bound::Excluded(last.to_vec()))),
-            None => self.unwritten_mut().filter = Some(filter.into()),
+            None => {
+                let mut unwritten = self.unwritten_mut();
+                unwritten.batches().flat_map(|it| it.keys.keys()).for_each(|key| filter.add(key));
+                unwritten.filter = Some(filter);
+            }
         }
         Ok(renewal.is_some())
     }
@@ -249,17 +266,14 @@ impl Index {
     fn write(&self, fewest_keys: usize, renewal: &Option<Renewal>) -> Result<bool> {
         let mut unwritten = self.unwritten_mut();
         // After a failure, a later batch would claim the rows of the one that is missing.
-        if unwritten.growing.keys.len() < fewest_keys || !unwritten.being_written.keys.is_empty() {
+        if unwritten.growing.keys.len() < fewest_keys || unwritten.is_writing {
             return Ok(false);
         }
         let batch = Arc::new(std::mem::take(&mut unwritten.growing));
-        unwritten.being_written = batch.clone();
+        (unwritten.previous, unwritten.is_writing) = (batch.clone(), true);
         unwritten.growing.keys.reserve(batch.keys.len());
-        let filter = unwritten.filter.clone();
         drop(unwritten);
-        for filter in
-            filter.as_deref().into_iter().chain(renewal.as_ref().map(|Renewal(next, _)| next))
-        {
+        if let Some(Renewal(filter, _)) = renewal {
             batch.keys.keys().for_each(|key| filter.add(key));
         }
         let tree = match self.tree.get() {
@@ -269,7 +283,7 @@ impl Index {
             }
         };
         self.checked(|| tree.ingest(self.owner, &batch))?;
-        self.unwritten_mut().being_written = Arc::default();
+        self.unwritten_mut().is_writing = false;
         Ok(true)
     }
 
@@ -302,13 +316,22 @@ impl Index {
             .then(|| format!("{} cannot be used for now: {errno}", self.folder.display()))
     }
 
+    pub fn prefetch(&self, ids: &[VoteId], spends: &[SpendId]) {
+        let unwritten = self.unwritten();
+        let keys =
+            ids.iter().map(|it| key(VOTE, &it.0)).chain(spends.iter().map(|it| key(SPEND, &it.0)));
+        let filter = unwritten.filter.as_ref();
+        filter.iter().for_each(|filter| keys.clone().for_each(|key| filter.prefetch(&key)));
+        let known = Vec::from_iter(keys.filter(|key| filter.is_none_or(|it| it.may_have(key))));
+        unwritten.batches().for_each(|it| _ = prefetch_entries(&it.keys, known.iter().copied()));
+    }
+
     fn get(&self, key: Key) -> Result<Option<u64>> {
         let unwritten = self.unwritten();
-        let batches = [&unwritten.growing, &unwritten.being_written];
-        if let Some(seq) = batches.iter().find_map(|batch| batch.keys.get(&key)) {
-            return Ok(Some(*seq));
-        } else if unwritten.filter.as_ref().is_some_and(|filter| !filter.may_have(&key)) {
+        if unwritten.filter.as_ref().is_some_and(|filter| !filter.may_have(&key)) {
             return Ok(None);
+        } else if let Some(seq) = unwritten.batches().find_map(|batch| batch.keys.get(&key)) {
+            return Ok(Some(*seq));
         }
         drop(unwritten);
         self.tree.get().map_or(Ok(None), |tree| self.timed(|| self.checked(|| tree.get(key))))
@@ -336,6 +359,11 @@ impl Index {
         self.get(key(VOTE, &id.0))
     }
 
+    pub fn rows_of(&self, ids: &[VoteId]) -> Result<Vec<Option<u64>>> {
+        let groups = ids.chunks(PREFETCH_LEN).inspect(|group| self.prefetch(group, &[]));
+        groups.flatten().map(|id| self.vote(id)).collect()
+    }
+
     pub fn winner(&self, spend: &SpendId) -> Result<Option<u64>> {
         self.get(key(SPEND, &spend.0))
     }
@@ -343,7 +371,7 @@ impl Index {
     /// The first `limit` after this id are among them, in no order, and some may come twice.
     pub fn votes(&self, after: Option<VoteId>, limit: usize) -> Result<Vec<VoteId>> {
         let unwritten = self.unwritten();
-        let keys = unwritten.growing.keys.keys().chain(unwritten.being_written.keys.keys());
+        let keys = unwritten.batches().flat_map(|batch| batch.keys.keys());
         let mut ids: Vec<_> =
             keys.filter_map(|key| vote_of(key)).filter(|id| Some(*id) > after).collect();
         drop(unwritten);

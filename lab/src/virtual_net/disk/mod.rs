@@ -257,6 +257,9 @@ impl Archive for Disk {
             .iter()
             .map(|(id, _)| *id)
             .filter(|id| self.position(id).is_none())
+            .filter(|id| {
+                self.head().is_none() || !self.votes.get(id).is_some_and(VoteRecord::is_derived)
+            })
             .collect();
         (ids, cursor_at(end).unwrap_or_default(), end == self.log.len())
     }

@@ -23,6 +23,8 @@ struct Link {
     /// When the first request since the last reply left.
     owed_since_ms: Option<u64>,
     clock_offset_ms: Option<i64>,
+    /// The shortest of a ping.
+    round_trip_ms: Option<u64>,
 }
 
 #[derive(Debug)]
@@ -76,6 +78,8 @@ impl Links {
     pub fn read_clock(&mut self, peer: &NodeId, theirs_ms: u64, sent_ms: u64, now_ms: u64) {
         if let Some(link) = self.links.get_mut(peer) {
             link.clock_offset_ms = sent_ms.midpoint(now_ms).checked_signed_diff(theirs_ms);
+            link.round_trip_ms =
+                link.round_trip_ms.into_iter().chain(now_ms.checked_sub(sent_ms)).min();
         }
     }
 
@@ -100,6 +104,13 @@ impl Links {
         if let Some(link) = self.links.get_mut(peer) {
             link.pinged_ms = now_ms;
         }
+    }
+
+    /// The median over the peers.
+    pub fn round_trip_ms(&self) -> u64 {
+        let mut trips = Vec::from_iter(self.links.values().filter_map(|link| link.round_trip_ms));
+        trips.sort_unstable();
+        trips.get(trips.len() / 2).copied().unwrap_or(0)
     }
 
     /// The peers whose connections look dead, and the one to ping.

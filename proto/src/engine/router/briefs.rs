@@ -10,13 +10,13 @@ use crate::{
         signer::{Denied, Permit},
         timers::Timer,
     },
-    votes::{Archive, NextBrief},
+    votes::{Archive, CertifiedVoter, NextBrief},
     wire::{self, Brief, Bytes, Reply, Request},
 };
 
 /// Of each brief's new votes. The list of recent ones is for people to look at.
 const TRACED_PER_BRIEF: usize = 8;
-const MAX_BRIEFS_PER_WAVE: u64 = 16;
+const MAX_BRIEFS_AT_ONCE: u64 = 16;
 
 impl Engine {
     pub(super) fn take_brief(
@@ -47,26 +47,44 @@ impl Engine {
     }
 
     fn next_wave_ms(&self) -> Option<u64> {
-        let (voter, period_ms) = (self.voter.certified()?, self.config.schedule.period_ms);
-        voter.has_brief().then(|| self.flow.due_ms(voter.took_ms(), period_ms, self.now_ms))
+        let voter = self.voter.certified().filter(|it| it.has_loose_brief())?;
+        let period_ms = self.config.schedule.period_ms;
+        let due_ms = self.flow.next_wave_ms(voter.took_ms(), period_ms, self.now_ms);
+        Some(self.flow.hold_back(due_ms, (voter.electorate(), period_ms), self.now_ms))
+    }
+
+    fn next_brief_ms(&self) -> Option<u64> {
+        let has_batch = self.voter.certified()?.has_batch_brief();
+        has_batch.then(|| self.flow.next_brief_ms(self.now_ms)).or_else(|| self.next_wave_ms())
     }
 
     pub(super) fn brief_if_due(&mut self, archive: &dyn Archive) {
         while let Some(guess) = self.flow.due_guess(self.now_ms) {
             self.follow_up(guess);
         }
-        let is_waiting_for_disk =
-            self.next_wave_ms().is_some_and(|ms| ms <= self.now_ms) && !self.send_wave(archive);
-        let wave_ms = self.next_wave_ms().filter(|_| !is_waiting_for_disk);
-        self.timers.set(Timer::Brief, wave_ms.into_iter().chain(self.flow.next_guess_ms()).min());
+        let at = self.context(archive);
+        let work_off = |engine: &mut Self| engine.voter.certified_mut()?.work_off_backlog(at);
+        let mut list_ms = work_off(self);
+        let mut is_waiting_for_disk = false;
+        if self.next_brief_ms().is_some_and(|ms| ms <= self.now_ms) {
+            is_waiting_for_disk = !self.send_briefs(archive);
+            // A node's own brief can end votes, and so make room.
+            list_ms = work_off(self);
+        }
+        let brief_ms = self.next_brief_ms().filter(|_| !is_waiting_for_disk);
+        self.timers.set(
+            Timer::Brief,
+            [brief_ms, list_ms, self.flow.next_guess_ms()].into_iter().flatten().min(),
+        );
     }
 
     /// Returns false if the guard is not stored yet.
-    fn send_wave(&mut self, archive: &dyn Archive) -> bool {
+    fn send_briefs(&mut self, archive: &dyn Archive) -> bool {
         let (round, mut briefs) = (self.clock.round(), 0);
-        while briefs < MAX_BRIEFS_PER_WAVE
-            && self.voter.certified().is_some_and(|it| it.has_brief())
-        {
+        let is_wave = self.next_wave_ms().is_some_and(|ms| ms <= self.now_ms);
+        let is_due =
+            |it: &CertifiedVoter| it.has_batch_brief() || (is_wave && it.has_loose_brief());
+        while briefs < MAX_BRIEFS_AT_ONCE && self.voter.certified().is_some_and(is_due) {
             let (permit, Some(voter)) = (self.permit(round), self.voter.certified_mut()) else {
                 break;
             };
@@ -83,7 +101,7 @@ impl Engine {
                 Err(Denied::Never) => voter.drop_briefs(),
             }
         }
-        self.flow.note_wave(briefs, self.now_ms);
+        self.flow.note_briefs(briefs, is_wave, self.now_ms);
         true
     }
 
@@ -94,7 +112,7 @@ impl Engine {
         };
         for peer in peers.into_iter().filter(|peer| !voter.has_named(peer, &root)) {
             self.flow.note_unlike(&peer);
-            if self.peers.links.is_open(&peer) && self.flow.may_send(peer) {
+            if self.peers.links.is_open(&peer) && self.flow.may_send(peer, self.now_ms) {
                 self.out.push(self.peers.request(peer, Purpose::Brief, &whole, self.now_ms));
             }
         }
@@ -102,7 +120,8 @@ impl Engine {
 
     /// Speakers get every brief. The other holders need only marks.
     fn send_brief(&mut self, next: NextBrief, permit: Permit, archive: &dyn Archive) {
-        let (NextBrief { draft, mut new, is_batch }, at) = (next, self.context(archive));
+        let (NextBrief { draft, mut new, is_batch, is_new_list, numbers }, at) =
+            (next, self.context(archive));
         let Some(voter) = self.voter.certified_mut() else { return };
         let Some(statement) = self.signer.sign(permit, draft, &mut self.out) else { return };
         new.retain(|id| !id.is_reserved());
@@ -118,10 +137,10 @@ impl Engine {
         for peer in self.peers.links.peers().collect::<Vec<_>>() {
             if (voter.is_speaker(&peer) || (has_marks && electorate.mana(&peer) > 0))
                 && !self.blacklist.contains(&peer)
-                && self.flow.may_send(peer)
+                && self.flow.may_send(peer, self.now_ms)
             {
                 let has_named = is_batch && voter.has_named(&peer, &root);
-                let may_have = is_batch && !has_named && self.flow.is_alike(&peer);
+                let may_have = !is_new_list && !has_named && self.flow.is_alike(&peer);
                 peers.extend(may_have.then_some(peer));
                 let bytes = match has_named || may_have {
                     true => &by_root,
@@ -131,7 +150,7 @@ impl Engine {
             }
         }
         self.flow.note_guess(SentByRoot { root, whole, peers }, voter.took_ms(), self.now_ms);
-        voter.count_own_brief(&statement, at);
+        voter.count_own_brief(&statement, &numbers, at);
         voter.follow_decisions(at);
         self.store_changes();
         self.note_updates();

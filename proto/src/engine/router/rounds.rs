@@ -87,7 +87,7 @@ impl Engine {
         self.statements.begin_round(round == finished + 1);
         self.detector.begin_round(round);
         self.peers.begin_round(self.now_ms);
-        self.flow.begin_round(round);
+        self.flow.begin_round(round, self.peers.links.round_trip_ms());
         self.wanted.expire(round);
         self.other_spends.begin_round(round);
         let missing = self.missing.begin_round(round, self.config.schedule.period_ms);

@@ -49,8 +49,8 @@ impl Engine {
     }
 
     /// Whether other holders have begun on this vote, and may need this node to finish it.
-    pub fn is_awaited(&self, id: &VoteId) -> bool {
-        self.missing.has(id) || self.voter.certified().is_some_and(|voter| voter.is_awaited(id))
+    pub fn is_awaited(&self, vote: &Submission) -> bool {
+        self.missing.has(&vote.id) || self.voter.certified().is_some_and(|it| it.is_awaited(vote))
     }
 
     /// The same for a whole batch.

@@ -7,12 +7,11 @@ use std::collections::VecDeque;
 
 use foldhash::HashSet;
 
-use super::{register::Update, round::RoundState};
+use super::{backlog::Backlog, register::Update, round::RoundState};
 use crate::{
     Backing, Digest, NodeId, VoteId,
     mana::Electorate,
     statement::{Draft, VoteList},
-    wire::MAX_BRIEF_LEN,
 };
 
 /// Fewer votes are cheaper among others than under a signature of their own.
@@ -21,16 +20,23 @@ pub(super) const MIN_BATCH_LEN: usize = 64;
 /// in a fraction of a second, is this many votes divided by the speakers.
 const WINDOW: usize = 32_768;
 const MIN_WINDOW: usize = 2048;
-/// The backlog is cut into batches at ids whose last two bytes are a multiple of this. Nodes with
-/// the same backlog then sign the same lists, wherever they begin.
-const BACKLOG_BATCH_LEN: u16 = 512;
+/// No list of a peer and no small request takes a node past so many windows.
+const MAX_WINDOWS: usize = 4;
+/// The end of a round interrupts the votes in briefs, so they may be only this share of a round's.
+const ROOMS_PER_ROUND: usize = 4;
+const MIN_STEADY_VOTES: usize = 16;
+/// Requests get lists of their own for this many rounds after a peer has named one. Else only a
+/// round's first few do, which shows when the ledgers begin to give equal ones.
+const ALIKE_ROUNDS: u8 = 2;
+const TRIALS_PER_ROUND: usize = 2;
 /// Past this many votes in one round, the rest wait for the next.
 const MAX_VOTES_PER_ROUND: usize = 1 << 18;
 /// The bytes of unchecked briefs that are kept: of one speaker, and of all together.
 const BUDGET_BYTES: (usize, usize) = (2 << 20, 64 << 20);
 /// The time that votes take is a moving mean over about this many, each counted up to a limit.
 const SMOOTHING: u64 = 64;
-const MAX_TOOK_MS: u64 = 500;
+const MAX_TOOK_MS: u64 = 400;
+const MAX_TOOK_MS_PER_SPEAKER: u64 = 20;
 
 /// Whether a statement on the whole list is worth it. Peers count none that is less than half news.
 pub(super) fn is_most(count: usize, list: &VoteList) -> bool {
@@ -66,19 +72,20 @@ pub(super) struct FastPath {
     pub is_on: bool,
     /// By the index of the batch.
     pub batches: VecDeque<(usize, Due)>,
-    /// The other votes and marks, which share the next brief.
-    pub votes: Vec<VoteId>,
+    /// The other votes, by their numbers, and the other marks. They share the next brief.
+    pub votes: Vec<u32>,
     pub marks: Vec<Update>,
-    /// Uncontested pending votes, by id, for when the window has room.
-    pub backlog: VecDeque<VoteId>,
+    pub backlog: Backlog,
     /// Whether the node has turned out to be unable to sign in this round.
     pub is_muted: bool,
     pub began_ms: u64,
-    /// The votes of this round's briefs that have not ended.
+    /// The votes of this round's briefs that have not ended, and those that have.
     pub in_flight: usize,
-    /// The votes of the round before.
-    last: usize,
+    finished: usize,
+    /// About the most that have ended in a round, lately.
+    capacity: usize,
     took_us: u64,
+    alike_rounds: u8,
     /// How many votes of a kind the rounds can bear. It falls when one hears no quorum, and is 0 at first.
     pub pace: usize,
     /// Votes that missed the fast path. They count against admission.
@@ -86,16 +93,31 @@ pub(super) struct FastPath {
 }
 
 impl FastPath {
-    /// `last` is the number of votes in the round before.
-    pub fn begin_round(&mut self, own: &NodeId, electorate: &Electorate, last: usize, now_ms: u64) {
+    pub fn begin_round(
+        &mut self,
+        own: &NodeId,
+        electorate: &Electorate,
+        last: &RoundState,
+        now_ms: u64,
+    ) {
         let (speakers, rank) = (electorate.table().speakers().len(), electorate.table().rank(own));
+        // Without this, waves that are too many for any vote to end would never slow down.
+        if self.in_flight > self.finished {
+            self.took_us = (2 * self.took_us).max(1000 * speakers as u64).min(self.max_took_us());
+        }
+        let alike_rounds = match last.requests().next() {
+            Some(_) if last.has_named_request() => ALIKE_ROUNDS,
+            Some(_) => self.alike_rounds.saturating_sub(1),
+            None => self.alike_rounds,
+        };
         *self = Self {
             speakers,
             is_speaker: rank.is_some_and(|rank| rank < speakers),
             is_on: rank.is_some() && speakers > 0,
-            last,
             began_ms: now_ms,
+            capacity: self.finished.max(self.capacity * 2 / 3),
             took_us: self.took_us,
+            alike_rounds,
             pace: self.pace,
             ..Self::default()
         };
@@ -110,6 +132,15 @@ impl FastPath {
         self.took_us / 1000
     }
 
+    fn max_took_us(&self) -> u64 {
+        1000 * MAX_TOOK_MS.max(MAX_TOOK_MS_PER_SPEAKER * self.speakers as u64)
+    }
+
+    /// Whether briefs have lately ended so many votes in a round, and more than a few.
+    pub fn keeps_up_with(&self, votes: usize) -> bool {
+        self.capacity >= votes.max(MIN_STEADY_VOTES)
+    }
+
     pub fn under_way(&self) -> usize {
         let len = |(_, due): &(_, Due)| if let Due::Opinions(it) = due { it.len() } else { 0 };
         self.in_flight + self.votes.len() + self.batches.iter().map(len).sum::<usize>()
@@ -119,47 +150,49 @@ impl FastPath {
         (WINDOW / self.speakers.max(1)).max(MIN_WINDOW)
     }
 
-    /// For votes that should not wait behind the backlog: new ones, and those that a peer has begun on.
-    pub fn has_room(&self, votes: usize, is_shared: bool, round: &RoundState) -> bool {
-        let most = match self.backlog.is_empty() || votes < MIN_BATCH_LEN {
-            _ if is_shared => (2 * self.window()).max(votes),
-            true => self.last.max(4 * self.window()),
-            false => 2 * self.window().min(self.pace),
+    /// How many votes may be in briefs on lists that differ from node to node.
+    fn room(&self) -> usize {
+        self.window().max(self.capacity / ROOMS_PER_ROUND)
+    }
+
+    pub fn are_requests_alike(&self, round: &RoundState) -> bool {
+        self.alike_rounds > 0 || round.has_named_request()
+    }
+
+    pub fn is_worth_a_list(&self, request_len: usize, round: &RoundState) -> bool {
+        request_len >= MIN_BATCH_LEN
+            && (self.are_requests_alike(round) || round.requests().count() < TRIALS_PER_ROUND)
+    }
+
+    /// Whether new votes go into briefs at once. Else they join the backlog.
+    pub fn takes_at_once(&self, votes: usize, round: &RoundState) -> bool {
+        let (waiting, is_small) = (self.backlog.ids.len(), votes < MIN_BATCH_LEN);
+        let has_room = match () {
+            // A small request passes a long backlog. In a short one it fills the next list.
+            () if is_small => waiting == 0 || waiting > 2 * self.window(),
+            () if waiting > 0 => false,
+            () if self.under_way() == 0 || self.are_requests_alike(round) => {
+                self.under_way() + votes <= 2 * self.window()
+            }
+            () => self.under_way() + votes <= self.room(),
         };
-        (self.is_on && votes <= (2 * self.window()).max(MAX_BRIEF_LEN))
-            && self.under_way() + votes <= most
+        has_room && self.may_take(votes, round)
+    }
+
+    pub fn may_take(&self, votes: usize, round: &RoundState) -> bool {
+        self.is_on
+            && self.under_way() + votes <= MAX_WINDOWS * self.room()
             && round.len() < MAX_VOTES_PER_ROUND
     }
 
-    pub fn add_to_backlog(&mut self, ids: impl Iterator<Item = VoteId>) {
-        if self.is_speaker {
-            self.backlog.extend(ids);
-            self.backlog.make_contiguous().sort();
-        }
+    pub fn may_lead(&self, round: &RoundState) -> bool {
+        !self.is_muted
+            && self.under_way() < (self.room() / 2).min(self.pace)
+            && self.may_take(0, round)
     }
 
-    /// Shared batches take turns, so that each ends well within a round.
-    pub fn has_turn_for(&self, batch_len: usize) -> bool {
-        self.under_way() + batch_len <= self.window().max(batch_len + MIN_WINDOW / 4)
-    }
-
-    /// `next_len` is that of the oldest shared batch, or 0.
-    pub fn may_take_backlog(&self, next_len: usize, round: &RoundState) -> bool {
-        (!self.backlog.is_empty() && !self.is_muted && round.len() < MAX_VOTES_PER_ROUND)
-            && (self.under_way() < self.window().min(self.pace) && self.has_turn_for(next_len))
-    }
-
-    pub fn take_backlog(&mut self) -> Vec<VoteId> {
-        let ends_batch = |id: &VoteId| {
-            u16::from_be_bytes([id.0[30], id.0[31]]).is_multiple_of(BACKLOG_BATCH_LEN)
-        };
-        let ids = self.backlog.iter().take(MIN_WINDOW);
-        let len = ids.clone().position(ends_batch).map_or(ids.len(), |last| last + 1);
-        self.backlog.drain(..len).collect()
-    }
-
-    pub fn has_brief(&self) -> bool {
-        !self.batches.is_empty() || !self.votes.is_empty() || !self.marks.is_empty()
+    pub fn has_loose_brief(&self) -> bool {
+        !self.votes.is_empty() || !self.marks.is_empty()
     }
 
     pub fn drop_briefs(&mut self) {
@@ -182,7 +215,7 @@ impl FastPath {
         let number = round.enter(vote);
         let entry = round.entry_mut(number);
         (entry.is_unfinished, entry.is_queued) = (Some(true), true);
-        self.votes.extend(self.is_speaker.then_some(vote.0));
+        self.votes.extend(self.is_speaker.then_some(number));
     }
 
     /// Queues the new marks. Returns whether one is on the round's list.
@@ -193,17 +226,19 @@ impl FastPath {
         round: &mut RoundState,
     ) -> bool {
         let (seat, mut is_listed) = (round.seat(own).index, false);
-        for update in updates {
+        let numbers = round.numbers_of(updates.iter().map(|it| it.vote));
+        for (update, number) in updates.into_iter().zip(numbers) {
             let Update { vote, stance, has_ended, .. } = update;
-            if has_ended {
+            if has_ended && !self.overdue.is_empty() {
                 self.overdue.remove(&vote.0);
             }
-            let Some(number) = round.number(&vote) else { continue };
+            let Some(number) = number else { continue };
             is_listed |= round.is_listed(number);
             let entry = round.entry_mut(number);
             entry.is_unfinished = Some(!has_ended);
             if let Some(since_ms) = entry.briefed_ms.take_if(|_| has_ended) {
-                let took_us = 1000 * now_ms.saturating_sub(since_ms).min(MAX_TOOK_MS);
+                let took_us = (1000 * now_ms.saturating_sub(since_ms)).min(self.max_took_us());
+                self.finished += 1;
                 self.took_us = (self.took_us * (SMOOTHING - 1) + took_us) / SMOOTHING;
                 self.in_flight = self.in_flight.saturating_sub(1);
             }
@@ -212,6 +247,7 @@ impl FastPath {
                 && stance.backing() == Backing::Mark
                 && entry.tally.stance(seat).leaning() == stance.leaning()
                 && entry.tally.news(seat, stance).1;
+            let update = Update { number: Some(number), ..update };
             match entry.place {
                 _ if !is_due => {}
                 Some(place) => self.push_mark(place, &update, round),

@@ -26,7 +26,14 @@ impl Early {
     /// Whether the brief can count in this round.
     pub fn is_of_use(&self, (epoch, round): LockTime) -> bool {
         let age = round.checked_sub(self.brief.time.1).filter(|_| self.brief.time.0 == epoch);
-        age.is_some_and(|age| age == 0 || (age <= LATE_ROUNDS && self.has_marks()))
+        age.is_some_and(|age| {
+            age == 0 || (age <= LATE_ROUNDS && (self.has_marks() || self.offers_list()))
+        })
+    }
+
+    /// Whether it brings a list by whose root other briefs may come.
+    pub fn offers_list(&self) -> bool {
+        self.root.is_some() && !self.brief.votes.0.is_empty()
     }
 
     fn has_marks(&self) -> bool {
@@ -43,6 +50,8 @@ pub(super) struct Inbox {
     /// All votes so far, and the count at which the briefs were last looked at.
     pub submitted: usize,
     reviewed: Option<usize>,
+    /// That count as the last round began, and as this one did.
+    began: [usize; 2],
 }
 
 impl Inbox {
@@ -50,11 +59,17 @@ impl Inbox {
         self.briefs.values_mut().for_each(|briefs| briefs.retain(|early| early.is_of_use(time)));
         self.briefs.retain(|_, briefs| !briefs.is_empty());
         self.roots.retain(|_, round| time.1.abs_diff(*round) <= LATE_ROUNDS);
-        self.reviewed = None;
+        (self.reviewed, self.began) = (None, [self.began[1], self.submitted]);
+    }
+
+    pub fn submitted_lately(&self) -> usize {
+        self.submitted - self.began[0]
     }
 
     pub fn note_batch(&mut self, root: Digest, round: Round) {
-        self.roots.insert(root, round);
+        if self.roots.insert(root, round).is_none() {
+            self.reviewed = None;
+        }
     }
 
     pub fn has_batch(&self, root: &Digest) -> bool {

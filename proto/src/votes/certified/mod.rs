@@ -1,6 +1,7 @@
 //! The voter of `certified`. `docs/architecture.md` has a map of these files.
 
 mod backfill;
+mod backlog;
 mod decided;
 mod epochs;
 mod fast_path;
@@ -12,7 +13,6 @@ mod register;
 mod round;
 mod sequencer;
 mod serving;
-mod shared_batches;
 mod shown;
 mod spend_index;
 mod transcript;

@@ -10,10 +10,14 @@ use crate::{
     Digest, NodeId, Opinion, Round, Spends, VoteId,
     mana::Electorate,
     parents_in,
+    prefetch::{PREFETCH_LEN, group_at},
     rules::Rules,
     spends::seal,
     statement::{Checkpoint, MAX_CHECKPOINT_LEN},
-    votes::{Archive, Extension, LogHead, Ticket, VoteRecord, log::entry_bytes, table::VoteTable},
+    votes::{
+        Archive, Extension, LogHead, Ticket, VoteRecord, log::entry_bytes, slot::Slot,
+        table::VoteTable,
+    },
     wire::Proposal,
 };
 
@@ -138,9 +142,14 @@ impl Sequencer {
             else {
                 continue;
             };
-            let lacks = |id| table.decision(id, archive) != Some(Opinion::Like);
-            self.candidates[index].verdict = match list[*known..].iter().position(lacks) {
-                Some(place) => Verdict::Waiting(known + place),
+            let lacks = |place: &usize| {
+                // Most calls stop at the winner that the last one lacked.
+                let group = group_at(list, *place).iter().filter(|_| place != known);
+                table.prefetch(group.copied());
+                table.decision(&list[*place], archive) != Some(Opinion::Like)
+            };
+            self.candidates[index].verdict = match (*known..list.len()).find(lacks) {
+                Some(place) => Verdict::Waiting(place),
                 None => self.verdict(checkpoint, list, table, archive),
             };
         }
@@ -175,6 +184,11 @@ impl Sequencer {
         while let Some(id) =
             due.pop().filter(|_| bytes <= max_bytes && listed.len() < MAX_CHECKPOINT_LEN)
         {
+            if due.len() % PREFETCH_LEN == PREFETCH_LEN - 1 {
+                let group = &due[due.len() + 1 - PREFETCH_LEN..];
+                table.prefetch(group.iter().copied());
+                archive.prefetch(group, &[]);
+            }
             let is_new = |id: &VoteId| !listed.contains(id) && archive.log().position(id).is_none();
             if id.is_reserved() || !is_new(&id) {
                 continue;
@@ -186,17 +200,17 @@ impl Sequencer {
             let parents = Vec::from_iter(parents_in(record.texts()).filter(is_new));
             if !parents.is_empty() {
                 // It gets one more try, after its parents.
-                due.extend(
-                    waiting
-                        .insert(id)
-                        .then(|| [id].into_iter().chain(parents))
-                        .into_iter()
-                        .flatten(),
-                );
+                if waiting.insert(id) {
+                    due.extend([id].into_iter().chain(parents));
+                }
                 continue;
             }
             let size = entry_bytes(record.texts());
-            winners.push((id, seal(&record.spends), size));
+            let seal = match table.slot(&id) {
+                Some(Slot::Ended(ended)) => ended.seal(),
+                _ => seal(&record.spends),
+            };
+            winners.push((id, seal, size));
             expiring
                 .extend(record.is_expiring(&id, &self.head, archive.log()).then_some((id, record)));
             listed.insert(id);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::{SpendId, VoteId, maps::CursorMap};
+use crate::{SpendId, VoteId, maps::CursorMap, prefetch::prefetch_entries};
 
 /// Nearly every spend has one vote, which then costs no allocation.
 #[derive(Debug)]
@@ -51,6 +51,10 @@ impl SpendIndex {
                 *locked = if is_locked { Some(id) } else { locked.filter(|it| *it != id) };
             }
         }
+    }
+
+    pub fn prefetch(&self, spends: impl Iterator<Item = SpendId>) {
+        prefetch_entries(&self.by_spend, spends);
     }
 
     pub fn has_conflicts(&self) -> bool {

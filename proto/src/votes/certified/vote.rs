@@ -13,8 +13,8 @@ pub(super) enum Path {
     Backlog,
     /// It was given to this round's briefs.
     Queued,
-    /// It is in the briefs of a second round, and then opens.
-    HeldOver,
+    /// It is in the briefs again, after so many ends of a round.
+    HeldOver(u8),
     /// Its spends were corrected. It must not be signed before a new round has opened it.
     Rounds,
 }
@@ -28,7 +28,7 @@ pub(super) struct Vote {
     pub justification: Option<Justification>,
     /// A certificate that waits until the vote's parents have won. It is only in memory, but its
     /// quorum is also the vote's lock.
-    pub early_certificate: Option<Justification>,
+    pub early_certificate: Option<Box<Justification>>,
     /// Whether it began this round with a lock of its own or on a rival.
     pub was_backed: bool,
     pub last_step: Option<RoundResult>,

@@ -67,10 +67,10 @@ impl ClassicVoter {
             let record = VoteRecord { status, ..vote.record() };
             won.extend(record.spends.iter().filter(|_| record.has_won()));
             self.table.changes.took_ms.extend((status == Status::Final).then_some(took_ms));
-            self.table.end(*id, record, at);
+            self.table.end((*id, None), record, at);
         }
         for (id, record) in self.table.undecided_spenders(&Vec::from_iter(won), at.archive) {
-            self.table.end(id, rejected(record), at);
+            self.table.end((id, None), rejected(record), at);
         }
     }
 
@@ -97,7 +97,7 @@ impl ClassicVoter {
         for id in waiting {
             let Some(vote) = self.table.unfinished(&id) else { continue };
             if vote.spends.iter().any(|spend| self.table.winner(spend, at.archive).is_some()) {
-                self.table.end(id, rejected(vote.record()), at);
+                self.table.end((id, None), rejected(vote.record()), at);
                 continue;
             }
             let Some(Vote { ballot, spends, .. }) = self.table.unfinished_mut(&id) else {
@@ -224,7 +224,7 @@ impl Voter for ClassicVoter {
 
     fn live(&self, id: &VoteId) -> Option<LiveVote> {
         let slot = self.table.slot(id)?;
-        let Some(Vote { ballot, last_step, .. }) = slot.unfinished().map(|vote| &**vote) else {
+        let Some(Vote { ballot, last_step, .. }) = slot.unfinished() else {
             return slot.ended().map(LiveVote::ended);
         };
         Some(LiveVote {

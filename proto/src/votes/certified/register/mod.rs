@@ -22,6 +22,7 @@ use super::{
 };
 use crate::{
     Digest, Leaning, Opinion, SpendId, Spends, Stance, VoteId, parents_in,
+    prefetch::group_at,
     rules::certified::{Ballot, Lock, LockTime},
     statement::Claim,
     votes::{
@@ -44,6 +45,8 @@ pub(super) struct Update {
     pub stance: Stance,
     pub spends: Arc<[SpendId]>,
     pub has_ended: bool,
+    /// The vote's number in the present round, once that is known.
+    pub number: Option<u32>,
 }
 
 #[derive(Debug)]
@@ -95,6 +98,15 @@ impl Register {
         &self.table
     }
 
+    /// For votes that are about to be signed, locked or decided.
+    pub fn prefetch(&self, ids: impl ExactSizeIterator<Item = VoteId> + Clone) {
+        if ids.len() > 1 {
+            self.table.prefetch(ids.clone());
+            let votes = Vec::from_iter(ids.filter_map(|id| self.table.unfinished(&id)));
+            self.spenders.prefetch(votes.iter().filter_map(|it| it.spends().first().copied()));
+        }
+    }
+
     pub fn changes(&mut self) -> &mut Changes {
         &mut self.table.changes
     }
@@ -107,7 +119,7 @@ impl Register {
         &self.recent
     }
 
-    pub fn reserved(&self) -> impl Iterator<Item = (VoteId, &Slot<Box<Vote>>)> {
+    pub fn reserved(&self) -> impl Iterator<Item = (VoteId, &Slot<Vote>)> {
         self.reserved.iter().filter_map(|id| Some((*id, self.table.slot(id)?)))
     }
 
@@ -351,9 +363,15 @@ impl Register {
         self.table.changes.took_ms.extend(since_ms.map(|ms| at.now_ms.saturating_sub(ms)));
         let (seal, record) = (vote.seal, vote.into_decision(opinion, justification));
         let (stance, spends) = (record.stance(), record.spends.clone());
-        self.updates.push(Update { vote: (id, seal), stance, spends, has_ended: true });
+        self.updates.push(Update {
+            vote: (id, seal),
+            stance,
+            spends,
+            has_ended: true,
+            number: None,
+        });
         self.ended_parents.extend(self.dependents.children_of(id).next().map(|_| (id, opinion)));
-        self.table.end(id, record, at);
+        self.table.end((id, Some(seal)), record, at);
     }
 
     fn reject_rivals(
@@ -406,18 +424,26 @@ impl Register {
 
     pub fn give_up(&mut self, id: VoteId, at: Context<'_>) {
         if let Some(vote) = self.withdraw(id) {
-            self.table.end(id, VoteRecord { status: Status::Undecided, ..vote.record() }, at);
+            self.table.end(
+                (id, None),
+                VoteRecord { status: Status::Undecided, ..vote.record() },
+                at,
+            );
         }
     }
 
     /// Lets the locks that have reached the disk be marked. `time` is the present round.
     pub fn note_stored(&mut self, stored: Ticket, time: LockTime) {
-        while let Some((_, id, lock)) = self.unstored.pop_front_if(|(it, ..)| *it <= stored) {
+        self.table.note_stored(stored);
+        let count = self.unstored.partition_point(|(ticket, ..)| *ticket <= stored);
+        let locks = Vec::from_iter(self.unstored.drain(..count));
+        for (index, &(_, id, lock)) in locks.iter().enumerate() {
+            self.table.prefetch(group_at(&locks, index).iter().map(|(_, id, _)| *id));
             if let Some(vote) = self.table.unfinished_mut(&id) {
                 vote.ballot.note_stored(lock);
                 let (stance, spends) = (vote.ballot.stance(time, false), vote.spends.shared_ids());
                 let (vote, spends) = ((id, vote.seal), spends.clone());
-                self.updates.push(Update { vote, stance, spends, has_ended: false });
+                self.updates.push(Update { vote, stance, spends, has_ended: false, number: None });
             }
         }
     }

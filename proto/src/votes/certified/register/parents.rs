@@ -84,7 +84,7 @@ impl Register {
         parents: Vec<VoteId>,
     ) {
         let Some(vote) = self.table.unfinished_mut(&id) else { return };
-        vote.early_certificate = Some(certificate);
+        vote.early_certificate = Some(certificate.into());
         vote.ballot.follow_lock();
         if !parents.is_empty() {
             self.dependents.insert(id, parents);
@@ -105,7 +105,7 @@ impl Register {
                         .table
                         .unfinished_mut(&child)
                         .and_then(|it| it.early_certificate.take());
-                    held.into_iter().for_each(|it| self.finish(child, (Opinion::Like, it), at));
+                    held.into_iter().for_each(|it| self.finish(child, (Opinion::Like, *it), at));
                 } else if (is_blocked && !has_won)
                     && let Some(vote) = self.withdraw(child)
                 {

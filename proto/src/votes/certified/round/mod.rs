@@ -14,7 +14,7 @@ pub(super) use self::{evidence::Unchecked, recent::Rounds};
 use super::transcript::{Picks, Transcript};
 use crate::{
     Digest, NodeId, OrderedMap, Stance, VoteId,
-    mana::Electorate,
+    mana::{Electorate, is_quorum},
     maps::CursorMap,
     rules::certified::{Counts, LockTime, Reached, Seat, Tally},
     statement::{Claim, Proof, Quorum, Statement, VoteList},
@@ -22,15 +22,18 @@ use crate::{
     wire::StatementRecord,
 };
 
+/// A signer names a vote twice in a round: with its opinion, and with its mark.
+const CREDIT_PER_VOTE: usize = 2;
 /// In place of the number of a vote that the round does not have.
 const NO_NUMBER: u32 = u32::MAX;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Source {
+pub(super) enum Source<'a> {
     /// An answer or a gossiped statement. It counts for the votes that the round has already.
     Answer,
     /// A brief. Its other votes join the round.
-    Brief,
+    /// With the numbers of its votes, where the caller has found them.
+    Brief(&'a [Option<u32>]),
 }
 
 /// Which opinions still count. Marks always do.
@@ -58,15 +61,30 @@ pub(super) struct Entry {
     has_answers: bool,
 }
 
-/// A large submission. Ledgers often give all nodes the same one, such as a block. All holders then
-/// sign one list, which is hashed and looked up once, and travels as its root.
+/// A list that all holders sign: a request that the ledgers give alike, such as a block, or a
+/// leader's. It is hashed and looked up once, and travels as its root.
 #[derive(Debug)]
 pub(super) struct Batch {
     pub list: Arc<VoteList>,
     pub numbers: Arc<[u32]>,
     /// The holders that have this list.
     pub named_by: BTreeSet<NodeId>,
+    pub origin: Origin,
     picks: Option<Arc<Picks>>,
+}
+
+/// How a round has come to have a list.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Origin {
+    /// The ledger has given it.
+    Request,
+    /// This node has cut it from its backlog, so no peer has it yet.
+    Backlog,
+    /// This node has not signed it yet: a peer has sent it, or its votes wait in the backlog.
+    Offered,
+    Followed,
+    /// From another round.
+    Copy,
 }
 
 /// What follows from a statement.
@@ -80,7 +98,10 @@ pub(super) struct Outputs {
 #[derive(Debug, Default)]
 struct Signer {
     has_answered: bool,
+    has_briefed: bool,
     uncounted: Uncounted,
+    /// The entries that were counted on credit: see [`RoundState::take_credit`].
+    debt: usize,
 }
 
 #[derive(Debug)]
@@ -99,8 +120,8 @@ pub(super) struct RoundState {
     signers: OrderedMap<NodeId, Signer>,
     /// The mana of those that have answered.
     pub heard: u128,
-    /// Whether a quorum came before its vote.
-    pub has_early_quorum: bool,
+    /// The votes whose quorum has come before they did, with their numbers.
+    pub early_quorums: OrderedMap<(VoteId, Digest), u32>,
     transcript: Transcript,
     /// The batch with the last write to the statement log.
     ticket: Ticket,
@@ -129,7 +150,7 @@ impl RoundState {
             batches,
             signers,
             heard: 0,
-            has_early_quorum: false,
+            early_quorums: OrderedMap::default(),
             transcript: Transcript::new(electorate.clone(), round),
             ticket: 0,
             shown,
@@ -158,6 +179,13 @@ impl RoundState {
         self.entries.index_of(vote).map(|number| number as u32)
     }
 
+    pub fn numbers_of(
+        &self,
+        votes: impl Iterator<Item = (VoteId, Digest)> + Clone,
+    ) -> Vec<Option<u32>> {
+        self.entries.indexes_of(votes).into_iter().map(|it| Some(it? as u32)).collect()
+    }
+
     /// Gives the vote a number, unless it has one.
     pub fn enter(&mut self, vote: (VoteId, Digest)) -> u32 {
         self.entries.enter(vote, Entry::default) as u32
@@ -180,13 +208,30 @@ impl RoundState {
     }
 
     /// Returns the batch's index.
-    pub fn add_batch(&mut self, list: Arc<VoteList>) -> usize {
+    pub fn add_batch(&mut self, list: Arc<VoteList>, origin: Origin) -> usize {
         self.batches.get_index_of(&list.root()).unwrap_or_else(|| {
             let (root, numbers) = (list.root(), list.votes().map(|it| self.enter(it)).collect());
-            self.batches
-                .insert(root, Batch { list, numbers, named_by: BTreeSet::new(), picks: None });
+            self.batches.insert(
+                root,
+                Batch { list, numbers, named_by: BTreeSet::new(), origin, picks: None },
+            );
             self.batches.len() - 1
         })
+    }
+
+    pub fn requests(&self) -> impl Iterator<Item = &Batch> {
+        self.batches.values().filter(|batch| batch.origin == Origin::Request)
+    }
+
+    pub fn has_named_request(&self) -> bool {
+        self.requests().any(|batch| !batch.named_by.is_empty())
+    }
+
+    /// Whether a quorum has sent briefs in this round, but not this node.
+    pub fn has_missed(&self, node: &NodeId) -> bool {
+        let heard = self.signers.iter().filter(|(_, signer)| signer.has_briefed);
+        self.signers.get(node).is_none_or(|signer| !signer.has_briefed)
+            && is_quorum(heard.map(|(id, _)| self.electorate.mana(id)).sum(), self.total())
     }
 
     pub fn seat(&mut self, signer: NodeId) -> Seat {
@@ -194,6 +239,16 @@ impl RoundState {
         let index = entry.index();
         entry.or_push_back_default();
         Seat { index, mana: self.electorate.mana(&signer) }
+    }
+
+    /// Whether the signer's briefs may have so many more entries that are no news on a vote of this node.
+    ///
+    /// The limit follows real traffic, which no signer can fake: what the ledger has `submitted`
+    /// lately, and the quorums that were ahead of it.
+    pub fn take_credit(&mut self, seat: usize, entries: usize, submitted: usize) -> bool {
+        let limit = CREDIT_PER_VOTE * (submitted + self.early_quorums.len());
+        let debt = &mut self.signers[seat].debt;
+        (*debt + entries <= limit).then(|| *debt += entries).is_some()
     }
 
     /// Each signer's counted stance on a vote.
@@ -214,9 +269,15 @@ impl RoundState {
         match (self.batches.get(&list.root()), source) {
             (Some(batch), _) => batch.numbers.clone(),
             _ if list.root() == self.list.root() => (0..list.len() as u32).collect(),
-            (None, Source::Brief) => list.votes().map(|vote| self.enter(vote)).collect(),
+            (None, Source::Brief(known)) => {
+                let known = |index: usize| known.get(index).copied().flatten();
+                let votes = list.votes().enumerate();
+                votes
+                    .map(|(index, vote)| known(index).unwrap_or_else(|| self.enter(vote)))
+                    .collect()
+            }
             (None, Source::Answer) => {
-                list.votes().map(|vote| self.number(&vote).unwrap_or(NO_NUMBER)).collect()
+                self.numbers_of(list.votes()).iter().map(|it| it.unwrap_or(NO_NUMBER)).collect()
             }
         }
     }
@@ -224,7 +285,8 @@ impl RoundState {
     /// Counts a statement of this round and epoch whose signature is good. Its signer may lack mana.
     pub fn add(&mut self, statement: &Arc<Statement>, source: Source, phase: Phase) -> Outputs {
         let (seat, total) = (self.seat(statement.signer), self.total());
-        if source == Source::Brief && self.is_forger(&statement.signer) {
+        let is_brief = source != Source::Answer;
+        if is_brief && self.is_forger(&statement.signer) {
             return Outputs::default();
         }
         let numbers = self.numbers(&statement.list, source);
@@ -233,14 +295,15 @@ impl RoundState {
             let counts = self.counts(number, phase);
             let Some((vote, entry)) = self.entries.get_index_mut(number as usize) else { continue };
             let added = entry.tally.add(seat, stance, counts, total);
-            entry.has_answers |= added.is_news && source == Source::Answer;
+            entry.has_answers |= added.is_news && !is_brief;
             has_news |= added.is_news;
             equivocation = equivocation.or(added.equivocates.then_some(vote.0));
             outputs.reached.extend(added.reached.map(|reached| (number, reached)));
         }
         outputs.proof = equivocation.and_then(|id| self.convict(statement, id));
 
-        if source == Source::Brief {
+        if is_brief {
+            self.signers[seat.index].has_briefed = true;
             let said = (statement.opinions.clone(), statement.signature.clone());
             let picks = self.picks(statement.list.root(), &numbers);
             self.transcript.add_brief(statement.signer, picks, said);
@@ -269,6 +332,14 @@ impl RoundState {
             Some(batch) => batch.picks.get_or_insert_with(pick).clone(),
             None => pick(),
         }
+    }
+
+    fn has_early_certificate(&self) -> bool {
+        let mut reached = self
+            .early_quorums
+            .values()
+            .filter_map(|it| self.entry(*it).tally.reached(self.total()));
+        reached.any(|it| it.is_final)
     }
 
     pub fn claim(&self, (number, Reached { opinion, is_final }): (u32, Reached)) -> Claim {

@@ -12,6 +12,9 @@ use crate::{
     wire::StatementRecord,
 };
 
+/// So long a certificate waits for a ledger that is behind.
+const WAITING_ROUNDS: Round = 6;
+
 #[derive(Debug)]
 pub(in crate::votes::certified) struct Rounds {
     pub now: RoundState,
@@ -29,8 +32,10 @@ impl Rounds {
     pub fn begin(&mut self, next: RoundState, at: Context<'_>) {
         self.now.close();
         self.past.push(std::mem::replace(&mut self.now, next));
-        self.past
-            .retain(|it| it.ticket > at.stored || it.time.1.abs_diff(at.round) < EVIDENCE_ROUNDS);
+        self.past.retain(|it| {
+            let stay = if it.has_early_certificate() { WAITING_ROUNDS } else { EVIDENCE_ROUNDS };
+            it.ticket > at.stored || it.time.1.abs_diff(at.round) < stay
+        });
         self.borrowed.retain(|(ticket, ..)| *ticket > at.stored);
     }
 

@@ -35,7 +35,7 @@ impl CertifiedVoter {
 
     fn open_checkpoints(&self) -> impl Iterator<Item = (VoteId, &Vote)> {
         let checkpoints = self.register.reserved().filter(|(id, _)| id.is_checkpoint());
-        checkpoints.filter_map(|(id, slot)| Some((id, &**slot.unfinished()?)))
+        checkpoints.filter_map(|(id, slot)| Some((id, slot.unfinished()?)))
     }
 
     /// One of the next turn waits, as clocks differ.
@@ -43,12 +43,9 @@ impl CertifiedVoter {
         let turn = self.turn(at);
         if (turn..=turn + 1).contains(&proposal.turn)
             && from == proposer(proposal.turn, &self.electorate)
+            && let Some(sequencer) = &mut self.sequencer
         {
-            self.sequencer
-                .as_mut()
-                .into_iter()
-                .zip([proposal])
-                .for_each(|(it, new)| it.offer(Some(from), new));
+            sequencer.offer(Some(from), proposal);
         }
     }
 
@@ -143,7 +140,7 @@ impl CertifiedVoter {
         {
             let sealed = (vote.0, vote.1.seal());
             self.hold(vote, at);
-            self.queue(&[sealed], self.fast.is_on, at);
+            self.queue(&[sealed], (!self.fast.is_on).then_some(&[]), at);
         }
     }
 
@@ -157,7 +154,7 @@ impl CertifiedVoter {
         else {
             return;
         };
-        self.register.finish(id, (Opinion::Like, proof), at);
+        self.register.finish(id, (Opinion::Like, *proof), at);
         let certificate = self.prover(&self.register.over(at.archive)).certificate(id);
         certificate.into_iter().for_each(|it| extension.certify(it.without_list()));
         self.extend_log(extension, expiring, at);

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::CertifiedVoter;
 use crate::{
     Digest, VoteId,
+    prefetch::group_at,
     rules::certified::{LockTime, Reached},
     statement::{Certificate, Checked, Statement},
     votes::{
@@ -36,7 +37,7 @@ impl CertifiedVoter {
     pub(super) fn count_statement(
         &mut self,
         statement: &Arc<Statement>,
-        (source, phase): (Source, Phase),
+        (source, phase): (Source<'_>, Phase),
         at: Context<'_>,
     ) {
         let time = self.time(statement.round);
@@ -48,18 +49,20 @@ impl CertifiedVoter {
 
     /// Takes the quorums that came before these votes did.
     pub(super) fn apply_early_quorums(&mut self, votes: &[(VoteId, Digest)], at: Context<'_>) {
-        let rounds = self.rounds.iter().filter(|it| it.has_early_quorum);
+        let rounds = self.rounds.iter().filter(|it| !it.early_quorums.is_empty());
         let is_current = |time: &LockTime| time.0 == self.electorate.epoch();
         for time in rounds.map(|it| it.time).filter(is_current).collect::<Vec<_>>() {
             let is_past = time != self.rounds.now.time;
             let round =
-                self.rounds.get(time).filter(|_| !is_past || !is_forgotten(time, at.archive));
+                self.rounds.get_mut(time).filter(|_| !is_past || !is_forgotten(time, at.archive));
             let Some(round) = round else { continue };
-            let numbers = votes.iter().filter_map(|vote| round.number(vote));
-            let reached = numbers
+            let numbers = votes.iter().filter_map(|it| round.early_quorums.swap_remove_back(it));
+            let reached = Vec::from_iter(numbers)
+                .into_iter()
                 .filter_map(|it| Some((it, round.entry(it).tally.reached(round.total())?)))
                 .filter(|(_, reached)| reached.is_final || !is_past);
-            self.apply_quorums(time, reached.collect(), at);
+            let reached = reached.collect();
+            self.apply_quorums(time, reached, at);
         }
     }
 
@@ -70,8 +73,9 @@ impl CertifiedVoter {
         let (mut needs_log, mut unexpected) = (false, Vec::new());
         reached.sort_by_key(|(_, it)| !it.is_final);
         self.register.changes().records.reserve(reached.len());
-        for (number, reached) in reached {
-            let (claim, is_listed) = (round.claim((number, reached)), round.is_listed(number));
+        for (index, &(number, quorum)) in reached.iter().enumerate() {
+            self.register.prefetch(group_at(&reached, index).iter().map(|it| round.vote(it.0).0));
+            let (claim, is_listed) = (round.claim((number, quorum)), round.is_listed(number));
             let mut justify = || match stand_alone.then(|| round.cut(claim)).flatten() {
                 Some(quorum) => Justification::Quorum(quorum.into()),
                 None => {
@@ -87,7 +91,10 @@ impl CertifiedVoter {
                     self.register.apply(claim, time, justify(), at);
                 }
             } else if !is_listed {
-                round.has_early_quorum |= self.register.table().slot(&claim.id).is_none();
+                let slot = self.register.table().slot(&claim.id);
+                if slot.is_none_or(|it| it.ended().is_none_or(|it| !it.is_settled())) {
+                    round.early_quorums.insert((claim.id, claim.seal), number);
+                }
             } else if let Some(record) = self.register.table().record(&claim.id, at.archive) {
                 if record.decision() != Some(claim.opinion) {
                     unexpected.extend(round.cut(claim).map(|quorum| (claim, quorum)));

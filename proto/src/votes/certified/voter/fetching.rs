@@ -100,7 +100,7 @@ impl CertifiedVoter {
             self.register.edit(id, |vote| {
                 vote.justification = shown.map(|shown| Justification::Quorum(shown.quorum.into()));
                 // Its statements may expire too. The peers' marks bring it again.
-                vote.early_certificate.take_if(|it| matches!(it, Justification::Round(_)));
+                vote.early_certificate.take_if(|it| matches!(**it, Justification::Round(_)));
                 true
             });
         }

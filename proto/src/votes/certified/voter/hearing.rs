@@ -1,21 +1,22 @@
 //! Decides which of the speakers' briefs are worth a signature check.
 //!
-//! A brief is checked and counted once it could bring a vote nearer to its end. One that is mostly
-//! about votes which this node lacks waits in the inbox. Any other is only compared.
+//! A brief is checked and counted once it could bring a vote nearer to its end, also one that the
+//! ledger has yet to submit. If it is too far ahead for that, it waits in the inbox. Any other is only compared.
 
 use std::sync::Arc;
 
 use super::CertifiedVoter;
 use crate::{
-    Digest, NodeId, Stance, VoteId,
+    Backing, Digest, NodeId, Stance, VoteId,
     rules::certified::{Counts, LockTime},
     statement::VoteList,
     votes::{
         Context, Submission,
         certified::{
+            backlog::min_list_len,
             fast_path::MIN_BATCH_LEN,
             inbox::Early,
-            round::{Phase, RoundState, Source, Unchecked},
+            round::{Batch, Entry, Origin, Phase, RoundState, Source, Unchecked},
             shown::is_forgotten,
         },
         slot::Slot,
@@ -37,12 +38,16 @@ struct Worth {
     unknown: usize,
     /// Whether it could bring a vote nearer to its end.
     is_needed: bool,
+    /// The same for a vote that the node lacks.
+    is_ahead: bool,
 }
 
 impl CertifiedVoter {
     /// Whether another holder has begun on this vote.
-    pub fn is_awaited(&self, id: &VoteId) -> bool {
-        self.inbox.briefs().any(|it| it.brief.position(id).is_some())
+    pub fn is_awaited(&self, vote: &Submission) -> bool {
+        let sealed = (vote.id, vote.spends.seal());
+        self.rounds.iter().any(|round| round.number(&sealed).is_some())
+            || self.inbox.briefs().any(|it| it.brief.position(&vote.id).is_some())
     }
 
     pub fn is_batch_awaited(&self, root: Digest) -> bool {
@@ -94,20 +99,18 @@ impl CertifiedVoter {
     /// Notes that a holder has this batch. Returns its list and numbers, if this node has it too.
     fn name_batch(&mut self, early: &Early) -> Option<(Arc<VoteList>, Arc<[u32]>)> {
         let (root, time) = (early.root?, early.brief.time);
-        let shared = self.shared.get(&root);
-        let list = shared
-            .or_else(|| Some(&self.rounds.iter().find_map(|it| it.batches.get(&root))?.list))?
-            .clone();
+        let Batch { list, origin, .. } = self.rounds.iter().find_map(|it| it.batches.get(&root))?;
+        let (list, is_copy) = (list.clone(), *origin == Origin::Copy);
         // The sender has paid for this length.
         (list.len() == early.brief.stances.0.len()).then_some(())?;
         (list.scope() == self.rounds.now.list.scope()).then_some(())?;
-        // Another round's batch is copied only to a past one, and only while it is needed: a peer could pin it in memory.
+        // A batch is copied only while it is needed, and a copy only to a past round: a peer could pin it in memory.
         let sample = || list.votes().step_by(list.len() / SAMPLE_LEN + 1);
-        let is_needed = (shared.is_some() || time != self.rounds.now.time)
+        let is_needed = (!is_copy || time != self.rounds.now.time)
             && sample().any(|it| self.is_unfinished(&it) == Some(true));
         (is_needed || self.rounds.get(time)?.batches.contains_key(&root)).then_some(())?;
         let round = self.rounds.get_mut(time)?;
-        let index = round.add_batch(list.clone());
+        let index = round.add_batch(list.clone(), Origin::Copy);
         round.batches[index].named_by.insert(early.signer);
         Some((list, round.batches[index].numbers.clone()))
     }
@@ -115,20 +118,22 @@ impl CertifiedVoter {
     /// The number of each vote that the round or the table has.
     fn number_votes(&mut self, brief: &Brief) -> Vec<Option<u32>> {
         let mut sample = brief.votes().step_by(brief.stances.0.len() / SAMPLE_LEN + 1);
-        let is_present = brief.time == self.rounds.now.time;
-        let is_of_use = |slot: &Slot<_>| {
-            is_present || slot.unfinished().is_some() || brief.time.1 + 1 == self.rounds.now.time.1
-        };
-        if !sample.any(|(id, _)| self.register.table().slot(&id).is_some_and(is_of_use)) {
-            return vec![None; brief.stances.0.len()];
-        }
-        let known = |vote| self.rounds.get(brief.time)?.number(&vote);
-        let mut numbers: Vec<_> = brief.votes().map(known).collect();
+        let round = self.rounds.get(brief.time).filter(|_| {
+            brief.time.1 + 1 >= self.rounds.now.time.1
+                || sample.any(|(id, _)| self.register.table().unfinished(&id).is_some())
+        });
+        let mut numbers = round.map(|it| it.numbers_of(brief.votes())).unwrap_or_default();
         for (number, vote) in numbers.iter_mut().zip(brief.votes()) {
-            if number.is_none() && self.is_unfinished(&vote).is_some() {
-                *number = self.rounds.get_mut(brief.time).map(|round| round.enter(vote));
+            if number.is_none()
+                && let Some(is_unfinished) = self.is_unfinished(&vote)
+                && let Some(round) = self.rounds.get_mut(brief.time)
+            {
+                let entered = round.enter(vote);
+                round.entry_mut(entered).is_unfinished = Some(is_unfinished);
+                *number = Some(entered);
             }
         }
+        numbers.resize(brief.stances.0.len(), None);
         numbers
     }
 
@@ -141,29 +146,59 @@ impl CertifiedVoter {
         let (mut worth, total) = (Worth::default(), round.total());
         let is_present = round.time == self.rounds.now.time;
         for (number, stance) in entries {
-            // A past round does not hear that a vote has ended.
-            let cached = |it: u32| round.entry(it).is_unfinished.filter(|_| is_present);
-            let state = |it: u32| cached(it).or_else(|| self.is_unfinished(round.vote(it)));
-            let Some((number, is_unfinished)) = number.and_then(|it| Some((it, state(it)?))) else {
+            let Some(number) = number else {
                 worth.unknown += 1;
+                worth.is_ahead |= phase != Phase::MarksOnly || stance.backing() == Backing::Mark;
                 continue;
             };
-            let tally = &round.entry(number).tally;
+            let Entry { tally, is_unfinished, .. } = round.entry(number);
             let (is_first, is_mark) = tally.news(seat, stance);
-            worth.news += usize::from(is_first || is_mark);
-            worth.is_needed = worth.is_needed
-                || (is_unfinished && (is_first || is_mark))
+            let helps = || {
+                (is_first || is_mark)
                     && match tally.reached(total) {
                         Some(reached) => is_mark && !reached.is_final,
                         None => is_mark || round.counts(number, phase) == Counts::All,
-                    };
+                    }
+            };
+            // A past round does not hear that a vote has ended.
+            let cached = is_unfinished.filter(|it| is_present || !it);
+            match cached.or_else(|| self.is_unfinished(round.vote(number))) {
+                Some(is_unfinished) => {
+                    worth.news += usize::from(is_first || is_mark);
+                    worth.is_needed = worth.is_needed || (is_unfinished && helps());
+                }
+                None => {
+                    worth.unknown += 1;
+                    worth.is_ahead = worth.is_ahead || helps();
+                }
+            }
         }
         worth
     }
 
+    /// Whether a brief is to be checked and counted.
+    ///
+    /// What is counted goes to the disk. So at least half of it must be news on votes that the node
+    /// has, or its signer must have credit for the rest.
+    fn is_to_count(
+        &mut self,
+        early: &Early,
+        (worth, seat): (&Worth, usize),
+        at: Context<'_>,
+    ) -> bool {
+        let (time, len) = (early.brief.time, early.brief.stances.0.len());
+        let may_borrow = (worth.is_needed || worth.is_ahead) && time.1 + 1 >= at.round;
+        let submitted = self.inbox.submitted_lately();
+        let borrows = |round: &mut RoundState| round.take_credit(seat, len - worth.news, submitted);
+        let is_paid = (worth.is_needed && 2 * worth.news >= len)
+            || (may_borrow && self.rounds.get_mut(time).is_some_and(borrows));
+        // A vote that was decided in a forgotten round may have expired, and be a new one now.
+        is_paid && !(time.1 < at.round && is_forgotten(time, at.archive))
+    }
+
     fn weigh_brief(&mut self, early: Early, at: Context<'_>) -> Result<(), BadBrief> {
         let (time, budget): (LockTime, _) = (early.brief.time, self.fast.budget());
-        let rank = self.electorate.table().rank(&early.signer);
+        let (signer, rank) = (early.signer, self.electorate.table().rank(&early.signer));
         if !self.fast.is_on || rank.is_none_or(|rank| rank >= self.fast.speakers) {
             return Ok(());
         } else if time == self.time(at.round + 1) {
@@ -181,46 +216,49 @@ impl CertifiedVoter {
             Some((list, numbers)) => (Some(list), numbers.iter().copied().map(Some).collect()),
             None => (None, self.number_votes(&early.brief)),
         };
-        let seat = self.rounds.get_mut(time).map(|round| round.seat(early.signer).index);
+        let seat = self.rounds.get_mut(time).map(|round| round.seat(signer).index);
         let Some((round, seat)) = self.rounds.get(time).zip(seat) else { return Ok(()) };
         let stances = early.brief.stances.0.iter().filter_map(|byte| Stance::from_byte(*byte));
-        let worth = self.worth(round, (seat, needed), numbers.iter().copied().zip(stances));
+        let mut worth = self.worth(round, (seat, needed), numbers.iter().copied().zip(stances));
+        // Without the list, the node could not read the marks that come by its root.
+        let is_offer = (self.fast.is_speaker && list.is_none() && early.offers_list())
+            && numbers.len() >= min_list_len(self.fast.window());
+        worth.is_needed |= is_offer;
+        worth.is_ahead |= is_offer;
 
-        // What is counted goes to the disk, so at most half of a brief may be made up.
-        let lacking = numbers.len().div_ceil(2).saturating_sub(worth.news);
-        // A vote that was decided in a forgotten round may have expired, and be a new one now.
-        let is_stale = || time.1 < at.round && is_forgotten(time, at.archive);
-        let counts = worth.is_needed && lacking == 0 && !is_stale();
-        let Early { signer, brief: Brief { ref votes, ref stances, ref signature, .. }, .. } =
-            early;
-        let votes = if list.is_some() { Default::default() } else { votes.clone() };
-        let brief = Brief { time, votes, stances: stances.clone(), signature: signature.clone() };
-        if !counts && worth.unknown >= lacking.max(1) {
-            let due = self.inbox.submitted + lacking.max(1);
-            self.inbox
-                .keep(Early { retries: early.retries.saturating_add(1), due, ..early }, budget);
+        let is_readable = list.is_some() || !early.brief.votes.0.is_empty();
+        let counts = is_readable && self.is_to_count(&early, (&worth, seat), at);
+        let lacking = numbers.len().div_ceil(2).saturating_sub(worth.news).max(1);
+        if !counts && worth.is_ahead && worth.unknown >= lacking {
+            let (due, brief) = (self.inbox.submitted + lacking, early.brief.clone());
+            let retries = early.retries.saturating_add(1);
+            self.inbox.keep(Early { retries, due, brief, ..early }, budget);
         }
-        if worth.unknown == numbers.len() {
-            return Ok(());
-        }
-        let unchecked = Unchecked { signer, brief, list };
+        let Some(round) = self.rounds.get_mut(time) else { return Ok(()) };
+        let votes = if list.is_some() { Default::default() } else { early.brief.votes };
+        let unchecked = Unchecked { signer, brief: Brief { votes, ..early.brief }, list };
         if !counts {
-            let Some(round) = self.rounds.get_mut(time) else { return Ok(()) };
-            self.register.changes().proofs.extend(round.compare(
-                unchecked,
-                numbers.into_iter(),
-                budget,
-            ));
+            if numbers.iter().any(Option::is_some) {
+                self.register.changes().proofs.extend(round.compare(
+                    unchecked,
+                    numbers.into_iter(),
+                    budget,
+                ));
+            }
             return if round.is_forger(&signer) { Err(BadBrief) } else { Ok(()) };
         }
         let statement = unchecked.statement(self.electorate.scope());
         let statement = statement.filter(|it| it.is_signed(self.electorate.network()));
         let statement = Arc::new(statement.ok_or(BadBrief)?);
-        self.count_statement(&statement, (Source::Brief, phase), at);
+        let root = statement.list.root();
+        if is_offer && early.root == Some(root) {
+            round.add_batch(statement.list.clone(), Origin::Offered);
+            self.inbox.note_batch(root, time.1);
+        }
+        round.batches.get_mut(&root).into_iter().for_each(|it| _ = it.named_by.insert(signer));
+        self.count_statement(&statement, (Source::Brief(&numbers), phase), at);
         if needed != Phase::MarksOnly {
-            self.follow_peer(&statement.list);
-            let batch = self.rounds.now.batches.get_mut(&statement.list.root());
-            batch.into_iter().for_each(|batch| _ = batch.named_by.insert(signer));
+            self.follow_peer(&root, &numbers);
         }
         Ok(())
     }

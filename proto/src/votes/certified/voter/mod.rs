@@ -10,6 +10,7 @@ mod counting;
 mod fetching;
 mod hearing;
 mod opening;
+mod queueing;
 mod rounds;
 mod speaking;
 mod sync;
@@ -32,7 +33,6 @@ use super::{
     register::Register,
     round::{Rounds, Source},
     sequencer::Sequencer,
-    shared_batches::SharedBatches,
     shown::{Occasion, ShownQuorums},
     vote::{Path, Vote},
 };
@@ -76,7 +76,6 @@ pub(crate) struct CertifiedVoter {
     register: Register,
     rounds: Rounds,
     fast: FastPath,
-    shared: SharedBatches,
     inbox: Inbox,
     shown: ShownQuorums,
     proposals: Proposals,
@@ -120,7 +119,6 @@ impl CertifiedVoter {
             rounds: Rounds::new(&electorate),
             electorate,
             fast: FastPath::default(),
-            shared: SharedBatches::default(),
             inbox: Inbox::default(),
             shown,
             sequencer: log.map(Sequencer::new),
@@ -164,9 +162,9 @@ impl CertifiedVoter {
         Workload {
             in_briefs: self.fast.under_way() + self.fast.overdue.len(),
             active: self.len().saturating_sub(
-                self.idle_votes + self.fast.backlog.len() + self.register.waiting_children(),
+                self.idle_votes + self.fast.backlog.ids.len() + self.register.waiting_children(),
             ),
-            backlog: self.fast.backlog.len(),
+            backlog: self.fast.backlog.ids.len(),
             window: self.fast.window(),
         }
     }
@@ -206,11 +204,8 @@ impl CertifiedVoter {
                     && vote.ballot.lock().is_none()
                     && !id.is_reserved()
             };
-            let unfinished = self
-                .register
-                .table()
-                .slots()
-                .filter_map(|(id, it)| Some((id, &**it.unfinished()?)));
+            let unfinished =
+                self.register.table().slots().filter_map(|(id, it)| Some((id, it.unfinished()?)));
             let idle = unfinished.filter(is_idle);
             let mut idle: Vec<_> = idle.map(|(id, vote)| (vote.ballot.idle_rounds, id)).collect();
             idle.sort_unstable();
@@ -256,21 +251,6 @@ impl CertifiedVoter {
         Ok(is_news)
     }
 
-    /// Hands sorted votes that have just come to the briefs or the backlog.
-    fn queue(&mut self, votes: &[(VoteId, Digest)], is_fast: bool, at: Context<'_>) {
-        let mut ready = votes.to_vec();
-        ready.retain(|(id, _)| {
-            self.register.waiting_children() == 0 || !self.register.is_blocked(id)
-        });
-        self.inbox.submitted += votes.len();
-        if is_fast {
-            self.push_votes(&ready);
-        } else {
-            self.add_to_backlog(&ready);
-        }
-        self.apply_early_quorums(votes, at);
-    }
-
     /// Follows every input: whatever has waited for a decision goes on.
     pub fn follow_decisions(&mut self, at: Context<'_>) {
         self.review_checkpoints(at);
@@ -279,12 +259,10 @@ impl CertifiedVoter {
         children.sort_unstable();
         children.dedup();
         if !children.is_empty() {
-            let is_fast = self.fast.has_room(children.len(), false, &self.rounds.now);
-            children
-                .iter()
-                .filter(|_| !is_fast)
-                .for_each(|(id, _)| self.register.set_path(*id, Path::Backlog));
-            self.queue(&children, is_fast, at);
+            let is_fast = self.fast.takes_at_once(children.len(), &self.rounds.now);
+            let waiting = (!is_fast).then(|| Vec::from_iter(children.iter().map(|(id, _)| *id)));
+            waiting.iter().flatten().for_each(|id| self.register.set_path(*id, Path::Backlog));
+            self.queue(&children, waiting.as_deref(), at);
         }
     }
 
@@ -306,11 +284,11 @@ impl Voter for CertifiedVoter {
         if let Some(vote) = votes.iter().find(|vote| vote.id.is_reserved()) {
             return Err(SubmitError::ReservedId(vote.id));
         }
+        let given = Vec::from_iter(votes.iter().map(|vote| vote.id));
         let intake = Intake::of(votes, self.register.table(), at.archive)?;
         self.make_room(&intake, at)?;
         let Intake { fresh, marked, corrected, .. } = intake;
-        let must_wait = self.shared.takes(fresh.len()) && !self.fast.has_turn_for(fresh.len());
-        let is_fast = !must_wait && self.fast.has_room(fresh.len(), false, &self.rounds.now);
+        let is_fast = self.fast.takes_at_once(fresh.len(), &self.rounds.now);
         let is_corrected: BTreeSet<_> = corrected.iter().map(|(id, _)| *id).collect();
         is_corrected.iter().for_each(|id| _ = self.register.withdraw(*id));
         self.register.changes().corrected.extend(corrected);
@@ -335,7 +313,7 @@ impl Voter for CertifiedVoter {
                 true
             });
         }
-        self.queue(&sealed, is_fast, at);
+        self.queue(&sealed, (!is_fast).then_some(&given), at);
         Ok(())
     }
 
@@ -416,7 +394,7 @@ impl Voter for CertifiedVoter {
 
     fn live(&self, id: &VoteId) -> Option<LiveVote> {
         let slot = self.register.table().slot(id)?;
-        let Some(Vote { ballot, last_step, .. }) = slot.unfinished().map(|vote| &**vote) else {
+        let Some(Vote { ballot, last_step, .. }) = slot.unfinished() else {
             return slot.ended().map(LiveVote::ended);
         };
         let (opinion, rounds, lock) = (ballot.leaning().opinion(), ballot.rounds, ballot.lock());

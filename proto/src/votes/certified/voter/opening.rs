@@ -3,6 +3,8 @@
 //! To the rules, a vote that stays pending is as if submitted later. That is safe unless it has a
 //! lock that binds a rival, so such a vote always opens, and rivals open together.
 
+use std::collections::VecDeque;
+
 use foldhash::HashSet;
 
 use super::{CertifiedVoter, rounds::Listed};
@@ -13,9 +15,9 @@ use crate::{
         Context,
         certified::{
             fast_path::{MIN_BATCH_LEN, is_most},
+            round::Origin,
             vote::{Path, Vote},
         },
-        slot::Slot,
         table::Unfinished,
     },
 };
@@ -24,6 +26,9 @@ use crate::{
 const MAX_LOCK_ROUNDS: Round = 16;
 /// So many votes of the last round pass a backlog of contested ones.
 const FEW_NEW_VOTES: usize = 256;
+/// While briefs end most votes, one that they have not is more likely slow than stuck. To ask about
+/// it in a round would slow the others down.
+const MAX_HELD_ROUNDS: u8 = 4;
 const MIN_PACE: usize = 256;
 /// With so many open votes that briefs should have ended, all go back into the backlog.
 const MAX_OVERDUE: usize = 512;
@@ -48,18 +53,6 @@ impl CertifiedVoter {
             && !self.register.is_in_conflict(id, vote)
     }
 
-    /// Call before the next round begins.
-    pub(super) fn review_shared_batches(&mut self, round: Round) {
-        let table = self.register.table();
-        let is_behind = self.fast.is_speaker && table.len() > self.fast.window() / 2;
-        let is_pending = |id: &VoteId| matches!(table.slot(id), Some(Slot::Pending { .. }));
-        self.shared.end_round(&self.rounds.now, is_behind, is_pending);
-        if self.epochs.latest().epoch() != self.electorate.epoch() {
-            self.shared = Default::default();
-        }
-        self.shared.lists().for_each(|list| self.inbox.note_batch(list.root(), round));
-    }
-
     /// `could_brief` says whether the node could sign in the round before, which began at `since_ms`.
     pub(super) fn sort_pending(
         &self,
@@ -75,23 +68,21 @@ impl CertifiedVoter {
             });
         let active = table.open_votes().filter(|(_, vote)| vote.ballot.idle_rounds == 0).count();
         let mut room = (2 * self.fast.window()).saturating_sub(active).max(MIN_BATCH_LEN);
-        let are_few = uncontested.len() < MIN_BATCH_LEN;
+        let are_few = uncontested.len() < MIN_BATCH_LEN && !self.fast.keeps_up_with(0);
         let (waiting, mut tried): (Vec<_>, Vec<_>) = uncontested
             .into_iter()
             .partition(|(_, vote)| vote.path == Path::Backlog && self.fast.is_speaker && !are_few);
         tried.sort_unstable_by_key(|(id, _)| *id);
+        let is_steady = self.fast.keeps_up_with(tried.len() / 2);
         for (id, vote) in tried {
             match vote.path {
                 _ if are_few || id.is_reserved() => opening.admitted.push(id),
-                Path::Queued | Path::HeldOver if self.shared.holding(&id).is_some() => {
-                    match vote.ballot.lock() {
-                        Some(_) => opening.held_over.push(id),
-                        None => opening.backlog.push(id),
-                    }
-                }
                 Path::Queued if could_brief => opening.held_over.push(id),
                 _ if !self.fast.is_speaker => others.push((id, vote)),
-                Path::HeldOver if could_brief && room > 0 => {
+                Path::HeldOver(rounds) if could_brief && is_steady && rounds < MAX_HELD_ROUNDS => {
+                    opening.held_over.push(id)
+                }
+                Path::HeldOver(_) if could_brief && room > 0 => {
                     room -= 1;
                     opening.admitted.push(id);
                 }
@@ -167,33 +158,52 @@ impl CertifiedVoter {
     }
 
     /// Briefs the votes that the end of the last round has interrupted, on the same lists if it can.
+    ///
+    /// `order` is the backlog as that round has left it.
     pub(super) fn brief_again(
         &mut self,
         Opening { mut held_over, mut backlog, waiting, .. }: Opening,
+        order: VecDeque<VoteId>,
     ) {
         let (table, (epoch, round)) = (self.register.table(), self.rounds.now.time);
+        // A vote that has a lock in its first round is as good as uncontested.
+        let is_quick = |id: VoteId, vote: &Vote| {
+            self.is_uncontested(id, vote)
+                || (vote.last_step.is_none()
+                    && vote.ballot.is_locked_on_like()
+                    && !id.is_reserved())
+        };
         let uncontested = table
             .open_votes()
-            .filter(|(id, vote)| vote.ballot.idle_rounds == 0 && self.is_uncontested(*id, vote));
+            .filter(|(id, vote)| vote.ballot.idle_rounds == 0 && is_quick(*id, vote));
         let (mut interrupted, mut overdue) = (Vec::new(), Vec::new());
         uncontested.for_each(|(id, vote)| match vote.last_step {
             None => interrupted.push(id),
             Some(_) => overdue.push(id),
         });
-        // The speakers have been at different votes. In the backlog's order they meet again.
+        // The speakers have been at different votes. On a leader's lists they meet again.
         if self.fast.is_speaker && interrupted.len() + overdue.len() >= MAX_OVERDUE {
             backlog
                 .extend(interrupted.drain(..).chain(overdue.drain(..)).chain(held_over.drain(..)));
         }
-        for (ids, path) in [(&held_over, Path::HeldOver), (&backlog, Path::Backlog)] {
-            ids.iter().for_each(|id| self.register.set_path(*id, path));
+        backlog.iter().for_each(|id| self.register.set_path(*id, Path::Backlog));
+        for id in &held_over {
+            self.register.edit(*id, |vote| {
+                let before = if let Path::HeldOver(rounds) = vote.path { rounds } else { 0 };
+                vote.path = Path::HeldOver(before.saturating_add(1));
+                false
+            });
         }
         if !self.fast.is_on {
             return;
         }
+        let mut waiting = HashSet::from_iter(waiting);
+        let in_order = Vec::from_iter(order.into_iter().filter(|id| waiting.remove(id)));
         backlog.extend(waiting);
         backlog.sort_unstable();
-        (self.fast.overdue, self.fast.backlog) = (overdue.into_iter().collect(), backlog.into());
+        backlog.extend(in_order);
+        self.fast.overdue = overdue.into_iter().collect();
+        self.resume_backlog(backlog.into());
         let (table, again) = (self.register.table(), [interrupted, held_over].concat());
         self.inbox.submitted += again.len();
 
@@ -204,7 +214,7 @@ impl CertifiedVoter {
         for list in lists {
             if is_most(list.ids().iter().filter(|id| left.contains(id)).count(), &list) {
                 let is_due = list.ids().iter().map(|id| left.remove(id)).collect();
-                self.fast.push_batch(now.add_batch(list), is_due, now);
+                self.fast.push_batch(now.add_batch(list, Origin::Copy), is_due, now);
             }
         }
         let loose = again.into_iter().filter(|id| left.contains(id));

@@ -137,7 +137,6 @@ impl CertifiedVoter {
         }
         self.revive_probes(at);
         self.shown.adopt_late(&mut self.register, at);
-        self.review_shared_batches(at.round);
         let has_failed =
             self.reach == Reach::Full && !is_quorum(self.rounds.now.heard, self.electorate.total());
         (self.electorate, self.renewals) = (self.epochs.latest().clone(), 0);
@@ -148,7 +147,8 @@ impl CertifiedVoter {
         let (last, is_next) =
             (self.rounds.now.len(), self.rounds.now.time == self.time(at.round.wrapping_sub(1)));
         let (could_brief, began_ms) = (is_next && !self.fast.is_muted, self.fast.began_ms);
-        self.fast.begin_round(&self.own, &self.electorate, last, at.now_ms);
+        let order = std::mem::take(&mut self.fast.backlog.ids);
+        self.fast.begin_round(&self.own, &self.electorate, &self.rounds.now, at.now_ms);
         let mut opening = self.sort_pending((could_brief, began_ms), at);
         let admitted = std::mem::take(&mut opening.admitted);
         admitted.iter().for_each(|id| self.register.open(*id));
@@ -169,7 +169,7 @@ impl CertifiedVoter {
         self.rounds.begin(RoundState::new(&self.electorate, at.round, list, stances), at);
         self.rounds.now.reserve(last);
         self.inbox.begin_round(self.rounds.now.time);
-        self.brief_again(opening);
+        self.brief_again(opening, order);
 
         let mut open = self.register.table().open_votes();
         self.reach = match () {

@@ -49,7 +49,7 @@ impl CertifiedVoter {
     }
 
     fn locks(&self, after: Option<VoteId>, len: usize, at: Context<'_>) -> SyncPage {
-        let entry = |(id, slot): (VoteId, &Slot<Box<Vote>>)| match slot {
+        let entry = |(id, slot): (VoteId, &Slot<Vote>)| match slot {
             Slot::Ended(ended) => (ended.ticket > at.stored
                 && ended.record.status == Status::Final)
                 .then_some((id, None)),

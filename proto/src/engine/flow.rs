@@ -17,6 +17,7 @@ const GAP_PERCENT: u64 = 40;
 const MIN_WAVES_PER_ROUND: u64 = 6;
 /// A reply waits for the next packet, but for less than half of this.
 const LATE_REPLY_MS: u64 = 500;
+const RECHECK_MS: u64 = 50;
 const MIN_PATIENCE_MS: u64 = 20;
 /// A peer that owes this many replies is left out, and learns the decisions in its rounds.
 const MAX_UNDER_WAY: usize = 64;
@@ -35,6 +36,7 @@ pub(super) struct FlowControl {
     sent_ms: u64,
     briefs: u64,
     wave_ms: u64,
+    held_until_ms: u64,
     /// The part of a vote's time that the links take, however idle the nodes are.
     round_trip_ms: u64,
     /// When each brief left that a peer has not answered.
@@ -56,7 +58,7 @@ impl FlowControl {
         let waited_ms = took_ms.saturating_sub(self.round_trip_ms + IDLE_TOOK_MS);
         let gap_ms = (waited_ms * GAP_PERCENT / 100).min(period_ms / MIN_WAVES_PER_ROUND);
         let due_ms = if now_ms < self.wave_ms { now_ms } else { self.wave_ms + gap_ms };
-        due_ms.max(self.next_brief_ms(now_ms))
+        due_ms.max(self.next_brief_ms(now_ms)).max(self.held_until_ms.min(now_ms + RECHECK_MS))
     }
 
     pub fn note_briefs(&mut self, briefs: u64, is_wave: bool, now_ms: u64) {
@@ -68,21 +70,14 @@ impl FlowControl {
 
     /// Puts off a wave that is due, if a third of the mana is behind with its briefs. More would only
     /// lengthen its queues, and no quorum can do without it.
-    pub fn hold_back(
-        &self,
-        due_ms: u64,
-        (electorate, period_ms): (&Electorate, u64),
-        now_ms: u64,
-    ) -> u64 {
+    pub fn hold_back(&mut self, electorate: &Electorate, period_ms: u64, now_ms: u64) -> bool {
         let is_late = |sent_ms: &u64| sent_ms + self.round_trip_ms + LATE_REPLY_MS < now_ms;
         let late = self.under_way.iter().filter(|(_, sent)| sent.front().is_some_and(is_late));
-        let is_congested =
-            || 3 * late.map(|(peer, _)| electorate.mana(peer)).sum::<u128>() >= electorate.total();
-        if (due_ms <= now_ms && self.wave_ms <= now_ms) && is_congested() {
-            due_ms.max(self.wave_ms + period_ms / 2)
-        } else {
-            due_ms
-        }
+        let late_mana = late.map(|(peer, _)| electorate.mana(peer)).sum::<u128>();
+        let is_held = 3 * late_mana >= electorate.total()
+            && (self.wave_ms..self.wave_ms + period_ms / 2).contains(&now_ms);
+        self.held_until_ms = if is_held { now_ms + RECHECK_MS } else { 0 };
+        is_held
     }
 
     pub fn may_send(&mut self, peer: NodeId, now_ms: u64) -> bool {
@@ -161,9 +156,9 @@ mod tests {
         let mut flow = FlowControl::default();
         assert!(flow.may_send(peers[0], 0) && flow.may_send(peers[1], 0));
         flow.note_briefs(1, true, 400);
-        let due_ms = |flow: &FlowControl, now_ms| flow.hold_back(410, (&electorate, 1000), now_ms);
-        assert_eq!([450, 550].map(|now_ms| due_ms(&flow, now_ms)), [410, 900]);
+        let is_held = [450, 900, 550].map(|now_ms| flow.hold_back(&electorate, 1000, now_ms));
+        assert_eq!((is_held, flow.next_wave_ms(0, 1000, 560)), ([false, false, true], 600));
         flow.conclude(peers[0]);
-        assert_eq!(due_ms(&flow, 550), 410);
+        assert!(!flow.hold_back(&electorate, 1000, 600));
     }
 }

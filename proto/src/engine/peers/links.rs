@@ -2,7 +2,7 @@
 //!
 //! It owns what is known of each link, and says whom to ping and whom to dial again.
 
-use std::collections::BTreeMap;
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use crate::NodeId;
 
@@ -12,6 +12,7 @@ const PING_GAP_MS: u64 = 200;
 const GAP_PER_PEER_MS: u64 = 12;
 /// A peer that replied this recently needs no ping.
 const FRESH_MS: u64 = 1000;
+const ROUND_TRIP_SAMPLES: usize = 7;
 /// Both come on top of one period, for which an early query may wait.
 const UNREACHABLE_AFTER_MS: u64 = 2000;
 const RECONNECT_AFTER_MS: u64 = 6000;
@@ -106,9 +107,13 @@ impl Links {
         }
     }
 
-    /// The median over the peers.
+    /// The median over the peers that were pinged last. Many of the others may have had their only
+    /// ping during a busy start.
     pub fn round_trip_ms(&self) -> u64 {
-        let mut trips = Vec::from_iter(self.links.values().filter_map(|link| link.round_trip_ms));
+        let mut links = Vec::from_iter(self.links.values());
+        links.sort_unstable_by_key(|link| Reverse(link.pinged_ms));
+        let trips = links.iter().filter_map(|link| link.round_trip_ms);
+        let mut trips = Vec::from_iter(trips.take(ROUND_TRIP_SAMPLES));
         trips.sort_unstable();
         trips.get(trips.len() / 2).copied().unwrap_or(0)
     }

@@ -48,9 +48,7 @@ impl Engine {
 
     fn next_wave_ms(&self) -> Option<u64> {
         let voter = self.voter.certified().filter(|it| it.has_loose_brief())?;
-        let period_ms = self.config.schedule.period_ms;
-        let due_ms = self.flow.next_wave_ms(voter.took_ms(), period_ms, self.now_ms);
-        Some(self.flow.hold_back(due_ms, (voter.electorate(), period_ms), self.now_ms))
+        Some(self.flow.next_wave_ms(voter.took_ms(), self.config.schedule.period_ms, self.now_ms))
     }
 
     fn next_brief_ms(&self) -> Option<u64> {
@@ -81,7 +79,10 @@ impl Engine {
     /// Returns false if the guard is not stored yet.
     fn send_briefs(&mut self, archive: &dyn Archive) -> bool {
         let (round, mut briefs) = (self.clock.round(), 0);
-        let is_wave = self.next_wave_ms().is_some_and(|ms| ms <= self.now_ms);
+        let (period_ms, now_ms) = (self.config.schedule.period_ms, self.now_ms);
+        let is_wave = self.next_wave_ms().is_some_and(|ms| ms <= now_ms)
+            && (self.voter.certified())
+                .is_some_and(|it| !self.flow.hold_back(it.electorate(), period_ms, now_ms));
         let is_due =
             |it: &CertifiedVoter| it.has_batch_brief() || (is_wave && it.has_loose_brief());
         while briefs < MAX_BRIEFS_AT_ONCE && self.voter.certified().is_some_and(is_due) {

@@ -114,6 +114,7 @@ impl Snapshot<'_> {
         }
         let is_last = is_end && page.len() <= limit;
         if page.len() > limit {
+            page.truncate(limit + 1);
             // A peer knows a run of ascending ids only whole, so a page ends with one if it can.
             let id = |(_, event): &Numbered| event.what.decided();
             let mut runs = page.chunk_by(|one, next| id(one).is_some() && id(one) < id(next));

@@ -348,6 +348,8 @@ fn peers_are_told_of_every_decision_but_ordered_winners_and_derived_losses() {
     };
     let losses = vec![
         loss(100, Justification::LostTo(numbered(0))),
+        loss(103, Justification::Round((0, 1))),
+        loss(102, Justification::Round((0, 1))),
         loss(101, Justification::Round((0, 1))),
     ];
     write(&store, [winners(0..5), losses, winners(5..20)].concat(), 0);
@@ -363,9 +365,10 @@ fn peers_are_told_of_every_decision_but_ordered_winners_and_derived_losses() {
             (StoreArchive::new(&store), Vec::new(), <(Vec<_>, _, bool)>::default());
         while !page.2 {
             page = archive.decisions(page.1, limit);
+            assert!(page.0.len() <= limit, "a peer refuses a longer page");
             told.extend(page.0);
         }
-        assert_eq!(told, [101, 10, 18, 19].map(numbered));
+        assert_eq!(told, [103, 102, 101, 10, 18, 19].map(numbered));
         drop(archive);
         store.empty_wal().unwrap();
     }

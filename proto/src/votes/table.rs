@@ -208,6 +208,7 @@ impl<V: Unfinished> VoteTable<V> {
                 }
                 expired.push(record);
             }
+            // Freeing a record reads its memory, so they are freed in prefetched groups.
             if expired.len() == PREFETCH_LEN {
                 prefetch_all(expired.iter());
                 expired.clear();

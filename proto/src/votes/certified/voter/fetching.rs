@@ -30,11 +30,25 @@ pub(crate) struct Doubts {
     pub lonely: Vec<VoteId>,
 }
 
+/// The indexes of the votes that are due. Of a crowd it takes a few that move with the rounds, but
+/// every checkpoint and amendment, as the whole network waits for those.
+fn window(ids: &[VoteId], round: Round, is_due: impl Fn(usize) -> bool) -> Vec<usize> {
+    let (start, is_due) = (spread(round, ids.len()), &is_due);
+    let due = |are_reserved: bool| {
+        let all = (start..ids.len()).chain(0..start);
+        all.filter(move |it| ids[*it].is_reserved() == are_reserved && is_due(*it))
+    };
+    let mut others = Vec::from_iter(due(false).take(CROWD + 1));
+    if others.len() > CROWD {
+        others.truncate(QUORUMS_IN_A_CROWD);
+    }
+    due(true).chain(others).collect()
+}
+
 impl CertifiedVoter {
-    /// Call as a round ends. Among many votes it looks at a window that moves with the rounds.
+    /// Call as a round ends.
     pub fn doubts(&self, round: Round) -> Doubts {
         let (ids, mut doubts) = (self.rounds.now.list.ids(), Doubts::default());
-        let start = spread(round, ids.len());
         let is_doubtful = |index: &usize| match self.register.table().slot(&ids[*index]) {
             // A first lock of this round is the usual way to a decision in the next.
             Some(Slot::Open(vote)) => {
@@ -42,22 +56,23 @@ impl CertifiedVoter {
             }
             slot => slot.is_none(),
         };
-        let mut doubtful: Vec<_> =
-            (start..ids.len()).chain(0..start).filter(is_doubtful).take(CROWD + 1).collect();
-        if doubtful.len() > CROWD {
-            doubtful.truncate(QUORUMS_IN_A_CROWD);
-        }
+        // Each kind has a window of its own, so that a crowd of one cannot starve the other.
+        let choose = |is_of_kind: &dyn Fn(u32) -> bool| {
+            window(ids, round, |index| is_doubtful(&index) && is_of_kind(index as u32))
+        };
         let state = &self.rounds.now;
-        for index in doubtful {
-            let backers =
-                state.stances(index as u32).filter(|(_, it)| it.backing() != Backing::Nothing);
-            backers.for_each(|(peer, _)| doubts.backed.entry(peer).or_default().push(ids[index]));
-            // Every other round will do, and undecided votes are probed in even ones.
-            if round.is_multiple_of(2)
-                && !is_quorum(state.entry(index as u32).tally.support().answered(), state.heard)
-            {
-                doubts.lonely.push(ids[index]);
+        let backers =
+            |number| state.stances(number).filter(|(_, it)| it.backing() != Backing::Nothing);
+        for index in choose(&|number| backers(number).next().is_some()) {
+            for (peer, _) in backers(index as u32) {
+                doubts.backed.entry(peer).or_default().push(ids[index]);
             }
+        }
+        // Every other round will do, and undecided votes are probed in even ones.
+        if round.is_multiple_of(2) {
+            let is_lonely =
+                |number| !is_quorum(state.entry(number).tally.support().answered(), state.heard);
+            doubts.lonely.extend(choose(&is_lonely).into_iter().map(|index| ids[index]));
         }
         doubts
     }
@@ -103,6 +118,23 @@ impl CertifiedVoter {
                 vote.early_certificate.take_if(|it| matches!(**it, Justification::Round(_)));
                 true
             });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::statement::Amendment;
+
+    #[test]
+    fn a_crowd_is_cut_to_a_few_but_never_hides_a_reserved_id() {
+        let mut ids = Vec::from_iter((0..=255).map(|it| VoteId([it; 32])));
+        ids[100] = *Amendment::all_ids().start();
+        for round in 0..50 {
+            let of_all = window(&ids, round, |_| true);
+            assert_eq!((of_all[0], of_all.len()), (100, 1 + QUORUMS_IN_A_CROWD));
+            assert_eq!(window(&ids, round, |index| index < CROWD).len(), CROWD);
         }
     }
 }

@@ -215,7 +215,7 @@ impl CertifiedVoter {
 
     fn loose_brief(&self, entries: Vec<Update>, new: Vec<VoteId>) -> Option<NextBrief> {
         let mut entries = Vec::from_iter(&entries);
-        entries.sort_unstable_by(|one, other| one.vote.0.cmp(&other.vote.0));
+        entries.sort_unstable_by_key(|it| it.vote.0);
         entries.dedup_by_key(|it| it.vote.0);
         let list = VoteList::sealed(entries.iter().map(|it| it.vote), self.electorate.scope());
         let mut draft = Draft::blank(list.filter(|list| !list.is_empty())?.into());

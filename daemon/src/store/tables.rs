@@ -137,11 +137,9 @@ impl<'a> Tables<'a> {
             self.apply_one(write, stamp, &mut rows)?;
         }
         self.append_events(&rows.events)?;
-        rows.decisions
-            .iter()
-            .next_back()
-            .into_iter()
-            .for_each(|(seq, row)| rows.index.end_with(seq, row));
+        if let Some((seq, row)) = rows.decisions.iter().next_back() {
+            rows.index.end_with(seq, row);
+        }
         rows.decisions.append_to(&mut self.decisions)?;
         rows.votes.iter().try_for_each(|(id, vote)| self.put_vote(*id, vote))?;
         if rows.locked_checkpoint.is_some() {

@@ -87,11 +87,9 @@ impl FlowControl {
 
     /// A reply or a failure has come.
     pub fn conclude(&mut self, peer: NodeId) {
-        if self
-            .under_way
-            .get_mut(&peer)
-            .is_some_and(|sent| sent.pop_front().is_none() || sent.is_empty())
-        {
+        let Some(sent) = self.under_way.get_mut(&peer) else { return };
+        sent.pop_front();
+        if sent.is_empty() {
             self.under_way.remove(&peer);
         }
     }

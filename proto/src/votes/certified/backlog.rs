@@ -31,7 +31,6 @@ pub(super) struct Backlog {
     /// Whether the last list was its own. The speakers before it then get no more time.
     is_leading: bool,
     room_since_ms: Option<u64>,
-    pub due_ms: Option<u64>,
 }
 
 impl Backlog {
@@ -50,7 +49,7 @@ impl Backlog {
         self.is_leading = false;
     }
 
-    /// The votes to brief now, up to a `window` of them. If there are none, it sets `due_ms`.
+    /// The votes to brief now, up to a `window` of them. Else when some will be due, if time is all that they wait for.
     ///
     /// `came_ms` says when a vote was submitted, if it still waits.
     pub fn take_due(
@@ -58,13 +57,13 @@ impl Backlog {
         (has_room, window): (bool, usize),
         came_ms: impl Fn(&VoteId) -> Option<u64>,
         now_ms: u64,
-    ) -> Vec<VoteId> {
+    ) -> Result<Vec<VoteId>, Option<u64>> {
         while self.ids.pop_front_if(|id| came_ms(id).is_none()).is_some() {}
         // The clock may have stepped back.
         let came_ms = |id: &VoteId| came_ms(id).filter(|ms| *ms <= now_ms).unwrap_or(0);
         let Some(first_ms) = self.ids.front().filter(|_| has_room).map(came_ms) else {
-            (self.room_since_ms, self.due_ms) = (None, None);
-            return Vec::new();
+            self.room_since_ms = None;
+            return Err(None);
         };
         let (len, least) = (self.ids.len(), min_list_len(window));
         let gathered_ms = first_ms + MIN_AGE_MS + if len < window { GATHER_MS } else { 0 };
@@ -72,11 +71,10 @@ impl Backlog {
         let since_ms = self.room_since_ms.get_or_insert(now_ms);
         let due_ms = gathered_ms.max(now_ms.min(*since_ms)) + turn * PATIENCE_MS;
         if now_ms < due_ms {
-            self.due_ms = Some(due_ms);
-            return Vec::new();
+            return Err(Some(due_ms));
         }
-        (self.room_since_ms, self.due_ms, self.is_leading) = (None, None, len >= least);
+        (self.room_since_ms, self.is_leading) = (None, len >= least);
         let aged = self.ids.partition_point(|id| came_ms(id) + MIN_AGE_MS <= now_ms);
-        self.ids.drain(..aged.clamp(least, window).min(len)).collect()
+        Ok(self.ids.drain(..aged.clamp(least, window).min(len)).collect())
     }
 }

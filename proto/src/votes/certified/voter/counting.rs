@@ -60,8 +60,8 @@ impl CertifiedVoter {
             let reached = Vec::from_iter(numbers)
                 .into_iter()
                 .filter_map(|it| Some((it, round.entry(it).tally.reached(round.total())?)))
-                .filter(|(_, reached)| reached.is_final || !is_past);
-            let reached = reached.collect();
+                .filter(|(_, reached)| reached.is_final || !is_past)
+                .collect();
             self.apply_quorums(time, reached, at);
         }
     }

@@ -128,11 +128,10 @@ impl CertifiedVoter {
             };
             // A list that reaches the peers in the next round is of no use to them.
             let room = (at.is_in_time && self.fast.may_lead(&self.rounds.now), self.fast.window());
-            let due = self.fast.backlog.take_due(room, came_ms, at.now_ms);
-            if due.is_empty() {
-                return self.fast.backlog.due_ms;
-            }
-            let votes = self.leave_backlog(due);
+            let votes = match self.fast.backlog.take_due(room, came_ms, at.now_ms) {
+                Ok(due) => self.leave_backlog(due),
+                Err(due_ms) => return due_ms,
+            };
             self.push_votes(&votes, Origin::Backlog);
         }
         None

@@ -154,9 +154,9 @@ impl CertifiedVoter {
                     Some((id, self.register.table().unfinished(&id)?.spends.ids()))
                 }),
             );
-            self.first_stance(*number, (own, now_ms), new)
-                .into_iter()
-                .for_each(|it| take(place, it));
+            if let Some(update) = self.first_stance(*number, (own, now_ms), new) {
+                take(place, update);
+            }
         }
     }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use redb::{
     DatabaseError, Key, ReadTransaction, ReadableDatabase, ReadableTableMetadata, TableError,
-    Value, WriteTransaction,
+    TableHandle, Value, WriteTransaction,
 };
 
 use super::{
@@ -37,7 +37,7 @@ fn snapshot(database: &impl ReadableDatabase, path: &Path) -> Result<(ReadTransa
         };
         let batches = wal::read(path, &salt)?.unwrap_or_default();
         ensure!(salt_of(&database.begin_read()?)? == Some(salt), "the node is too busy; try again");
-        Ok((transaction, Memtable::replay(batches)?))
+        Memtable::replay(&transaction, batches).map(|memtable| (transaction, memtable))
     };
     (1..ATTEMPTS).find_map(|_| attempt().ok()).map_or_else(attempt, Ok)
 }
@@ -109,7 +109,7 @@ fn copy_tables(
     ) + copy_all!(decisions::DECISIONS, decisions::PROVING_ROUNDS, prune::KEPT_ROUNDS)
         + copy_all!(log::LOG, log::POSITIONS, log::CHECKPOINTS, log::CERTIFICATES, log::SUBTREES);
     ensure!(
-        copied == from.list_tables()?.count(),
+        copied == from.list_tables()?.filter(|it| it.name() != carried::CARRIED.name()).count(),
         "a node has found it damaged, or it is no database of fpcd"
     );
     {

@@ -39,22 +39,25 @@ fn prefetch_records<'a>(writes: impl Iterator<Item = &'a Write> + Clone) {
 }
 
 /// The writes that a commit has taken over. The caller frees them once no reader waits.
-pub(super) struct Committed(Vec<Option<(Write, Stamp)>>);
+pub(super) struct Committed(Vec<Write>);
 
 impl Drop for Committed {
     fn drop(&mut self) {
         while !self.0.is_empty() {
             let left = self.0.len().saturating_sub(PREFETCH_LEN);
-            prefetch_records(self.0[left..].iter().flatten().map(|(write, _)| write));
+            prefetch_records(self.0[left..].iter());
             self.0.truncate(left);
         }
     }
 }
 
 /// `None` if one of the writes is of a rare kind, which goes straight to the database.
-pub(super) fn encode_batch(writes: &[Write], stamp: Stamp) -> Option<Vec<u8>> {
-    prefetch_records(writes.iter());
-    let logged = writes.iter().map(|write| match write {
+pub(super) fn encode_batch<'a>(
+    writes: impl ExactSizeIterator<Item = &'a Write> + Clone,
+    stamp: Stamp,
+) -> Option<Vec<u8>> {
+    prefetch_records(writes.clone());
+    let logged = writes.clone().map(|write| match write {
         Write::Guard(round) => Some(Logged::Guard(*round)),
         Write::Vote(id, record) if record.status != Status::Undecided => {
             Some(Logged::Vote(*id, record, &record.certified))
@@ -97,21 +100,34 @@ pub(super) struct Memtable {
 }
 
 impl Memtable {
-    /// Empties it for the log with this salt. It returns its records, for the caller to free.
-    pub fn restart(&mut self, salt: Option<wal::Salt>) -> impl Sized + use<> {
+    /// Empties it for the log with this salt, except for the open votes that stay. It returns the
+    /// other records, for the caller to free.
+    pub fn restart(
+        &mut self,
+        salt: Option<wal::Salt>,
+        stays: impl Fn(&Write) -> bool,
+    ) -> Committed {
+        let mut committed = Vec::new();
+        self.writes.retain_mut(|place| {
+            committed.extend(place.take_if(|(it, _)| !stays(it)).map(|(write, _)| write));
+            place.is_some()
+        });
         self.votes.clear();
         self.statements.clear();
         self.winners.clear();
         self.positions.clear();
         (self.locked_checkpoint, self.extensions, self.sizes, self.subtrees) = Default::default();
         (self.salt, self.guard, self.events) = (salt, None, Arc::default());
-        let writes = Vec::with_capacity(self.writes.len());
-        (Committed(std::mem::replace(&mut self.writes, writes)), std::mem::take(&mut self.rejected))
+        let open = self.writes.iter().flatten().filter_map(|(write, _)| record_in(write));
+        self.votes.extend(open.map(|(id, _)| id).zip(0..));
+        self.rejected.clear();
+        Committed(committed)
     }
 
-    pub fn replay(batches: Vec<Vec<u8>>) -> Result<Self> {
+    /// From the votes that the database has carried over, and the batches of its log.
+    pub fn replay(database: &redb::ReadTransaction, batches: Vec<Vec<u8>>) -> Result<Self> {
         let mut memtable = Self::default();
-        for batch in batches {
+        for batch in carried::read(database)?.into_iter().chain(batches) {
             let (stamp, logged): Batch = decode(&batch)?;
             let writes = logged.into_iter().map(|logged| match logged {
                 Logged::Guard(round) => Write::Guard(round),
@@ -225,9 +241,13 @@ impl Memtable {
         self.writes.iter().flatten().map(|(write, stamp)| (write, *stamp))
     }
 
-    /// The same, for a caller that reads the spends.
-    pub fn prefetched_writes(&self) -> impl Iterator<Item = (&Write, Stamp)> {
-        let groups = self.writes.chunks(PREFETCH_LEN).map(|group| group.iter().flatten());
+    /// Some of them, for a caller that reads the spends.
+    pub fn prefetched_writes(
+        &self,
+        is_wanted: impl Fn(&Write) -> bool + Copy,
+    ) -> impl Iterator<Item = (&Write, Stamp)> {
+        let groups = self.writes.chunks(PREFETCH_LEN);
+        let groups = groups.map(move |it| it.iter().flatten().filter(move |(it, _)| is_wanted(it)));
         let groups = groups.inspect(|group| prefetch_records(group.clone().map(|(it, _)| it)));
         groups.flatten().map(|(write, stamp)| (write, *stamp))
     }

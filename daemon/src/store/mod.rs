@@ -5,6 +5,7 @@
 //! by id and by spend, and can be rebuilt from them.
 
 mod backup;
+mod carried;
 mod decisions;
 mod events;
 mod file;
@@ -280,18 +281,18 @@ fn check_owner(
 }
 
 /// What the last run has left in the write-ahead log.
-fn recover_memtable(tables: &mut tables::Tables<'_>, database: &Path) -> Result<Memtable> {
+fn recover_memtable(tables: &mut tables::Tables<'_>, file: &DatabaseFile) -> Result<Memtable> {
     let Some(salt) = get_meta(&tables.meta, meta::WAL)? else { return Ok(Memtable::default()) };
-    let batches = wal::read(database, &salt)?;
+    let batches = wal::read(&file.path, &salt)?;
     if batches.is_none() {
-        let path = wal::path_of(database);
+        let path = wal::path_of(&file.path);
         tracing::warn!(
             "{} is missing or not the newest, so the last run's last writes are lost",
             path.display()
         );
         tables.set_meta(meta::RUN, &runs::RUN_OF_A_BACKUP)?;
     }
-    let mut memtable = Memtable::replay(batches.unwrap_or_default())?;
+    let mut memtable = Memtable::replay(&file.begin_read()?, batches.unwrap_or_default())?;
     memtable.salt = Some(salt);
     Ok(memtable)
 }
@@ -314,7 +315,7 @@ impl Store {
                     stored_event: tables.last_event,
                     stored_log: tables.log.clone(),
                     newest: Default::default(),
-                    memtable: recover_memtable(&mut tables, path)?,
+                    memtable: recover_memtable(&mut tables, &file)?,
                 }
             };
             transaction.commit()?;

@@ -137,6 +137,11 @@ impl Wal {
         Ok(())
     }
 
+    /// Whether it has taken more than a light load brings between two commits.
+    pub fn is_busy(&self) -> bool {
+        self.end > MAX_BYTES / 4
+    }
+
     pub fn is_nearly_full(&self) -> bool {
         self.end > MAX_BYTES / 4 * 3
     }

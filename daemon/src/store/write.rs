@@ -28,7 +28,7 @@ impl Store {
     pub(super) fn apply(&self, writes: Vec<Write>, stamp: Stamp) -> Result<u64> {
         let mut wal = self.wal();
         if let Some(wal) = wal.as_mut()
-            && let Some(batch) = memtable::encode_batch(&writes, stamp)
+            && let Some(batch) = memtable::encode_batch(writes.iter(), stamp)
             && wal.append(&batch)?
         {
             self.memory_mut().memtable.add(writes, stamp);
@@ -51,8 +51,13 @@ impl Store {
             Some(salt) => tables.set_meta(meta::WAL, &salt)?,
             None => _ = tables.meta.remove(meta::WAL)?,
         }
-        let (events, keys, extensions) = tables
-            .apply(memory.memtable.prefetched_writes().chain(writes), memory.memtable.len())?;
+        // No earlier release must open a database that carries votes, as it would lose their locks.
+        let may_carry =
+            batch.is_none() && tables.log.is_some() && wal.as_deref().is_some_and(Wal::is_busy);
+        let carries = carried::write(&transaction, may_carry.then_some(&memory.memtable))?;
+        let stays = |write: &Write| carries && carried::is_open(write);
+        let own = memory.memtable.prefetched_writes(|it| !stays(it));
+        let (events, keys, extensions) = tables.apply(own.chain(writes), memory.memtable.len())?;
         // The index comes before the commit, which takes the decisions' earlier records away.
         self.index.add(keys);
         tables.extend_log(&transaction, &extensions, |ids| self.index.rows_of(ids))?;
@@ -62,7 +67,7 @@ impl Store {
         wal.zip(salt).into_iter().try_for_each(|(wal, salt)| wal.restart(salt))?;
         drop(memory);
         let mut memory = self.memory_mut();
-        let records = memory.memtable.restart(salt);
+        let records = memory.memtable.restart(salt, stays);
         (memory.stored_event, memory.stored_log) = (stored_event, stored_log);
         memory.newest.push(events);
         // Readers must not wait while the records are freed.

@@ -8,10 +8,6 @@ mod faults;
 
 use std::process::ExitCode;
 
-/// A decision takes dozens of small allocations, of which another thread frees many.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const VERSION: &str = env!("FPCD_VERSION");
 
 fn main() -> ExitCode {

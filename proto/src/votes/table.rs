@@ -16,9 +16,7 @@ use crate::{
     wire::{Cursor, StatementRecord},
 };
 
-/// Ended votes stay at least this many rounds, which reusing a round's answers relies on.
-const MIN_STAY_ROUNDS: Round = 3;
-/// Up to this many stay longer, so that a gossiper's statement also covers nodes that lag.
+/// Up to this many ended votes stay longer, so that a gossiper's statement also covers nodes that lag.
 const LONG_STAY_VOTES: usize = 4096;
 
 /// A vote that has not ended, as its rule set keeps it.
@@ -189,13 +187,13 @@ impl<V: Unfinished> VoteTable<V> {
         while self.won.pop_front_if(|_, (_, ticket)| *ticket <= stored).is_some() {}
     }
 
-    /// Leaves to the archive the votes that ended long enough ago.
-    pub fn expire(&mut self, long_stay_rounds: Round, at: Context<'_>) {
+    /// Leaves to the archive the votes that ended so many rounds ago: `short` if they are many, or else `long`.
+    pub fn expire(&mut self, (short, long): (Round, Round), at: Context<'_>) {
         let is_listed_as_ended = |slot: &&Slot<_>| {
             matches!(slot, Slot::Ended(_) | Slot::Pending { is_listed: true, .. })
         };
         let crowded = self.slots.values().filter(is_listed_as_ended).nth(LONG_STAY_VOTES).is_some();
-        let stay = if crowded { MIN_STAY_ROUNDS } else { long_stay_rounds.max(MIN_STAY_ROUNDS) };
+        let stay = if crowded { short } else { long.max(short) };
         let mut expired = Vec::with_capacity(PREFETCH_LEN);
         self.slots.retain(|id, slot| {
             // The round number can go back, when a clock is corrected.

@@ -24,6 +24,9 @@ use crate::{
     },
 };
 
+/// Ended votes stay in memory at least this long, which reusing a round's answers relies on.
+const MIN_STAY_ROUNDS: Round = 3;
+
 #[derive(Debug)]
 pub(crate) struct ClassicVoter {
     network: NetworkId,
@@ -165,7 +168,7 @@ impl Voter for ClassicVoter {
 
     fn begin_round(&mut self, at: Context<'_>) -> Vec<VoteId> {
         self.answers.take();
-        self.table.expire(2 * Round::from(self.rules.l), at);
+        self.table.expire((MIN_STAY_ROUNDS, 2 * Round::from(self.rules.l)), at);
         let admitted = self.table.pending_ids();
         self.find_held(&admitted, at);
         if !admitted.is_empty() {

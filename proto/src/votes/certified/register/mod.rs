@@ -21,7 +21,7 @@ use super::{
     vote::{Path, Vote},
 };
 use crate::{
-    Digest, Leaning, Opinion, SpendId, Spends, Stance, VoteId, parents_in,
+    Digest, Leaning, Opinion, Round, SpendId, Spends, Stance, VoteId, parents_in,
     prefetch::group_at,
     rules::certified::{Ballot, Lock, LockTime},
     statement::Claim,
@@ -34,6 +34,9 @@ use crate::{
 
 /// How many of the newest decisions are compared with the peers', a sample at a time.
 const RECENT_DECISIONS: usize = 4096;
+
+/// Late briefs and the next checkpoint name the votes that have just ended.
+const STAY_ROUNDS: (Round, Round) = (2, 3);
 
 /// A vote that shares spends with others more often than this is left to the rounds.
 const MAX_RIVALS_AT_ONCE: usize = 64;
@@ -460,7 +463,7 @@ impl Register {
     }
 
     pub fn expire(&mut self, at: Context<'_>) {
-        self.table.expire(0, at);
+        self.table.expire(STAY_ROUNDS, at);
         self.reserved.retain(|id| self.table.slot(id).is_some());
     }
 

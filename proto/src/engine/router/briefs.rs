@@ -61,7 +61,7 @@ impl Engine {
             self.follow_up(guess);
         }
         let at = self.context(archive);
-        let work_off = |engine: &mut Self| engine.voter.certified_mut()?.work_off_backlog(at);
+        let work_off = |engine: &mut Self| engine.voter.certified_mut()?.lead(at);
         let mut list_ms = work_off(self);
         let mut is_waiting_for_disk = false;
         if self.next_brief_ms().is_some_and(|ms| ms <= self.now_ms) {

@@ -63,7 +63,6 @@ impl Engine {
         let finished = self.clock.round();
         let outcome = match turn.randomness {
             None => RoundOutcome::NoBeacon,
-            Some(_) if self.voter.list().is_empty() => RoundOutcome::Idle,
             Some(randomness) => self.count(&randomness, archive),
         };
         let doubts = self.voter.certified().map(|voter| voter.doubts(finished));
@@ -111,7 +110,7 @@ impl Engine {
         self.store_changes();
         self.traces.record((at.round, self.voter.list()), &outcomes, self.poll.by_peer());
         let reached = outcomes.iter().map(|outcome| RoundOutcome::of(outcome.step));
-        reached.fold(RoundOutcome::NoQuorum, RoundOutcome::max)
+        reached.reduce(RoundOutcome::max).unwrap_or(RoundOutcome::Idle)
     }
 
     pub(super) fn refresh_table(&mut self) {

@@ -115,7 +115,8 @@ impl Certified<'_> {
 
     fn rank(&self, ballot: &Ballot, support: &Support, threshold: Ratio) -> Rank {
         let is_liked = ballot.leaning == Leaning::Like;
-        let is_telling = self.reach != Reach::SmallDraw && self.heard * 2 > self.total;
+        let is_telling =
+            self.reach != Reach::SmallDraw && self.heard.max(support.answered()) * 2 > self.total;
         let is_held = is_quorum(support.answered(), self.total);
         // A vote that few nodes have must not look strong among those few. In a full round it is
         // held against all mana, so that without a quorum a threshold above 2/3 frees its spends.

@@ -13,7 +13,7 @@ const MIN_AGE_MS: u64 = 200;
 /// A list gathers the votes of this long, unless it is full sooner.
 const GATHER_MS: u64 = 200;
 /// A node gives each speaker before it this long, but no more than a few of them.
-const PATIENCE_MS: u64 = 400;
+pub(super) const PATIENCE_MS: u64 = 400;
 const MAX_TURN: usize = 4;
 /// A list must have this share of the window. Fewer votes go into each node's own briefs.
 const LISTS_PER_WINDOW: usize = 8;

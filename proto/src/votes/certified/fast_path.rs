@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use foldhash::HashSet;
 
-use super::{backlog::Backlog, register::Update, round::RoundState};
+use super::{backlog::Backlog, crowd::Crowd, register::Update, round::RoundState};
 use crate::{
     Backing, Digest, NodeId, VoteId,
     mana::Electorate,
@@ -76,6 +76,7 @@ pub(super) struct FastPath {
     pub votes: Vec<u32>,
     pub marks: Vec<Update>,
     pub backlog: Backlog,
+    pub crowd: Crowd,
     /// Whether the node has turned out to be unable to sign in this round.
     pub is_muted: bool,
     pub began_ms: u64,

@@ -2,6 +2,7 @@
 
 mod backfill;
 mod backlog;
+mod crowd;
 mod decided;
 mod epochs;
 mod fast_path;

@@ -37,6 +37,8 @@ pub(super) struct Vote {
     pub path: Path,
     /// Whether this node has signed the vote in a brief.
     pub is_briefed: bool,
+    /// The rounds in which it was left to a leader's list: see `crowd`.
+    pub rounds_in_crowd: u8,
 }
 
 impl Vote {
@@ -53,6 +55,7 @@ impl Vote {
             submitted_ms: Some(now_ms),
             path: Path::Backlog,
             is_briefed: false,
+            rounds_in_crowd: 0,
         }
     }
 

@@ -61,6 +61,13 @@ pub(super) struct Entry {
     has_answers: bool,
 }
 
+impl Entry {
+    /// Whether the vote has neither ended nor been given to the briefs.
+    pub fn is_due(&self) -> bool {
+        !self.is_queued && self.is_unfinished != Some(false)
+    }
+}
+
 /// A list that all holders sign: a request that the ledgers give alike, such as a block, or a
 /// leader's. It is hashed and looked up once, and travels as its root.
 #[derive(Debug)]
@@ -112,6 +119,8 @@ pub(super) struct RoundState {
     pub list: Arc<VoteList>,
     /// What this node said of those as the round began.
     pub opening: Vec<Stance>,
+    /// The numbers below this are of votes that the round's threshold can move.
+    polled: u32,
     /// By id and seal. An entry's index is the vote's number.
     entries: CursorMap<(VoteId, Digest), Entry>,
     /// By root.
@@ -145,6 +154,7 @@ impl RoundState {
             time: (electorate.epoch(), round),
             electorate: electorate.clone(),
             entries,
+            polled: list.len() as u32,
             list,
             opening,
             batches,
@@ -167,8 +177,13 @@ impl RoundState {
         self.entries.len()
     }
 
-    pub fn reserve(&mut self, votes: usize) {
-        self.entries.reserve(votes);
+    /// The entries are a busy node's largest buffer. New ones in each round would fragment its heap.
+    fn reuse_memory(&mut self, expired: Self) {
+        let (len, mut entries) = (expired.len(), expired.entries);
+        entries.clear();
+        entries.shrink_to(4 * len);
+        entries.extend(self.entries.drain(..));
+        self.entries = entries;
     }
 
     pub fn total(&self) -> u128 {
@@ -205,6 +220,22 @@ impl RoundState {
 
     pub fn is_listed(&self, number: u32) -> bool {
         (number as usize) < self.list.len()
+    }
+
+    /// Numbers the open votes that it does not ask about, but counts all the same. Call it first.
+    pub fn add_crowd(&mut self, votes: Vec<(VoteId, Digest)>) -> Vec<u32> {
+        let numbers = votes.into_iter().map(|vote| self.enter(vote)).collect();
+        self.polled = self.len() as u32;
+        numbers
+    }
+
+    /// Whether the vote is listed or in the crowd.
+    pub fn is_polled(&self, number: u32) -> bool {
+        number < self.polled
+    }
+
+    pub fn is_in_crowd(&self, vote: &(VoteId, Digest)) -> bool {
+        self.number(vote).is_some_and(|it| self.is_polled(it) && !self.is_listed(it))
     }
 
     /// Returns the batch's index.
@@ -260,7 +291,7 @@ impl RoundState {
     pub fn counts(&self, number: u32, phase: Phase) -> Counts {
         match phase {
             Phase::InTime => Counts::All,
-            Phase::PastDeadline if !self.is_listed(number) => Counts::All,
+            Phase::PastDeadline if !self.is_polled(number) => Counts::All,
             Phase::PastDeadline | Phase::MarksOnly => Counts::Marks,
         }
     }

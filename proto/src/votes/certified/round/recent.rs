@@ -32,10 +32,13 @@ impl Rounds {
     pub fn begin(&mut self, next: RoundState, at: Context<'_>) {
         self.now.close();
         self.past.push(std::mem::replace(&mut self.now, next));
-        self.past.retain(|it| {
+        let expired = self.past.extract_if(.., |it| {
             let stay = if it.has_early_certificate() { WAITING_ROUNDS } else { EVIDENCE_ROUNDS };
-            it.ticket > at.stored || it.time.1.abs_diff(at.round) < stay
+            it.ticket <= at.stored && it.time.1.abs_diff(at.round) >= stay
         });
+        if let Some(expired) = expired.max_by_key(RoundState::len) {
+            self.now.reuse_memory(expired);
+        }
         self.borrowed.retain(|(ticket, ..)| *ticket > at.stored);
     }
 

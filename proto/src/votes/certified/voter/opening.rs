@@ -9,11 +9,13 @@ use foldhash::HashSet;
 
 use super::{CertifiedVoter, rounds::Listed};
 use crate::{
-    Round, SpendId, VoteId,
+    Digest, Round, SpendId, VoteId,
     statement::spread,
     votes::{
         Context,
         certified::{
+            backlog::min_list_len,
+            crowd,
             fast_path::{MIN_BATCH_LEN, is_most},
             round::Origin,
             vote::{Path, Vote},
@@ -123,6 +125,29 @@ impl CertifiedVoter {
         chosen.map(|(_, it)| *it).collect()
     }
 
+    /// Takes the votes with rivals off the list, if they are enough for a leader's.
+    pub(super) fn take_crowd(&mut self, listed: &mut Vec<Listed>) -> Vec<(VoteId, Digest)> {
+        let joins = |(id, ..): &Listed| {
+            self.register.table().unfinished(id).is_some_and(|vote| {
+                (vote.ballot.idle_rounds == 0 && !id.is_reserved())
+                    && crowd::may_join(vote.rounds_in_crowd, vote.ballot.rounds)
+                    && self.register.is_in_conflict(*id, vote)
+            })
+        };
+        let least = min_list_len(self.fast.window());
+        if !self.fast.is_speaker || listed.iter().filter(|it| joins(it)).nth(least - 1).is_none() {
+            return Vec::new();
+        }
+        let crowd = Vec::from_iter(listed.extract_if(.., |it| joins(it)).map(|it| (it.0, it.1)));
+        for (id, _) in &crowd {
+            self.register.edit(*id, |vote| {
+                vote.rounds_in_crowd += 1;
+                false
+            });
+        }
+        crowd
+    }
+
     /// Leaves out all but a share of the uncontested votes, and of those that too few hold.
     ///
     /// Nodes with different votes must answer a different list for each peer. If that takes longer
@@ -175,7 +200,8 @@ impl CertifiedVoter {
         };
         let uncontested = table
             .open_votes()
-            .filter(|(id, vote)| vote.ballot.idle_rounds == 0 && is_quick(*id, vote));
+            .filter(|(id, vote)| vote.ballot.idle_rounds == 0 && is_quick(*id, vote))
+            .filter(|(id, vote)| !self.rounds.now.is_in_crowd(&(*id, vote.seal)));
         let (mut interrupted, mut overdue) = (Vec::new(), Vec::new());
         uncontested.for_each(|(id, vote)| match vote.last_step {
             None => interrupted.push(id),

@@ -84,20 +84,25 @@ impl CertifiedVoter {
         }
     }
 
-    /// Call once the round has begun.
-    pub(super) fn resume_backlog(&mut self, mut ids: VecDeque<VoteId>) {
+    /// The speakers before this one in the round's order, without those that were silent in the last.
+    pub(super) fn own_turn(&self) -> usize {
         let ((epoch, round), speakers) = (self.rounds.now.time, self.electorate.table().speakers());
         let last = self.rounds.get((epoch, round.wrapping_sub(1)));
         let in_turn =
             speakers.iter().cycle().skip((round % speakers.len().max(1) as Round) as usize);
         let before = in_turn.take(speakers.len()).take_while(|it| **it != self.own);
-        let turn = before.filter(|it| last.is_none_or(|last| !last.has_missed(it))).count();
+        before.filter(|it| last.is_none_or(|last| !last.has_missed(it))).count()
+    }
+
+    /// Call once the round has begun.
+    pub(super) fn resume_backlog(&mut self, mut ids: VecDeque<VoteId>) {
+        let round = self.rounds.now.time.1;
         if round.is_multiple_of(EMPTY_BACKLOG_EVERY) && ids.len() < self.fast.window() / 3 {
             for vote in self.leave_backlog(ids.drain(..).collect()) {
                 self.fast.push_vote(vote, &mut self.rounds.now);
             }
         }
-        self.fast.backlog = Backlog::new(ids, turn);
+        self.fast.backlog = Backlog::new(ids, self.own_turn());
     }
 
     /// Those of the votes that still wait, sorted.
@@ -119,7 +124,16 @@ impl CertifiedVoter {
     }
 
     /// Follows every input. Returns when it has more to do, if no input comes first.
-    pub fn work_off_backlog(&mut self, at: Context<'_>) -> Option<u64> {
+    pub fn lead(&mut self, at: Context<'_>) -> Option<u64> {
+        let round = &self.rounds.now;
+        let crowd =
+            self.fast.crowd.take_due(|it| at.is_in_time && round.entry(it).is_due(), at.now_ms);
+        let crowd = Vec::from_iter(crowd.into_iter().map(|it| *round.vote(it)));
+        self.push_votes(&crowd, Origin::Backlog);
+        self.work_off_backlog(at).into_iter().chain(self.fast.crowd.due_ms()).min()
+    }
+
+    fn work_off_backlog(&mut self, at: Context<'_>) -> Option<u64> {
         while !self.fast.backlog.ids.is_empty() {
             let came_ms = |id: &VoteId| {
                 let vote =
@@ -155,15 +169,18 @@ impl CertifiedVoter {
         self.follow_votes(numbers);
     }
 
-    /// Whether the vote is not in this round's briefs yet, and could be.
-    fn may_follow(&self, number: u32) -> bool {
+    /// Whether the vote is not in this round's briefs yet, and could be. An open one that is contested
+    /// is worth it only on a shared list.
+    fn may_follow(&self, number: u32, is_shared: bool) -> bool {
         let (entry, (id, seal)) = (self.rounds.now.entry(number), self.rounds.now.vote(number));
-        (!entry.is_queued && entry.is_unfinished != Some(false))
+        entry.is_due()
             && match self.register.table().slot(id) {
                 Some(Slot::Pending { vote, .. }) => {
                     vote.seal == *seal && vote.path == Path::Backlog
                 }
-                Some(Slot::Open(vote)) => vote.seal == *seal && self.is_uncontested(*id, vote),
+                Some(Slot::Open(vote)) => {
+                    vote.seal == *seal && (is_shared || self.is_uncontested(*id, vote))
+                }
                 _ => false,
             }
     }
@@ -172,10 +189,12 @@ impl CertifiedVoter {
     fn follow_list(&mut self, index: usize) {
         let batch = &self.rounds.now.batches[index];
         let is_unsigned = matches!(batch.origin, Origin::Offered | Origin::Copy);
-        if !is_unsigned || batch.named_by.is_empty() || self.fast.backlog.ids.is_empty() {
+        let has_votes = !self.fast.backlog.ids.is_empty() || self.rounds.now.is_polled(0);
+        if !is_unsigned || batch.named_by.is_empty() || !has_votes {
             return;
         }
-        let is_due = Vec::from_iter(batch.numbers.iter().map(|number| self.may_follow(*number)));
+        let is_due =
+            Vec::from_iter(batch.numbers.iter().map(|number| self.may_follow(*number, true)));
         let due =
             Vec::from_iter(batch.list.ids().iter().zip(&is_due).filter(|it| *it.1).map(|it| *it.0));
         if is_most(due.len(), &batch.list) && self.fast.may_take(due.len(), &self.rounds.now) {
@@ -199,7 +218,7 @@ impl CertifiedVoter {
             let (entry, vote) = (round.entry(number), *round.vote(number));
             let is_due =
                 3 * entry.tally.support().answered() > round.total() || round.is_listed(number);
-            if is_due && self.may_follow(number) && self.fast.may_take(1, round) {
+            if is_due && self.may_follow(number, false) && self.fast.may_take(1, round) {
                 self.register.set_path(vote.0, Path::Queued);
                 self.fast.push_vote(vote, &mut self.rounds.now);
             }

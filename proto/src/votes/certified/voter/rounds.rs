@@ -1,6 +1,8 @@
 //! The turn from one round to the next: FPC moves the leanings, and the next list is fixed.
 
-use std::collections::BTreeSet;
+use std::cell::LazyCell;
+
+use foldhash::HashSet;
 
 use super::CertifiedVoter;
 use crate::{
@@ -13,9 +15,10 @@ use crate::{
         certified::{self, Ballot, Certified, Reach, Support},
     },
     spends::seal,
+    statement::positions,
     votes::{
         Answers, Context, MAX_OPEN_SPENDS, MAX_READ_BYTES, Status, VoteRecord,
-        certified::{round::RoundState, vote::Vote},
+        certified::{crowd::Crowd, round::RoundState, vote::Vote},
         slot::Slot,
         table::Unfinished,
     },
@@ -83,10 +86,12 @@ impl CertifiedVoter {
     ) -> Vec<Outcome> {
         let ((ids, mut ballots, conflicts), list) = (self.open_ballots(), &self.rounds.now.list);
         let support = |(id, ballot): (&VoteId, &Ballot)| {
-            let support = |index| self.support(index, ballot.leaning(), answers);
-            list.position(id).map_or_else(Support::default, support)
+            let number = self.rounds.now.number(&(*id, self.seal_of(id)?))?;
+            (self.rounds.now.is_polled(number))
+                .then(|| self.support(number as usize, ballot.leaning(), answers))
         };
-        let support: Vec<_> = ids.iter().zip(&ballots).map(support).collect();
+        let support: Vec<_> =
+            ids.iter().zip(&ballots).map(|it| support(it).unwrap_or_default()).collect();
         let outcomes = self.rule_set(answers).decide(&conflicts, &mut ballots, &support, beacon);
         for ((id, mut ballot), outcome) in ids.iter().zip(ballots).zip(&outcomes) {
             self.register.edit(*id, |vote| {
@@ -102,12 +107,11 @@ impl CertifiedVoter {
             }
         }
 
-        let mut open = ids.into_iter().zip(outcomes).peekable();
-        let outcome = |(number, id): (u32, &VoteId)| match open.next_if(|(open, _)| open == id) {
-            Some((_, outcome)) => outcome,
+        let outcome = |(number, place): (u32, Option<usize>)| match place {
+            Some(place) => outcomes[place],
             None => self.outcome_without_ballot(number, beacon),
         };
-        (0..).zip(list.ids()).map(outcome).collect()
+        (0..).zip(positions(list.ids(), &ids)).map(outcome).collect()
     }
 
     /// For a listed vote that has ended in the round, or was only probed.
@@ -144,8 +148,7 @@ impl CertifiedVoter {
         self.follow_turn(at);
         self.register.age_children(self.limits.max_idle_rounds, at);
         self.register.expire(at);
-        let (last, is_next) =
-            (self.rounds.now.len(), self.rounds.now.time == self.time(at.round.wrapping_sub(1)));
+        let is_next = self.rounds.now.time == self.time(at.round.wrapping_sub(1));
         let (could_brief, began_ms) = (is_next && !self.fast.is_muted, self.fast.began_ms);
         let order = std::mem::take(&mut self.fast.backlog.ids);
         self.fast.begin_round(&self.own, &self.electorate, &self.rounds.now, at.now_ms);
@@ -158,6 +161,8 @@ impl CertifiedVoter {
         self.decided.begin_round(at.round, 2 * holders as Round + 8);
 
         let mut listed = self.fix_leanings(&admitted, at);
+        let is_full = self.rules.is_full(at.round, holders);
+        let crowd = if is_full && could_brief { self.take_crowd(&mut listed) } else { Vec::new() };
         self.take_turns(&mut listed, has_failed, at.round);
         listed.extend(self.choose_probes(MAX_LIST_LEN.saturating_sub(listed.len()), at));
         listed.extend(self.choose_backfill(MAX_LIST_LEN.saturating_sub(listed.len()), at));
@@ -167,13 +172,14 @@ impl CertifiedVoter {
         let (votes, stances): (Vec<_>, _) = listed.iter().map(|it| ((it.0, it.1), it.2)).unzip();
         let list = self.list_of(&votes, &[&self.rounds.now.list]);
         self.rounds.begin(RoundState::new(&self.electorate, at.round, list, stances), at);
-        self.rounds.now.reserve(last);
+        self.inbox.submitted += crowd.len();
+        self.fast.crowd = Crowd::new(self.rounds.now.add_crowd(crowd), self.own_turn(), at.now_ms);
         self.inbox.begin_round(self.rounds.now.time);
         self.brief_again(opening, order);
 
         let mut open = self.register.table().open_votes();
         self.reach = match () {
-            () if self.rules.is_full(at.round, holders) => Reach::Full,
+            () if is_full => Reach::Full,
             () if open.any(|(_, vote)| vote.ballot.is_contested) => Reach::LargeDraw,
             () => Reach::SmallDraw,
         };
@@ -248,14 +254,10 @@ impl CertifiedVoter {
     /// Fixes the leanings of the open votes for the round.
     fn fix_leanings(&mut self, admitted: &[VoteId], at: Context<'_>) -> Vec<Listed> {
         let ((ids, mut ballots, conflicts), table) = (self.open_ballots(), self.register.table());
-        let ended: BTreeSet<_> = match ballots.iter().any(Ballot::awaits_rival) {
-            true => table
-                .ended_votes()
-                .flat_map(|(_, record)| &*record.spends)
-                .chain(self.register.blocked_spends())
-                .collect(),
-            false => BTreeSet::new(),
-        };
+        let ended = LazyCell::new(|| {
+            let spends = table.ended_votes().flat_map(|(_, record)| &*record.spends);
+            HashSet::from_iter(spends.chain(self.register.blocked_spends()))
+        });
         let had_rival = |index: usize| {
             let (id, is_new) = (ids[index], admitted.binary_search(&ids[index]).is_ok());
             let on_disk = |spend| {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::CertifiedVoter;
 use crate::{
-    Digest, Leaning, NodeId, SpendId, Stance, VoteId,
+    Digest, NodeId, SpendId, Stance, VoteId,
     prefetch::{group_at, prefetch},
     statement::{Draft, OwnVotes, Statement, VoteList},
     votes::{
@@ -22,6 +22,9 @@ use crate::{
     },
     wire::MAX_BRIEF_LEN,
 };
+
+/// Fewer marks on a batch are not worth a message, and join the next wave. A crowd has one in four.
+const MAX_ENTRIES_PER_MARK: usize = 6;
 
 /// A brief that the caller must sign.
 pub(crate) struct NextBrief {
@@ -119,7 +122,7 @@ impl CertifiedVoter {
     ) -> Option<Update> {
         let vote @ (id, _) = *self.rounds.now.vote(number);
         let slot = self.register.table().slot(&id)?;
-        slot.unfinished().filter(|it| it.ballot.leaning() != Leaning::Defer)?;
+        slot.unfinished()?;
         let (stance, spends) = self.stance(vote, slot, |_| true, own)?;
         let update =
             Update { vote, stance, spends: spends.clone(), has_ended: false, number: Some(number) };
@@ -190,7 +193,11 @@ impl CertifiedVoter {
         let count = draft.entries().count();
         let is_new_list = is_first && self.rounds.now.batches[batch].origin == Origin::Backlog;
         // A node that is too late for a whole batch still names it, or it would get the next one whole.
-        if is_most(count, &list) || (count == 0 && is_first) {
+        let is_enough = match is_first {
+            true => count == 0 || is_most(count, &list),
+            false => count * MAX_ENTRIES_PER_MARK >= list.len(),
+        };
+        if is_enough {
             return Some(NextBrief {
                 draft,
                 new,

@@ -106,6 +106,7 @@ impl Assembly {
             rules,
             gossipers,
             vlist_probability,
+            sparse_briefs: self.config.sparse_briefs,
             max_open_votes: self.config.max_open_votes,
             max_idle_rounds: (self.config.give_up_after.0.as_millis() as u64 / period_ms)
                 .max(min_idle_rounds),

@@ -124,6 +124,9 @@ pub struct Settings {
     /// Drop the signatures behind winners after that time too, once a checkpoint proves them
     #[arg(long, env = "FPCD_PRUNE", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
     pub prune: Option<bool>,
+    /// Send a wave of briefs only every second, and none if heavier holders have 3/4 of the mana; for many nodes on few cores
+    #[arg(long, env = "FPCD_SPARSE_BRIEFS", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    pub sparse_briefs: Option<bool>,
     /// error, warn, info or debug, or a tracing filter such as info,libp2p=debug
     #[arg(long, env = "FPCD_LOG_LEVEL", value_name = "FILTER")]
     pub log_level: Option<String>,
@@ -147,9 +150,11 @@ pub struct Config {
     pub max_open_votes: usize,
     pub give_up_after: Span,
     pub keep_decisions: Span,
-    /// Releases before 0.1.1 refuse the key.
+    /// Releases before 0.1.1 refuse this key and the next.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub prune: bool,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub sparse_briefs: bool,
     pub log_level: String,
     pub log_format: LogFormat,
 }
@@ -204,6 +209,7 @@ impl Config {
             keep_decisions: (over.keep_decisions.or(under.keep_decisions))
                 .unwrap_or(Span(Duration::from_secs(30 * 86_400))),
             prune: over.prune.or(under.prune).unwrap_or(false),
+            sparse_briefs: over.sparse_briefs.or(under.sparse_briefs).unwrap_or(false),
             log_level: over.log_level.or(under.log_level).unwrap_or("info".into()),
             log_format: over.log_format.or(under.log_format).unwrap_or(LogFormat::Text),
         };
@@ -239,7 +245,7 @@ impl Config {
                 Some(value) => {
                     toml::to_string_pretty(&toml::Table::from_iter([(key.into(), value.clone())]))?
                 }
-                None if key == "prune" => format!("# {key} = true\n"),
+                None if matches!(key, "prune" | "sparse_briefs") => format!("# {key} = true\n"),
                 None if key == "token_file" => format!("# {key} = \"api.token\"\n"),
                 None => format!("# {key} = \"read.token\"\n"),
             };

@@ -105,6 +105,7 @@ impl Victim {
             vlist_probability: Ratio::from_millionths(Ratio::SCALE),
             max_open_votes: 100,
             max_idle_rounds: 100,
+            sparse_briefs: false,
         };
         let engine = Engine::new(
             config,

@@ -59,6 +59,7 @@ pub struct Setup {
     /// From the start.
     pub checkpoints: bool,
     pub max_idle_rounds: u64,
+    pub sparse_briefs: bool,
     /// One amount for each node.
     pub mana: Vec<u64>,
     /// The amounts of further holders in the first table, which never run.
@@ -83,6 +84,7 @@ impl Setup {
             vlist_probability: fpc_proto::engine::DEFAULT_VLIST_PROBABILITY,
             checkpoints: false,
             max_idle_rounds: 3600,
+            sparse_briefs: false,
             mana,
             away: Vec::new(),
             adversaries: BTreeMap::new(),
@@ -217,6 +219,7 @@ impl VirtualNet {
             vlist_probability: self.setup.vlist_probability,
             max_open_votes: MAX_LIST_LEN,
             max_idle_rounds: self.setup.max_idle_rounds,
+            sparse_briefs: self.setup.sparse_briefs,
         }
     }
 

@@ -27,6 +27,8 @@ pub struct Config {
     pub max_open_votes: usize,
     /// A vote is undecided after this many rounds with a beacon value that did not count for it.
     pub max_idle_rounds: u64,
+    /// For processors that are too slow for the speakers' waves, whose messages grow with the square of their number.
+    pub sparse_briefs: bool,
 }
 
 /// What a node finds on its disk when it starts.

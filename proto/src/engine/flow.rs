@@ -17,6 +17,7 @@ const GAP_PERCENT: u64 = 40;
 const MIN_WAVES_PER_ROUND: u64 = 6;
 /// A reply waits for the next packet, but for less than half of this.
 const LATE_REPLY_MS: u64 = 500;
+const SPARSE_GAP_MS: u64 = 1000;
 const RECHECK_MS: u64 = 50;
 const MIN_PATIENCE_MS: u64 = 20;
 /// A peer that owes this many replies is left out, and learns the decisions in its rounds.
@@ -36,6 +37,8 @@ pub(super) struct FlowControl {
     sent_ms: u64,
     briefs: u64,
     wave_ms: u64,
+    /// In this round.
+    has_waved: bool,
     held_until_ms: u64,
     /// The part of a vote's time that the links take, however idle the nodes are.
     round_trip_ms: u64,
@@ -61,10 +64,17 @@ impl FlowControl {
         due_ms.max(self.next_brief_ms(now_ms)).max(self.held_until_ms.min(now_ms + RECHECK_MS))
     }
 
+    /// The same with sparse briefs. A round's first wave goes at once.
+    pub fn next_sparse_wave_ms(&self, now_ms: u64) -> u64 {
+        let waits = self.has_waved && self.wave_ms <= now_ms;
+        self.next_wave_ms(0, 0, now_ms).max(if waits { self.wave_ms + SPARSE_GAP_MS } else { 0 })
+    }
+
     pub fn note_briefs(&mut self, briefs: u64, is_wave: bool, now_ms: u64) {
         if briefs > 0 {
             (self.sent_ms, self.briefs) = (now_ms, briefs);
             self.wave_ms = if is_wave { now_ms } else { self.wave_ms };
+            self.has_waved |= is_wave;
         }
     }
 
@@ -123,7 +133,7 @@ impl FlowControl {
 
     /// What is still unfinished goes into this round's briefs anyway.
     pub fn begin_round(&mut self, round: Round, round_trip_ms: u64) {
-        self.round_trip_ms = round_trip_ms;
+        (self.round_trip_ms, self.has_waved) = (round_trip_ms, false);
         self.guesses.clear();
         self.alike.retain(|_, last| round.abs_diff(*last) <= 1);
     }

@@ -14,6 +14,7 @@ use crate::{
 pub(crate) struct Limits {
     pub max_open_votes: usize,
     pub max_idle_rounds: u64,
+    pub sparse_briefs: bool,
 }
 
 /// What a round's draw gathered.

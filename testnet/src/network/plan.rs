@@ -26,6 +26,8 @@ use fpc_daemon::{
 pub const MAX_NODES: usize = fpc_daemon::testnet::MAX_NODES;
 /// Three of five make the beacon, so two may fail.
 const DEFAULT_COMMITTEE: usize = 5;
+/// The messages of a wave of briefs that a core handles in a quarter of a second.
+const MAX_WAVE_PER_CORE: usize = 2000;
 const MEAN_MANA: u64 = 1_000_000_000;
 
 #[derive(Debug, Clone)]
@@ -127,6 +129,11 @@ impl Plan {
         self.committee.unwrap_or(DEFAULT_COMMITTEE.min(self.nodes - self.adversaries.len()))
     }
 
+    fn has_too_few_cores(&self) -> bool {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        self.nodes.pow(2) > cores * MAX_WAVE_PER_CORE
+    }
+
     pub(crate) fn amounts(&self) -> Vec<u64> {
         let honest = self.nodes - self.adversaries.len();
         let weight = |rank: usize| (rank as f64).powf(-self.zipf);
@@ -186,6 +193,7 @@ impl Plan {
                 listen: Some(vec![place.listen.clone()]),
                 advertise: (place.dial != place.listen).then(|| vec![place.dial.clone()]),
                 api: Some(place.api),
+                sparse_briefs: self.has_too_few_cores().then_some(true),
                 ..Settings::default()
             };
             let mut config = Config::layered(own, self.settings.clone())?;

@@ -66,8 +66,7 @@ impl Driver {
             let files = Files::read(home, Config::load(home, flags.clone())?)?;
             crate::api::check_exposure(first.api, files.tokens.full.is_some())?;
             let (old, new) = (toml::Table::try_from(first)?, toml::Table::try_from(&files.config)?);
-            let later = old
-                .keys()
+            let later = (old.keys().chain(new.keys().filter(|key| !old.contains_key(*key))))
                 .filter(|key| !REREAD.contains(&key.as_str()) && old.get(*key) != new.get(*key));
             let later: Vec<_> = later.cloned().collect();
             self.log.set_filter(logging::filter(&files.config.log_level)?)?;

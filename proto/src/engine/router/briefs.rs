@@ -48,6 +48,10 @@ impl Engine {
 
     fn next_wave_ms(&self) -> Option<u64> {
         let voter = self.voter.certified().filter(|it| it.has_loose_brief())?;
+        if self.config.sparse_briefs {
+            let due_ms = self.flow.next_sparse_wave_ms(self.now_ms);
+            return self.poll.is_open(due_ms.max(self.now_ms)).then_some(due_ms);
+        }
         Some(self.flow.next_wave_ms(voter.took_ms(), self.config.schedule.period_ms, self.now_ms))
     }
 

@@ -94,10 +94,11 @@ pub struct Engine {
 impl Engine {
     /// `seed` must be secret: whoever knows it knows whom this node will draw.
     pub fn new(config: Config, key: SigningKey, saved: Saved, seed: [u8; 32], now_ms: u64) -> Self {
-        let Config { network, schedule, max_open_votes, max_idle_rounds, .. } = config;
+        let Config { network, schedule, max_open_votes, max_idle_rounds, sparse_briefs, .. } =
+            config;
         let (id, clock) =
             (NodeId::of(&key), RoundClock::new(schedule, config.beacon_patience_ms, now_ms));
-        let limits = Limits { max_open_votes, max_idle_rounds };
+        let limits = Limits { max_open_votes, max_idle_rounds, sparse_briefs };
         let founders = config.rules.is_certified().then_some(saved.founding_table);
         let voter = match founders.map(|table| Electorate::founding(network, table)) {
             None => AnyVoter::Classic(

@@ -7,7 +7,12 @@ use std::collections::VecDeque;
 
 use foldhash::HashSet;
 
-use super::{backlog::Backlog, crowd::Crowd, register::Update, round::RoundState};
+use super::{
+    backlog::Backlog,
+    crowd::Crowd,
+    register::Update,
+    round::{RoundState, Rounds},
+};
 use crate::{
     Backing, Digest, NodeId, VoteId,
     mana::Electorate,
@@ -41,6 +46,13 @@ const MAX_TOOK_MS_PER_SPEAKER: u64 = 20;
 /// Whether a statement on the whole list is worth it. Peers count none that is less than half news.
 pub(super) fn is_most(count: usize, list: &VoteList) -> bool {
     3 * count >= 2 * list.len()
+}
+
+/// Whether the heavier speakers have 3/4 of the mana, without those that have lately been silent.
+fn is_dispensable(own: &NodeId, electorate: &Electorate, rounds: &Rounds) -> bool {
+    let heavier = electorate.table().speakers().iter().take_while(|it| *it != own);
+    let mana = heavier.filter(|it| !rounds.was_silent(it)).map(|it| electorate.mana(it));
+    4 * mana.sum::<u128>() >= 3 * electorate.total()
 }
 
 /// The unfinished votes that take a node's time.
@@ -96,11 +108,12 @@ pub(super) struct FastPath {
 impl FastPath {
     pub fn begin_round(
         &mut self,
-        own: &NodeId,
+        (own, is_sparse): (&NodeId, bool),
         electorate: &Electorate,
-        last: &RoundState,
+        rounds: &Rounds,
         now_ms: u64,
     ) {
+        let last = &rounds.now;
         let (speakers, rank) = (electorate.table().speakers().len(), electorate.table().rank(own));
         // Without this, waves that are too many for any vote to end would never slow down.
         if self.in_flight > self.finished {
@@ -113,7 +126,8 @@ impl FastPath {
         };
         *self = Self {
             speakers,
-            is_speaker: rank.is_some_and(|rank| rank < speakers),
+            is_speaker: rank.is_some_and(|rank| rank < speakers)
+                && !(is_sparse && is_dispensable(own, electorate, rounds)),
             is_on: rank.is_some() && speakers > 0,
             began_ms: now_ms,
             capacity: self.finished.max(self.capacity * 2 / 3),

@@ -258,11 +258,19 @@ impl RoundState {
         self.requests().any(|batch| !batch.named_by.is_empty())
     }
 
+    /// Those that have sent briefs.
+    fn speakers(&self) -> impl Iterator<Item = &NodeId> {
+        self.signers.iter().filter(|(_, signer)| signer.has_briefed).map(|(id, _)| id)
+    }
+
+    fn has_brief_of(&self, node: &NodeId) -> bool {
+        self.signers.get(node).is_some_and(|signer| signer.has_briefed)
+    }
+
     /// Whether a quorum has sent briefs in this round, but not this node.
     pub fn has_missed(&self, node: &NodeId) -> bool {
-        let heard = self.signers.iter().filter(|(_, signer)| signer.has_briefed);
-        self.signers.get(node).is_none_or(|signer| !signer.has_briefed)
-            && is_quorum(heard.map(|(id, _)| self.electorate.mana(id)).sum(), self.total())
+        !self.has_brief_of(node)
+            && is_quorum(self.speakers().map(|id| self.electorate.mana(id)).sum(), self.total())
     }
 
     pub fn seat(&mut self, signer: NodeId) -> Seat {

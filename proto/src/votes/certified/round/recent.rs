@@ -5,7 +5,7 @@
 
 use super::RoundState;
 use crate::{
-    Round,
+    NodeId, Round,
     mana::Electorate,
     rules::certified::LockTime,
     votes::{Context, EVIDENCE_ROUNDS, Ticket},
@@ -53,6 +53,12 @@ impl Rounds {
 
     pub fn get_mut(&mut self, time: LockTime) -> Option<&mut RoundState> {
         [&mut self.now].into_iter().chain(self.past.iter_mut().rev()).find(|it| it.time == time)
+    }
+
+    /// Whether the rounds in memory have briefs, but none of this node.
+    pub fn was_silent(&self, node: &NodeId) -> bool {
+        !self.iter().any(|it| it.has_brief_of(node))
+            && self.past.iter().any(|it| it.speakers().next().is_some())
     }
 
     /// Makes room for the late marks of a round that has left memory.

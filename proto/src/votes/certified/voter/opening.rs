@@ -78,8 +78,15 @@ impl CertifiedVoter {
         let is_steady = self.fast.keeps_up_with(tried.len() / 2);
         for (id, vote) in tried {
             match vote.path {
-                _ if are_few || id.is_reserved() => opening.admitted.push(id),
+                // Sparse briefs take two rounds, and queries would cost more than they spare.
+                Path::Queued | Path::HeldOver(..MAX_HELD_ROUNDS)
+                    if self.limits.sparse_briefs && could_brief =>
+                {
+                    opening.held_over.push(id)
+                }
+                _ if are_few => opening.admitted.push(id),
                 Path::Queued if could_brief => opening.held_over.push(id),
+                _ if id.is_reserved() => opening.admitted.push(id),
                 _ if !self.fast.is_speaker => others.push((id, vote)),
                 Path::HeldOver(rounds) if could_brief && is_steady && rounds < MAX_HELD_ROUNDS => {
                     opening.held_over.push(id)

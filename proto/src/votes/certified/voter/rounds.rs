@@ -151,7 +151,12 @@ impl CertifiedVoter {
         let is_next = self.rounds.now.time == self.time(at.round.wrapping_sub(1));
         let (could_brief, began_ms) = (is_next && !self.fast.is_muted, self.fast.began_ms);
         let order = std::mem::take(&mut self.fast.backlog.ids);
-        self.fast.begin_round(&self.own, &self.electorate, &self.rounds.now, at.now_ms);
+        self.fast.begin_round(
+            (&self.own, self.limits.sparse_briefs),
+            &self.electorate,
+            &self.rounds,
+            at.now_ms,
+        );
         let mut opening = self.sort_pending((could_brief, began_ms), at);
         let admitted = std::mem::take(&mut opening.admitted);
         admitted.iter().for_each(|id| self.register.open(*id));

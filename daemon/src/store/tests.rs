@@ -21,6 +21,12 @@ fn open_certified(folder: &Path) -> Store {
     store
 }
 
+fn open_with_log(folder: &Path) -> Store {
+    let store = open_certified(folder);
+    store.begin_log(|| Ok(0)).unwrap();
+    store
+}
+
 fn certified(number: u32, status: Status) -> VoteRecord {
     let (texts, spends) = Spends::from(vec![number.to_string()]).into_parts();
     let certified =
@@ -37,7 +43,7 @@ fn known_winners(store: &Store) -> Vec<u32> {
     let archive = StoreArchive::new(store);
     let is_known = |number: &u32| {
         let (id, spend) = (numbered(*number), SpendId::of(&number.to_string()));
-        assert_eq!(archive.vote(&id).map(|_| id), archive.winner(&spend));
+        assert_eq!(archive.decision(&id).map(|_| id), archive.winner(&spend));
         archive.vote(&id) == Some(certified(*number, Status::Final))
     };
     let known = (0..3000).filter(is_known).collect();
@@ -186,9 +192,9 @@ fn stays(record: &VoteRecord) -> bool {
 
 #[test]
 fn writes_commits_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
-    for seed in 0..8 {
-        let is_certified = seed % 2 == 1;
-        let open = if is_certified { open_certified } else { open };
+    for seed in 0..9 {
+        let is_certified = seed % 3 > 0;
+        let open = [open, open_certified, open_with_log][seed as usize % 3];
         let (folder, mut rng) = (tempfile::tempdir().unwrap(), ChaCha12Rng::seed_from_u64(seed));
         let (mut store, mut model) = (open(folder.path()), Model::new());
         for now_ms in 1..100 {
@@ -243,6 +249,36 @@ fn writes_commits_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
         let store = open(folder.path());
 
         assert_shows(&store, &model, &mut rng);
+    }
+}
+
+#[test]
+fn open_votes_that_a_commit_carries_over_outlast_a_crash_a_lost_log_and_a_backup() {
+    for loses_log in [false, true] {
+        let (folder, elsewhere) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let (store, path) = (open_with_log(folder.path()), folder.path().join("db"));
+        let open = (0..3000).map(|it| Write::Vote(numbered(it), certified(it, Status::Voting)));
+        write(&store, winners(0..1), 0);
+        write(&store, open.skip(1).collect(), 0);
+        store.empty_wal().unwrap();
+        write(&store, winners(1..1000), 0);
+        store.empty_wal().unwrap();
+        write(&store, winners(1000..2000), 0);
+        assert_eq!(store.memory().memtable.len(), 2000);
+
+        let check = |store: Store, won: u32| {
+            assert_eq!(known_winners(&store), Vec::from_iter(0..won));
+            let mut open =
+                Vec::from_iter((won..3000).map(|it| (numbered(it), certified(it, Status::Voting))));
+            open.sort_by_key(|(id, _)| *id);
+            assert_eq!(store.saved(table(1)).unwrap().open_votes, open);
+        };
+        restore(&path, &elsewhere.path().join("db"), (NetworkId([1; 32]), NodeId([2; 32])))
+            .unwrap();
+        check(open_with_log(elsewhere.path()), 2000);
+        drop(store);
+        loses_log.then(|| std::fs::remove_file(wal::path_of(&path)).unwrap());
+        check(open_with_log(folder.path()), if loses_log { 1000 } else { 2000 });
     }
 }
 

@@ -26,6 +26,7 @@ const END_MARK: &[u8] = b"end of fpcd's log";
 const GROWTH_BYTES: usize = 1 << 20;
 /// It bounds the memory of the batches that the database lacks, and the work of a start.
 const MAX_BYTES: usize = 8 << 20;
+const BUSY_BYTES: usize = if cfg!(test) { 2 * FIRST_RECORD } else { MAX_BYTES / 4 };
 
 pub(super) type Salt = [u8; 16];
 
@@ -139,7 +140,7 @@ impl Wal {
 
     /// Whether it has taken more than a light load brings between two commits.
     pub fn is_busy(&self) -> bool {
-        self.end > MAX_BYTES / 4
+        self.end > BUSY_BYTES
     }
 
     pub fn is_nearly_full(&self) -> bool {

@@ -72,7 +72,7 @@ fn setup(seed: u64, rng: &mut ChaCha12Rng) -> Setup {
         Rules::CERTIFIED
     };
     setup.gossipers = Gossipers::Top(rng.random_range(0..3));
-    setup.checkpoints = seed % 8 >= 4;
+    (setup.checkpoints, setup.sparse_briefs) = (seed % 8 >= 4, seed % 7 == 6);
     setup.max_idle_rounds = *[3, 3600].choose(rng).unwrap();
     if rng.random() {
         setup.vlist_probability = Ratio::from_millionths(0);

@@ -52,6 +52,13 @@ fn stream(
     }
 }
 
+/// The nodes that `sees_first` like the coin's own vote, and the others its rival.
+fn double_spend(coin: u32, sees_first: bool) -> Vec<Submission> {
+    let side =
+        |it| spending(vote(coin + it), Opinion::like_if((it == 0) == sees_first), coin..coin + 1);
+    [0, RIVAL].map(side).into()
+}
+
 fn have_decided(net: &VirtualNet, nodes: impl Iterator<Item = usize> + Clone, coins: u32) -> bool {
     (0..coins).all(|coin| nodes.clone().all(|node| net.decision(node, vote(coin)).is_some()))
 }
@@ -94,26 +101,20 @@ fn a_stream_past_the_window_travels_on_shared_lists_also_if_its_leaders_are_down
 #[test]
 fn a_backlog_with_rivals_has_one_winner_for_each_coin_despite_liars_losses_and_restarts() {
     const COINS: u32 = 5000;
-    for_seeds(3, |seed| {
+    for_seeds(4, |seed| {
         let mut setup = Setup::new(seed, vec![1; 16]);
         let strategy =
             [Strategy::Berserk, Strategy::WithholdLists, Strategy::OtherSpends][seed as usize % 3];
+        // One in ten makes a crowd.
+        let has_rival = |coin: u32| coin.is_multiple_of([10, 50][seed as usize / 3 % 2]);
         setup.adversaries.insert(15, Script::always(strategy));
         let (mut net, mut rng) = (certified(setup), ChaCha12Rng::seed_from_u64(seed));
         net.run_ms(rng.random_range(0..1000));
         net.weather.delay_ms = 1..=[100, 400][rng.random_range(0..2)];
         net.weather.loss = [0.0, 0.1][rng.random_range(0..2)];
-        let votes = |coin: u32, node: usize| match coin % 50 {
-            0 => [0, RIVAL]
-                .map(|side| {
-                    spending(
-                        vote(coin + side),
-                        Opinion::like_if((side == 0) == (node < 8)),
-                        coin..coin + 1,
-                    )
-                })
-                .into(),
-            _ => payment(coin, node),
+        let votes = |coin: u32, node: usize| match has_rival(coin) {
+            true => double_spend(coin, node < 8),
+            false => payment(coin, node),
         };
         let restart = |net: &mut VirtualNet| {
             if rng.random_bool(0.005) {
@@ -128,7 +129,7 @@ fn a_backlog_with_rivals_has_one_winner_for_each_coin_despite_liars_losses_and_r
             .for_each(|node| net.submit(node, (0..COINS).flat_map(|it| votes(it, node)).collect()));
         assert!(net.settle(100), "seed {seed}");
         for coin in 0..COINS {
-            let rival = (coin % 50 == 0).then(|| agreed(&net, vote(coin + RIVAL), seed));
+            let rival = has_rival(coin).then(|| agreed(&net, vote(coin + RIVAL), seed));
             assert_eq!(agreed(&net, vote(coin), seed), !rival.unwrap_or(Dislike), "seed {seed}");
         }
     });
@@ -138,16 +139,62 @@ fn a_backlog_with_rivals_has_one_winner_for_each_coin_despite_liars_losses_and_r
 fn a_double_spend_whose_one_side_a_quorum_saw_first_is_as_quick_as_any_vote() {
     for_seeds(8, |seed| {
         let mut net = certified(Setup::new(seed, vec![1; 7]));
-        let votes = |coin: u32, node: usize| {
-            let is_first = |side| (side == 0) == ((node + coin as usize) % 7 < 5);
-            [0, RIVAL]
-                .map(|it| spending(vote(coin + it), Opinion::like_if(is_first(it)), coin..coin + 1))
-                .into()
-        };
+        let votes = |coin: u32, node: usize| double_spend(coin, (node + coin as usize) % 7 < 5);
         net.run_ms(seed * 125);
         stream(&mut net, (40, seed), |coin| 5 * coin, votes, |_| ());
         net.run_ms(150);
         (0..40).for_each(|it| assert_eq!(agreed(&net, vote(it), seed), Like));
+    });
+}
+
+#[test]
+fn a_crowd_of_double_spends_is_settled_without_a_query_also_if_its_leader_is_down() {
+    const COINS: u32 = 400;
+    for_seeds(4, |seed| {
+        let mut net =
+            VirtualNet::new(Setup { rules: Rules::CERTIFIED, ..Setup::new(seed, vec![1; 16]) });
+        net.run_ms(2100);
+        // The leader of the round in which they open.
+        let leader = (net.engine(0).unwrap().round() as usize + 1) % 16;
+        let table = net.engine(0).unwrap().full_table().clone();
+        let is_up =
+            |node: &usize| seed % 2 == 0 || net.engine(*node).unwrap().id() != table.ids()[leader];
+        let up = Vec::from_iter((0..16).filter(is_up));
+        (0..16).filter(|it| !up.contains(it)).for_each(|node| net.crash(node));
+        let votes =
+            |coin: u32, node: usize| double_spend(coin, (node + coin as usize).is_multiple_of(2));
+        stream(&mut net, (COINS, seed), |coin| coin / 2, votes, |_| ());
+        assert!(
+            net.run_until(3, |net| have_decided(net, up.iter().copied(), COINS)),
+            "seed {seed}"
+        );
+        let queries = up.iter().map(|node| net.traffic(*node, Traffic::QuerySent));
+        assert_eq!(queries.sum::<u64>(), 0, "seed {seed}");
+        for (coin, &node) in (0..COINS).zip(up.iter().cycle()) {
+            let rival = net.decision(up[0], vote(coin + RIVAL)).unwrap();
+            assert_eq!(net.decision(node, vote(coin)), Some(!rival), "seed {seed}");
+        }
+    });
+}
+
+#[test]
+fn sparse_briefs_take_a_fraction_of_the_messages_and_lighter_holders_stand_in() {
+    const COINS: u32 = 100;
+    let messages = |seed, sparse_briefs, down: usize| {
+        let mut net = certified(Setup { sparse_briefs, ..Setup::new(seed, zipf(24, 0.5)) });
+        (0..down).for_each(|node| net.crash(node));
+        let sent = |net: &VirtualNet| sum(net, |node| net.counts(node).messages_sent);
+        let before = sent(&net);
+        stream(&mut net, (COINS, seed), |coin| 50 * coin, payment, |_| ());
+        assert!(net.run_until(3, |net| have_decided(net, down..24, COINS)), "seed {seed}");
+        sent(&net) - before
+    };
+    for_seeds(2, |seed| {
+        let usual = messages(seed, false, 0);
+        for down in [0, 2] {
+            let sparse = messages(seed, true, down);
+            assert!(10 * sparse < usual, "seed {seed}: {sparse} against {usual}");
+        }
     });
 }
 

@@ -171,11 +171,11 @@ impl CertifiedVoter {
         }
         let kind = |(id, ..): &Listed| {
             let vote = self.register.table().unfinished(id)?;
+            // A lock of the last round is marked in this one, or never.
+            let is_urgent = vote.ballot.lock().is_some_and(|it| it.round + 1 >= round);
             let is_idle = vote.ballot.idle_rounds > 0;
-            (vote.ballot.lock().is_none()
-                && !id.is_reserved()
-                && (is_idle || self.is_uncontested(*id, vote)))
-            .then_some(usize::from(is_idle))
+            (!is_urgent && !id.is_reserved() && (is_idle || self.is_uncontested(*id, vote)))
+                .then_some(usize::from(is_idle))
         };
         let (kinds, mut counts) = (listed.iter().map(kind).collect::<Vec<_>>(), [0usize; 2]);
         kinds.iter().flatten().for_each(|kind| counts[*kind] += 1);

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use foldhash::HashSet;
 
 use super::{
-    backlog::Backlog,
+    backlog::{Backlog, min_list_len},
     crowd::Crowd,
     register::Update,
     round::{RoundState, Rounds},
@@ -177,6 +177,11 @@ impl FastPath {
     pub fn is_worth_a_list(&self, request_len: usize, round: &RoundState) -> bool {
         request_len >= MIN_BATCH_LEN
             && (self.are_requests_alike(round) || round.requests().count() < TRIALS_PER_ROUND)
+    }
+
+    /// A leader's list must have so many votes. Fewer will do where they spare queries.
+    pub fn min_offer_len(&self, round: &RoundState) -> usize {
+        if round.is_polled(0) { MIN_BATCH_LEN } else { min_list_len(self.window()) }
     }
 
     /// Whether new votes go into briefs at once. Else they join the backlog.

@@ -13,7 +13,6 @@ use crate::{
     votes::{
         Context, Submission,
         certified::{
-            backlog::min_list_len,
             fast_path::MIN_BATCH_LEN,
             inbox::Early,
             round::{Batch, Entry, Origin, Phase, RoundState, Source, Unchecked},
@@ -222,7 +221,7 @@ impl CertifiedVoter {
         let mut worth = self.worth(round, (seat, needed), numbers.iter().copied().zip(stances));
         // Without the list, the node could not read the marks that come by its root.
         let is_offer = (self.fast.is_speaker && list.is_none() && early.offers_list())
-            && numbers.len() >= min_list_len(self.fast.window());
+            && numbers.len() >= self.fast.min_offer_len(round);
         worth.is_needed |= is_offer;
         worth.is_ahead |= is_offer;
 

@@ -14,7 +14,6 @@ use crate::{
     votes::{
         Context,
         certified::{
-            backlog::min_list_len,
             crowd,
             fast_path::{MIN_BATCH_LEN, is_most},
             round::Origin,
@@ -141,8 +140,9 @@ impl CertifiedVoter {
                     && self.register.is_in_conflict(*id, vote)
             })
         };
-        let least = min_list_len(self.fast.window());
-        if !self.fast.is_speaker || listed.iter().filter(|it| joins(it)).nth(least - 1).is_none() {
+        if !self.fast.is_speaker
+            || listed.iter().filter(|it| joins(it)).nth(MIN_BATCH_LEN - 1).is_none()
+        {
             return Vec::new();
         }
         let crowd = Vec::from_iter(listed.extract_if(.., |it| joins(it)).map(|it| (it.0, it.1)));

@@ -10,7 +10,7 @@ use crate::{
     votes::{
         Context,
         certified::{
-            backlog::{Backlog, min_list_len},
+            backlog::Backlog,
             fast_path::{MIN_BATCH_LEN, is_most},
             round::Origin,
             vote::Path,
@@ -71,7 +71,7 @@ impl CertifiedVoter {
         for part in sorted.chunks(MAX_BRIEF_LEN) {
             let is_batch = match origin {
                 Origin::Request => self.fast.is_worth_a_list(part.len(), round),
-                _ => part.len() >= min_list_len(self.fast.window()),
+                _ => part.len() >= self.fast.min_offer_len(round),
             };
             match is_batch.then(|| VoteList::sealed(part.iter().copied(), scope)).flatten() {
                 Some(list) => {

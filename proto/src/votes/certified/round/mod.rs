@@ -258,9 +258,10 @@ impl RoundState {
         self.requests().any(|batch| !batch.named_by.is_empty())
     }
 
-    /// Those that have sent briefs.
-    fn speakers(&self) -> impl Iterator<Item = &NodeId> {
-        self.signers.iter().filter(|(_, signer)| signer.has_briefed).map(|(id, _)| id)
+    /// Of those that have sent briefs.
+    fn briefed_mana(&self) -> u128 {
+        let briefed = self.signers.iter().filter(|(_, signer)| signer.has_briefed);
+        briefed.map(|(id, _)| self.electorate.mana(id)).sum()
     }
 
     fn has_brief_of(&self, node: &NodeId) -> bool {
@@ -269,8 +270,7 @@ impl RoundState {
 
     /// Whether a quorum has sent briefs in this round, but not this node.
     pub fn has_missed(&self, node: &NodeId) -> bool {
-        !self.has_brief_of(node)
-            && is_quorum(self.speakers().map(|id| self.electorate.mana(id)).sum(), self.total())
+        !self.has_brief_of(node) && is_quorum(self.briefed_mana(), self.total())
     }
 
     pub fn seat(&mut self, signer: NodeId) -> Seat {

@@ -55,10 +55,11 @@ impl Rounds {
         [&mut self.now].into_iter().chain(self.past.iter_mut().rev()).find(|it| it.time == time)
     }
 
-    /// Whether the rounds in memory have briefs, but none of this node.
+    /// Whether each of the last rounds has briefs of a third of the mana, and none has one of this node.
     pub fn was_silent(&self, node: &NodeId) -> bool {
-        !self.iter().any(|it| it.has_brief_of(node))
-            && self.past.iter().any(|it| it.speakers().next().is_some())
+        let last = || self.iter().filter(|it| it.time.1 + EVIDENCE_ROUNDS > self.now.time.1);
+        !last().any(|it| it.has_brief_of(node))
+            && last().all(|it| 3 * it.briefed_mana() > it.total())
     }
 
     /// Makes room for the late marks of a round that has left memory.

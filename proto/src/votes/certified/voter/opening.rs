@@ -30,6 +30,8 @@ const FEW_NEW_VOTES: usize = 256;
 /// While briefs end most votes, one that they have not is more likely slow than stuck. To ask about
 /// it in a round would slow the others down.
 const MAX_HELD_ROUNDS: u8 = 4;
+/// The same with sparse briefs. Queries would take what little time the processors have left.
+const MAX_SPARSE_ROUNDS: u8 = 12;
 const MIN_PACE: usize = 256;
 /// With so many open votes that briefs should have ended, all go back into the backlog.
 const MAX_OVERDUE: usize = 512;
@@ -77,9 +79,9 @@ impl CertifiedVoter {
         let is_steady = self.fast.keeps_up_with(tried.len() / 2);
         for (id, vote) in tried {
             match vote.path {
-                // Sparse briefs take two rounds, and queries would cost more than they spare.
-                Path::Queued | Path::HeldOver(..MAX_HELD_ROUNDS)
-                    if self.limits.sparse_briefs && could_brief =>
+                Path::Queued if self.limits.sparse_briefs => opening.held_over.push(id),
+                Path::HeldOver(rounds)
+                    if self.limits.sparse_briefs && rounds < MAX_SPARSE_ROUNDS =>
                 {
                     opening.held_over.push(id)
                 }

@@ -43,7 +43,7 @@ fn known_winners(store: &Store) -> Vec<u32> {
     let archive = StoreArchive::new(store);
     let is_known = |number: &u32| {
         let (id, spend) = (numbered(*number), SpendId::of(&number.to_string()));
-        assert_eq!(archive.decision(&id).map(|_| id), archive.winner(&spend));
+        assert_eq!(archive.vote(&id).map(|_| id), archive.winner(&spend));
         archive.vote(&id) == Some(certified(*number, Status::Final))
     };
     let known = (0..3000).filter(is_known).collect();
@@ -192,9 +192,12 @@ fn stays(record: &VoteRecord) -> bool {
 
 #[test]
 fn writes_commits_expiry_and_restarts_in_any_order_lose_and_revive_nothing() {
-    for seed in 0..9 {
-        let is_certified = seed % 3 > 0;
-        let open = [open, open_certified, open_with_log][seed as usize % 3];
+    for seed in 0..12 {
+        let (open, is_certified): (fn(&Path) -> Store, _) = match seed {
+            8.. => (open_with_log, true),
+            _ if seed % 2 == 1 => (open_certified, true),
+            _ => (open, false),
+        };
         let (folder, mut rng) = (tempfile::tempdir().unwrap(), ChaCha12Rng::seed_from_u64(seed));
         let (mut store, mut model) = (open(folder.path()), Model::new());
         for now_ms in 1..100 {
@@ -267,7 +270,17 @@ fn open_votes_that_a_commit_carries_over_outlast_a_crash_a_lost_log_and_a_backup
         assert_eq!(store.memory().memtable.len(), 2000);
 
         let check = |store: Store, won: u32| {
-            assert_eq!(known_winners(&store), Vec::from_iter(0..won));
+            let archive = StoreArchive::new(&store);
+            for number in 0..3000 {
+                let (id, has_won) = (numbered(number), number < won);
+                let status = if has_won { Status::Final } else { Status::Voting };
+                assert_eq!(archive.vote(&id), Some(certified(number, status)));
+                assert_eq!(
+                    archive.winner(&SpendId::of(&number.to_string())),
+                    has_won.then_some(id)
+                );
+            }
+            archive.finish().unwrap();
             let mut open =
                 Vec::from_iter((won..3000).map(|it| (numbered(it), certified(it, Status::Voting))));
             open.sort_by_key(|(id, _)| *id);

@@ -101,12 +101,11 @@ fn a_stream_past_the_window_travels_on_shared_lists_also_if_its_leaders_are_down
 #[test]
 fn a_backlog_with_rivals_has_one_winner_for_each_coin_despite_liars_losses_and_restarts() {
     const COINS: u32 = 5000;
-    for_seeds(4, |seed| {
+    for_seeds(6, |seed| {
         let mut setup = Setup::new(seed, vec![1; 16]);
         let strategy =
             [Strategy::Berserk, Strategy::WithholdLists, Strategy::OtherSpends][seed as usize % 3];
-        // One in ten makes a crowd.
-        let has_rival = |coin: u32| coin.is_multiple_of([10, 50][seed as usize / 3 % 2]);
+        let has_rival = |coin: u32| coin.is_multiple_of([50, 10][seed as usize / 3 % 2]);
         setup.adversaries.insert(15, Script::always(strategy));
         let (mut net, mut rng) = (certified(setup), ChaCha12Rng::seed_from_u64(seed));
         net.run_ms(rng.random_range(0..1000));

@@ -181,7 +181,7 @@ impl FastPath {
 
     /// A leader's list must have so many votes. Fewer will do where they spare queries.
     pub fn min_offer_len(&self, round: &RoundState) -> usize {
-        if round.is_polled(0) { MIN_BATCH_LEN } else { min_list_len(self.window()) }
+        if round.has_open_votes() { MIN_BATCH_LEN } else { min_list_len(self.window()) }
     }
 
     /// Whether new votes go into briefs at once. Else they join the backlog.

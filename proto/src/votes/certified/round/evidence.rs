@@ -120,7 +120,7 @@ impl RoundState {
         budget: usize,
     ) -> Option<Proof> {
         let (seat, total) = (self.seat(unchecked.signer), self.total());
-        self.signers[seat.index].has_briefed = true;
+        self.note_brief(seat);
         let kept = &mut self.signers[seat.index].uncounted;
         if kept.is_forger {
             return None;

@@ -129,6 +129,8 @@ pub(super) struct RoundState {
     signers: OrderedMap<NodeId, Signer>,
     /// The mana of those that have answered.
     pub heard: u128,
+    /// The same of those that have sent briefs.
+    briefed: u128,
     /// The votes whose quorum has come before they did, with their numbers.
     pub early_quorums: OrderedMap<(VoteId, Digest), u32>,
     transcript: Transcript,
@@ -160,6 +162,7 @@ impl RoundState {
             batches,
             signers,
             heard: 0,
+            briefed: 0,
             early_quorums: OrderedMap::default(),
             transcript: Transcript::new(electorate.clone(), round),
             ticket: 0,
@@ -234,6 +237,10 @@ impl RoundState {
         number < self.polled
     }
 
+    pub fn has_open_votes(&self) -> bool {
+        self.polled > 0
+    }
+
     pub fn is_in_crowd(&self, vote: &(VoteId, Digest)) -> bool {
         self.number(vote).is_some_and(|it| self.is_polled(it) && !self.is_listed(it))
     }
@@ -258,10 +265,10 @@ impl RoundState {
         self.requests().any(|batch| !batch.named_by.is_empty())
     }
 
-    /// Of those that have sent briefs.
-    fn briefed_mana(&self) -> u128 {
-        let briefed = self.signers.iter().filter(|(_, signer)| signer.has_briefed);
-        briefed.map(|(id, _)| self.electorate.mana(id)).sum()
+    fn note_brief(&mut self, seat: Seat) {
+        if !std::mem::replace(&mut self.signers[seat.index].has_briefed, true) {
+            self.briefed += seat.mana;
+        }
     }
 
     fn has_brief_of(&self, node: &NodeId) -> bool {
@@ -270,7 +277,7 @@ impl RoundState {
 
     /// Whether a quorum has sent briefs in this round, but not this node.
     pub fn has_missed(&self, node: &NodeId) -> bool {
-        !self.has_brief_of(node) && is_quorum(self.briefed_mana(), self.total())
+        !self.has_brief_of(node) && is_quorum(self.briefed, self.total())
     }
 
     pub fn seat(&mut self, signer: NodeId) -> Seat {
@@ -342,7 +349,7 @@ impl RoundState {
         outputs.proof = equivocation.and_then(|id| self.convict(statement, id));
 
         if is_brief {
-            self.signers[seat.index].has_briefed = true;
+            self.note_brief(seat);
             let said = (statement.opinions.clone(), statement.signature.clone());
             let picks = self.picks(statement.list.root(), &numbers);
             self.transcript.add_brief(statement.signer, picks, said);

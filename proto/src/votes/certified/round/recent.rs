@@ -58,8 +58,7 @@ impl Rounds {
     /// Whether each of the last rounds has briefs of a third of the mana, and none has one of this node.
     pub fn was_silent(&self, node: &NodeId) -> bool {
         let last = || self.iter().filter(|it| it.time.1 + EVIDENCE_ROUNDS > self.now.time.1);
-        !last().any(|it| it.has_brief_of(node))
-            && last().all(|it| 3 * it.briefed_mana() > it.total())
+        !last().any(|it| it.has_brief_of(node)) && last().all(|it| 3 * it.briefed > it.total())
     }
 
     /// Makes room for the late marks of a round that has left memory.

@@ -189,7 +189,7 @@ impl CertifiedVoter {
     fn follow_list(&mut self, index: usize) {
         let batch = &self.rounds.now.batches[index];
         let is_unsigned = matches!(batch.origin, Origin::Offered | Origin::Copy);
-        let has_votes = !self.fast.backlog.ids.is_empty() || self.rounds.now.is_polled(0);
+        let has_votes = !self.fast.backlog.ids.is_empty() || self.rounds.now.has_open_votes();
         if !is_unsigned || batch.named_by.is_empty() || !has_votes {
             return;
         }

@@ -5,14 +5,14 @@ extern crate fpc_daemon;
 
 mod cli;
 mod faults;
+mod memory;
 
 use std::process::ExitCode;
 
 const VERSION: &str = env!("FPCD_VERSION");
 
 fn main() -> ExitCode {
-    // Transparent huge pages cost a node half as much memory again.
-    _ = rustix::thread::disable_transparent_huge_pages(true);
+    memory::keep_compact();
     match cli::run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

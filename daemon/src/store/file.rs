@@ -21,7 +21,7 @@ use super::scrub::Scrub;
 use crate::files::draft::{Access, Draft};
 
 /// Half of it buffers a transaction's pages; one that does not fit writes pages more than once.
-const CACHE_BYTES: usize = 16 << 20;
+const CACHE_BYTES: usize = 8 << 20;
 /// A file up to this size is checked at every start.
 const SMALL_BYTES: u64 = 8 << 20;
 /// A larger one is checked in the background, once the start is over.

@@ -10,10 +10,14 @@ use crate::{Digest, NodeId, Round, mana::Electorate, wire::Request};
 
 /// For each brief. It keeps an honest node at half of the rate that peers allow.
 const MIN_GAP_MS: u64 = 2;
+/// So many briefs may go without that gap, after a pause. A mark then follows its opinion at once.
+const BURST: u64 = 4;
 /// What a vote takes on idle nodes, beside the links.
 const IDLE_TOOK_MS: u64 = 4;
-/// The pause, against the rest of a vote's time. A vote waits for 4/3 pauses, so this must be under 75.
-const GAP_PERCENT: u64 = 40;
+/// The pause, against the rest of a vote's time. It grows with the speakers, as a wave's cost does.
+const GAP_PERCENT_PER_SPEAKER: u64 = 5;
+/// A vote waits for 4/3 pauses, so this must be under 75.
+const MAX_GAP_PERCENT: u64 = 60;
 const MIN_WAVES_PER_ROUND: u64 = 6;
 /// A reply waits for the next packet, but for less than half of this.
 const LATE_REPLY_MS: u64 = 500;
@@ -33,15 +37,16 @@ pub(super) struct SentByRoot {
 
 #[derive(Debug, Default)]
 pub(super) struct FlowControl {
-    /// When briefs last went, how many, and when the last wave did.
+    /// When briefs last went, the gaps that were then owed for them and earlier ones, and when the last wave went.
     sent_ms: u64,
-    briefs: u64,
+    owed_ms: u64,
     wave_ms: u64,
     /// In this round.
     has_waved: bool,
     held_until_ms: u64,
     /// The part of a vote's time that the links take, however idle the nodes are.
     round_trip_ms: u64,
+    gap_percent: u64,
     /// When each brief left that a peer has not answered.
     under_way: BTreeMap<NodeId, VecDeque<u64>>,
     guesses: VecDeque<(u64, SentByRoot)>,
@@ -53,13 +58,14 @@ impl FlowControl {
     /// When a brief on a batch may go.
     pub fn next_brief_ms(&self, now_ms: u64) -> u64 {
         // The clock may have stepped back.
-        if now_ms < self.sent_ms { now_ms } else { self.sent_ms + self.briefs * MIN_GAP_MS }
+        let gap_ms = self.owed_ms.saturating_sub(BURST * MIN_GAP_MS);
+        if now_ms < self.sent_ms { now_ms } else { self.sent_ms + gap_ms }
     }
 
     /// When the other votes and marks may. `took_ms` is the time from a vote's first brief to its end, lately.
     pub fn next_wave_ms(&self, took_ms: u64, period_ms: u64, now_ms: u64) -> u64 {
         let waited_ms = took_ms.saturating_sub(self.round_trip_ms + IDLE_TOOK_MS);
-        let gap_ms = (waited_ms * GAP_PERCENT / 100).min(period_ms / MIN_WAVES_PER_ROUND);
+        let gap_ms = (waited_ms * self.gap_percent / 100).min(period_ms / MIN_WAVES_PER_ROUND);
         let due_ms = if now_ms < self.wave_ms { now_ms } else { self.wave_ms + gap_ms };
         due_ms.max(self.next_brief_ms(now_ms)).max(self.held_until_ms.min(now_ms + RECHECK_MS))
     }
@@ -72,7 +78,8 @@ impl FlowControl {
 
     pub fn note_briefs(&mut self, briefs: u64, is_wave: bool, now_ms: u64) {
         if briefs > 0 {
-            (self.sent_ms, self.briefs) = (now_ms, briefs);
+            let owed_ms = self.owed_ms.saturating_sub(now_ms.abs_diff(self.sent_ms));
+            (self.sent_ms, self.owed_ms) = (now_ms, owed_ms + briefs * MIN_GAP_MS);
             self.wave_ms = if is_wave { now_ms } else { self.wave_ms };
             self.has_waved |= is_wave;
         }
@@ -132,7 +139,8 @@ impl FlowControl {
     }
 
     /// What is still unfinished goes into this round's briefs anyway.
-    pub fn begin_round(&mut self, round: Round, round_trip_ms: u64) {
+    pub fn begin_round(&mut self, round: Round, round_trip_ms: u64, speakers: usize) {
+        self.gap_percent = (GAP_PERCENT_PER_SPEAKER * speakers as u64).min(MAX_GAP_PERCENT);
         (self.round_trip_ms, self.has_waved) = (round_trip_ms, false);
         self.guesses.clear();
         self.alike.retain(|_, last| round.abs_diff(*last) <= 1);
@@ -145,15 +153,28 @@ mod tests {
     use crate::{NetworkId, mana::ManaTable};
 
     #[test]
-    fn waves_slow_down_with_the_processors_and_not_with_the_links() {
+    fn waves_slow_down_with_the_processors_and_the_speakers_and_not_with_the_links() {
         let mut flow = FlowControl::default();
         flow.note_briefs(1, true, 1000);
-        assert_eq!(
-            [4, 104, 900].map(|took| flow.next_wave_ms(took, 1200, 1000)),
-            [1002, 1040, 1200]
-        );
-        flow.begin_round(1, 100);
-        assert_eq!(flow.next_wave_ms(104, 1200, 1000), 1002);
+        let mut gaps = |round_trip_ms, speakers| {
+            flow.begin_round(1, round_trip_ms, speakers);
+            [4, 104, 900].map(|took| flow.next_wave_ms(took, 1200, 1000) - 1000)
+        };
+        assert_eq!(gaps(0, 4), [0, 20, 179]);
+        assert_eq!(gaps(0, 100), [0, 60, 200]);
+        assert_eq!(gaps(100, 100), [0, 0, 200]);
+    }
+
+    #[test]
+    fn a_few_briefs_go_at_once_and_the_rest_at_half_of_the_allowed_rate() {
+        let (mut flow, mut now_ms) = (FlowControl::default(), 1000);
+        let moments = [(); 8].map(|()| {
+            now_ms = flow.next_brief_ms(now_ms).max(now_ms);
+            flow.note_briefs(1, false, now_ms);
+            now_ms
+        });
+        assert_eq!(moments, [1000, 1000, 1000, 1000, 1000, 1002, 1004, 1006]);
+        assert_eq!(flow.next_brief_ms(500), 500, "the clock has stepped back");
     }
 
     #[test]

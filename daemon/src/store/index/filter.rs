@@ -13,9 +13,11 @@ use fpc_proto::prefetch::prefetch;
 const BITS_PER_KEY: u32 = 5;
 /// At this many, one new key in fifty passes.
 const KEYS_PER_WORD: usize = 6;
-const MIN_WORDS: usize = if cfg!(test) { 1 << 7 } else { 1 << 17 };
-/// 64 MiB.
-const MAX_WORDS: usize = 1 << 23;
+const MIN_WORDS: usize = if cfg!(test) { 1 << 6 } else { 1 << 18 };
+/// 32 MiB.
+const MAX_WORDS: usize = 1 << 22;
+/// Each larger filter reads the whole tree, and is in memory beside the one before.
+const GROWTH: usize = 4;
 /// Past this, half of the new keys would pass.
 const MAX_KEYS: usize = 24 * MAX_WORDS;
 
@@ -25,7 +27,8 @@ pub(super) struct BloomFilter {
 }
 
 fn words_for(keys: usize) -> usize {
-    (keys / KEYS_PER_WORD).next_power_of_two().clamp(MIN_WORDS, MAX_WORDS)
+    let mut sizes = std::iter::successors(Some(MIN_WORDS), |words| Some(words * GROWTH));
+    sizes.find(|words| *words >= MAX_WORDS.min(keys / KEYS_PER_WORD)).unwrap_or(MAX_WORDS)
 }
 
 impl BloomFilter {

@@ -93,6 +93,16 @@ struct Unwritten {
 }
 
 impl Unwritten {
+    /// Returns the batch to write. The next takes over the memory of the one before, or the heap would fragment.
+    fn rotate(&mut self) -> Arc<KeyBatch> {
+        let mut next = Arc::into_inner(std::mem::take(&mut self.previous)).unwrap_or_default();
+        next.keys.clear();
+        next.keys.shrink_to(2 * BATCH_KEYS);
+        (self.previous, self.is_writing) =
+            (std::mem::replace(&mut self.growing, next).into(), true);
+        self.previous.clone()
+    }
+
     /// Newest first.
     fn batches(&self) -> impl Iterator<Item = &KeyBatch> {
         [&self.growing, &self.previous].into_iter()
@@ -269,9 +279,7 @@ impl Index {
         if unwritten.growing.keys.len() < fewest_keys || unwritten.is_writing {
             return Ok(false);
         }
-        let batch = Arc::new(std::mem::take(&mut unwritten.growing));
-        (unwritten.previous, unwritten.is_writing) = (batch.clone(), true);
-        unwritten.growing.keys.reserve(batch.keys.len());
+        let batch = unwritten.rotate();
         drop(unwritten);
         if let Some(Renewal(filter, _)) = renewal {
             batch.keys.keys().for_each(|key| filter.add(key));

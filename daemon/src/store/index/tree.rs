@@ -80,12 +80,12 @@ impl Tree {
         if self.tree.l0_run_count() >= MAX_UNMERGED {
             self.merge()?;
         }
-        let mut keys: Vec<_> = batch.keys.iter().map(|(key, seq)| (*key, *seq)).collect();
         let head = |key: &Key| u64::from_be_bytes(key.as_chunks().0[0]);
-        keys.sort_unstable_by(|(a, _), (b, _)| head(a).cmp(&head(b)).then_with(|| a.cmp(b)));
+        let mut keys = Vec::from_iter(batch.keys.iter().map(|(key, seq)| (head(key), key, *seq)));
+        keys.sort_unstable();
         let mut ingestion = self.tree.ingestion()?;
         ingestion.write(LAST_ROW, wire::encode(&(owner, batch.last_row)))?;
-        keys.into_iter().try_for_each(|(key, seq)| ingestion.write(key, seq.to_le_bytes()))?;
+        keys.into_iter().try_for_each(|(_, key, seq)| ingestion.write(*key, seq.to_le_bytes()))?;
         Ok(ingestion.finish()?)
     }
 

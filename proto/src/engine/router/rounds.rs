@@ -86,7 +86,9 @@ impl Engine {
         self.statements.begin_round(round == finished + 1);
         self.detector.begin_round(round);
         self.peers.begin_round(self.now_ms);
-        self.flow.begin_round(round, self.peers.links.round_trip_ms());
+        let speakers =
+            self.voter.certified().map_or(0, |it| it.electorate().table().speakers().len());
+        self.flow.begin_round(round, self.peers.links.round_trip_ms(), speakers);
         self.wanted.expire(round);
         self.other_spends.begin_round(round);
         let missing = self.missing.begin_round(round, self.config.schedule.period_ms);

@@ -67,11 +67,20 @@ impl Cell {
     }
 }
 
+/// The sums that a vote needs only if a holder does not like it.
+#[derive(Debug, Clone, Copy, Default)]
+struct Dissent {
+    /// Without the likes.
+    support: Support,
+    marks: u128,
+}
+
 #[derive(Debug, Clone, Default)]
 pub struct Tally {
-    support: Support,
-    /// By opinion.
-    marks: [u128; 2],
+    likes: u128,
+    like_marks: u128,
+    /// Boxed, since a busy node has a hundred thousand tallies and few have any.
+    dissent: Option<Box<Dissent>>,
     /// By seat.
     cells: SmallVec<[Cell; 16]>,
 }
@@ -100,16 +109,23 @@ impl Tally {
         let completes = |sum: u128| is_quorum(sum, total) && !is_quorum(sum - seat.mana, total);
         let mut reached = None;
         if is_first && counts == Counts::All {
-            self.support.add(seat.mana, stance);
+            match stance.leaning() {
+                Some(Leaning::Like) => self.likes += seat.mana,
+                _ => self.dissent.get_or_insert_default().support.add(seat.mana, stance),
+            }
             let leaning = stance.leaning().filter(|leaning| *leaning != Leaning::Defer);
             reached = leaning
-                .filter(|leaning| completes(self.support.of(*leaning)))
+                .filter(|leaning| completes(self.support().of(*leaning)))
                 .map(|leaning| Reached { opinion: leaning.opinion(), is_final: false });
         }
         if let Some(opinion) = stance.opinion().filter(|_| is_new_mark) {
-            cell.0 |= Cell::marked(opinion);
-            self.marks[opinion as usize] += seat.mana;
-            if completes(self.marks[opinion as usize]) {
+            self.cells[seat.index].0 |= Cell::marked(opinion);
+            let marks = match opinion {
+                Opinion::Like => &mut self.like_marks,
+                Opinion::Dislike => &mut self.dissent.get_or_insert_default().marks,
+            };
+            *marks += seat.mana;
+            if completes(*marks) {
                 reached = Some(Reached { opinion, is_final: true });
             }
         }
@@ -142,27 +158,37 @@ impl Tally {
         self.cell(seat).stance()
     }
 
+    #[inline]
     pub fn support(&self) -> Support {
-        self.support
+        let dissent = self.dissent.as_ref().map(|it| it.support);
+        Support { like: self.likes, ..dissent.unwrap_or_default() }
+    }
+
+    /// The mana behind a dislike and behind a like: that of marks, or else of first stances.
+    #[inline]
+    fn sums(&self, of_marks: bool) -> [u128; 2] {
+        let dissent = self.dissent.as_deref();
+        match of_marks {
+            true => [dissent.map_or(0, |it| it.marks), self.like_marks],
+            false => [dissent.map_or(0, |it| it.support.reject), self.likes],
+        }
     }
 
     /// The strongest quorum so far.
     #[inline]
     pub fn reached(&self, total: u128) -> Option<Reached> {
-        let Support { like, reject, .. } = self.support;
-        let find = |[dislike, like]: [u128; 2], is_final| {
+        let find = |is_final| {
+            let [dislike, like] = self.sums(is_final);
             let opinion = Opinion::like_if(like > dislike);
             is_quorum(like.max(dislike), total).then_some(Reached { opinion, is_final })
         };
-        let marks = [Opinion::Dislike, Opinion::Like].map(|it| self.marks[it as usize]);
-        find(marks, true).or_else(|| find([reject, like], false))
+        find(true).or_else(|| find(false))
     }
 
     /// The least mana that must still answer for a quorum, or for one of marks.
     pub fn shortfall(&self, of_marks: bool, total: u128) -> u128 {
-        let [one, other] =
-            if of_marks { self.marks } else { [self.support.like, self.support.reject] };
-        (total * 2 / 3 + 1).saturating_sub(one.max(other))
+        let [dislike, like] = self.sums(of_marks);
+        (total * 2 / 3 + 1).saturating_sub(dislike.max(like))
     }
 }
 

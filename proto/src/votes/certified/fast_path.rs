@@ -38,8 +38,8 @@ const TRIALS_PER_ROUND: usize = 2;
 const MAX_VOTES_PER_ROUND: usize = 1 << 18;
 /// The bytes of unchecked briefs that are kept: of one speaker, and of all together.
 const BUDGET_BYTES: (usize, usize) = (2 << 20, 64 << 20);
-/// The time that votes take is a moving mean over about this many, each counted up to a limit.
-const SMOOTHING: u64 = 64;
+/// The time that votes take is a moving mean over half a round's, or this many. Each counts up to a limit.
+const MIN_SMOOTHING: usize = 64;
 const MAX_TOOK_MS: u64 = 400;
 const MAX_TOOK_MS_PER_SPEAKER: u64 = 20;
 
@@ -82,6 +82,8 @@ pub(super) struct FastPath {
     pub is_speaker: bool,
     /// Whether the speakers push to this node.
     pub is_on: bool,
+    /// The speakers that may lead this round before this node does.
+    pub turn: usize,
     /// By the index of the batch.
     pub batches: VecDeque<(usize, Due)>,
     /// The other votes, by their numbers, and the other marks. They share the next brief.
@@ -259,7 +261,8 @@ impl FastPath {
             if let Some(since_ms) = entry.briefed_ms.take_if(|_| has_ended) {
                 let took_us = (1000 * now_ms.saturating_sub(since_ms)).min(self.max_took_us());
                 self.finished += 1;
-                self.took_us = (self.took_us * (SMOOTHING - 1) + took_us) / SMOOTHING;
+                let span = MIN_SMOOTHING.max(self.capacity.max(self.finished) / 2) as u64;
+                self.took_us = (self.took_us * (span - 1) + took_us + span / 2) / span;
                 self.in_flight = self.in_flight.saturating_sub(1);
             }
             // Released nodes do not end an epoch by a brief.

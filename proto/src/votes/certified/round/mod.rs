@@ -184,7 +184,7 @@ impl RoundState {
     fn reuse_memory(&mut self, expired: Self) {
         let (len, mut entries) = (expired.len(), expired.entries);
         entries.clear();
-        entries.shrink_to(4 * len);
+        entries.shrink_to(2 * len);
         entries.extend(self.entries.drain(..));
         self.entries = entries;
     }

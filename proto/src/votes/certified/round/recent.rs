@@ -1,6 +1,6 @@
 //! The present round, and the past ones that are still in memory.
 //!
-//! A round stays while it can serve as evidence, and until all that it wrote is on disk. So the
+//! A round stays a while as evidence, and in any case until all that it wrote is on disk. So the
 //! quorum behind a lock or a decision can always be cut from here or from the archive.
 
 use super::RoundState;
@@ -8,12 +8,16 @@ use crate::{
     NodeId, Round,
     mana::Electorate,
     rules::certified::LockTime,
-    votes::{Context, EVIDENCE_ROUNDS, Ticket},
+    votes::{EVIDENCE_ROUNDS, Ticket},
     wire::StatementRecord,
 };
 
 /// So long a certificate waits for a ledger that is behind.
 const WAITING_ROUNDS: Round = 6;
+/// Past rounds with more votes in all leave early, oldest first: they are a busy node's largest part.
+const MAX_PAST_ENTRIES: usize = 1 << 16;
+/// The last round stays in any case. Its briefs are still under way, and v-lists are about it.
+const MIN_ROUNDS: Round = 2;
 
 #[derive(Debug)]
 pub(in crate::votes::certified) struct Rounds {
@@ -29,17 +33,25 @@ impl Rounds {
         Self { now: RoundState::idle(electorate, 0), past: Vec::new(), borrowed: Vec::new() }
     }
 
-    pub fn begin(&mut self, next: RoundState, at: Context<'_>) {
+    pub fn begin(&mut self, next: RoundState, stored: Ticket) {
         self.now.close();
         self.past.push(std::mem::replace(&mut self.now, next));
+        let round = self.now.time.1;
+        let mut entries: usize = self.past.iter().map(RoundState::len).sum();
         let expired = self.past.extract_if(.., |it| {
-            let stay = if it.has_early_certificate() { WAITING_ROUNDS } else { EVIDENCE_ROUNDS };
-            it.ticket <= at.stored && it.time.1.abs_diff(at.round) >= stay
+            let stay = match () {
+                () if entries > MAX_PAST_ENTRIES => MIN_ROUNDS,
+                () if it.has_early_certificate() => WAITING_ROUNDS,
+                () => EVIDENCE_ROUNDS,
+            };
+            let is_expired = it.ticket <= stored && it.time.1.abs_diff(round) >= stay;
+            entries -= if is_expired { it.len() } else { 0 };
+            is_expired
         });
         if let Some(expired) = expired.max_by_key(RoundState::len) {
             self.now.reuse_memory(expired);
         }
-        self.borrowed.retain(|(ticket, ..)| *ticket > at.stored);
+        self.borrowed.retain(|(ticket, ..)| *ticket > stored);
     }
 
     /// Newest first.
@@ -81,5 +93,37 @@ impl Rounds {
         let own = self.iter().map(|it| (it.ticket, it.time.1));
         let mut all = own.chain(self.borrowed.iter().map(|(ticket, of, _)| (*ticket, *of)));
         all.all(|(ticket, of)| of != round || ticket <= stored)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Digest, NetworkId, VoteId, mana::ManaTable};
+
+    /// The rounds in memory as the sixth begins. Each has so many votes, and its number as its ticket.
+    fn kept(votes: usize, stored: Ticket) -> Vec<Round> {
+        let table = ManaTable::new(vec![(NodeId::default(), 1)]).unwrap();
+        let electorate = Electorate::founding(NetworkId::default(), table.into());
+        let mut rounds = Rounds::new(&electorate);
+        for round in 1..=6 {
+            rounds.begin(RoundState::idle(&electorate, round), stored);
+            assert_eq!(rounds.now.len(), 0, "reused memory brings no votes along");
+            for number in 0..votes {
+                let mut id = VoteId::default();
+                id.0[..8].copy_from_slice(&(number as u64).to_le_bytes());
+                rounds.now.enter((id, Digest::default()));
+            }
+            rounds.now.write(false, round);
+        }
+        rounds.iter().map(|it| it.time.1).collect()
+    }
+
+    #[test]
+    fn large_rounds_leave_early_but_not_the_last_one_nor_one_that_the_disk_lacks() {
+        assert_eq!(kept(MAX_PAST_ENTRIES / 2, 6), [6, 5, 4]);
+        assert_eq!(kept(MAX_PAST_ENTRIES / 2 + 1, 6), [6, 5]);
+        assert_eq!(kept(MAX_PAST_ENTRIES + 1, 6), [6, 5]);
+        assert_eq!(kept(MAX_PAST_ENTRIES + 1, 2), [6, 5, 4, 3]);
     }
 }

@@ -102,7 +102,7 @@ impl CertifiedVoter {
                 self.fast.push_vote(vote, &mut self.rounds.now);
             }
         }
-        self.fast.backlog = Backlog::new(ids, self.own_turn());
+        self.fast.backlog = Backlog::new(ids, self.fast.turn);
     }
 
     /// Those of the votes that still wait, sorted.

@@ -176,9 +176,10 @@ impl CertifiedVoter {
         listed.truncate(MAX_LIST_LEN);
         let (votes, stances): (Vec<_>, _) = listed.iter().map(|it| ((it.0, it.1), it.2)).unzip();
         let list = self.list_of(&votes, &[&self.rounds.now.list]);
-        self.rounds.begin(RoundState::new(&self.electorate, at.round, list, stances), at);
+        self.rounds.begin(RoundState::new(&self.electorate, at.round, list, stances), at.stored);
         self.inbox.submitted += crowd.len();
-        self.fast.crowd = Crowd::new(self.rounds.now.add_crowd(crowd), self.own_turn(), at.now_ms);
+        self.fast.turn = self.own_turn();
+        self.fast.crowd = Crowd::new(self.rounds.now.add_crowd(crowd), self.fast.turn, at.now_ms);
         self.inbox.begin_round(self.rounds.now.time);
         self.brief_again(opening, order);
 

@@ -30,9 +30,9 @@ pub struct TestnetArgs {
     /// A list of amounts, one a line: the heaviest N run, and the rest are in the table but away
     #[arg(long, value_name = "FILE", conflicts_with_all = ["zipf", "compose"])]
     weights: Option<PathBuf>,
-    /// The length of a round
-    #[arg(long, default_value_t = 500, value_name = "MS")]
-    round_ms: u64,
+    /// The length of a round [default: 500, or more with many nodes for this machine's cores]
+    #[arg(long, value_name = "MS")]
+    round_ms: Option<u64>,
     /// How many of the first nodes run the beacon; a majority of them must be up [default: 5]
     #[arg(long, value_name = "C")]
     committee: Option<usize>,
@@ -99,7 +99,7 @@ impl TestnetArgs {
             adversaries: (honest..).zip(strategies.clone()).collect(),
             quic: self.quic,
             parameters: self.parameters,
-            ..Plan::new(self.nodes, self.round_ms)
+            ..Plan::new(self.nodes, self.round_ms.unwrap_or(Plan::default_round_ms(self.nodes)))
         };
         if let Some(file) = &self.weights {
             plan = plan.with_weights(mana::read_amounts(file)?)?;

@@ -28,6 +28,9 @@ pub const MAX_NODES: usize = fpc_daemon::testnet::MAX_NODES;
 const DEFAULT_COMMITTEE: usize = 5;
 /// The messages of a wave of briefs that a core handles in a quarter of a second.
 const MAX_WAVE_PER_CORE: usize = 2000;
+/// By default a round leaves a core about three times what those messages take, and is a multiple of this.
+const ROUND_STEP_MS: u64 = 500;
+const MESSAGES_PER_MS: usize = 3;
 const MEAN_MANA: u64 = 1_000_000_000;
 
 #[derive(Debug, Clone)]
@@ -70,7 +73,21 @@ pub fn node_name(index: usize) -> String {
     format!("node-{index}")
 }
 
+/// The messages that each core of this machine must handle when all nodes send a brief to all.
+fn wave_per_core(nodes: usize) -> usize {
+    nodes.min(MAX_NODES).pow(2) / std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+fn round_ms_for(wave_per_core: usize) -> u64 {
+    ((wave_per_core / MESSAGES_PER_MS).max(1) as u64).next_multiple_of(ROUND_STEP_MS)
+}
+
 impl Plan {
+    /// In a shorter round so many nodes would lose the beacon on this machine, and decide nothing.
+    pub fn default_round_ms(nodes: usize) -> u64 {
+        round_ms_for(wave_per_core(nodes))
+    }
+
     pub fn new(nodes: usize, round_ms: u64) -> Self {
         Self {
             nodes,
@@ -127,11 +144,6 @@ impl Plan {
 
     pub(crate) fn committee_size(&self) -> usize {
         self.committee.unwrap_or(DEFAULT_COMMITTEE.min(self.nodes - self.adversaries.len()))
-    }
-
-    fn has_too_few_cores(&self) -> bool {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        self.nodes.pow(2) > cores * MAX_WAVE_PER_CORE
     }
 
     pub(crate) fn amounts(&self) -> Vec<u64> {
@@ -193,7 +205,7 @@ impl Plan {
                 listen: Some(vec![place.listen.clone()]),
                 advertise: (place.dial != place.listen).then(|| vec![place.dial.clone()]),
                 api: Some(place.api),
-                sparse_briefs: self.has_too_few_cores().then_some(true),
+                sparse_briefs: (wave_per_core(self.nodes) > MAX_WAVE_PER_CORE).then_some(true),
                 ..Settings::default()
             };
             let mut config = Config::layered(own, self.settings.clone())?;
@@ -216,5 +228,17 @@ impl Plan {
             members.push(Member { name: node_name(index), id, home, mana: table.share(&id) });
         }
         Ok((members, genesis.schedule()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_default_round_is_longer_only_for_many_nodes_on_few_cores() {
+        let on_two_cores = [0, 10, 54, 64, 106].map(|nodes| round_ms_for(nodes * nodes / 2));
+        assert_eq!(on_two_cores, [500, 500, 500, 1000, 2000]);
+        assert!(Plan::new(MAX_NODES, Plan::default_round_ms(usize::MAX)).validate().is_ok());
     }
 }

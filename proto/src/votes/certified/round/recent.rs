@@ -36,22 +36,25 @@ impl Rounds {
     pub fn begin(&mut self, next: RoundState, stored: Ticket) {
         self.now.close();
         self.past.push(std::mem::replace(&mut self.now, next));
-        let round = self.now.time.1;
-        let mut entries: usize = self.past.iter().map(RoundState::len).sum();
-        let expired = self.past.extract_if(.., |it| {
-            let stay = match () {
-                () if entries > MAX_PAST_ENTRIES => MIN_ROUNDS,
-                () if it.has_early_certificate() => WAITING_ROUNDS,
-                () => EVIDENCE_ROUNDS,
-            };
-            let is_expired = it.ticket <= stored && it.time.1.abs_diff(round) >= stay;
-            entries -= if is_expired { it.len() } else { 0 };
-            is_expired
-        });
-        if let Some(expired) = expired.max_by_key(RoundState::len) {
+        if let Some(expired) = self.expire(stored).into_iter().max_by_key(RoundState::len) {
             self.now.reuse_memory(expired);
         }
         self.borrowed.retain(|(ticket, ..)| *ticket > stored);
+    }
+
+    fn expire(&mut self, stored: Ticket) -> Vec<RoundState> {
+        let now = self.now.time.1;
+        let age = |it: &RoundState| it.time.1.abs_diff(now);
+        let may_leave = |it: &RoundState, stay| it.ticket <= stored && age(it) >= stay;
+        let mut expired = Vec::from_iter(self.past.extract_if(.., |it| {
+            may_leave(it, if it.has_early_certificate() { WAITING_ROUNDS } else { EVIDENCE_ROUNDS })
+        }));
+        while self.past.iter().map(RoundState::len).sum::<usize>() > MAX_PAST_ENTRIES {
+            let spare = self.past.iter().enumerate().filter(|(_, it)| may_leave(it, MIN_ROUNDS));
+            let Some((oldest, _)) = spare.max_by_key(|(_, it)| age(it)) else { break };
+            expired.push(self.past.remove(oldest));
+        }
+        expired
     }
 
     /// Newest first.
@@ -101,29 +104,42 @@ mod tests {
     use super::*;
     use crate::{Digest, NetworkId, VoteId, mana::ManaTable};
 
-    /// The rounds in memory as the sixth begins. Each has so many votes, and its number as its ticket.
-    fn kept(votes: usize, stored: Ticket) -> Vec<Round> {
+    fn fill(round: &mut RoundState, votes: usize) {
+        for number in 0..votes as u64 {
+            let mut id = VoteId::default();
+            id.0[..8].copy_from_slice(&number.to_le_bytes());
+            round.enter((id, Digest::default()));
+        }
+    }
+
+    /// The rounds in memory as the sixth begins. Each has so many `votes`, and its number as its
+    /// ticket. Just before, a peer reopens round 0 with `late` votes.
+    fn kept((votes, late): (usize, usize), stored: Ticket) -> Vec<Round> {
         let table = ManaTable::new(vec![(NodeId::default(), 1)]).unwrap();
         let electorate = Electorate::founding(NetworkId::default(), table.into());
         let mut rounds = Rounds::new(&electorate);
-        for round in 1..=6 {
+        for round in 1..=5 {
             rounds.begin(RoundState::idle(&electorate, round), stored);
-            assert_eq!(rounds.now.len(), 0, "reused memory brings no votes along");
-            for number in 0..votes {
-                let mut id = VoteId::default();
-                id.0[..8].copy_from_slice(&(number as u64).to_le_bytes());
-                rounds.now.enter((id, Digest::default()));
-            }
+            fill(&mut rounds.now, votes);
             rounds.now.write(false, round);
         }
+        rounds.reopen(&electorate, 0);
+        fill(rounds.get_mut((0, 0)).unwrap(), late);
+        rounds.begin(RoundState::idle(&electorate, 6), stored);
+        assert_eq!(rounds.now.len(), 0, "reused memory brings no votes along");
         rounds.iter().map(|it| it.time.1).collect()
     }
 
     #[test]
     fn large_rounds_leave_early_but_not_the_last_one_nor_one_that_the_disk_lacks() {
-        assert_eq!(kept(MAX_PAST_ENTRIES / 2, 6), [6, 5, 4]);
-        assert_eq!(kept(MAX_PAST_ENTRIES / 2 + 1, 6), [6, 5]);
-        assert_eq!(kept(MAX_PAST_ENTRIES + 1, 6), [6, 5]);
-        assert_eq!(kept(MAX_PAST_ENTRIES + 1, 2), [6, 5, 4, 3]);
+        assert_eq!(kept((MAX_PAST_ENTRIES / 2, 0), 6), [6, 5, 4]);
+        assert_eq!(kept((MAX_PAST_ENTRIES / 2 + 1, 0), 6), [6, 5]);
+        assert_eq!(kept((MAX_PAST_ENTRIES + 1, 0), 6), [6, 5]);
+        assert_eq!(kept((MAX_PAST_ENTRIES + 1, 0), 2), [6, 5, 4, 3]);
+    }
+
+    #[test]
+    fn a_peer_cannot_push_evidence_out_by_filling_an_old_round() {
+        assert_eq!(kept((10, 2 * MAX_PAST_ENTRIES), 6), [6, 5, 4]);
     }
 }

@@ -15,7 +15,7 @@ use crate::{
 /// So long a certificate waits for a ledger that is behind.
 const WAITING_ROUNDS: Round = 6;
 /// Past rounds with more votes in all leave early, oldest first: they are a busy node's largest part.
-const MAX_PAST_ENTRIES: usize = 1 << 16;
+const MAX_PAST_ENTRIES: usize = 40_000;
 /// The last round stays in any case. Its briefs are still under way, and v-lists are about it.
 const MIN_ROUNDS: Round = 2;
 

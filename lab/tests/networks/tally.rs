@@ -133,15 +133,18 @@ fn stored(actions: &[Action]) -> Option<&VoteRecord> {
 
 #[test]
 fn a_brief_an_answer_and_the_own_statement_add_up_to_a_lock_and_a_decision() {
-    let (mut stage, like) = (Stage::new(), Stance::plain(Some(Like)));
-    assert_eq!(stored(&stage.hear(1, like, Way::Brief)), None);
-    assert_eq!(stored(&stage.hear(1, like, Way::Gossip)), None, "one holder counts once");
-    let actions = stage.hear(2, Stance::marked(Like), Way::Answer);
-    assert!(stored(&actions).unwrap().certified.as_ref().unwrap().lock.is_some());
-    let repeat = stage.hear(2, Stance::marked(Like), Way::Brief);
-    assert_eq!(stored(&repeat), None, "with the node's own, these are two marks");
-    let actions = stage.hear(3, Stance::marked(Like), Way::Brief);
-    assert_eq!(stored(&actions).unwrap().status, Status::Final);
+    // The last mark follows its signer's like, or is its first stance.
+    for last in [1, 3] {
+        let (mut stage, like) = (Stage::new(), Stance::plain(Some(Like)));
+        assert_eq!(stored(&stage.hear(1, like, Way::Brief)), None);
+        assert_eq!(stored(&stage.hear(1, like, Way::Gossip)), None, "one holder counts once");
+        let actions = stage.hear(2, Stance::marked(Like), Way::Answer);
+        assert!(stored(&actions).unwrap().certified.as_ref().unwrap().lock.is_some());
+        let repeat = stage.hear(2, Stance::marked(Like), Way::Brief);
+        assert_eq!(stored(&repeat), None, "with the node's own, these are two marks");
+        let actions = stage.hear(last, Stance::marked(Like), Way::Brief);
+        assert_eq!(stored(&actions).unwrap().status, Status::Final);
+    }
 }
 
 #[test]

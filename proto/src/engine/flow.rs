@@ -57,8 +57,8 @@ pub(super) struct FlowControl {
 impl FlowControl {
     /// When a brief on a batch may go.
     pub fn next_brief_ms(&self, now_ms: u64) -> u64 {
-        // The clock may have stepped back.
         let gap_ms = self.owed_ms.saturating_sub(BURST * MIN_GAP_MS);
+        // The clock may have stepped back.
         if now_ms < self.sent_ms { now_ms } else { self.sent_ms + gap_ms }
     }
 

@@ -28,8 +28,9 @@ pub const MAX_NODES: usize = fpc_daemon::testnet::MAX_NODES;
 const DEFAULT_COMMITTEE: usize = 5;
 /// The messages of a wave of briefs that a core handles in a quarter of a second.
 const MAX_WAVE_PER_CORE: usize = 2000;
-/// By default a round leaves a core about three times what those messages take, and is a multiple of this.
+/// The default round is a multiple of this.
 const ROUND_STEP_MS: u64 = 500;
+/// Of a wave, for each core in the default round. The beacon and the ledgers need the rest of its time.
 const MESSAGES_PER_MS: usize = 3;
 const MEAN_MANA: u64 = 1_000_000_000;
 

@@ -307,8 +307,11 @@ impl<V: Unfinished> VoteTable<V> {
         let on = |spend: &SpendId| {
             self.undecided.range((*spend, VoteId([0; 32]))..=(*spend, VoteId([255; 32])))
         };
-        let mut ids: BTreeSet<_> = spends.iter().flat_map(on).map(|(_, id)| *id).collect();
-        ids.extend(spends.iter().flat_map(|spend| archive.undecided_spenders(spend)));
+        let mut ids = BTreeSet::new();
+        for spend in spends {
+            ids.extend(on(spend).map(|(_, id)| *id));
+            ids.extend(archive.undecided_spenders(spend));
+        }
         let is_rival = |record: &VoteRecord| {
             is_undecided(record)
                 && record.spends.iter().any(|spend| spends.binary_search(spend).is_ok())

@@ -27,8 +27,11 @@ pub(super) struct BloomFilter {
 }
 
 fn words_for(keys: usize) -> usize {
-    let mut sizes = std::iter::successors(Some(MIN_WORDS), |words| Some(words * GROWTH));
-    sizes.find(|words| *words >= MAX_WORDS.min(keys / KEYS_PER_WORD)).unwrap_or(MAX_WORDS)
+    let mut words = MIN_WORDS;
+    while words < MAX_WORDS.min(keys / KEYS_PER_WORD) {
+        words *= GROWTH;
+    }
+    words
 }
 
 impl BloomFilter {

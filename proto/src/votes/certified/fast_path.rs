@@ -82,8 +82,6 @@ pub(super) struct FastPath {
     pub is_speaker: bool,
     /// Whether the speakers push to this node.
     pub is_on: bool,
-    /// The speakers that may lead this round before this node does.
-    pub turn: usize,
     /// By the index of the batch.
     pub batches: VecDeque<(usize, Due)>,
     /// The other votes, by their numbers, and the other marks. They share the next brief.

@@ -79,17 +79,14 @@ impl CertifiedVoter {
         let is_steady = self.fast.keeps_up_with(tried.len() / 2);
         for (id, vote) in tried {
             match vote.path {
-                Path::Queued if self.limits.sparse_briefs => opening.held_over.push(id),
-                Path::HeldOver(rounds)
-                    if self.limits.sparse_briefs && rounds < MAX_SPARSE_ROUNDS =>
-                {
+                Path::Queued | Path::HeldOver(..MAX_SPARSE_ROUNDS) if self.limits.sparse_briefs => {
                     opening.held_over.push(id)
                 }
                 _ if are_few => opening.admitted.push(id),
                 Path::Queued if could_brief => opening.held_over.push(id),
                 _ if id.is_reserved() => opening.admitted.push(id),
                 _ if !self.fast.is_speaker => others.push((id, vote)),
-                Path::HeldOver(rounds) if could_brief && is_steady && rounds < MAX_HELD_ROUNDS => {
+                Path::HeldOver(..MAX_HELD_ROUNDS) if could_brief && is_steady => {
                     opening.held_over.push(id)
                 }
                 Path::HeldOver(_) if could_brief && room > 0 => {
@@ -142,12 +139,12 @@ impl CertifiedVoter {
                     && self.register.is_in_conflict(*id, vote)
             })
         };
-        if !self.fast.is_speaker
-            || listed.iter().filter(|it| joins(it)).nth(MIN_BATCH_LEN - 1).is_none()
-        {
+        let (crowd, others): (Vec<_>, _) = listed.iter().copied().partition(joins);
+        if !self.fast.is_speaker || crowd.len() < MIN_BATCH_LEN {
             return Vec::new();
         }
-        let crowd = Vec::from_iter(listed.extract_if(.., |it| joins(it)).map(|it| (it.0, it.1)));
+        *listed = others;
+        let crowd = Vec::from_iter(crowd.into_iter().map(|(id, seal, _)| (id, seal)));
         for (id, _) in &crowd {
             self.register.edit(*id, |vote| {
                 vote.rounds_in_crowd += 1;
@@ -193,11 +190,12 @@ impl CertifiedVoter {
 
     /// Briefs the votes that the end of the last round has interrupted, on the same lists if it can.
     ///
-    /// `order` is the backlog as that round has left it.
+    /// `order` is the backlog as that round has left it, and `turn` this node's place among the leaders.
     pub(super) fn brief_again(
         &mut self,
         Opening { mut held_over, mut backlog, waiting, .. }: Opening,
         order: VecDeque<VoteId>,
+        turn: usize,
     ) {
         let (table, (epoch, round)) = (self.register.table(), self.rounds.now.time);
         // A vote that has a lock in its first round is as good as uncontested.
@@ -238,7 +236,7 @@ impl CertifiedVoter {
         backlog.sort_unstable();
         backlog.extend(in_order);
         self.fast.overdue = overdue.into_iter().collect();
-        self.resume_backlog(backlog.into());
+        self.resume_backlog(backlog.into(), turn);
         let (table, again) = (self.register.table(), [interrupted, held_over].concat());
         self.inbox.submitted += again.len();
 

@@ -95,14 +95,14 @@ impl CertifiedVoter {
     }
 
     /// Call once the round has begun.
-    pub(super) fn resume_backlog(&mut self, mut ids: VecDeque<VoteId>) {
+    pub(super) fn resume_backlog(&mut self, mut ids: VecDeque<VoteId>, turn: usize) {
         let round = self.rounds.now.time.1;
         if round.is_multiple_of(EMPTY_BACKLOG_EVERY) && ids.len() < self.fast.window() / 3 {
             for vote in self.leave_backlog(ids.drain(..).collect()) {
                 self.fast.push_vote(vote, &mut self.rounds.now);
             }
         }
-        self.fast.backlog = Backlog::new(ids, self.fast.turn);
+        self.fast.backlog = Backlog::new(ids, turn);
     }
 
     /// Those of the votes that still wait, sorted.
@@ -216,8 +216,9 @@ impl CertifiedVoter {
         for &number in numbers.iter().flatten() {
             let round = &self.rounds.now;
             let (entry, vote) = (round.entry(number), *round.vote(number));
-            let is_due =
-                3 * entry.tally.support().answered() > round.total() || round.is_listed(number);
+            let is_due = entry.is_due()
+                && (3 * entry.tally.support().answered() > round.total()
+                    || round.is_listed(number));
             if is_due && self.may_follow(number, false) && self.fast.may_take(1, round) {
                 self.register.set_path(vote.0, Path::Queued);
                 self.fast.push_vote(vote, &mut self.rounds.now);

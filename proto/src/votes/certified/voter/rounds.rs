@@ -178,10 +178,10 @@ impl CertifiedVoter {
         let list = self.list_of(&votes, &[&self.rounds.now.list]);
         self.rounds.begin(RoundState::new(&self.electorate, at.round, list, stances), at.stored);
         self.inbox.submitted += crowd.len();
-        self.fast.turn = self.own_turn();
-        self.fast.crowd = Crowd::new(self.rounds.now.add_crowd(crowd), self.fast.turn, at.now_ms);
+        let turn = self.own_turn();
+        self.fast.crowd = Crowd::new(self.rounds.now.add_crowd(crowd), turn, at.now_ms);
         self.inbox.begin_round(self.rounds.now.time);
-        self.brief_again(opening, order);
+        self.brief_again(opening, order, turn);
 
         let mut open = self.register.table().open_votes();
         self.reach = match () {

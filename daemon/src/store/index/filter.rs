@@ -16,8 +16,8 @@ const KEYS_PER_WORD: usize = 6;
 const MIN_WORDS: usize = if cfg!(test) { 1 << 6 } else { 1 << 18 };
 /// 32 MiB.
 const MAX_WORDS: usize = 1 << 22;
-/// Each larger filter reads the whole tree, and is in memory beside the one before.
-const GROWTH: usize = 4;
+/// A larger filter reads the whole tree, which slows a busy node. So it grows once, while that is small.
+const GROWTH: usize = 16;
 /// Past this, half of the new keys would pass.
 const MAX_KEYS: usize = 24 * MAX_WORDS;
 
@@ -73,7 +73,7 @@ mod tests {
 
     #[test]
     fn it_has_every_key_that_was_added_and_few_others() {
-        let keys = 4096 * KEYS_PER_WORD;
+        let keys = MIN_WORDS * GROWTH * KEYS_PER_WORD;
         let filter = BloomFilter::with_room_for(keys).unwrap();
         (0..keys).for_each(|key| filter.add(&key.to_le_bytes()));
         let passing = |keys: std::ops::Range<usize>| {

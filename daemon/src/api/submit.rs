@@ -12,7 +12,7 @@ use fpc_proto::{
     parent_spend,
     votes::{Status, Submission},
 };
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use utoipa::{IntoParams, ToSchema};
 
@@ -41,7 +41,6 @@ pub struct Correct {
 
 #[derive(Serialize, ToSchema)]
 #[serde(untagged)]
-#[expect(dead_code, reason = "it only gives the body's schema")]
 pub enum OneOrMany {
     One(NewVote),
     Many(Vec<NewVote>),
@@ -71,25 +70,17 @@ fn submission(
     Ok(Submission { id, opinion, invalid, spends: spends.into(), corrects: false })
 }
 
-/// A vote is checked as soon as it is read, so the next one reuses the memory of its texts.
-#[derive(Deserialize)]
-#[serde(from = "NewVote")]
-struct Checked(Result<Submission, String>);
-
-impl From<NewVote> for Checked {
-    fn from(vote: NewVote) -> Self {
-        Self(submission(vote))
-    }
-}
-
-fn read_votes<T: DeserializeOwned>(body: &str) -> ApiResult<Vec<T>> {
+fn read_votes(body: &str) -> ApiResult<Vec<NewVote>> {
     // An untagged enum would hide which field is wrong.
     let parsed = if body.trim_start().starts_with('[') {
-        serde_json::from_str(body)
+        serde_json::from_str(body).map(OneOrMany::Many)
     } else {
-        serde_json::from_str(body).map(|vote| vec![vote])
+        serde_json::from_str(body).map(OneOrMany::One)
     };
-    let votes = parsed.map_err(ApiError::bad_request)?;
+    let votes = match parsed.map_err(ApiError::bad_request)? {
+        OneOrMany::One(vote) => vec![vote],
+        OneOrMany::Many(votes) => votes,
+    };
     if votes.len() > MAX_VOTES_PER_REQUEST {
         let message = format!("a request holds at most {MAX_VOTES_PER_REQUEST} votes");
         return Err(ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, message));
@@ -97,17 +88,17 @@ fn read_votes<T: DeserializeOwned>(body: &str) -> ApiResult<Vec<T>> {
     Ok(votes)
 }
 
-fn submissions(body: &str) -> ApiResult<Vec<Submission>> {
-    let take = |(Checked(vote), number)| {
-        vote.map_err(|why| ApiError::bad_request(format!("vote {number}: {why}")))
+fn submissions(votes: Vec<NewVote>) -> ApiResult<Vec<Submission>> {
+    let parse = |(vote, number)| {
+        submission(vote).map_err(|why| ApiError::bad_request(format!("vote {number}: {why}")))
     };
-    read_votes(body)?.into_iter().zip(1..).map(take).collect()
+    votes.into_iter().zip(1..).map(parse).collect()
 }
 
 /// Checks votes that are passed on as they came.
 pub fn parse_votes(body: &str) -> ApiResult<Vec<NewVote>> {
-    submissions(body)?;
-    read_votes(body)
+    let votes = read_votes(body)?;
+    submissions(votes.clone()).map(|_| votes)
 }
 
 fn notice(given: &Submission, known: &[Found]) -> Option<String> {
@@ -141,7 +132,7 @@ pub async fn submit(
     // Taken first, so that a refusal stores nothing.
     let _waiter = wait.filter(|seconds| *seconds > 0.0).map(|_| api.waiter()).transpose()?;
     let limits = (&["application/json"][..], MAX_BODY_BYTES, MAX_BODY_VALUES);
-    let mut upload = api.upload(request, limits, submissions).await?;
+    let mut upload = api.upload(request, limits, |body| submissions(read_votes(body)?)).await?;
     let mut given = std::mem::take(&mut upload.value);
     given.iter_mut().for_each(|vote| vote.corrects = corrects);
     let (accepted, mut ids): (_, Vec<_>) = (given.len(), given.iter().map(|it| it.id).collect());

@@ -140,7 +140,7 @@ impl CertifiedVoter {
             })
         };
         let (crowd, others): (Vec<_>, _) = listed.iter().copied().partition(joins);
-        if !self.fast.is_speaker || crowd.len() < MIN_BATCH_LEN {
+        if crowd.len() < MIN_BATCH_LEN {
             return Vec::new();
         }
         *listed = others;

@@ -167,7 +167,8 @@ impl CertifiedVoter {
 
         let mut listed = self.fix_leanings(&admitted, at);
         let is_full = self.rules.is_full(at.round, holders);
-        let crowd = if is_full && could_brief { self.take_crowd(&mut listed) } else { Vec::new() };
+        let has_crowd = is_full && could_brief && self.fast.is_speaker;
+        let crowd = if has_crowd { self.take_crowd(&mut listed) } else { Vec::new() };
         self.take_turns(&mut listed, has_failed, at.round);
         listed.extend(self.choose_probes(MAX_LIST_LEN.saturating_sub(listed.len()), at));
         listed.extend(self.choose_backfill(MAX_LIST_LEN.saturating_sub(listed.len()), at));

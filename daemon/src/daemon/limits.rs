@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 /// For the store, the listeners and the log, with a few connections.
 const MIN_FILES: u64 = 64;
 /// For a large index, while it merges.
-const INDEX_FILES: u64 = 64;
+const INDEX_FILES: u64 = 160;
 
 /// Raises the limit on open files as far as it goes, and returns it.
 pub(super) fn open_files(peers: usize) -> Result<usize> {

@@ -348,15 +348,15 @@ fn an_index_that_is_missing_behind_ahead_or_damaged_gives_no_wrong_answer() {
 fn the_small_batches_of_many_stops_are_merged_before_the_tree_loses_count() {
     let folder = tempfile::tempdir().unwrap();
     let store = open_certified(folder.path());
-    for first in (0..3000).step_by(20) {
-        write(&store, winners(first..first + 20), 0);
+    for first in (0..3000).step_by(15) {
+        write(&store, winners(first..first + 15), 0);
         store.empty_wal().unwrap();
         store.index.write_unless_few().unwrap();
     }
     drop(store);
     assert_eq!(known_winners(&open(folder.path())).len(), 3000);
     let tables = std::fs::read_dir(folder.path().join("db.index/tables")).unwrap().count();
-    assert!(tables < 50, "150 batches have left {tables} tables");
+    assert!(tables < 50, "200 batches have left {tables} tables");
 }
 
 #[test]

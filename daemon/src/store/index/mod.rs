@@ -6,6 +6,7 @@
 //! anew if it is damaged or does not fit the database.
 
 mod filter;
+mod throttle;
 mod tree;
 
 use std::{
@@ -290,7 +291,7 @@ impl Index {
                 self.checked(|| Tree::open(&self.folder).map(|it| self.tree.get_or_init(|| it)))?
             }
         };
-        self.checked(|| tree.ingest(self.owner, &batch))?;
+        self.checked(|| tree.ingest(self.owner, &batch, self.is_in_service.load(Relaxed)))?;
         self.unwritten_mut().is_writing = false;
         Ok(true)
     }

@@ -14,15 +14,18 @@ use lsm_tree::{
 };
 use redb::ReadableTable;
 
-use super::{Blob, Key, KeyBatch, decode};
+use super::{Blob, Key, KeyBatch, decode, throttle::Throttle};
 
-const CACHE_BYTES: u64 = 8 << 20;
+/// It holds the filters of [`MAX_THROTTLED`] batches.
+const CACHE_BYTES: u64 = 16 << 20;
 const TABLE_BYTES: u64 = 8 << 20;
 const OPEN_FILES: usize = 24;
 /// The filter keeps most readers from the tree, so merges can wait for many batches.
-const BATCHES_PER_MERGE: u8 = 32;
+const BATCHES_PER_MERGE: u8 = 64;
+/// Past this many, merges run at full speed.
+const MAX_THROTTLED: usize = 128;
 /// lsm-tree counts them in one byte. Past this many, a batch waits for a merge.
-const MAX_UNMERGED: usize = 128;
+const MAX_UNMERGED: usize = 192;
 const LEVEL_RATIO: f32 = 4.0;
 
 /// Its value is the format's version, the node, and the number and the digest of the last row in the tree.
@@ -32,6 +35,7 @@ pub(super) struct Tree {
     tree: AnyTree,
     versions: SequenceNumberCounter,
     merging: Mutex<()>,
+    throttle: Throttle,
 }
 
 /// lsm-tree writes a checksum of its list of tables, but does not check it. One wrong bit there
@@ -47,17 +51,19 @@ fn check_manifest(folder: &Path) -> Result<()> {
 impl Tree {
     pub fn open(folder: &Path) -> Result<Self> {
         let (versions, visible) = <(SequenceNumberCounter, SequenceNumberCounter)>::default();
-        // In parts, a filter that has left the cache costs little to read again.
-        let in_parts = || PinningPolicy::new([false, false, true]);
+        // A lookup asks each batch's filter. One that has left the cache is then 4 KB to read, not 100.
+        let in_parts = || PinningPolicy::all(true);
+        let throttle = Throttle::default();
         let tree = Config::new(folder, versions.clone(), visible)
             .use_cache(Cache::with_capacity_bytes(CACHE_BYTES).into())
             .use_descriptor_table(Some(DescriptorTable::new(OPEN_FILES).into()))
             .filter_block_partitioning_policy(in_parts())
             .index_block_partitioning_policy(in_parts())
             .index_block_pinning_policy(PinningPolicy::disabled())
+            .with_compaction_filter_factory(Some(Arc::new(throttle.clone())))
             .open()?;
         versions.set(tree.get_highest_seqno().map_or(0, |highest| highest + 1));
-        Ok(Self { tree, versions, merging: Mutex::default() })
+        Ok(Self { tree, versions, merging: Mutex::default(), throttle })
     }
 
     /// With the last of these rows that it has.
@@ -76,8 +82,11 @@ impl Tree {
         Ok((opened, seq))
     }
 
-    pub fn ingest(&self, owner: NodeId, batch: &KeyBatch) -> Result<()> {
-        if self.tree.l0_run_count() >= MAX_UNMERGED {
+    /// `is_in_service` says that merges have a thread of their own, and so can take their time.
+    pub fn ingest(&self, owner: NodeId, batch: &KeyBatch, is_in_service: bool) -> Result<()> {
+        let unmerged = self.tree.l0_run_count();
+        self.throttle.note_batch(is_in_service && unmerged < MAX_THROTTLED);
+        if unmerged >= MAX_UNMERGED {
             self.merge()?;
         }
         let head = |key: &Key| u64::from_be_bytes(key.as_chunks().0[0]);
@@ -123,5 +132,44 @@ impl Tree {
         range: (Bound<Vec<u8>>, Bound<Vec<u8>>),
     ) -> impl Iterator<Item = Result<UserKey>> + use<> {
         self.tree.range(range, SeqNo::MAX, None).map(|entry| Ok(entry.key()?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{
+        super::{BATCH_KEYS, key},
+        *,
+    };
+
+    fn keys_of(batch: usize) -> impl Iterator<Item = (Key, u64)> {
+        let numbers = (batch * BATCH_KEYS) as u64..((batch + 1) * BATCH_KEYS) as u64;
+        numbers.map(|it| (key(1, blake3::hash(&it.to_le_bytes()).as_bytes()), it))
+    }
+
+    /// No wait of the throttle ends by itself in a test, so a merge that nothing wakes would hang.
+    #[test]
+    fn a_merge_waits_for_batches_until_they_are_too_many_and_loses_no_key() {
+        let folder = tempfile::tempdir().unwrap();
+        let tree = Tree::open(folder.path()).unwrap();
+        let ingest = |batch| {
+            let batch = KeyBatch { keys: keys_of(batch).collect(), ..KeyBatch::default() };
+            tree.ingest(NodeId::default(), &batch, true).unwrap();
+        };
+        let has = |batches| {
+            (0..batches).flat_map(keys_of).all(|(key, row)| tree.get(key).unwrap() == Some(row))
+        };
+        // A merge of these needs more wakes than there are batches left before the limit.
+        let first = MAX_THROTTLED - 8;
+        (0..first).for_each(ingest);
+        let meanwhile = std::thread::scope(|scope| {
+            scope.spawn(|| tree.merge().unwrap());
+            (first..MAX_THROTTLED).for_each(ingest);
+            let meanwhile = (has(MAX_THROTTLED), tree.tree.l0_run_count());
+            ingest(MAX_THROTTLED);
+            meanwhile
+        });
+        assert_eq!(meanwhile, (true, MAX_THROTTLED));
+        assert!(tree.tree.l0_run_count() <= 9 && has(MAX_THROTTLED + 1));
     }
 }

@@ -3,10 +3,10 @@
 use anyhow::{Result, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::store::INDEX_FILES;
+
 /// For the store, the listeners and the log, with a few connections.
 const MIN_FILES: u64 = 64;
-/// For a large index, while it merges.
-const INDEX_FILES: u64 = 160;
 
 /// Raises the limit on open files as far as it goes, and returns it.
 pub(super) fn open_files(peers: usize) -> Result<usize> {

@@ -40,6 +40,7 @@ use fpc_proto::{
 use redb::{ReadableTable, TableDefinition};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
+pub(crate) use self::index::INDEX_FILES;
 pub use self::{
     backup::{Contents, copy, restore},
     events::{EventPage, Feed},

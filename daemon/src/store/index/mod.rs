@@ -30,6 +30,7 @@ use fpc_proto::{
 use redb::ReadableTable;
 use rustix::io::Errno;
 
+pub use self::tree::INDEX_FILES;
 use self::{filter::BloomFilter, tree::Tree};
 use super::{Blob, STALLED_AFTER_MS, decisions::DecisionRow, decode};
 use crate::clock::uptime_ms;

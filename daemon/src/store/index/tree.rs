@@ -26,6 +26,8 @@ const BATCHES_PER_MERGE: u8 = 64;
 const MAX_THROTTLED: usize = 128;
 /// lsm-tree counts them in one byte. Past this many, a batch waits for a merge.
 const MAX_UNMERGED: usize = 192;
+/// The most that are open at once: a merge opens every batch, and a few tables more.
+pub const INDEX_FILES: u64 = (OPEN_FILES + MAX_UNMERGED + 8) as u64;
 const LEVEL_RATIO: f32 = 4.0;
 
 /// Its value is the format's version, the node, and the number and the digest of the last row in the tree.

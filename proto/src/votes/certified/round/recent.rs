@@ -36,25 +36,28 @@ impl Rounds {
     pub fn begin(&mut self, next: RoundState, stored: Ticket) {
         self.now.close();
         self.past.push(std::mem::replace(&mut self.now, next));
-        if let Some(expired) = self.expire(stored).into_iter().max_by_key(RoundState::len) {
-            self.now.reuse_memory(expired);
+        let expired =
+            std::iter::from_fn(|| self.next_to_leave(stored).map(|it| self.past.remove(it)));
+        if let Some(largest) = expired.max_by_key(RoundState::len) {
+            self.now.reuse_memory(largest);
         }
         self.borrowed.retain(|(ticket, ..)| *ticket > stored);
     }
 
-    fn expire(&mut self, stored: Ticket) -> Vec<RoundState> {
-        let now = self.now.time.1;
-        let age = |it: &RoundState| it.time.1.abs_diff(now);
-        let may_leave = |it: &RoundState, stay| it.ticket <= stored && age(it) >= stay;
-        let mut expired = Vec::from_iter(self.past.extract_if(.., |it| {
-            may_leave(it, if it.has_early_certificate() { WAITING_ROUNDS } else { EVIDENCE_ROUNDS })
-        }));
-        while self.past.iter().map(RoundState::len).sum::<usize>() > MAX_PAST_ENTRIES {
-            let spare = self.past.iter().enumerate().filter(|(_, it)| may_leave(it, MIN_ROUNDS));
-            let Some((oldest, _)) = spare.max_by_key(|(_, it)| age(it)) else { break };
-            expired.push(self.past.remove(oldest));
-        }
-        expired
+    /// Age comes before size, so that a peer cannot push evidence out by filling an old round.
+    fn next_to_leave(&self, stored: Ticket) -> Option<usize> {
+        let age = |it: &RoundState| it.time.1.abs_diff(self.now.time.1);
+        let is_old = |it: &RoundState| {
+            age(it) >= if it.has_early_certificate() { WAITING_ROUNDS } else { EVIDENCE_ROUNDS }
+        };
+        // The log is read by the later of two rounds with one number, so the earlier must not outlast it.
+        let free = self.past.iter().enumerate().filter(|(index, it)| {
+            it.ticket <= stored && self.past[..*index].iter().all(|earlier| earlier.time != it.time)
+        });
+        let is_full = self.past.iter().map(RoundState::len).sum::<usize>() > MAX_PAST_ENTRIES;
+        let old = free.clone().find(|(_, it)| is_old(it));
+        let spare = free.filter(|(_, it)| is_full && age(it) >= MIN_ROUNDS);
+        old.or_else(|| spare.max_by_key(|(_, it)| age(it))).map(|(index, _)| index)
     }
 
     /// Newest first.
@@ -112,11 +115,15 @@ mod tests {
         }
     }
 
+    fn electorate() -> Electorate {
+        let table = ManaTable::new(vec![(NodeId::default(), 1)]).unwrap();
+        Electorate::founding(NetworkId::default(), table.into())
+    }
+
     /// The rounds in memory as the sixth begins. Each has so many `votes`, and its number as its
     /// ticket. Just before, a peer reopens round 0 with `late` votes.
     fn kept((votes, late): (usize, usize), stored: Ticket) -> Vec<Round> {
-        let table = ManaTable::new(vec![(NodeId::default(), 1)]).unwrap();
-        let electorate = Electorate::founding(NetworkId::default(), table.into());
+        let electorate = electorate();
         let mut rounds = Rounds::new(&electorate);
         for round in 1..=5 {
             rounds.begin(RoundState::idle(&electorate, round), stored);
@@ -136,6 +143,18 @@ mod tests {
         assert_eq!(kept((MAX_PAST_ENTRIES / 2 + 1, 0), 6), [6, 5]);
         assert_eq!(kept((MAX_PAST_ENTRIES + 1, 0), 6), [6, 5]);
         assert_eq!(kept((MAX_PAST_ENTRIES + 1, 0), 2), [6, 5, 4, 3]);
+    }
+
+    #[test]
+    fn of_two_rounds_with_one_number_the_earlier_leaves_first() {
+        let (electorate, half) = (electorate(), MAX_PAST_ENTRIES / 2);
+        let mut rounds = Rounds::new(&electorate);
+        for (round, votes) in [(1, half), (1, half + 1), (2, 0), (3, 0)] {
+            rounds.begin(RoundState::idle(&electorate, round), 0);
+            fill(&mut rounds.now, votes);
+        }
+        let twins = rounds.iter().filter(|it| it.time.1 == 1).map(RoundState::len);
+        assert_eq!(Vec::from_iter(twins), [half + 1]);
     }
 
     #[test]
